@@ -1,0 +1,1 @@
+"""The Hydra configs of riskrace, installed as the package ``riskrace_configs``."""

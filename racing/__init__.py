@@ -1,0 +1,1 @@
+"""Lomax and Weibull delegate racing."""

@@ -1,0 +1,98 @@
+"""The arrays that every model is fitted to."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+CENSORED = 0
+UNKNOWN_CAUSE = -1
+
+#: What an outcome table can hold beyond exact events and right censoring, and how a message calls it.
+OUTCOME_KINDS = {
+    "delayed_entry": "delayed entry",
+    "time_varying": "time-varying covariates",
+    "interval": "left- or interval-censored events",
+    "unknown_cause": "events of unknown cause",
+    "unknown_time": "events at an unknown time",
+}
+
+
+class Cohort(eqx.Module):
+    """Encoded covariates and validated outcomes, as a pytree.
+
+    A row is at risk from `entry` and known to be event-free until `time`.
+
+    ================  ===========  =========  =========================
+    row               time         upper      cause
+    ================  ===========  =========  =========================
+    event seen        t            t          1..J, or `UNKNOWN_CAUSE`
+    right-censored    t            inf        `CENSORED`
+    interval, left    lower bound  the bound  1..J, or `UNKNOWN_CAUSE`
+    time unknown      entry        inf        1..J
+    ================  ===========  =========  =========================
+
+    `design` has no intercept. `weight` is 1 for a row of data and 0 for padding. `subject` numbers the
+    subjects from 0. `kinds` lists the `OUTCOME_KINDS` present, so that jitted code pays only for those.
+    """
+
+    design: Float[Array, "rows features"]
+    entry: Float[Array, " rows"]
+    time: Float[Array, " rows"]
+    upper: Float[Array, " rows"]
+    cause: Int[Array, " rows"]
+    weight: Float[Array, " rows"]
+    subject: Int[Array, " rows"]
+    n_causes: int = eqx.field(static=True)
+    kinds: frozenset[str] = eqx.field(static=True, default=frozenset())
+
+    @classmethod
+    def of(
+        cls,
+        design: Any,
+        time: Any,
+        cause: Any,
+        n_causes: int,
+        *,
+        entry: Any = None,
+        upper: Any = None,
+        subject: Any = None,
+        kinds: frozenset[str] = frozenset(),
+    ) -> "Cohort":
+        """Build a cohort in the current precision. By default events are exact and entry is at 0."""
+        time, cause = jnp.asarray(time, float), jnp.asarray(cause, jnp.int32)
+        return cls(
+            design=jnp.asarray(design, float),
+            entry=jnp.zeros_like(time) if entry is None else jnp.asarray(entry, float),
+            time=time,
+            upper=jnp.where(cause == CENSORED, jnp.inf, time) if upper is None else jnp.asarray(upper, float),
+            cause=cause,
+            weight=jnp.ones_like(time),
+            subject=jnp.asarray(np.arange(time.shape[0]) if subject is None else subject, jnp.int32),
+            n_causes=n_causes,
+            kinds=kinds,
+        )
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, padding included."""
+        return self.time.shape[-1]
+
+    def padded(self, n_rows: int) -> "Cohort":
+        """Append censored rows of weight 0, so that cohorts of similar size share one compilation."""
+        fill = Cohort(0.0, 0.0, 1.0, np.inf, CENSORED, 0.0, 0, self.n_causes, self.kinds)  # type: ignore[arg-type]
+
+        def pad(values: Array, value: float) -> Array:
+            widths = [(0, n_rows - self.n_rows)] + [(0, 0)] * (values.ndim - 1)
+            return jnp.pad(values, widths, constant_values=value)
+
+        return jax.tree.map(pad, self, fill)
+
+
+def bucket(size: int, least: int = 32) -> int:
+    """Round a size up to one of four steps per doubling, wasting at most a quarter."""
+    step = max(1 << max((size - 1).bit_length() - 3, 0), least)
+    return max(-(-size // step), 1) * step

@@ -1,0 +1,1 @@
+"""Random variates, the chain driver and convergence diagnostics."""

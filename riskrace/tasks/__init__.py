@@ -1,0 +1,1 @@
+"""What `run` can do: one module for each value of `task`."""
