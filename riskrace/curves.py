@@ -1,0 +1,197 @@
+"""From a model's draws of survival, incidence and hazard to estimates, bands and tidy frames."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from riskrace.errors import InputError
+from riskrace.progress import progress_bar
+
+KINDS = ("cif", "survival", "hazard", "incidence", "cause_probability")
+
+_BLOCK_VALUES = 1 << 23
+_SMALL_BLOCK_ROWS = 64
+_TIME_BLOCKS = (4, 16, 64, 128)
+
+
+class Curves(NamedTuple):
+    """Draws of the curves from which every kind follows.
+
+    `survival` has axes (draws, rows, times); `cif` and `hazard` have (draws, rows, causes, times).
+    """
+
+    survival: Any
+    cif: Any
+    hazard: Any
+
+
+class Band(NamedTuple):
+    """An estimate and its bounds, with axes (rows, causes, times). Bounds are NaN for a point estimate."""
+
+    estimate: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+#: Maps the indices of some rows and a sorted array of times to their curves.
+CurveFunction = Callable[[np.ndarray, np.ndarray], Curves]
+
+
+@dataclass(frozen=True)
+class CurveSource:
+    """A fitted model's curves for a set of rows, to be evaluated a block at a time.
+
+    `sample` gives `n_draws` posterior draws. `point` gives a single set of curves that serves as the
+    estimate in place of their mean. A model has one or both.
+    """
+
+    n_rows: int
+    n_causes: int
+    n_draws: int
+    sample: CurveFunction | None
+    point: CurveFunction | None
+
+    def blocks(self, times: np.ndarray) -> Iterator[tuple[slice, np.ndarray, Curves | None, Curves | None]]:
+        """Yield rows, positions in `times`, draws and point curves, in bounded memory.
+
+        Blocks are padded to a few fixed shapes, so that a jitted model seldom compiles again.
+        """
+        order = np.argsort(times, kind="stable")
+        width = next((size for size in _TIME_BLOCKS if size >= len(times)), _TIME_BLOCKS[-1])
+        room = max(_BLOCK_VALUES // (max(self.n_draws, 16) * (2 * self.n_causes + 1) * width), 1)
+        height = min(1 << (room.bit_length() - 1), 4096 if self.n_rows > 8192 else _SMALL_BLOCK_ROWS)
+        with progress_bar(self.n_rows, "row", "predicting") as bar:
+            for top in range(0, self.n_rows, height):
+                n_rows = min(height, self.n_rows - top)
+                rows = np.minimum(np.arange(top, top + height), self.n_rows - 1)
+                for left in range(0, len(times), width):
+                    columns = order[left : left + width]
+                    padded = np.pad(times[columns], (0, width - len(columns)), mode="edge")
+                    draws, point = (
+                        None if function is None else _trim(function(rows, padded), n_rows, len(columns))
+                        for function in (self.sample, self.point)
+                    )
+                    yield slice(top, top + n_rows), columns, draws, point
+                bar.update(n_rows)
+
+    def expected(self, times: np.ndarray) -> np.ndarray:
+        """Survival and cumulative incidences, with axes (rows, 1 + causes, times)."""
+        result = np.empty((self.n_rows, 1 + self.n_causes, len(times)))
+        for rows, columns, draws, point in self.blocks(times):
+            curves = point or draws
+            assert curves is not None
+            result[rows, 0, columns] = curves.survival.mean(axis=0, dtype=np.float64)
+            result[rows, 1:, columns] = curves.cif.mean(axis=0, dtype=np.float64)
+        return result
+
+    def band(self, times: np.ndarray, kind: str, level: float) -> Band:
+        """One kind of curve for every row, with its equal-tailed credible band."""
+        shape = (self.n_rows, 1 if kind == "survival" else self.n_causes, len(times))
+        band = Band(np.empty(shape), np.empty(shape), np.empty(shape))
+        for rows, columns, draws, point in self.blocks(times):
+            for whole, part in zip(band, summarise(draws, point, kind, level), strict=True):
+                whole[rows, :, columns] = part
+        return band
+
+    def pooled(self, times: np.ndarray) -> tuple[Curves | None, Curves | None]:
+        """The draws and point curves of the rows taken as one population, as a single row.
+
+        Survival and incidences are means over rows. The hazard is that of the mixture: each row's counts in
+        proportion to its survival.
+        """
+        totals = [
+            np.zeros((size, 1, 1 + 2 * self.n_causes, len(times))) if function else None
+            for size, function in ((self.n_draws, self.sample), (1, self.point))
+        ]
+        for _, columns, *both in self.blocks(times):
+            for total, curves in zip(totals, both, strict=True):
+                if total is not None and curves is not None:
+                    parts = [select(curves, kind) for kind in ("survival", "cif", "incidence")]
+                    sums = [part.sum(axis=1, keepdims=True, dtype=np.float64) for part in parts]
+                    total[..., columns] += np.concatenate(sums, axis=2) / self.n_rows
+        draws, point = (None if total is None else _unpack(total, self.n_causes) for total in totals)
+        return draws, point
+
+
+def select(curves: Curves, kind: str) -> np.ndarray:
+    """The draws of one kind of curve, with axes (draws, rows, causes, times). Survival has one "cause"."""
+    if kind == "survival":
+        return curves.survival[:, :, None]
+    if kind == "incidence":
+        return curves.hazard * curves.survival[:, :, None]
+    if kind == "cause_probability":
+        return _shares(curves.hazard, 1 / curves.hazard.shape[2])
+    return curves.cif if kind == "cif" else curves.hazard
+
+
+def summarise(draws: Curves | None, point: Curves | None, kind: str, level: float) -> Band:
+    """Reduce draws to an estimate and a band that contains it."""
+    central = point or draws
+    assert central is not None
+    values = select(central, kind)
+    estimate = values.mean(axis=0, dtype=np.float64)
+    if kind == "cause_probability":  # the predictive probability is a ratio of means, not a mean of ratios
+        estimate = _shares(select(central, "incidence").mean(axis=0, dtype=np.float64), estimate)
+    if draws is None:
+        return Band(estimate, np.full_like(estimate, np.nan), np.full_like(estimate, np.nan))
+    lower, upper = equal_tails(values if point is None else select(draws, kind), level)
+    return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+
+def equal_tails(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles over the first axis. A vectorised sort is several times faster than `numpy.quantile`."""
+    ordered = np.moveaxis(draws, 0, -1).copy()
+    ordered.sort(axis=-1)
+
+    def quantile(share: float) -> np.ndarray:
+        below, fraction = divmod(share * (len(draws) - 1), 1)
+        low, high = ordered[..., int(below)], ordered[..., min(int(below) + 1, len(draws) - 1)]
+        return low.astype(np.float64) * (1 - fraction) + high.astype(np.float64) * fraction
+
+    return quantile((1 - level) / 2), quantile((1 + level) / 2)
+
+
+def tidy(band: Band, kind: str, causes: Sequence[Any], times: np.ndarray) -> pd.DataFrame:
+    """Lay a band out with one line for each row, cause and time, without copying it."""
+    n_rows, n_causes, n_times = band.estimate.shape
+    columns: dict[str, Any] = {"row": np.repeat(np.arange(n_rows), n_causes * n_times)}
+    if kind != "survival":
+        codes = np.repeat(np.arange(n_causes, dtype=np.int16), n_times)
+        if any(isinstance(cause, str) for cause in causes):
+            columns["cause"] = pd.Categorical.from_codes(np.tile(codes, n_rows), categories=list(causes))
+        else:
+            columns["cause"] = np.tile(np.asarray(causes)[codes], n_rows)
+    columns["time"] = np.tile(times, n_rows * n_causes)
+    columns.update(zip((kind, "lower", "upper"), (part.reshape(-1) for part in band), strict=True))
+    return pd.DataFrame(columns, copy=False)
+
+
+def check_times(times: Any, key: str = "times") -> np.ndarray:
+    """Return horizons as a one-dimensional array, or refuse them."""
+    try:
+        values = np.atleast_1d(np.asarray(times, np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"{key} must be numbers, such as [1, 5], not {times!r}.") from None
+    if values.ndim != 1 or not len(values):
+        raise InputError(f"{key} must be a flat list with at least one time, such as [1, 5].")
+    wrong = values[~(np.isfinite(values) & (values >= 0))]
+    if len(wrong):
+        raise InputError(f"{key} must be finite and not negative; found {wrong[0]:g}.")
+    return values
+
+
+def _shares(values: np.ndarray, fallback: Any) -> np.ndarray:
+    total = values.sum(axis=-2, keepdims=True)
+    return np.where(total > 0, values / np.where(total > 0, total, 1), fallback)
+
+
+def _trim(curves: Curves, n_rows: int, n_times: int) -> Curves:
+    return Curves(*(np.asarray(part)[:, :n_rows, ..., :n_times] for part in curves))
+
+
+def _unpack(total: np.ndarray, n_causes: int) -> Curves:
+    survival, cif, incidence = np.split(total, [1, 1 + n_causes], axis=2)
+    return Curves(survival[:, :, 0], cif, incidence / np.maximum(survival, np.finfo(np.float64).tiny))

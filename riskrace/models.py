@@ -1,0 +1,93 @@
+"""The registry of models: one YAML file each, naming its class in ``_target_``."""
+
+import inspect
+from collections.abc import Mapping
+from functools import cache
+from importlib import import_module, resources
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from riskrace.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    from riskrace.estimator import SurvivalEstimator
+
+
+@cache
+def group_options(group: str) -> dict[str, dict[str, Any]]:
+    """The contents of the packaged configs of a group, by name."""
+    folder = resources.files("riskrace_configs") / group
+    files = sorted(folder.iterdir(), key=lambda file: file.name) if folder.is_dir() else []
+    return {
+        file.name.removesuffix(".yaml"): yaml.safe_load(file.read_text(encoding="utf-8")) or {}
+        for file in files
+        if file.name.endswith(".yaml")
+    }
+
+
+def registered_targets() -> list[str]:
+    """The import paths of the classes that a saved model may name."""
+    return sorted({config["_target_"] for config in group_options("model").values()})
+
+
+def import_model(target: str) -> "type[SurvivalEstimator]":
+    """The estimator class at an import path."""
+    from riskrace.estimator import SurvivalEstimator
+
+    module, _, name = str(target).rpartition(".")
+    try:
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"model._target_={target} cannot be imported: {error}.") from error
+    if not (isinstance(found, type) and issubclass(found, SurvivalEstimator)):
+        raise InputError(f"model._target_={target} is not a riskrace estimator.")
+    return found
+
+
+def models_supporting(kinds: frozenset[str]) -> list[str]:
+    """The names of the models that can fit all of these outcome kinds."""
+    configs = group_options("model")
+    return [name for name in configs if kinds <= import_model(configs[name]["_target_"]).outcome_kinds]
+
+
+def model_settings(section: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of a model's config that are arguments of its class."""
+    return {key: value for key, value in section.items() if key not in ("name", "_target_", "defaults")}
+
+
+def build_model(name: str, **settings: Any) -> "SurvivalEstimator":
+    """The estimator of ``model=name``, with some arguments changed."""
+    check_choice("model", name, group_options("model"))
+    section = group_options("model")[name]
+    return import_model(section["_target_"])(**{**model_settings(section), **settings})
+
+
+def model_from_config(config: Mapping[str, Any]) -> "SurvivalEstimator":
+    """The estimator of a resolved config. An ``inference`` key left empty takes the model's default."""
+    section, inference = config["model"], dict(config["inference"])
+    model_class = import_model(section["_target_"])
+    method = inference.pop("name")
+    allowed = model_class.inferences or ("none",)
+    if method not in allowed:
+        raise InputError(
+            f"model={section['name']} cannot be fitted with inference={method}. "
+            f"Use inference={' or '.join(allowed)}."
+        )
+    accepted = inspect.signature(model_class).parameters
+    own = model_settings(section)
+    chosen = {key: value for key, value in inference.items() if value is not None}
+    for group, keys in (("model", own), ("inference", chosen)):
+        for key in keys.keys() - accepted.keys():
+            raise InputError(f"{group}.{key} does not apply to model={section['name']}. Leave it out.")
+    shared = {
+        "inference": method,
+        "censored": config["data"]["censored"],
+        "device": config["device"],
+        "precision": config["precision"],
+        "random_state": config["seed"],
+    }
+    shared = {key: value for key, value in shared.items() if key in accepted and value is not None}
+    model = model_class(**{**own, **chosen, **shared})
+    model._validate_settings()
+    return model

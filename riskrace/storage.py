@@ -1,0 +1,103 @@
+"""Saving and loading fitted models as ``model.zip``."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from riskrace import __version__
+from riskrace.archive import ArchiveError, read_archive, write_archive
+from riskrace.data.encoding import CovariateEncoder
+from riskrace.errors import InputError
+from riskrace.models import import_model, registered_targets
+from riskrace.notices import Notice
+from riskrace.posterior import Fit
+
+if TYPE_CHECKING:
+    from riskrace.estimator import SurvivalEstimator
+
+FORMAT_VERSION = 1
+_DOCUMENT = "model.json"
+_FIT = "fit/"
+
+
+def save_model(model: "SurvivalEstimator", path: str | os.PathLike[str]) -> None:
+    """Write a fitted model."""
+    fit = model.fit_
+    arrays = {"probe": model.probe_, **{_FIT + name: array for name, array in fit.arrays.items()}}
+    document = {
+        "format": FORMAT_VERSION,
+        "riskrace": __version__,
+        "class": _target_of(type(model)),
+        "settings": model.get_params(deep=False),
+        "encoder": model.encoder_.to_json(),
+        "causes": model.causes_,
+        "censored": model.censored_,
+        "time_scale": model.time_scale_,
+        "last_time": model.last_time_,
+        "default_times": model.default_times_,
+        "fit": {"draws": fit.draws, "chains": fit.chains, "approximate": fit.approximate, "info": fit.info},
+        "diagnostics": model.diagnostics_,
+        "notices": [notice.to_json() for notice in model.notices_],
+        "shapes": {name: np.shape(array) for name, array in arrays.items()},
+    }
+    write_archive(path, _DOCUMENT, document, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> "SurvivalEstimator":
+    """Read a fitted model from a ``model.zip``, or from the output folder that holds one.
+
+    Loading runs no code from the file and builds only riskrace's own model classes. The model predicts on
+    this machine's default device, wherever it was fitted.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, of another kind, or from a newer riskrace.
+    """
+    file = Path(path).expanduser()
+    if file.is_dir():
+        file /= "model.zip"
+    if not file.is_file():
+        raise InputError(f"There is no saved model at {file}. Give the model.zip that a fit wrote.")
+    try:
+        return _build(*read_archive(file, _DOCUMENT))
+    except ArchiveError as error:
+        reason = str(error)
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+        reason = f"its contents are damaged ({type(error).__name__}: {error})"
+    raise InputError(f"{file} cannot be loaded as a riskrace model: {reason}.")
+
+
+def _target_of(model_class: type) -> str:
+    for target in registered_targets():
+        if target.endswith(f".{model_class.__name__}") and import_model(target) is model_class:
+            return target
+    raise InputError(
+        f"{model_class.__name__} has no file in configs/model, so a saved copy could not be loaded. Add one."
+    )
+
+
+def _build(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> "SurvivalEstimator":
+    if document["format"] > FORMAT_VERSION:
+        raise ArchiveError(
+            f"it has format {document['format']}, from a newer riskrace, and this one reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade riskrace"
+        )
+    if document["class"] not in registered_targets():
+        raise ArchiveError(f"it names the class {document['class']!r}, which is not a registered model")
+    if document["shapes"] != {name: list(array.shape) for name, array in arrays.items()}:
+        raise ArchiveError("some of its arrays are missing or of the wrong shape")
+    model = import_model(document["class"])(**{**document["settings"], "device": "auto"})
+    model._validate_settings()
+    model._set_encoder(CovariateEncoder.from_json(document["encoder"]))
+    model.causes_, model.censored_ = tuple(document["causes"]), document["censored"]
+    model.time_scale_, model.last_time_ = float(document["time_scale"]), float(document["last_time"])
+    model.default_times_ = np.asarray(document["default_times"], np.float64)
+    model.diagnostics_ = dict(document["diagnostics"])
+    model.notices_ = [Notice(**notice) for notice in document["notices"]]
+    model.probe_ = arrays["probe"]
+    fitted = {name.removeprefix(_FIT): array for name, array in arrays.items() if name.startswith(_FIT)}
+    model.fit_ = Fit(fitted, **document["fit"])
+    return model
