@@ -1,0 +1,154 @@
+"""Gamma, Pólya-Gamma, table-count and categorical variates, drawn a whole array at a time.
+
+Every function is pure and un-jitted, broadcasts its parameters and computes in their precision. Each asks
+for random bits in one place only, since compiling the bit generator costs more than the rest of it.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from riskrace.errors import check_choice
+
+POLYA_GAMMA_METHODS = ("inverse_gaussian", "gamma_sum")
+
+_EXACT_TERMS = 4
+_LARGEST_TILT = 1e15  # its inverse square is still a normal float32
+# Taylor coefficients in c², highest first, of tanh(c/2) / 2c and of (1 - c / sinh c) / c².
+_MEAN_SERIES = (-17 / 80640, 1 / 480, -1 / 48, 1 / 4)
+_DISPERSION_SERIES = (-127 / 604800, 31 / 15120, -7 / 360, 1 / 6)
+
+
+def log_gamma(key: PRNGKeyArray, shape: ArrayLike) -> Float[Array, "..."]:
+    """The logarithm of an exact Gamma(shape, 1) variate, which stays finite where the variate underflows.
+
+    Marsaglia and Tsang's (2000) rejection sampler draws Gamma(shape + 1), and a factor U^(1/shape) lowers
+    the shape by one. Shape 0 gives -inf. A negative or NaN shape gives NaN.
+    """
+    (shape,) = _floats(shape)
+    centre = shape + 2 / 3
+    spread = jax.lax.rsqrt(9 * centre)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, value, pending = carry
+        uniform = _uniform(jax.random.fold_in(key, number), (3, *shape.shape), shape.dtype)
+        normal = np.sqrt(2).item() * jax.lax.erf_inv(2 * uniform[0] - 1)
+        step = spread * normal
+        log_cube = 3 * jnp.log1p(step)
+        log_ratio = normal**2 / 2 + centre * (log_cube - step * (3 + step * (3 + step)))
+        rejected = (step <= -1) | (jnp.log(uniform[1]) > log_ratio)
+        proposal = log_cube + jnp.log(uniform[2]) / shape
+        return number + 1, jnp.where(pending, proposal, value), pending & rejected
+
+    start = (jnp.uint32(0), jnp.full_like(shape, jnp.nan), shape >= 0)
+    return jnp.log(centre) + jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
+
+
+def gamma(key: PRNGKeyArray, shape: ArrayLike) -> Float[Array, "..."]:
+    """An exact Gamma(shape, 1) variate. Small shapes underflow to 0: use `log_gamma` for those."""
+    return jnp.exp(log_gamma(key, shape))
+
+
+def polya_gamma(
+    key: PRNGKeyArray, shape: ArrayLike, tilt: ArrayLike, method: str = "inverse_gaussian"
+) -> Float[Array, "..."]:
+    """An approximate Pólya-Gamma variate, PG(shape, tilt), with the exact mean and variance.
+
+    ``inverse_gaussian`` draws one inverse Gaussian. ``gamma_sum``, the sampler of the delegate racing
+    papers, draws the first four terms of the law's infinite sum of gammas and one gamma for the rest.
+    Shape 0 gives 0, and a tilt beyond ±1e15 counts as 1e15.
+    """
+    check_choice("polya_gamma", method, POLYA_GAMMA_METHODS)
+    shape, tilt = _floats(shape, tilt)
+    tilt = jnp.minimum(jnp.abs(tilt), _LARGEST_TILT)
+    unit_mean, dispersion = _polya_gamma_moments(tilt)
+    if method == "inverse_gaussian":
+        return _inverse_gaussian(key, shape * unit_mean, dispersion)
+    scales = [2 / (tilt**2 + (np.pi * (2 * term + 1)) ** 2) for term in range(_EXACT_TERMS)]
+    rest_mean = unit_mean - sum(scales)
+    rest_scale = dispersion * (unit_mean / rest_mean) - sum(scale * (scale / rest_mean) for scale in scales)
+    shapes = jnp.stack([shape] * _EXACT_TERMS + [shape * (rest_mean / rest_scale)])
+    return (jnp.stack([*scales, rest_scale]) * gamma(key, shapes)).sum(axis=0)
+
+
+def crt(
+    key: PRNGKeyArray, count: ArrayLike, concentration: ArrayLike, most: int | None = None
+) -> Int[Array, "..."]:
+    """The number of tables that `count` customers occupy in a Chinese restaurant process. Exact.
+
+    With i customers seated, the next opens a table with probability concentration / (concentration + i).
+    That only falls, so the loop jumps a geometric number of customers at the present probability and thins
+    the one it lands on. The work follows the number of tables, not of customers.
+    """
+    count, concentration = jnp.broadcast_arrays(jnp.asarray(count).astype(jnp.int32), *_floats(concentration))
+
+    def jump(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, seated, tables = carry
+        uniform = _uniform(jax.random.fold_in(key, number), (2, *count.shape), concentration.dtype)
+        skipped = jnp.floor(-jnp.log(uniform[0]) / jnp.log1p(concentration / seated))
+        landed = (seated < count) & (skipped < count - seated) & (skipped >= 0)
+        opens = landed & (uniform[1] * skipped <= (1 - uniform[1]) * (concentration + seated))
+        return number + 1, jnp.where(landed, seated + skipped.astype(jnp.int32) + 1, count), tables + opens
+
+    first = jnp.minimum(count, 1)
+    return jax.lax.while_loop(lambda carry: (carry[1] < count).any(), jump, (jnp.uint32(0), first, first))[2]
+
+
+def categorical(key: PRNGKeyArray, log_weights: ArrayLike, axis: int = -1) -> Int[Array, "..."]:
+    """An index along `axis`, in proportion to exp(log_weights), from one uniform per draw.
+
+    An index of log-weight -inf is never drawn, unless all are -inf, which gives index 0.
+    """
+    log_weights = jnp.moveaxis(*_floats(log_weights), axis, 0)
+    weights = jnp.exp(log_weights - log_weights.max(axis=0, keepdims=True))
+    running = jnp.cumsum(weights, axis=0)
+    target = running[-1:] * _uniform(key, (1, *weights.shape[1:]), weights.dtype)
+    index = jax.lax.broadcasted_iota(jnp.int32, weights.shape, 0)
+    # Rounding can make a parallel running sum rise across a weight of 0, so the weight is tested too.
+    return jnp.where((weights > 0) & (running - weights <= target), index, 0).max(axis=0)
+
+
+def _polya_gamma_moments(tilt: Array) -> tuple[Array, Array]:
+    """The mean of PG(1, tilt), and its variance over its mean, for tilt >= 0, from one exponential."""
+    square = tilt**2
+    decay = jnp.exp(-tilt)
+    inverse = 1 / (tilt * (1 - decay) * (1 + decay))
+    mean = (1 - decay) ** 2 * inverse / 2
+    dispersion = (1 - decay * (decay + 2 * tilt)) * inverse / tilt
+    # The closed forms cancel near 0. At this tilt they and the series are about equally accurate.
+    small = tilt < (0.06 if tilt.dtype == jnp.float64 else 0.6)
+    return (
+        jnp.where(small, _polynomial(_MEAN_SERIES, square), mean),
+        jnp.where(small, _polynomial(_DISPERSION_SERIES, square), dispersion),
+    )
+
+
+def _inverse_gaussian(key: PRNGKeyArray, mean: Array, dispersion: Array) -> Array:
+    """Michael, Schucany and Haas's (1976) sampler, for a variance of mean * dispersion.
+
+    The smaller root comes from the larger by division, where the usual subtraction would cancel.
+    """
+    uniform = _uniform(key, (2, *mean.shape), mean.dtype)
+    excess = dispersion * jax.lax.erf_inv(uniform[0]) ** 2
+    larger = mean + excess + jnp.sqrt(excess * (excess + 2 * mean))
+    smaller = mean * (mean / jnp.maximum(larger, jnp.finfo(mean.dtype).tiny))
+    return jnp.where(uniform[1] * (larger + mean) < mean, larger, smaller)
+
+
+def _uniform(key: PRNGKeyArray, size: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Uniforms that are never 0 or 1: the midpoints of the cells of `jax.random.uniform`."""
+    return jax.random.uniform(key, size, dtype) + jnp.finfo(dtype).eps / 2
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    value = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        value = value * x + coefficient
+    return value
+
+
+def _floats(*values: ArrayLike) -> list[Array]:
+    dtype = jnp.result_type(*values, float)
+    return jnp.broadcast_arrays(*(jnp.asarray(value, dtype) for value in values))
