@@ -1,0 +1,59 @@
+"""The priors of delegate racing. The defaults suit standardised covariates and times near 1."""
+
+import equinox as eqx
+from jaxtyping import ScalarLike
+
+
+class Priors(eqx.Module):
+    """Hyperparameters. The numbers are traced, so changing one causes no compilation.
+
+    With gamma laws written as Gamma(shape, rate), for cause j, sub-risk k of K, and feature v::
+
+        intercept[j, k]  ~ Normal(intercept_mean, intercept_sd^2)
+        slope[j, k, v]   ~ Normal(common[j, v], (1 - slope_correlation) / precision[j, v])
+        common[j, v]     ~ Normal(0, slope_correlation / precision[j, v])
+        precision[j, v]  ~ Gamma(precision_shape, precision_rate * spread[j])
+        spread[j]        ~ Gamma(spread_shape, spread_shape)
+        log shape        ~ Normal(log shape_median, shape_log_sd^2)
+        weight[j, k]     ~ Gamma(mass[j] / K, rate[j])
+        mass[j]          ~ Gamma(mass_shape, mass_rate)
+        rate[j]          ~ Gamma(rate_shape, rate_rate)
+
+    The papers call the precision alpha, the weight r, the mass gamma0 and the rate c0. A slope is typically
+    of size ``sqrt(precision_rate / precision_shape)``. `slope_correlation`, in [0, 1), is the correlation
+    between the slopes of two sub-risks of one cause. A small `spread_shape` lets the data of each cause say
+    how large its slopes are.
+
+    With `separate_precisions`, which is static, every coefficient has a precision of its own, as in the
+    papers: ``coefficient[j, k, v] ~ Normal(0, 1 / precision[j, k, v])``, the intercept included, and the
+    spread is 1.
+    """
+
+    intercept_mean: ScalarLike = 0.0
+    intercept_sd: ScalarLike = 2.0
+    slope_correlation: ScalarLike = 0.5
+    precision_shape: ScalarLike = 2.0
+    precision_rate: ScalarLike = 0.5
+    spread_shape: ScalarLike = 2.0
+    shape_median: ScalarLike = 1.2
+    shape_log_sd: ScalarLike = 0.6
+    mass_shape: ScalarLike = 2.0
+    mass_rate: ScalarLike = 1.0
+    rate_shape: ScalarLike = 2.0
+    rate_rate: ScalarLike = 1.0
+    separate_precisions: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def paper(cls, precision_shape: float = 0.01, precision_rate: float = 0.01) -> "Priors":
+        """The papers' vague priors, with a wide log-normal law in place of their improper one for the shape."""
+        return cls(
+            precision_shape=precision_shape,
+            precision_rate=precision_rate,
+            shape_median=1.0,
+            shape_log_sd=3.0,
+            mass_shape=0.01,
+            mass_rate=0.01,
+            rate_shape=0.01,
+            rate_rate=0.01,
+            separate_precisions=True,
+        )
