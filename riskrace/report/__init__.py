@@ -1,1 +1,5 @@
-"""Plots and the HTML report."""
+"""The HTML report, and the parts from which a model builds its own sections of it."""
+
+from riskrace.report.page import Section, render_page
+
+__all__ = ["Section", "render_page"]

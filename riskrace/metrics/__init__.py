@@ -1,0 +1,1 @@
+"""Scores of predicted risks against censored outcomes."""

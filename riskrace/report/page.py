@@ -1,0 +1,91 @@
+"""Sections of text, figures and tables, and the self-contained HTML page that holds them."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from riskrace import __version__
+from riskrace.report.wording import BLANK, cell
+
+_FIGURE_CELL = re.compile(rf"[-<>]?\d|{BLANK}$|$")
+_SVG_ID = re.compile(r'(?<=id=")[a-z][0-9a-f]{10}(?=")|(?<=#)[a-z][0-9a-f]{10}(?=[")])')
+
+
+@dataclass
+class Section:
+    """One part of a page. All of its text is escaped.
+
+    Attributes
+    ----------
+    text
+        A paragraph, or several. Say here how to read the figures.
+    figures
+        A figure's label (``alt`` in `plots.new_figure`) is its alternative text.
+    tables
+        Shown without their index, under ``attrs["caption"]`` if they have one.
+    notes
+        Small print under the figures and tables.
+    tone
+        ``"good"`` or ``"warning"`` sets the section in a coloured box.
+    """
+
+    title: str
+    text: str | list[str] = ""
+    figures: list[Figure] = field(default_factory=list)
+    tables: list[pd.DataFrame] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    tone: str = ""
+
+
+def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> str:
+    """One HTML page that needs no other file, no script and no network."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("riskrace.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(paragraphs=_paragraphs, image=_image, alt=_alt, columns=_columns)
+    template = environment.get_template("page.html")
+    return template.render(title=title, subtitle=subtitle, sections=sections, version=__version__)
+
+
+def _paragraphs(text: str | list[str]) -> list[str]:
+    return [paragraph for paragraph in ([text] if isinstance(text, str) else text) if paragraph]
+
+
+def _image(figure: Figure) -> str:
+    """A figure as the address of an SVG image, the same on every run."""
+    buffer = io.StringIO()
+    with warnings.catch_warnings():
+        # The alternative text and the tables still show a label in a script that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
+    svg, names = buffer.getvalue(), dict[str, str]()
+    svg = _SVG_ID.sub(lambda match: names.setdefault(match[0], f"i{len(names)}"), svg[svg.index("<svg") :])
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
+
+
+def _alt(figure: Figure, title: str) -> str:
+    panels = [ax.get_title("left") or ax.get_title() for ax in figure.axes]
+    fallback = "; ".join(filter(None, panels)).replace(r"\$", "$")
+    return str(figure.get_label()) or (f"{title}: {fallback}" if fallback else title)
+
+
+def _columns(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Each column's name, its cells as text, and whether they are figures, which line up on the right."""
+    columns = []
+    for name, values in table.items():
+        cells = [cell(value) for value in values]
+        figures = bool(columns) and all(_FIGURE_CELL.match(text) and len(text) < 32 for text in cells)
+        columns.append({"name": name, "cells": cells, "figures": figures})
+    return columns

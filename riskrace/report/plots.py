@@ -1,0 +1,92 @@
+"""The look that all of the report's figures share. Nothing here touches pyplot or ``rcParams``."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+INK = "#1f2933"
+MUTED = "#52606d"
+_RULE = "#9aa5b1"
+_GRID = "#e4e7eb"
+#: The colour-blind-safe palette of Okabe and Ito, without its yellow, which is too faint on white.
+_PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+# Inches. Margins are fixed because a layout engine costs more than all of the drawing.
+_WIDTH = 9.0
+_LEFT, _RIGHT, _TOP, _BOTTOM = 0.72, 0.14, 0.34, 0.56
+
+
+def new_figure(
+    n_panels: int = 1, *, columns: int | None = None, height: float = 2.2, alt: str = ""
+) -> tuple[Figure, list[Axes]]:
+    """A figure as wide as the page, and its panels in reading order.
+
+    Each panel is `height` inches tall, with room for a title and two axis labels of one line each. `alt`
+    describes the figure to those who cannot see it.
+    """
+    columns = columns or (2 if n_panels == 4 else min(n_panels, 3))
+    lines = -(-n_panels // columns)
+    cell_width, cell_height = _WIDTH / columns, _TOP + height + _BOTTOM
+    figure = Figure(figsize=(_WIDTH, lines * cell_height), facecolor="white", layout="none")
+    figure.set_label(alt)
+    panels = []
+    for index in range(n_panels):
+        line, column = divmod(index, columns)
+        left = (column * cell_width + _LEFT) / _WIDTH
+        bottom = (lines - 1 - line + _BOTTOM / cell_height) / lines
+        size = (cell_width - _LEFT - _RIGHT) / _WIDTH, height / cell_height / lines
+        panels.append(_style(figure.add_axes((left, bottom, *size), facecolor="white")))
+    return figure, panels
+
+
+def label_panel(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    """Give a panel its title and axis labels. They may hold the user's words, and are cut to fit."""
+    room = int(ax.get_position().width * _WIDTH * 12)
+    # A fixed `y` spares matplotlib from measuring every tick label in order to place the title.
+    ax.set_title(text(title, room), loc="left", y=1.0, pad=7, fontsize=10, fontweight="bold", color=INK)
+    ax.set_xlabel(text(x, room + 6), fontsize=9, color=MUTED)
+    ax.set_ylabel(text(y), fontsize=9, color=MUTED)
+
+
+def percent_axis(ax: Axes, top: float) -> None:
+    """Show probabilities from 0 to a little above `top` as percentages."""
+    ax.set_ylim(0, min(max(1.06 * top, 1e-4), 1.02))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.3g}%"))
+
+
+def cause_colour(index: int) -> str:
+    """The colour of the cause at this position in ``causes_``, counting from 0."""
+    return _PALETTE[index % len(_PALETTE)]
+
+
+def draw_band(
+    ax: Axes, x: Any, estimate: Any, lower: Any, upper: Any, colour: str, label: str | None = None
+) -> None:
+    """Draw a curve over its band. Bounds that are NaN leave the band out."""
+    if np.isfinite(lower).any():
+        ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+    ax.plot(x, estimate, color=colour, linewidth=2, label=None if label is None else text(label))
+
+
+def text(label: object, width: int | None = None) -> str:
+    """A label that matplotlib shows as it stands, on one line of at most `width` characters."""
+    words = "".join(letter if letter.isprintable() else " " for letter in str(label))
+    if width is not None and len(words) > width:
+        words = words[: width - 1] + "…"
+    words = words.replace("$", r"\$")
+    # A legend skips labels that start with an underscore, so a zero-width space goes first.
+    return "\u200b" + words if words.startswith("_") else words
+
+
+def _style(ax: Axes) -> Axes:
+    for side, spine in ax.spines.items():
+        spine.set(visible=side == "bottom", color=_RULE)
+    ax.tick_params(labelsize=8.5, color=_RULE, labelcolor=MUTED, length=3, left=False)
+    ax.grid(axis="y", color=_GRID, linewidth=0.8)
+    ax.set_axisbelow(True)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return ax
