@@ -1,19 +1,25 @@
 """Gamma, Pólya-Gamma, table-count and categorical variates, drawn a whole array at a time.
 
-Every function is pure and un-jitted, broadcasts its parameters and computes in their precision. Each asks
-for random bits in one place only, since compiling the bit generator costs more than the rest of it.
+Every function is pure and un-jitted, broadcasts its parameters and computes in their precision. XLA's time
+to compile grows with the number of kernels and loops, so each is written to fuse into very few.
 """
+
+import functools
+import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from riskrace.errors import check_choice
+from riskrace.sampling.philox import uniforms
 
 POLYA_GAMMA_METHODS = ("inverse_gaussian", "gamma_sum")
 
+_ATTEMPTS = 13  # each fails with probability under 0.05, so all fail with probability under 1e-16
+_FEW_GAMMAS = 512
+_FEW_CATEGORIES = 64
 _EXACT_TERMS = 4
 _LARGEST_TILT = 1e15  # its inverse square is still a normal float32
 # Taylor coefficients in c², highest first, of tanh(c/2) / 2c and of (1 - c / sinh c) / c².
@@ -25,25 +31,35 @@ def log_gamma(key: PRNGKeyArray, shape: ArrayLike) -> Float[Array, "..."]:
     """The logarithm of an exact Gamma(shape, 1) variate, which stays finite where the variate underflows.
 
     Marsaglia and Tsang's (2000) rejection sampler draws Gamma(shape + 1), and a factor U^(1/shape) lowers
-    the shape by one. Shape 0 gives -inf. A negative or NaN shape gives NaN.
+    the shape by one. Shape 0 gives -inf. A negative or non-finite shape gives NaN.
     """
     (shape,) = _floats(shape)
-    centre = shape + 2 / 3
-    spread = jax.lax.rsqrt(9 * centre)
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, value, pending = carry
-        uniform = _uniform(jax.random.fold_in(key, number), (3, *shape.shape), shape.dtype)
-        normal = np.sqrt(2).item() * jax.lax.erf_inv(2 * uniform[0] - 1)
-        step = spread * normal
+    def attempt(number: Array) -> Array:
+        """The proposals of the attempts numbered, with NaN for those rejected."""
+        size = (*number.shape, *shape.shape)
+        number = number.reshape(number.shape + (1,) * shape.ndim)
+        place, height, lowering = uniforms(key, shape.shape, 3, shape.dtype, number)
+        shapes = jnp.broadcast_to(shape, size)
+        centre = shapes + 2 / 3
+        normal = math.sqrt(2) * jax.lax.erf_inv(2 * place - 1)
+        step = normal * jax.lax.rsqrt(9 * centre)
         log_cube = 3 * jnp.log1p(step)
         log_ratio = normal**2 / 2 + centre * (log_cube - step * (3 + step * (3 + step)))
-        rejected = (step <= -1) | (jnp.log(uniform[1]) > log_ratio)
-        proposal = log_cube + jnp.log(uniform[2]) / shape
-        return number + 1, jnp.where(pending, proposal, value), pending & rejected
+        proposal = jnp.log(centre) + log_cube + jnp.log(lowering) / shapes
+        return jnp.where((jnp.log(height) < log_ratio) & (shapes >= 0), proposal, jnp.nan)
 
-    start = (jnp.uint32(0), jnp.full_like(shape, jnp.nan), shape >= 0)
-    return jnp.log(centre) + jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
+    def first_accepted(earlier: Array, later: Array) -> Array:
+        return jnp.where(jnp.isnan(earlier), later, earlier)
+
+    # Both routes give the same variates. Few values are cheaper to try in full than a loop is to compile.
+    if shape.size <= _FEW_GAMMAS:
+        return functools.reduce(first_accepted, attempt(jnp.arange(_ATTEMPTS, dtype=jnp.uint32)))
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < _ATTEMPTS) & jnp.isnan(carry[1]).any(),
+        lambda carry: (carry[0] + 1, first_accepted(carry[1], attempt(carry[0]))),
+        (jnp.uint32(0), jnp.full_like(shape, jnp.nan)),
+    )[1]
 
 
 def gamma(key: PRNGKeyArray, shape: ArrayLike) -> Float[Array, "..."]:
@@ -66,34 +82,27 @@ def polya_gamma(
     unit_mean, dispersion = _polya_gamma_moments(tilt)
     if method == "inverse_gaussian":
         return _inverse_gaussian(key, shape * unit_mean, dispersion)
-    scales = [2 / (tilt**2 + (np.pi * (2 * term + 1)) ** 2) for term in range(_EXACT_TERMS)]
+    scales = [2 / (tilt**2 + (math.pi * (2 * term + 1)) ** 2) for term in range(_EXACT_TERMS)]
     rest_mean = unit_mean - sum(scales)
     rest_scale = dispersion * (unit_mean / rest_mean) - sum(scale * (scale / rest_mean) for scale in scales)
     shapes = jnp.stack([shape] * _EXACT_TERMS + [shape * (rest_mean / rest_scale)])
     return (jnp.stack([*scales, rest_scale]) * gamma(key, shapes)).sum(axis=0)
 
 
-def crt(
-    key: PRNGKeyArray, count: ArrayLike, concentration: ArrayLike, most: int | None = None
-) -> Int[Array, "..."]:
+def crt(key: PRNGKeyArray, count: ArrayLike, concentration: ArrayLike, most: int) -> Int[Array, "..."]:
     """The number of tables that `count` customers occupy in a Chinese restaurant process. Exact.
 
     With i customers seated, the next opens a table with probability concentration / (concentration + i).
-    That only falls, so the loop jumps a geometric number of customers at the present probability and thins
-    the one it lands on. The work follows the number of tables, not of customers.
+    `most` is a static bound on `count`: customers beyond it may go uncounted.
     """
     count, concentration = jnp.broadcast_arrays(jnp.asarray(count).astype(jnp.int32), *_floats(concentration))
-
-    def jump(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number, seated, tables = carry
-        uniform = _uniform(jax.random.fold_in(key, number), (2, *count.shape), concentration.dtype)
-        skipped = jnp.floor(-jnp.log(uniform[0]) / jnp.log1p(concentration / seated))
-        landed = (seated < count) & (skipped < count - seated) & (skipped >= 0)
-        opens = landed & (uniform[1] * skipped <= (1 - uniform[1]) * (concentration + seated))
-        return number + 1, jnp.where(landed, seated + skipped.astype(jnp.int32) + 1, count), tables + opens
-
-    first = jnp.minimum(count, 1)
-    return jax.lax.while_loop(lambda carry: (carry[1] < count).any(), jump, (jnp.uint32(0), first, first))[2]
+    size = (*count.shape, -(-most // 4))
+    count, concentration = count[..., None], concentration[..., None]
+    tables = jnp.zeros(size, jnp.int32)
+    for offset, uniform in enumerate(uniforms(key, size, 4, concentration.dtype)):
+        seated = 4 * jax.lax.broadcasted_iota(jnp.int32, size, len(size) - 1) + offset
+        tables += (seated < count) & (uniform * seated <= (1 - uniform) * concentration)
+    return tables.sum(axis=-1, dtype=jnp.int32)
 
 
 def categorical(key: PRNGKeyArray, log_weights: ArrayLike, axis: int = -1) -> Int[Array, "..."]:
@@ -103,8 +112,12 @@ def categorical(key: PRNGKeyArray, log_weights: ArrayLike, axis: int = -1) -> In
     """
     log_weights = jnp.moveaxis(*_floats(log_weights), axis, 0)
     weights = jnp.exp(log_weights - log_weights.max(axis=0, keepdims=True))
-    running = jnp.cumsum(weights, axis=0)
-    target = running[-1:] * _uniform(key, (1, *weights.shape[1:]), weights.dtype)
+    if len(weights) <= _FEW_CATEGORIES:
+        triangle = jnp.tri(len(weights), dtype=weights.dtype)
+        running = jnp.tensordot(triangle, weights, axes=1, precision="highest")
+    else:
+        running = jnp.cumsum(weights, axis=0)
+    target = running[-1:] * uniforms(key, (1, *weights.shape[1:]), 1, weights.dtype)[0]
     index = jax.lax.broadcasted_iota(jnp.int32, weights.shape, 0)
     # Rounding can make a parallel running sum rise across a weight of 0, so the weight is tested too.
     return jnp.where((weights > 0) & (running - weights <= target), index, 0).max(axis=0)
@@ -130,16 +143,11 @@ def _inverse_gaussian(key: PRNGKeyArray, mean: Array, dispersion: Array) -> Arra
 
     The smaller root comes from the larger by division, where the usual subtraction would cancel.
     """
-    uniform = _uniform(key, (2, *mean.shape), mean.dtype)
-    excess = dispersion * jax.lax.erf_inv(uniform[0]) ** 2
+    place, choice = uniforms(key, mean.shape, 2, mean.dtype)
+    excess = dispersion * jax.lax.erf_inv(place) ** 2
     larger = mean + excess + jnp.sqrt(excess * (excess + 2 * mean))
     smaller = mean * (mean / jnp.maximum(larger, jnp.finfo(mean.dtype).tiny))
-    return jnp.where(uniform[1] * (larger + mean) < mean, larger, smaller)
-
-
-def _uniform(key: PRNGKeyArray, size: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Uniforms that are never 0 or 1: the midpoints of the cells of `jax.random.uniform`."""
-    return jax.random.uniform(key, size, dtype) + jnp.finfo(dtype).eps / 2
+    return jnp.where(choice * (larger + mean) < mean, larger, smaller)
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
