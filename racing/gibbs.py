@@ -1,0 +1,43 @@
+"""One sweep of the Gibbs sampler for delegate racing. docs/racing.md derives the updates."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from racing.collapsed import leap_coefficients, slice_shapes
+from racing.conjugate import allocate_events, draw_coefficients, draw_precisions, draw_weights
+from racing.model import BySubrisk, Racing, log_likelihood
+from racing.state import Data, State
+
+
+class Draw(NamedTuple):
+    """What is recorded of a sweep. `events` counts the events that each sub-risk won."""
+
+    racing: Racing
+    log_likelihood: Float[Array, ""]
+    events: BySubrisk
+
+
+class Sweep(eqx.Module):
+    """The Markov kernel ``step(key, state, data) -> (state, draw)`` for one chain, un-jitted."""
+
+    shape: str = eqx.field(static=True)
+    polya_gamma: str = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Draw]:
+        keys = jax.random.split(key, 9)  # once, since each split is slow to compile
+        allocation = allocate_events(keys[0], state, data)
+        state, prior = draw_coefficients(keys[1:3], state, data, allocation, self.polya_gamma)
+        state, totals = leap_coefficients(keys[3], state, data, allocation, prior)
+        if self.shape != "fixed":
+            state, totals = slice_shapes(keys[4], state, data, allocation, prior, totals, self.shape)
+        state = draw_weights(keys[5:8], state, data, allocation.events, totals.exposure)
+        state = draw_precisions(keys[8], state, data)
+        return state, Draw(state.racing, log_likelihood(state.racing, data.cohort).sum(), allocation.events)
+
+
+def keep_draw(state: State, draw: Draw) -> Draw:
+    """The `keep` of the chain driver."""
+    return draw

@@ -1,0 +1,141 @@
+"""What the updates of the Gibbs sampler read and write, and where a chain starts."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from racing.model import BySubrisk, BySubriskAndRow, Racing, delayed_entry, log_exposure
+from racing.priors import Priors
+from riskrace.cohort import Cohort
+
+ByCause = Float[Array, " causes"]
+Coefficients = Float[Array, "causes subrisks terms"]
+Matrices = Float[Array, "... terms terms"]
+
+_MOST_PRODUCTS = 1 << 26
+
+
+class Data(eqx.Module):
+    """What no sweep changes. `prepare` builds it.
+
+    `terms` is the design under a row of ones, and `products` holds the products of all pairs of its rows
+    while they fit in memory. `truncation` is the papers' K, which pruning leaves as it was.
+    """
+
+    cohort: Cohort
+    priors: Priors
+    truncation: Float[Array, ""]
+    terms: Float[Array, "terms rows"]
+    products: Float[Array, "pairs rows"] | None
+
+    def predict(self, coefficients: Coefficients) -> BySubriskAndRow:
+        """x'beta for every sub-risk and row."""
+        return jnp.einsum("jkv,vn->jkn", coefficients, self.terms)
+
+    def project(self, values: BySubriskAndRow) -> Coefficients:
+        """X'values for every sub-risk."""
+        return jnp.einsum("jkn,vn->jkv", values, self.terms)
+
+    def gram(self, weights: BySubriskAndRow) -> Matrices:
+        """X' diag(weights) X for every sub-risk."""
+        if self.products is None:
+            flat = weights.reshape(-1, weights.shape[-1])
+            grams = jax.lax.map(lambda row: (self.terms * row[None]) @ self.terms.T, flat)
+            return grams.reshape(*weights.shape[:2], *grams.shape[1:])
+        upper = np.triu_indices(len(self.terms))
+        pair = np.zeros((len(self.terms),) * 2, np.int32)
+        pair[upper] = pair.T[upper] = np.arange(len(upper[0]))
+        return jnp.einsum("jkn,pn->jkp", weights, self.products)[..., pair]
+
+    def log_exposure(self, shapes: BySubrisk) -> BySubriskAndRow:
+        """log u for every sub-risk and row."""
+        return log_exposure(shapes, delayed_entry(self.cohort), self.cohort.time)
+
+
+class State(eqx.Module):
+    """One chain's position. `Priors` defines the names.
+
+    `precisions` has a single row for the sub-risks of a cause and no column for the intercept, unless the
+    priors ask for separate precisions.
+    """
+
+    racing: Racing
+    masses: ByCause
+    log_rates: ByCause
+    precisions: Float[Array, "causes _ _"]
+    spreads: ByCause
+
+    @property
+    def active(self) -> Array:
+        """Which sub-risks have not been pruned."""
+        return self.racing.log_weights > -jnp.inf
+
+
+class Allocation(eqx.Module):
+    """Which sub-risk won each event (the papers' n), and how many each won (m)."""
+
+    wins: BySubriskAndRow
+    events: BySubrisk
+
+
+class Normal(eqx.Module):
+    """The prior of the coefficients given everything above them, with arrays that broadcast to theirs."""
+
+    mean: Float[Array, "..."]
+    precision: Float[Array, "..."]
+
+    def log_density(self, coefficients: Coefficients) -> BySubrisk:
+        """For each sub-risk, up to a constant."""
+        return -0.5 * (self.precision * (coefficients - self.mean) ** 2).sum(-1)
+
+
+def prepare(cohort: Cohort, priors: Priors, max_subrisks: int) -> Data:
+    """Lay out a cohort for the sweep."""
+    terms = jnp.concatenate([jnp.ones_like(cohort.time)[None], cohort.design.T])
+    first, second = np.triu_indices(len(terms))
+    products = terms[first] * terms[second] if len(first) * cohort.n_rows <= _MOST_PRODUCTS else None
+    priors = jax.tree.map(lambda value: jnp.asarray(value, terms.dtype), priors)
+    return Data(cohort, priors, jnp.asarray(max_subrisks, terms.dtype), terms, products)
+
+
+def initial_state(key: PRNGKeyArray, data: Data, max_subrisks: int) -> State:
+    """Equal weights, shape 1, and coefficients scattered about the crude rate of each cause."""
+    cohort, n_terms = data.cohort, len(data.terms)
+    size = (cohort.n_causes, max_subrisks)
+    weight = cohort.weight / cohort.weight.sum()
+    centre = data.terms @ weight
+    variance = (data.terms - centre[:, None]) ** 2 @ weight
+    step = 0.5 * jax.lax.rsqrt(jnp.maximum(variance, 1) * n_terms)
+    noise = jax.random.normal(key, (*size, n_terms), weight.dtype) * step[None, None]
+    observed = cohort.cause[None] == jnp.arange(1, cohort.n_causes + 1)[:, None]
+    crude = (observed @ cohort.weight + 0.5) / ((cohort.time - cohort.entry) @ cohort.weight)
+    intercepts = jnp.log(crude)[:, None] - noise[..., 1:] @ centre[1:]
+    ones = jnp.ones(size, weight.dtype)
+    shared = not data.priors.separate_precisions
+    return State(
+        racing=Racing(-np.log(max_subrisks).item() * ones, noise.at[..., 0].add(intercepts), ones),
+        masses=ones[:, 0],
+        log_rates=0 * ones[:, 0],
+        precisions=jnp.ones((size[0], 1, n_terms - 1) if shared else (*size, n_terms), weight.dtype),
+        spreads=ones[:, 0],
+    )
+
+
+def whitener(precision: Matrices) -> Matrices:
+    """The inverse W of a Cholesky factor, so that W'W is the inverse of `precision`."""
+    factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
+    return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+
+def diagonal(values: Float[Array, "... terms"]) -> Matrices:
+    """Diagonal matrices."""
+    identity = np.eye(values.shape[-1], dtype=bool)[(None,) * (values.ndim - 1)]
+    return jnp.where(identity, values[..., None], 0)
+
+
+def times(matrices: Matrices, vectors: Float[Array, "... terms"]) -> Float[Array, "... terms"]:
+    """Small matrices times vectors, written so that XLA fuses it with its neighbours."""
+    return (matrices * vectors[..., None, :]).sum(-1)
