@@ -1,0 +1,259 @@
+"""The one validator of outcomes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from riskrace.data.cells import as_text, holds_dates, holds_numbers, to_numbers
+from riskrace.data.columns import counted, find_column, place, refuse_rows, require_columns, tidy_names
+from riskrace.data.events import CENSORED, UNKNOWN_CAUSE, code_events
+from riskrace.errors import InputError
+from riskrace.notices import notify
+
+#: Rows of a subject may overlap by this share of the time, which is rounding.
+_ROUNDING = 1e-9
+#: Times and covariates must be smaller than this, so that their squares are finite.
+LARGEST = 1e150
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """Validated outcomes, one for each input row, in the user's unit of time.
+
+    `entry`, `time`, `upper`, `cause` and `subject` follow `riskrace.cohort.Cohort`. `used` is False for a row
+    that carries no information. Cause j has the label ``causes[j - 1]``. `censored` is the label that means
+    censored, a list if there are several. `kinds` lists the `OUTCOME_KINDS` among the used rows.
+    """
+
+    entry: np.ndarray
+    time: np.ndarray
+    upper: np.ndarray
+    cause: np.ndarray
+    subject: np.ndarray
+    used: np.ndarray
+    causes: tuple[Any, ...]
+    censored: Any
+    kinds: frozenset[str] = frozenset()
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def event_times(self) -> np.ndarray:
+        """The times of exact events, and the midpoints of intervals."""
+        known = self.used & np.isfinite(self.upper)
+        return (self.time[known] + self.upper[known]) / 2
+
+    def take(self, rows: Any) -> "Outcomes":
+        """The outcomes of some rows, given as a mask, positions or a slice. The causes keep their places."""
+        arrays = {name: getattr(self, name)[rows] for name in ("entry", "time", "upper", "cause", "used")}
+        return _with_kinds(replace(self, subject=pd.factorize(self.subject[rows])[0], **arrays))
+
+
+def validate_outcomes(y: Any, *, censored: Any = 0, causes: Any = None) -> Outcomes:
+    """Check a table of outcomes and bring it into the form that every model reads.
+
+    Parameters
+    ----------
+    y : DataFrame, dict or structured array
+        Columns ``time`` (or ``duration``) and ``event``; optionally ``entry``, ``upper`` and ``id``.
+    censored : label, list of labels or None
+        What ``event`` holds where no event was seen. None says that every row ends in an event.
+    causes : sequence of labels, optional
+        Fixes the causes and their order. Some, or all, may then be absent from `y`.
+    """
+    frame = _outcome_frame(y)
+    time, entry, upper = (_durations(frame, role) for role in ("time", "entry", "upper"))
+    cause, labels, censored = code_events(frame, censored, causes)
+    if "entry" in frame and (empty := np.isnan(entry).sum()):
+        notify("missing_entry", f"An empty entry time was read as 0 in {counted(empty, 'row')}.", empty)
+    entry = np.nan_to_num(entry)
+    time, upper, cause = _bounds(frame, entry, time, upper, cause)
+    used = (cause != CENSORED) | (time > entry)
+    if causes is not None and not used.any() and len(frame) > 1:
+        raise InputError(f"{place(frame, 'time')} has no row with any follow-up. Check data.time.")
+
+    subject = _subjects(frame)
+    _check_histories(frame, subject, entry, time, cause, used)
+    time, upper = _move_instant_events(frame, entry, time, upper)
+    if left_out := (~used).sum():
+        notify(
+            "no_information",
+            f"Left out of the fit, though still predicted: {counted(left_out, 'row')} with no follow-up, "
+            "or with neither a time nor a cause.",
+            left_out,
+        )
+    if unknown := (cause == UNKNOWN_CAUSE).sum():
+        meaning = "an event of unknown cause" if len(labels) > 1 else "an event of the only cause"
+        message = f"An empty event was read as {meaning}, not as censored, in {counted(unknown, 'row')}."
+        notify("unknown_cause", message, unknown)
+        if len(labels) == 1:
+            cause = np.abs(cause)
+    if untimed := ((cause != CENSORED) & np.isinf(upper)).sum():
+        message = f"An empty time was read as an event at an unknown time in {counted(untimed, 'row')}."
+        notify("unknown_time", message, untimed)
+    return _with_kinds(Outcomes(entry, time, upper, cause, subject, used, labels, censored))
+
+
+def _outcome_frame(y: Any) -> pd.DataFrame:
+    """The outcome columns of `y`, named for their roles."""
+    needed = "y must be a DataFrame, dict or structured array with the columns time and event"
+    if isinstance(y, np.ndarray) and y.dtype.names:
+        fields = y.dtype.names
+        survival_pair = len(fields) == 2 and y.dtype[0].kind == "b"  # scikit-survival's, under any names
+        y = dict(
+            zip(("event", "time") if survival_pair else fields, (y[name] for name in fields), strict=True)
+        )
+    if isinstance(y, Mapping):
+        try:
+            y = pd.DataFrame({name: _by_position(cells) for name, cells in y.items() if cells is not None})
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{needed}, each with one value for every row ({error}).") from error
+    elif not isinstance(y, pd.DataFrame) and hasattr(y, "to_pandas"):
+        y = y.to_pandas()
+    if not isinstance(y, pd.DataFrame):
+        raise InputError(f"{needed}, not {type(y).__name__}.")
+    y = tidy_names(y)
+    time = find_column(y, "time") or find_column(y, "duration") or "time"
+    names = dict(zip(("time", "event"), require_columns(y, (time, "event"), f"{needed}."), strict=True))
+    names |= {role: name for role in ("entry", "upper", "id") if (name := find_column(y, role))}
+    if not len(y):
+        raise InputError(f"{y.attrs.get('source', 'y')} has no rows.")
+    frame = y[list(names.values())].set_axis(list(names), axis=1)
+    frame.attrs = {"names": names} | dict(y.attrs)
+    return frame
+
+
+def _by_position(cells: Any) -> Any:
+    if isinstance(cells, pd.Series):
+        return cells.reset_index(drop=True)
+    return np.asarray(cells) if hasattr(cells, "__array_namespace__") else cells
+
+
+def _durations(frame: pd.DataFrame, role: str) -> np.ndarray:
+    """A column of times as numbers, NaN where it is empty or absent."""
+    if role not in frame:
+        return np.full(len(frame), np.nan)
+    if frame[role].dtype.kind == "b":
+        raise InputError(
+            f"{place(frame, role)} holds true and false. Set data.{role} to a column of durations."
+        )
+    if holds_dates(frame[role]):
+        remedy = "A duration is needed: subtract the date on which follow-up starts, in days or years."
+        refuse_rows(frame, role, frame[role].notna().to_numpy(), "holds dates", remedy)
+    if frame[role].dtype.kind == "m":
+        notify("time_in_days", "The durations were converted to days, so all times are in days.")
+    values, stray = to_numbers(frame[role])
+    refuse_rows(frame, role, stray, "is not a number", "Write a plain number, or leave it empty if unknown.")
+    refuse_rows(
+        frame, role, values < 0, "is negative", "Times count from the start of follow-up. Correct them."
+    )
+    endless = (values > LARGEST) & ~(np.isinf(values) & (role == "upper"))
+    refuse_rows(frame, role, endless, "is infinite", "Give the last time at which the subject was seen.")
+    return values
+
+
+def _bounds(
+    frame: pd.DataFrame, entry: np.ndarray, time: np.ndarray, upper: np.ndarray, cause: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Turn the user's convention, with its empty cells, into that of a `Cohort`."""
+    untimed, bounded = np.isnan(time), np.isfinite(upper)
+    refuse_rows(frame, "upper", upper < time, "is below the lower bound", "Correct or swap the two bounds.")
+    refuse_rows(frame, "upper", upper < entry, "is before the entry time", "Correct or remove those rows.")
+    remedy = "Leave it empty if no event was seen. If there was one in the interval, give its cause."
+    refuse_rows(
+        frame, "upper", bounded & (cause == CENSORED) & (upper != time), "bounds a censored row", remedy
+    )
+    remedy = "Leave it empty if the event was seen at that time, or mark the row as censored."
+    refuse_rows(
+        frame, "upper", np.isinf(upper) & (cause > 0) & (time > entry), "is infinite for an event", remedy
+    )
+
+    time = np.where(untimed | (bounded & (time == 0)), entry, time)
+    remedy = "Entry and exit must count from the same origin. Correct or remove those rows."
+    refuse_rows(frame, "entry", entry > time, "is after the exit time", remedy)
+    open_ended = np.isinf(upper) | (untimed & ~bounded)
+    cause = np.where(open_ended & (cause == UNKNOWN_CAUSE), CENSORED, cause).astype(np.int32)
+    return time, np.where(open_ended | (cause == CENSORED), np.inf, np.where(bounded, upper, time)), cause
+
+
+def _subjects(frame: pd.DataFrame) -> np.ndarray:
+    """Number the subjects in order of appearance."""
+    if "id" not in frame:
+        return np.arange(len(frame))
+    if holds_numbers(frame["id"]):
+        subject = pd.factorize(frame["id"])[0]
+    else:
+        subject = np.asarray(pc.dictionary_encode(as_text(frame["id"])).indices.fill_null(-1), np.int64)
+    refuse_rows(frame, "id", subject < 0, "is empty", "Every row needs its subject's id.")
+    return subject
+
+
+def _check_histories(
+    frame: pd.DataFrame,
+    subject: np.ndarray,
+    entry: np.ndarray,
+    time: np.ndarray,
+    cause: np.ndarray,
+    used: np.ndarray,
+) -> None:
+    """Refuse rows of a subject that overlap, or that follow its event."""
+    if subject.max() + 1 == len(subject):
+        return
+    rows = np.flatnonzero(used)
+    rows = rows[np.lexsort((time[rows], entry[rows], subject[rows]))]
+    earlier, later = rows[:-1], rows[1:]
+
+    def among_rows(fault: np.ndarray) -> np.ndarray:
+        mask = np.zeros(len(frame), bool)
+        mask[later[fault & (subject[earlier] == subject[later])]] = True
+        return mask
+
+    remedy = "Each row of a subject covers its own period (entry, time]. " + (
+        "Correct the periods."
+        if "entry" in frame
+        else "Name the start in data.entry, or leave data.id unset."
+    )
+    overlap = among_rows(entry[later] < time[earlier] * (1 - _ROUNDING))
+    refuse_rows(frame, "id", overlap, "has periods that overlap an earlier one of the subject", remedy)
+    remedy = "Follow-up ends at the first event. Remove the later rows, or mark the earlier as censored."
+    refuse_rows(
+        frame, "id", among_rows(cause[earlier] != CENSORED), "goes on after the subject's event", remedy
+    )
+
+
+def _move_instant_events(
+    frame: pd.DataFrame, entry: np.ndarray, time: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Move events at entry, which no hazard can explain, by half the shortest positive time at risk."""
+    instant = upper == entry
+    if not instant.any():
+        return time, upper
+    gaps = np.concatenate([time - entry, upper - entry])
+    gaps = gaps[np.isfinite(gaps) & (gaps > _ROUNDING * np.tile(entry, 2))]
+    if not len(gaps):
+        raise InputError(f"{place(frame, 'time')} has no row with any follow-up. Check data.time.")
+    step = gaps.min() / 2
+    notify(
+        "event_at_entry",
+        f"{counted(instant.sum(), 'event')} at {'the time of entry' if entry[instant].any() else 'time 0'} "
+        f"moved later by {step:.4g}, half the shortest time at risk.",
+        instant.sum(),
+    )
+    moved = np.maximum(entry + step, np.nextafter(entry, np.inf))
+    return np.where(instant, moved, time), np.where(instant, moved, upper)
+
+
+def _with_kinds(outcomes: Outcomes) -> Outcomes:
+    used, bounded = outcomes.used, np.isfinite(outcomes.upper)
+    rows = {
+        "delayed_entry": outcomes.entry > 0,
+        "time_varying": np.bincount(outcomes.subject, used)[outcomes.subject] > 1,
+        "interval": bounded & (outcomes.upper > outcomes.time),
+        "unknown_cause": outcomes.cause == UNKNOWN_CAUSE,
+        "unknown_time": ~bounded & (outcomes.cause != CENSORED),
+    }
+    return replace(outcomes, kinds=frozenset(kind for kind, mask in rows.items() if (mask & used).any()))

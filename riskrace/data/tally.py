@@ -1,0 +1,143 @@
+"""What the encoder needs to know of a column, in bounded memory, gathered one chunk at a time."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from riskrace import limits
+from riskrace.data.cells import MEASUREMENT, holds_dates, holds_numbers, matches, spellings, to_numbers
+from riskrace.data.columns import place, point_at, refuse_rows
+from riskrace.data.outcomes import LARGEST
+from riskrace.errors import InputError
+
+#: A histogram is exact up to this many distinct values. Beyond, it keeps as many evenly spaced in rank.
+_BINS = 8192
+#: The values at either end that stay exact, since they decide the skewness.
+_TAIL = 256
+
+STRAY_REMEDY = "Write plain numbers there, or leave the cells empty if they are unknown."
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """Distinct values in rising order, and how many cells each stands for."""
+
+    values: np.ndarray = field(default_factory=lambda: np.empty(0))
+    counts: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Histogram":
+        return cls(*np.unique(values, return_counts=True))._thinned()
+
+    def __add__(self, other: "Histogram") -> "Histogram":
+        values, places = np.unique(np.concatenate([self.values, other.values]), return_inverse=True)
+        return Histogram(values, np.bincount(places, np.concatenate([self.counts, other.counts])))._thinned()
+
+    def quantiles(self, shares: np.ndarray | list[float]) -> np.ndarray:
+        """What ``np.quantile`` gives for the cells."""
+        ends = np.cumsum(self.counts)
+        ranks = np.asarray(shares) * (ends[-1] - 1)
+        below, above = (self.values[np.searchsorted(ends, f(ranks), "right")] for f in (np.floor, np.ceil))
+        return below + (above - below) * (ranks % 1)
+
+    def _thinned(self) -> "Histogram":
+        """Let the middle value stand for each run of equal weight. Ranks alone decide, so units do not."""
+        size = len(self.values)
+        if size <= _BINS + 2 * _TAIL:
+            return self
+        ends = np.cumsum(self.counts)
+        cuts = np.searchsorted(ends, np.linspace(0, ends[-1], _BINS // 2, endpoint=False), "right")
+        starts = np.unique(np.r_[: _TAIL + 1, cuts, np.minimum(cuts + 1, size - 1), size - _TAIL : size])
+        counts = np.add.reduceat(self.counts, starts)
+        return Histogram(self.values[np.searchsorted(ends, np.cumsum(counts) - counts / 2)], counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The cells of a column. Tallies of chunks add up to that of the whole.
+
+    `words` counts the cells that are not numbers, by spelling, and `first_words` says where they start.
+    `bounds` counts those of them that are nearly numbers, such as "<0.5". `declared` lists the categories of
+    a column whose type says that it is categorical.
+    """
+
+    where: str
+    missing: int
+    numbers: Histogram = field(default_factory=Histogram)
+    words: Counter[str] = field(default_factory=Counter)
+    first_words: str = ""
+    bounds: int = 0
+    declared: tuple[str, ...] | None = None
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, name: str) -> "Tally":
+        column, where = frame[name], place(frame, name)
+        if holds_numbers(column):
+            values = finite_numbers(frame, name)
+            return cls(where, int(np.isnan(values).sum()), Histogram.of(values[~np.isnan(values)]))
+        categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        if not categorical and holds_dates(column):
+            raise InputError(f"{where} holds dates. Turn them into numbers, such as a year or an age.")
+        codes, texts = spellings(column)
+        values, is_word = to_numbers(pd.Series(texts.to_pandas()))
+        declared = None
+        if categorical:
+            declared = tuple(spellings(pd.Series(column.cat.categories))[1].to_pylist())
+            is_word[:] = True
+        counts = np.bincount(codes[codes >= 0], minlength=len(texts))
+        words = texts.filter(is_word)
+        numbers = np.append(np.where(is_word, np.nan, values), np.nan)[codes]
+        refuse_rows(frame, name, np.abs(numbers) > LARGEST, "is infinite", STRAY_REMEDY)
+        rows = np.append(is_word, False)[codes]
+        most = 2 * limits.CATEGORIES.most  # enough to tell that there are too many, whatever their spelling
+        return cls(
+            where,
+            int((codes < 0).sum()),
+            Histogram.of(numbers[~np.isnan(numbers)]),
+            Counter(dict(zip(words[: most + 1].to_pylist(), counts[is_word].tolist(), strict=False))),
+            point_at(rows, column, frame.attrs.get("first_row", 0)) if rows.any() else "",
+            int(counts[is_word][matches(words, MEASUREMENT)].sum()),
+            declared,
+        )._bounded()
+
+    def __add__(self, other: "Tally") -> "Tally":
+        declared = (*(self.declared or ()), *(other.declared or ()))
+        return Tally(
+            self.where,
+            self.missing + other.missing,
+            self.numbers + other.numbers,
+            self.words + other.words,
+            self.first_words or other.first_words,
+            self.bounds + other.bounds,
+            None if self.declared is None and other.declared is None else tuple(dict.fromkeys(declared)),
+        )._bounded()
+
+    def is_numeric(self) -> bool:
+        """Whether the column is one of numbers. Refuse it if it is, but has stray words."""
+        if self.declared is not None:
+            return False
+        if not self.words:
+            return True
+        numbers, distinct = self.numbers.counts.sum(), len(self.numbers.values)
+        if numbers + self.bounds >= self.words.total() - self.bounds or distinct > len(self.words):
+            raise InputError(
+                f"{self.where} holds numbers, but something else in {self.first_words}. {STRAY_REMEDY} "
+                "If the values are categories, list the column in data.categorical, or in Python give it "
+                "the dtype 'category'."
+            )
+        return False
+
+    def _bounded(self) -> "Tally":
+        if len(self.words) > 2 * limits.CATEGORIES.most and not self.is_numeric():
+            limits.CATEGORIES.check(len(self.words), self.where)
+        return self
+
+
+def finite_numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
+    """A column as numbers, NaN where missing. Refuse words and infinities."""
+    values, stray = to_numbers(frame[name])
+    refuse_rows(frame, name, stray, "is not a number", STRAY_REMEDY)
+    refuse_rows(frame, name, np.abs(values) > LARGEST, "is infinite", STRAY_REMEDY)
+    return values
