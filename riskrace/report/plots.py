@@ -16,39 +16,59 @@ _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 
 # Inches. Margins are fixed because a layout engine costs more than all of the drawing.
 _WIDTH = 9.0
-_LEFT, _RIGHT, _TOP, _BOTTOM = 0.72, 0.14, 0.34, 0.56
+_LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 0.72, 0.16, 0.34, 0.56, 0.3
 
 
 def new_figure(
-    n_panels: int = 1, *, columns: int | None = None, height: float = 2.2, alt: str = ""
+    n_panels: int = 1,
+    *,
+    columns: int | None = None,
+    height: float = 2.2,
+    alt: str = "",
+    title: str = "",
+    one_scale: bool = False,
+    foot: float = _BOTTOM,
 ) -> tuple[Figure, list[Axes]]:
     """A figure as wide as the page, and its panels in reading order.
 
-    Each panel is `height` inches tall, with room for a title and two axis labels of one line each. `alt`
-    describes the figure to those who cannot see it.
+    Parameters
+    ----------
+    height, foot
+        The height of a panel and of the room under it, in inches. The default room holds one line of tick
+        labels and an axis label.
+    alt
+        A description for those who cannot see the figure.
+    title
+        A heading over all panels.
+    one_scale
+        The caller gives all panels the same vertical scale, so it is written only at the left of the page.
     """
     columns = columns or (2 if n_panels == 4 else min(n_panels, 3))
     lines = -(-n_panels // columns)
-    cell_width, cell_height = _WIDTH / columns, _TOP + height + _BOTTOM
-    figure = Figure(figsize=(_WIDTH, lines * cell_height), facecolor="white", layout="none")
+    gap = _GAP if one_scale else _LEFT + _RIGHT
+    width = (_WIDTH - _LEFT - _RIGHT - gap * (columns - 1)) / columns
+    line_height = _TOP + height + foot
+    total = lines * line_height + (_TOP if title else 0)
+    figure = Figure(figsize=(_WIDTH, total), facecolor="white", layout="none")
     figure.set_label(alt)
+    if title:
+        figure.text(0, 1 - 0.06 / total, text(title, 90), va="top", size=11, weight="bold", color=INK)
     panels = []
     for index in range(n_panels):
         line, column = divmod(index, columns)
-        left = (column * cell_width + _LEFT) / _WIDTH
-        bottom = (lines - 1 - line + _BOTTOM / cell_height) / lines
-        size = (cell_width - _LEFT - _RIGHT) / _WIDTH, height / cell_height / lines
-        panels.append(_style(figure.add_axes((left, bottom, *size), facecolor="white")))
+        left, bottom = _LEFT + column * (width + gap), (lines - 1 - line) * line_height + foot
+        ax = figure.add_axes((left / _WIDTH, bottom / total, width / _WIDTH, height / total))
+        panels.append(_style(ax, labelled=not (one_scale and column)))
     return figure, panels
 
 
 def label_panel(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """Give a panel its title and axis labels. They may hold the user's words, and are cut to fit."""
-    room = int(ax.get_position().width * _WIDTH * 12)
+    room = int((ax.get_position().width * _WIDTH + _GAP / 2) * 12)
     # A fixed `y` spares matplotlib from measuring every tick label in order to place the title.
-    ax.set_title(text(title, room), loc="left", y=1.0, pad=7, fontsize=10, fontweight="bold", color=INK)
-    ax.set_xlabel(text(x, room + 6), fontsize=9, color=MUTED)
-    ax.set_ylabel(text(y), fontsize=9, color=MUTED)
+    ax.set_title(text(title, room), loc="left", y=1.0, pad=7, size=10, color=INK)
+    ax.set_xlabel(text(x, room + 6), size=9, color=MUTED)
+    ax.set_ylabel(text(y), size=9, color=MUTED)
 
 
 def percent_axis(ax: Axes, top: float) -> None:
@@ -81,10 +101,11 @@ def text(label: object, width: int | None = None) -> str:
     return "\u200b" + words if words.startswith("_") else words
 
 
-def _style(ax: Axes) -> Axes:
+def _style(ax: Axes, labelled: bool) -> Axes:
+    ax.set_facecolor("white")
     for side, spine in ax.spines.items():
         spine.set(visible=side == "bottom", color=_RULE)
-    ax.tick_params(labelsize=8.5, color=_RULE, labelcolor=MUTED, length=3, left=False)
+    ax.tick_params(labelsize=8.5, color=_RULE, labelcolor=MUTED, length=3, left=False, labelleft=labelled)
     ax.grid(axis="y", color=_GRID, linewidth=0.8)
     ax.set_axisbelow(True)
     for axis in (ax.xaxis, ax.yaxis):

@@ -1,0 +1,89 @@
+"""The report of a fit: its headline, and its sections in order."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from riskrace.cohort import CENSORED
+from riskrace.curves import check_times
+from riskrace.data.encoding import as_frame
+from riskrace.data.outcomes import Outcomes
+from riskrace.errors import InputError, check_number
+from riskrace.notices import Notice, collect_notices
+from riskrace.report.cohort import cohort_section
+from riskrace.report.effects import effects_section
+from riskrace.report.fit_quality import convergence_section, notices_section, parameters_section, verdict
+from riskrace.report.incidence import MeanRisks, incidence_section
+from riskrace.report.page import Section, render_page
+from riskrace.report.scope import Scope
+from riskrace.report.wording import counted, listed, number, percent, risk
+
+if TYPE_CHECKING:
+    from riskrace.estimator import SurvivalEstimator
+
+
+def render_report(
+    model: "SurvivalEstimator",
+    X: Any,
+    outcomes: Outcomes,
+    *,
+    source: str,
+    notices: Sequence[Notice],
+    level: float = 0.95,
+    times: Any = None,
+) -> str:
+    """One self-contained HTML page that describes a fit to a reader who is not a statistician.
+
+    Parameters
+    ----------
+    model, X, outcomes
+        A fitted estimator and the cohort that it was fitted to.
+    source
+        The name of the cohort, such as its file's.
+    notices
+        What was changed, left out or found doubtful in the run.
+    level
+        The probability inside every interval.
+    times : array-like, optional
+        The horizons of the table of risks. By default, the model's ``default_times_``.
+    """
+    check_number("level", level, below=1)
+    horizons = np.unique(model.default_times_ if times is None else check_times(times))
+    # Predicting the cohort again would only repeat notices that the page already shows.
+    with collect_notices():
+        frame = as_frame(pd.DataFrame(index=range(len(outcomes))) if X is None else X)
+        if len(frame) != len(outcomes) or tuple(outcomes.causes) != tuple(model.causes_):
+            raise InputError("The report needs the covariates and outcomes that the model was fitted to.")
+        scope = Scope(model, frame, outcomes, level, horizons)
+        risks = MeanRisks.of(scope)
+        sections = [
+            _headline(scope, risks, len(notices)),
+            cohort_section(scope),
+            incidence_section(scope, risks),
+            *([effects_section(scope, risks.times)] if model.encoder_.columns else []),
+            *model._report_sections(frame, outcomes),
+            parameters_section(model, level),
+            convergence_section(model),
+            notices_section(notices),
+        ]
+    return render_page(f"Risk report: {source}", sections, subtitle=model.title)
+
+
+def _headline(scope: Scope, risks: MeanRisks, n_notices: int) -> Section:
+    horizon, judged = scope.main_horizon, verdict(scope.model)
+    events = int((scope.outcomes.cause[scope.outcomes.used] != CENSORED).sum())
+    findings = []
+    for cause in scope.drawn_causes:
+        estimate, lower, upper = risks.at(cause, horizon)
+        words = risk(estimate, lower, upper)
+        if scope.has_bands and not findings:
+            words = f"{percent(estimate)} ({scope.interval} {percent(lower)} to {percent(upper)})"
+        findings.append(f"{words} for {scope.name(cause)}")
+    text = [
+        f"Of {counted(len(scope.subjects), 'subject')}, {events:,} had an event during follow-up. "
+        f"By time {number(horizon, 4)}, the model puts the average risk at {listed(findings)}.",
+        judged.words + (f" Please read the {counted(n_notices, 'notice')} at the end." if n_notices else ""),
+    ]
+    return Section(f"In short: {judged.heading.lower()}", text, tone="good" if judged.sound else "warning")

@@ -1,0 +1,86 @@
+"""What the report's sections describe: which subjects, causes, times and draws."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from riskrace.curves import Band
+from riskrace.data.outcomes import Outcomes
+from riskrace.metrics.life_table import LifeTable, first_rows
+from riskrace.report.wording import cause_name, level_name
+
+if TYPE_CHECKING:
+    from riskrace.estimator import SurvivalEstimator
+
+MOST_DRAWS = 250
+MOST_CAUSES = 6
+
+
+@dataclass(frozen=True)
+class Scope:
+    """A fitted model with its cohort. `horizons` are sorted and distinct."""
+
+    model: "SurvivalEstimator"
+    X: pd.DataFrame
+    outcomes: Outcomes
+    level: float
+    horizons: np.ndarray
+
+    @cached_property
+    def subjects(self) -> np.ndarray:
+        """The position of the first row of each subject that informs the fit."""
+        return np.unique(first_rows(self.outcomes)[self.outcomes.used])
+
+    @cached_property
+    def life_table(self) -> LifeTable:
+        """The cohort's risk sets."""
+        return LifeTable.of(self.outcomes)
+
+    @cached_property
+    def events(self) -> np.ndarray:
+        """The number of events of each cause."""
+        causes = self.outcomes.cause[self.outcomes.used]
+        return np.bincount(causes[causes > 0] - 1, minlength=len(self.model.causes_))
+
+    @property
+    def drawn_causes(self) -> list[int]:
+        """The positions of the causes that get a figure: the commonest, in their usual order."""
+        return sorted(np.argsort(-self.events, kind="stable")[:MOST_CAUSES].tolist())
+
+    @property
+    def main_horizon(self) -> float:
+        """The horizon of the headline and the effects: the latest one within follow-up."""
+        inside = self.horizons[(self.horizons > 0) & (self.horizons <= self.model.last_time_)]
+        return float(inside[-1] if len(inside) else self.model.default_times_[-1])
+
+    @property
+    def has_bands(self) -> bool:
+        """Whether the model's curves come with intervals."""
+        return self.model.fit_.draws > 0
+
+    @property
+    def interval(self) -> str:
+        """What the model's intervals are called: "95% credible interval"."""
+        return f"{'approximate ' if self.model.fit_.approximate else ''}{level_name(self.level)} credible interval"
+
+    def name(self, cause: int, *, capital: bool = False) -> str:
+        """What to call the cause at this position. A lone cause with a bare code is "the event"."""
+        label = self.model.causes_[cause]
+        name = cause_name(label, capital=capital)
+        if len(self.model.causes_) == 1 and name != label:
+            return "The event" if capital else "the event"
+        return name
+
+    def covariate(self, column: str) -> pd.Series:
+        """A covariate's value in each subject's first row."""
+        return self.X[column].iloc[self.subjects]
+
+    def risks(self, X: pd.DataFrame, times: np.ndarray, *, pooled: bool = False) -> Band:
+        """The cumulative incidences of each row or, if `pooled`, of their average as a single row."""
+        predict = self.model.predict_mean_curves if pooled else self.model.predict_curves
+        curves = predict(X, times, level=self.level, max_draws=MOST_DRAWS)
+        shape = (-1, len(self.model.causes_), len(times))
+        return Band(*(curves[column].to_numpy().reshape(shape) for column in ("cif", "lower", "upper")))
