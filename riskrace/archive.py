@@ -44,7 +44,9 @@ def read_archive(path: str | os.PathLike[str], document_name: str) -> tuple[Any,
             limit = max(MOST_EXPANDED_BYTES, MOST_EXPANSION * Path(path).stat().st_size)
             if expanded > limit:
                 raise ArchiveError(f"it would expand to {expanded:,} bytes, beyond the limit of {limit:,}")
-            if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+            if any(
+                member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members
+            ):
                 raise ArchiveError("it uses a kind of compression that riskrace does not write")
             if document_name not in archive.namelist():
                 raise ArchiveError(f"it holds no {document_name}")

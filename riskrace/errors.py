@@ -25,7 +25,9 @@ def suggest(name: object, options: Iterable[object]) -> str:
 def check_choice(key: str, value: Any, options: Collection[str]) -> None:
     """Refuse a setting that is not one of `options`."""
     if not isinstance(value, str) or value not in options:
-        raise InputError(f"{key} must be one of {', '.join(options)}, not {value!r}.{suggest(value, options)}")
+        raise InputError(
+            f"{key} must be one of {', '.join(options)}, not {value!r}.{suggest(value, options)}"
+        )
 
 
 def check_integer(key: str, value: Any, least: int, most: int | None = None) -> None:

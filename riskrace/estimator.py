@@ -89,7 +89,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
             self._finish(self._fit(cohort, make_key(self.random_state)), np.asarray(cohort.design))
         return self
 
-    def predict_cumulative_incidence(self, X: Any, times: Any = None, *, max_draws: int | None = None) -> np.ndarray:
+    def predict_cumulative_incidence(
+        self, X: Any, times: Any = None, *, max_draws: int | None = None
+    ) -> np.ndarray:
         """The probability of being event-free, and of having had each cause, by each time.
 
         Parameters
@@ -115,7 +117,13 @@ class SurvivalEstimator(BaseEstimator, ABC):
         return self.predict_cumulative_incidence(X, times)
 
     def predict_curves(
-        self, X: Any, times: Any = None, kind: str = "cif", level: float = 0.95, *, max_draws: int | None = None
+        self,
+        X: Any,
+        times: Any = None,
+        kind: str = "cif",
+        level: float = 0.95,
+        *,
+        max_draws: int | None = None,
     ) -> pd.DataFrame:
         """Curves for each row, with pointwise credible bands.
 
@@ -141,7 +149,13 @@ class SurvivalEstimator(BaseEstimator, ABC):
             return tidy(self._source(X, kind, max_draws).band(times, kind, level), kind, self.causes_, times)
 
     def predict_mean_curves(
-        self, X: Any, times: Any = None, kind: str = "cif", level: float = 0.95, *, max_draws: int | None = None
+        self,
+        X: Any,
+        times: Any = None,
+        kind: str = "cif",
+        level: float = 0.95,
+        *,
+        max_draws: int | None = None,
     ) -> pd.DataFrame:
         """`predict_curves` for the rows of `X` taken as one population, so without the column ``row``."""
         times = self._times(times)
@@ -158,7 +172,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
         risks = self.predict_cumulative_incidence(X)
         outcomes = validate_outcomes(y, censored=self.censored_, causes=self.causes_)
         causes = range(1, len(self.causes_) + 1)
-        return -float(np.nanmean([brier_score(outcomes, risks[:, j], self.default_times_, j) for j in causes]))
+        return -float(
+            np.nanmean([brier_score(outcomes, risks[:, j], self.default_times_, j) for j in causes])
+        )
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters on the user's scale: name, mean, sd, lower, upper, ess and rhat."""
@@ -301,7 +317,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
     def _traces(self) -> dict[str, np.ndarray]:
         """The identifiable quantities, each with axes (chains, draws): parameters and a few risks."""
         with self._computing():
-            traces = {one.name: one.draws for one in self._parameters() if one.monitored and one.draws is not None}
+            traces = {
+                one.name: one.draws for one in self._parameters() if one.monitored and one.draws is not None
+            }
             blocks = self._design_source(self.probe_, "cif", None).blocks(self.default_times_)
             risks = np.concatenate([draws.cif for _, _, draws, _ in blocks if draws is not None], axis=1)
         if not np.isfinite(risks).all():

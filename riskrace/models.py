@@ -91,3 +91,10 @@ def model_from_config(config: Mapping[str, Any]) -> "SurvivalEstimator":
     model = model_class(**{**own, **chosen, **shared})
     model._validate_settings()
     return model
+
+
+def record_settings(model: "SurvivalEstimator", config: dict[str, Any]) -> None:
+    """Write the defaults that a model took into its config, so that a later release repeats the same run."""
+    settings = model.get_params(deep=False)
+    config["inference"].update({key: settings[key] for key in config["inference"].keys() & settings.keys()})
+    config["precision"] = model.precision

@@ -11,7 +11,7 @@ from riskrace.archive import ArchiveError, read_archive, write_archive
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.errors import InputError
 from riskrace.models import import_model, registered_targets
-from riskrace.notices import Notice
+from riskrace.notices import Notice, notify
 from riskrace.posterior import Fit
 
 if TYPE_CHECKING:
@@ -74,9 +74,11 @@ def _target_of(model_class: type) -> str:
     for target in registered_targets():
         if target.endswith(f".{model_class.__name__}") and import_model(target) is model_class:
             return target
-    raise InputError(
-        f"{model_class.__name__} has no file in configs/model, so a saved copy could not be loaded. Add one."
+    notify(
+        "unregistered_model",
+        f"{model_class.__name__} is saved, but can be loaded only once a file in configs/model names it.",
     )
+    return f"{model_class.__module__}.{model_class.__name__}"
 
 
 def _build(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> "SurvivalEstimator":

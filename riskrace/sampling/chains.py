@@ -118,7 +118,9 @@ def _sweep_of(step: Step, keep: Keep) -> Callable[..., tuple[PyTree, PyTree]]:
     @jax.jit
     def sweep(key: PRNGKeyArray, state: PyTree, data: PyTree, wanted: Any) -> tuple[PyTree, PyTree]:
         state, info = step(key, state, data)
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(keep, state, info))
+        blank = jax.tree.map(
+            lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(keep, state, info)
+        )
         return state, jax.lax.cond(wanted, lambda: keep(state, info), lambda: blank)
 
     return sweep

@@ -1,0 +1,37 @@
+defaults:
+  - _self_
+  - inference: gibbs  # each model chooses its own
+  - model: wdr
+  - data: null
+  - task: fit
+
+data:
+  name: null  # a bundled or simulated set; with no path either, melanoma
+  path: null
+  time: time
+  event: event
+  entry: null
+  upper: null
+  id: null
+  fold: null
+  covariates: null  # every other column
+  censored: 0
+
+predict:
+  path: null  # the training rows
+  times: null  # the quartiles of the event times
+  level: 0.95
+  max_draws: null  # all
+
+load: null
+device: auto
+precision: null  # the model's own
+seed: 0
+output: null  # outputs/<data>-<model>
+overwrite: false
+progress: null  # in a terminal or a notebook
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false

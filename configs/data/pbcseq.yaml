@@ -1,0 +1,4 @@
+name: pbcseq
+entry: start
+time: stop
+id: id

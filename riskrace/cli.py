@@ -1,0 +1,139 @@
+"""The ``riskrace`` command: a thin shell over `riskrace.run`. It imports nothing heavy until it has to."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from pathlib import Path
+from typing import Any, NoReturn
+
+from riskrace import __version__
+from riskrace.errors import FitError, InputError, suggest
+from riskrace.notices import collect_notices
+
+HELP = """\
+riskrace: Bayesian survival analysis with competing risks
+
+usage: riskrace [key=value ...] [options]
+
+  riskrace                      fit the bundled melanoma data
+  riskrace data.path=cohort.csv data.time=years data.event=cause output=out
+  riskrace task=predict load=out/model.zip predict.path=new.csv 'predict.times=[1,5]'
+  riskrace --multirun model=ldr,wdr seed=0,1,2
+
+keys:
+  task                          fit (default), predict
+  model                         wdr (default), ldr
+  data.path                     a CSV, Excel, Parquet, Stata or SAS file; or data=melanoma|mgus2|pbcseq
+  data.time, data.event         outcome columns (time, event); data.censored is the censored label (0)
+  data.entry, .upper, .id       columns for delayed entry, interval censoring and repeated rows
+  data.covariates               such as '[age,sex]' (every other column)
+  predict.path, predict.times   rows and horizons to predict (training rows, quartiles of event times)
+  inference.warmup, .draws, .chains, .thin     the length of the chains
+  device, precision, seed, output, overwrite
+
+options:
+  --cfg job                     print every setting, and stop
+  --config FILE                 start from a config.yaml, to repeat a run
+  --config-dir FOLDER           find your own options for the config groups there
+  -m, --multirun                one run for each combination of comma-separated values
+  --version, -h, --help
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See 'riskrace --help'.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 2 for input that cannot be used, and 1 for any other failure."""
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        _dispatch(_parse(sys.argv[1:] if argv is None else argv))
+    except (InputError, FitError, OSError) as error:
+        print(f"riskrace: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("\nriskrace: interrupted.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def run_aloud(config: dict[str, Any]) -> None:
+    """Run a resolved config, with a progress bar, and say how it went."""
+    from riskrace.progress import show_progress
+    from riskrace.runner import run_resolved
+
+    with collect_notices() as notices, show_progress(True) if config["progress"] is None else nullcontext():
+        result = run_resolved(config)
+    for notice in notices:
+        print(f"notice: {notice}", file=sys.stderr)
+    summary = result.summary
+    print(summary["headline"])
+    if "converged" in summary.get("diagnostics", {}):
+        print(_verdict(summary["diagnostics"]))
+    print(f"Wrote {', '.join(summary['files'])} to {result.output} in {summary['timings']['total']:.0f} s.")
+    if "report.html" in summary["files"]:
+        print(f"Report: {result.output / 'report.html'}")
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    parser.add_argument("overrides", nargs="*")
+    options = [
+        parser.add_argument("-h", "--help", action="store_true"),
+        parser.add_argument("--version", action="store_true"),
+        parser.add_argument("-m", "--multirun", action="store_true"),
+        parser.add_argument("-c", "--cfg", nargs="?", const="job", choices=["job"]),
+        parser.add_argument("--config", type=Path),
+        parser.add_argument("-cd", "--config-dir", type=Path, action="append", default=[]),
+    ]
+    arguments, unknown = parser.parse_known_intermixed_args(argv)
+    if unknown:
+        hint = suggest(unknown[0], [option.option_strings[-1] for option in options])
+        raise InputError(f"There is no option {unknown[0]}.{hint or ' Settings are written key=value.'}")
+    for folder in arguments.config_dir:
+        if not folder.is_dir():
+            raise InputError(f"--config-dir {folder} is not a folder.")
+    return arguments
+
+
+def _dispatch(arguments: argparse.Namespace) -> None:
+    if arguments.help or arguments.version:
+        print(HELP if arguments.help else f"riskrace {__version__}\n", end="")
+        return
+    from riskrace.config import resolve, to_yaml
+
+    _cache_compilations()
+    if arguments.multirun and not arguments.cfg:
+        from riskrace.sweep import run_sweep
+
+        run_sweep(arguments.overrides, arguments.config, arguments.config_dir)
+        return
+    config = resolve([arguments.config, *arguments.overrides], arguments.config_dir)
+    if arguments.cfg:
+        print(to_yaml(config), end="")
+    else:
+        run_aloud(config)
+
+
+def _cache_compilations() -> None:
+    """Let later runs reuse compiled programs. JAX's own environment variables take precedence."""
+    with suppress(OSError, RuntimeError):
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "riskrace")
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
+
+def _verdict(diagnostics: dict[str, Any]) -> str:
+    words = "The fit converged" if diagnostics["converged"] else "The fit has NOT converged"
+    if diagnostics.get("max_rhat") is not None:
+        words += f": R-hat at most {diagnostics['max_rhat']:.3f}, ESS at least {diagnostics['min_ess']:.0f}"
+    return f"{words}. {diagnostics.get('remedy') or ''}".rstrip()

@@ -1,0 +1,102 @@
+"""``task=fit``: fit one model to a cohort, and write all that follows from it."""
+
+from typing import Any
+
+import numpy as np
+
+from riskrace.cohort import UNKNOWN_CAUSE
+from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.outcomes import Outcomes
+from riskrace.data.table import Table, load_new_rows, load_table
+from riskrace.devices import local_devices
+from riskrace.errors import InputError
+from riskrace.estimator import SurvivalEstimator
+from riskrace.files import atomic_write
+from riskrace.models import model_from_config, record_settings
+from riskrace.notices import collect_notices, notify
+from riskrace.report import render_report
+from riskrace.tables import write_csv
+from riskrace.tasks.predict import Rows, check_horizons, write_predictions
+from riskrace.tasks.result import Job, Result
+
+FILES = ("model.zip", "parameters.csv", "predictions.csv", "report.html")
+
+
+def run(job: Job) -> Result:
+    """Check all input, fit, and write the model, its tables and the report."""
+    config = job.config
+    if config["load"] is not None:
+        raise InputError("load gives a saved model to predict with. Add task=predict, or leave load out.")
+    check_horizons(config)
+    model = model_from_config(config)
+    local_devices(config["device"])
+    with job.timed("read"):
+        table = load_table(config["data"])
+        rows = _rows_to_predict(config, table)
+    with job.timed("fit"):
+        model.fit(table.X, table.y)
+    record_settings(model, config)
+    model.save(job.folder.staged("model.zip"))
+    parameters = model.summary(config["predict"]["level"])
+    write_csv(job.folder.staged("parameters.csv"), parameters)
+    predictions = write_predictions(job, model, rows)
+    with job.timed("report"):
+        _write_report(job, model, table)
+    counts = count_outcomes(table.outcomes)
+    summary = {
+        "headline": f"Fitted {model.title} to {table.source}: {counts['rows_used']:,} rows, "
+        f"{sum(counts['events'].values()) + counts['events_of_unknown_cause']:,} events, "
+        f"{len(model.causes_)} cause{'s' * (len(model.causes_) != 1)}.",
+        "model": config["model"]["name"],
+        "title": model.title,
+        "inference": config["inference"]["name"],
+        "source": table.source,
+        **counts,
+        "covariates": model.encoder_.columns,
+        "diagnostics": model.diagnostics_,
+    }
+    return Result(model=model, predictions=predictions, parameters=parameters, summary=summary)
+
+
+def count_outcomes(outcomes: Outcomes) -> dict[str, Any]:
+    """The size of a cohort, as ``summary.json`` gives it."""
+    causes = outcomes.cause[outcomes.used]
+    return {
+        "rows": len(outcomes),
+        "rows_used": len(causes),
+        "subjects": len(np.unique(outcomes.subject[outcomes.used])),
+        "events": {label: int((causes == code).sum()) for code, label in enumerate(outcomes.causes, 1)},
+        "events_of_unknown_cause": int((causes == UNKNOWN_CAUSE).sum()),
+    }
+
+
+def _rows_to_predict(config: dict[str, Any], table: Table) -> Rows:
+    """Read and try the rows now, so that a fault in them does not surface after a long fit."""
+    path = config["predict"]["path"]
+    if path is None:
+        return Rows(table.X, table.y["id"] if config["data"]["id"] is not None else None)
+    with collect_notices():
+        encoder = CovariateEncoder.learn(table.X)
+    rows = Rows(*load_new_rows(path, config["data"], encoder.columns))
+    with collect_notices():
+        encoder.transform(rows.X)
+    return rows
+
+
+def _write_report(job: Job, model: SurvivalEstimator, table: Table) -> None:
+    settings = job.config["predict"]
+    try:
+        page = render_report(
+            model,
+            table.X,
+            table.outcomes,
+            source=table.source,
+            notices=job.notices,
+            level=settings["level"],
+            times=settings["times"],
+        )
+    except Exception as error:  # a picture that cannot be drawn must not cost the user a finished fit
+        notify("no_report", f"The report could not be drawn ({error!r}). The other files are complete.")
+        return
+    with atomic_write(job.folder.staged("report.html")) as file:
+        file.write(page.encode())
