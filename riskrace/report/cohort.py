@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from riskrace.cohort import UNKNOWN_CAUSE
+from riskrace.data.columns import counted
 from riskrace.metrics.life_table import exit_times
 from riskrace.report.page import Section
 from riskrace.report.scope import Scope
-from riskrace.report.wording import counted, listed, number, percent
+from riskrace.report.wording import listed, number, percent
 
 _MOST_COVARIATES = 40
 _MOST_LEVELS = 6
@@ -67,7 +68,9 @@ def _covariate_table(scope: Scope) -> pd.DataFrame:
     for column in encoder.columns[:_MOST_COVARIATES]:
         values = scope.covariate(column)
         known = values.dropna()
-        words = "no values" if known.empty else _numbers(known) if encoder.is_numeric(column) else _levels(known)
+        words = (
+            "no values" if known.empty else _numbers(known) if encoder.is_numeric(column) else _levels(known)
+        )
         missing = len(values) - len(known)
         lines.append((column, words, f"{missing:,} ({percent(missing / len(values))})" if missing else "0"))
     table = pd.DataFrame(lines, columns=["Covariate", "Values", "Missing"])

@@ -1,6 +1,6 @@
 """How the risk of a typical subject moves as one covariate at a time is changed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,8 @@ from riskrace.report.wording import listed, number, percent
 MOST_EFFECTS = 12
 _MOST_SCREENED = 200
 _MOST_LEVELS = 6
+#: A number with no more values than this, such as a stage, is drawn as dots and not as a curve.
+_MOST_DOTS = 4
 _POINTS = 17
 
 
@@ -43,21 +45,25 @@ def effects_section(scope: Scope, times: np.ndarray) -> Section:
     it compiled for them.
     """
     encoder, notes = scope.model.encoder_, []
-    columns: Sequence[str] = encoder.columns
+    columns = scope.varying
     if len(columns) > MOST_EFFECTS:
         screened = _effects(scope, {name: _grid(scope, name, 3) for name in columns[:_MOST_SCREENED]}, times)
         among = f"the first {len(screened)} of the" if len(screened) < len(columns) else "the"
-        notes.append(f"These are the {MOST_EFFECTS} that move a risk most, among {among} {len(columns):,} covariates.")
+        notes.append(
+            f"These are the {MOST_EFFECTS} that move a risk most, among {among} {len(columns):,} covariates."
+        )
         columns = [effect.column for effect in sorted(screened, key=lambda one: -one.spread)[:MOST_EFFECTS]]
     effects = _effects(scope, {name: _grid(scope, name, _POINTS) for name in columns}, times)
-    crowded = [name for name in columns if not encoder.is_numeric(name) and len(encoder.grid(name)) > _MOST_LEVELS]
+    crowded = [
+        name for name in columns if not encoder.is_numeric(name) and len(encoder.grid(name)) > _MOST_LEVELS
+    ]
     if crowded:
         notes.append(f"Only the {_MOST_LEVELS} commonest categories are drawn for {listed(crowded)}.")
 
     typical = [f"{name} {_written(value)}" for name, value in encoder.typical_row().iloc[0].items()]
     notes.append(
         f"The typical subject has the median or commonest value of each covariate: {listed(typical, MOST_EFFECTS)}. "
-        "Curves span the central range of the data."
+        "Curves span the central 95% of the values, or all if there are few."
     )
     text = (
         f"Each panel takes a typical subject, changes one covariate, and shows the risk by time "
@@ -72,13 +78,12 @@ def effects_section(scope: Scope, times: np.ndarray) -> Section:
 
 
 def _grid(scope: Scope, column: str, points: int) -> list[Any]:
-    """The values to try. A number that takes only two values is not tried in between."""
-    encoder, values = scope.model.encoder_, scope.covariate(column).dropna()
-    if encoder.is_numeric(column):
-        return sorted(values.unique()) if values.nunique() == 2 else sorted(set(encoder.grid(column, points)))
-    levels, counts = encoder.grid(column), values.value_counts()
-    commonest = sorted(levels, key=lambda level: -counts.get(level, 0))[:_MOST_LEVELS]
-    return [level for level in levels if level in commonest]
+    """The values to try: a number's grid, or the commonest categories in their usual order."""
+    values = scope.model.encoder_.grid(column, points)
+    if scope.model.encoder_.is_numeric(column) or len(values) <= _MOST_LEVELS:
+        return values
+    commonest = scope.covariate(column).value_counts().index[:_MOST_LEVELS]
+    return [level for level in values if level in commonest]
 
 
 def _effects(scope: Scope, grids: Mapping[str, list[Any]], times: np.ndarray) -> list[Effect]:
@@ -93,7 +98,7 @@ def _effects(scope: Scope, grids: Mapping[str, list[Any]], times: np.ndarray) ->
 
 def _figure(scope: Scope, effects: list[Effect], cause: int) -> Figure:
     title = f"Risk of {scope.name(cause)} by time {number(scope.main_horizon, 4)}"
-    curved = [scope.model.encoder_.is_numeric(one.column) and len(one.values) > 2 for one in effects]
+    curved = [scope.model.encoder_.is_numeric(one.column) and len(one.values) > _MOST_DOTS for one in effects]
     columns = max(len(effects), 3) if len(effects) <= 5 else 3 if len(effects) in (6, 9) else 4
     room = 100 // columns  # characters across a panel
     slanted = [
@@ -137,7 +142,9 @@ def _name_levels(ax: Axes, values: list[Any], slant: bool) -> None:
 
 def _in_words(effect: Effect, cause: int) -> str:
     risks = effect.band.estimate[:, cause]
-    low, high = (f"{percent(risks[i])} at {_written(effect.values[i])}" for i in (risks.argmin(), risks.argmax()))
+    low, high = (
+        f"{percent(risks[i])} at {_written(effect.values[i])}" for i in (risks.argmin(), risks.argmax())
+    )
     return f"{effect.column}: from {low} to {high}."
 
 

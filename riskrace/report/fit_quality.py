@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import pandas as pd
 
 from riskrace.convergence import LEAST_ESS, MOST_RHAT
+from riskrace.data.columns import counted
 from riskrace.notices import Notice
 from riskrace.report.page import Section
-from riskrace.report.wording import BLANK, counted, level_name
+from riskrace.report.wording import BLANK, level_name
 
 if TYPE_CHECKING:
     from riskrace.estimator import SurvivalEstimator
@@ -72,7 +73,9 @@ def convergence_section(model: "SurvivalEstimator") -> Section:
     elif not fit.draws:
         text.append("The fit is a single best estimate, so the curves come without intervals.")
     if fit.approximate:
-        text.append("The intervals come from an approximation of the posterior, and may be too narrow or wide.")
+        text.append(
+            "The intervals come from an approximation of the posterior, and may be too narrow or wide."
+        )
     if diagnostics.get("quantities"):
         quantities = pd.DataFrame(diagnostics["quantities"])
         worst = quantities.nlargest(_WORST_QUANTITIES, "rhat").index.union([quantities["ess"].idxmin()])
@@ -84,7 +87,9 @@ def convergence_section(model: "SurvivalEstimator") -> Section:
         ]
         table.attrs["caption"] = f"The least settled of the {len(quantities):,} quantities checked"
         tables.append(table)
-    notes = ["Convergence says that the calculation is sound, not that the model predicts well for new subjects."]
+    notes = [
+        "Convergence says that the calculation is sound, not that the model predicts well for new subjects."
+    ]
     return Section("Convergence", text, tables=tables, notes=notes)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 
 from riskrace.cohort import CENSORED
 from riskrace.curves import check_times
+from riskrace.data.columns import counted
 from riskrace.data.encoding import as_frame
 from riskrace.data.outcomes import Outcomes
 from riskrace.errors import InputError, check_number
@@ -18,7 +19,7 @@ from riskrace.report.fit_quality import convergence_section, notices_section, pa
 from riskrace.report.incidence import MeanRisks, incidence_section
 from riskrace.report.page import Section, render_page
 from riskrace.report.scope import Scope
-from riskrace.report.wording import counted, listed, number, percent, risk
+from riskrace.report.wording import listed, number, percent, risk
 
 if TYPE_CHECKING:
     from riskrace.estimator import SurvivalEstimator
@@ -62,7 +63,7 @@ def render_report(
             _headline(scope, risks, len(notices)),
             cohort_section(scope),
             incidence_section(scope, risks),
-            *([effects_section(scope, risks.times)] if model.encoder_.columns else []),
+            *([effects_section(scope, risks.times)] if scope.varying else []),
             *model._report_sections(frame, outcomes),
             parameters_section(model, level),
             convergence_section(model),

@@ -39,12 +39,16 @@ class MeanRisks:
         """Predict, in one call, all the times that the figure, the table and the headline need."""
         times = np.unique([*_curve_times(scope), *_table_horizons(scope), scope.main_horizon])
         rows = sample_subjects(scope)
-        band = scope.risks(scope.X.iloc[rows if scope.model.encoder_.columns else rows[:1]], times, pooled=True)
+        band = scope.risks(
+            scope.X.iloc[rows if scope.model.encoder_.columns else rows[:1]], times, pooled=True
+        )
         return cls(times, band, len(rows))
 
     def at(self, cause: int, time: float) -> tuple[float, float, float]:
         """The estimate and its bounds at one of `times`."""
-        estimate, lower, upper = (float(part[0, cause, np.searchsorted(self.times, time)]) for part in self.band)
+        estimate, lower, upper = (
+            float(part[0, cause, np.searchsorted(self.times, time)]) for part in self.band
+        )
         return estimate, lower, upper
 
 
@@ -72,7 +76,11 @@ def incidence_section(scope: Scope, risks: MeanRisks) -> Section:
             " Aalen-Johansen estimate). Where the model fits, the steps stay close to the curve."
         )
     return Section(
-        "Risk over time", text, figures=[_figure(scope, risks)], tables=[_table(scope, risks)], notes=_notes(scope, risks)
+        "Risk over time",
+        text,
+        figures=[_figure(scope, risks)],
+        tables=[_table(scope, risks)],
+        notes=_notes(scope, risks),
     )
 
 
@@ -96,7 +104,9 @@ def _curve_times(scope: Scope) -> np.ndarray:
     """Times from 0 to the figure's end, some evenly spaced and some crowded where the events are."""
     end, count = _last_drawn(scope), (_CURVE_POINTS - len(_table_horizons(scope))) // 2
     events = scope.life_table.event_times if _observable(scope) else [end]
-    return np.concatenate([np.linspace(0, end, count), np.minimum(np.quantile(events, np.linspace(0, 1, count)), end)])
+    return np.concatenate(
+        [np.linspace(0, end, count), np.minimum(np.quantile(events, np.linspace(0, 1, count)), end)]
+    )
 
 
 def _figure(scope: Scope, risks: MeanRisks) -> Figure:
@@ -130,7 +140,11 @@ def _figure(scope: Scope, risks: MeanRisks) -> Figure:
 
 def _smooth(times: np.ndarray, values: np.ndarray, fine: np.ndarray) -> np.ndarray:
     """Interpolate without overshoot, so that a rising curve still rises."""
-    return PchipInterpolator(times, values)(fine) if np.isfinite(values).all() else np.interp(fine, times, values)
+    return (
+        PchipInterpolator(times, values)(fine)
+        if np.isfinite(values).all()
+        else np.interp(fine, times, values)
+    )
 
 
 def _count_under_ticks(ax: Axes, scope: Scope) -> None:
@@ -182,7 +196,9 @@ def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
     if not _observable(scope):
         notes.append("No event has a known time, so there is no observed curve.")
     elif words := approximations(outcomes):
-        notes.append(f"The observed risks are only approximate, and may stray from a model that is right: {words}.")
+        notes.append(
+            f"The observed risks are only approximate, and may stray from a model that is right: {words}."
+        )
     if outcomes.used.sum() > len(scope.subjects):
         notes.append(
             "Subjects have several rows. The model's curve averages over each subject's first row, so it is the "
@@ -201,7 +217,9 @@ def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
     if len(scope.events) > 1:
         details.append("Each panel has its own scale.")
     if _last_drawn(scope) < model.last_time_:
-        details.append(f"The figure stops where few subjects remain; follow-up ends at {number(model.last_time_)}.")
+        details.append(
+            f"The figure stops where few subjects remain; follow-up ends at {number(model.last_time_)}."
+        )
     if len(scope.events) > MOST_CAUSES:
         details.append(f"The figures show the {MOST_CAUSES} commonest of {len(scope.events)} causes.")
     if len(scope.horizons) > _MOST_HORIZONS:

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from riskrace.curves import Band
+from riskrace.data.cells import label_key, recode, spellings, to_numbers
+from riskrace.data.columns import find_column
 from riskrace.data.outcomes import Outcomes
 from riskrace.metrics.life_table import LifeTable, first_rows
 from riskrace.report.wording import cause_name, level_name
@@ -51,6 +53,12 @@ class Scope:
         return sorted(np.argsort(-self.events, kind="stable")[:MOST_CAUSES].tolist())
 
     @property
+    def varying(self) -> list[str]:
+        """The covariates whose value the model uses, which leaves out those that are constant."""
+        features = self.model.encoder_.features
+        return list(dict.fromkeys(feature.column for feature in features if feature.kind != "missing"))
+
+    @property
     def main_horizon(self) -> float:
         """The horizon of the headline and the effects: the latest one within follow-up."""
         inside = self.horizons[(self.horizons > 0) & (self.horizons <= self.model.last_time_)]
@@ -75,8 +83,15 @@ class Scope:
         return name
 
     def covariate(self, column: str) -> pd.Series:
-        """A covariate's value in each subject's first row."""
-        return self.X[column].iloc[self.subjects]
+        """A covariate's value in each subject's first row, read as the encoder reads it."""
+        cells = self.X[find_column(self.X, column)].iloc[self.subjects]
+        if self.model.encoder_.is_numeric(column):
+            return pd.Series(to_numbers(cells)[0])
+        levels = self.model.encoder_.grid(column)
+        positions = {label_key(level): position for position, level in enumerate(levels)}
+        codes, texts = spellings(cells)
+        codes = recode(codes, texts.to_pylist(), lambda key: positions.get(key, -1), -1)
+        return pd.Series(pd.Categorical.from_codes(codes, levels))
 
     def risks(self, X: pd.DataFrame, times: np.ndarray, *, pooled: bool = False) -> Band:
         """The cumulative incidences of each row or, if `pooled`, of their average as a single row."""

@@ -36,11 +36,6 @@ def level_name(level: float) -> str:
     return f"{100 * level:g}%"
 
 
-def counted(count: int, noun: str) -> str:
-    """A count and its noun: "1 event", "1,200 events"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def listed(items: Sequence[str], most: int = 8) -> str:
     """Items as a phrase: "a, b and c", or "a, b and 5 more"."""
     if len(items) > most:
