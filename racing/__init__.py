@@ -1,1 +1,5 @@
-"""Lomax and Weibull delegate racing."""
+"""Lomax and Weibull delegate racing (Zhang and Zhou, 2018; Zhang, Xu, Wang and Zhou, 2023)."""
+
+from racing.estimator import DelegateRacing
+
+__all__ = ["DelegateRacing"]

@@ -1,0 +1,10 @@
+# Lomax delegate racing (Zhang and Zhou, 2018): every Weibull shape is 1.
+defaults:
+  - override /inference: gibbs
+
+name: ldr
+_target_: racing.DelegateRacing
+max_subrisks: 5  # for each cause; 1 gives plain racing
+shape: fixed
+priors: default  # or paper, or some numbers of racing.priors.Priors, such as {intercept_sd: 3}
+standardise: true  # scale covariates and time inside the model

@@ -1,0 +1,10 @@
+# Weibull delegate racing (Zhang, Xu, Wang and Zhou, 2023).
+defaults:
+  - override /inference: gibbs
+
+name: wdr
+_target_: racing.DelegateRacing
+max_subrisks: 5  # for each cause; 1 gives plain racing
+shape: per_subrisk  # or per_cause, or shared as in the paper
+priors: default  # or paper, or some numbers of racing.priors.Priors, such as {intercept_sd: 3}
+standardise: true  # scale covariates and time inside the model

@@ -1,0 +1,158 @@
+"""DelegateRacing from fit to file, on a cohort simulated from known cause-specific hazards."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.pipeline import Pipeline
+
+import riskrace
+from racing import DelegateRacing
+from racing.model import Racing
+from racing.summaries import alignment
+from riskrace.data.outcomes import validate_outcomes
+from riskrace.errors import InputError
+from riskrace.models import build_model
+from riskrace.report import render_page
+
+pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
+
+SETTINGS = {"max_subrisks": 2, "warmup": 200, "draws": 100, "thin": 3, "chains": 2, "prune": False}
+TIMES = np.array([100.0, 300.0, 600.0])
+
+
+def true_rates(X):
+    """Daily hazards: relapse rises with age, and death is higher on the drug."""
+    return np.array([np.exp(0.05 * (X["age"] - 60)) / 1000, np.exp(0.8 * (X["arm"] == "drug")) / 1500])
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"age": rng.normal(60, 10, 600), "arm": rng.choice(["control", "drug"], 600)})
+    latent = np.vstack([rng.uniform(300, 1500, 600), rng.exponential(1 / true_rates(X))])
+    return X, pd.DataFrame({"time": latent.min(axis=0), "event": latent.argmin(axis=0)})
+
+
+@pytest.fixture(scope="module")
+def model(cohort):
+    return DelegateRacing(**SETTINGS).fit(*cohort)
+
+
+def test_risks_are_within_posterior_error_of_the_truth(model, cohort):
+    X = cohort[0][:20]
+    rates = true_rates(X).T[..., None]
+    total = rates.sum(axis=1, keepdims=True)
+    truth = (rates / total * -np.expm1(-total * TIMES)).ravel()
+    bands = model.predict_curves(X, TIMES)
+    sd = (bands["upper"] - bands["lower"]) / 3.92
+    assert (np.abs(bands["cif"] - truth) < 4 * sd).all()
+    assert sd.max() < 0.06
+    np.testing.assert_allclose(model.predict_cumulative_incidence(X, TIMES).sum(axis=1), 1, atol=1e-6)
+
+
+def test_log_hazard_ratios_are_per_unit_of_the_users_columns(model):
+    table = model.summary().set_index("name")
+    truth = {"1, age": 0.05, "2, age": 0, "1, arm=drug": 0, "2, arm=drug": 0.8}
+    for label, value in truth.items():
+        row = table.loc[f"log_hazard_ratio[{label}]"]
+        assert abs(row["mean"] - value) < 3.5 * row["sd"]
+        assert row["sd"] < (0.012 if "age" in label else 0.2)
+
+
+def test_exported_parameters_give_the_likelihood_by_the_papers_formulas(model, cohort):
+    """Everything is in days and years of age here, so every change of scale is checked."""
+    pytest.importorskip("arviz")
+    X, y = cohort
+    posterior = model.to_arviz().posterior
+    assert posterior["log_likelihood"].shape == (2, 100)
+    draw = {name: float(values[1, 7]) for name, values in posterior.data_vars.items()}
+    time, expected = y["time"], 0.0
+    for cause in (1, 2):
+        hazard = 0.0
+        for label in (f"{cause}, sub-risk 1", f"{cause}, sub-risk 2"):
+            r, a, eta = (draw[f"{name}[{label}]"] for name in ("weight", "shape", "intercept"))
+            eta += draw[f"coefficient[{label}, age]"] * X["age"]
+            eta += draw[f"coefficient[{label}, arm=drug]"] * (X["arm"] == "drug")
+            hazard += a * r * time ** (a - 1) / (time**a + np.exp(-eta))
+            expected -= r * np.log1p(np.exp(eta) * time**a).sum()
+        expected += np.log(hazard[y["event"] == cause]).sum()
+    assert draw["log_likelihood"] == pytest.approx(expected, abs=0.01)
+
+
+def test_only_identifiable_quantities_are_diagnosed(model):
+    names = [quantity["name"] for quantity in model.diagnostics_["quantities"]]
+    assert {"log_likelihood", "log_hazard_ratio[1, age]"} <= set(names)
+    assert not any("sub-risk" in name for name in names)
+
+
+def test_the_seed_decides_the_result(model, cohort):
+    pd.testing.assert_frame_equal(clone(model).fit(*cohort).summary(), model.summary(), check_exact=True)
+    other = clone(model).set_params(random_state=1).fit(*cohort)
+    assert other.summary()["mean"][0] != model.summary()["mean"][0]
+
+
+def test_a_saved_model_predicts_the_same(model, cohort, tmp_path):
+    model.save(tmp_path / "model.zip")
+    loaded = riskrace.load(tmp_path / "model.zip")
+    assert loaded.get_params() == model.get_params()
+    np.testing.assert_array_equal(loaded.predict(cohort[0][:5]), model.predict(cohort[0][:5]))
+    pd.testing.assert_frame_equal(loaded.summary(), model.summary())
+
+
+def test_grid_search_over_a_pipeline_prefers_priors_that_allow_effects(model, cohort):
+    no_effects = {"precision_shape": 1e3, "precision_rate": 1e-3}
+    pipeline = Pipeline([("racing", clone(model).set_params(warmup=50, thin=1))])
+    search = GridSearchCV(pipeline, {"racing__priors": [no_effects, "default"]}, cv=KFold(2), refit=False)
+    twice = [pd.concat([part, part], ignore_index=True) for part in cohort]  # folds reuse the compiled size
+    assert search.fit(*twice).best_params_ == {"racing__priors": "default"}
+
+
+def test_the_report_describes_the_subrisks(model, cohort):
+    (section,) = model._report_sections(cohort[0], validate_outcomes(cohort[1]))
+    for panel in section.figures[0].axes:
+        assert sum(bar.get_height() for bar in panel.patches) == pytest.approx(1)
+    assert "Cause 2" in render_page("Report", [section])
+
+
+def test_lomax_racing_without_covariates_has_a_falling_hazard(cohort):
+    y = cohort[1].assign(event=cohort[1]["event"].clip(upper=1))
+    model = build_model("ldr", max_subrisks=1, warmup=50, draws=20, thin=1, chains=1).fit(None, y)
+    assert model.title == "Lomax racing"
+    assert not model.summary()["name"].str.contains("shape").any()
+    assert (np.diff(model.predict_curves(None, [0, *TIMES], kind="hazard")["hazard"]) < 0).all()
+
+
+def test_the_config_holds_the_estimators_defaults():
+    assert build_model("wdr").get_params() == DelegateRacing().get_params()
+    assert build_model("ldr").get_params() == DelegateRacing(shape="fixed").get_params()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"max_subrisks": 0}, "model.max_subrisks"),
+        ({"shape": "per_causes"}, "Did you mean 'per_cause'"),
+        ({"priors": "papers"}, "Did you mean 'paper'"),
+        ({"priors": {"intercept_std": 1}}, "Did you mean 'intercept_sd'"),
+        ({"priors": {"intercept_sd": -1}}, "model.priors.intercept_sd"),
+        ({"priors": {"slope_correlation": 1}}, "below 1"),
+        ({"draws": 2.5}, "inference.draws"),
+        ({"prune": "yes"}, "inference.prune"),
+        ({"polya_gamma": "exact"}, "inference.polya_gamma"),
+        ({"inference": "laplace"}, "inference=gibbs"),
+    ],
+)
+def test_wrong_settings_are_refused_by_name(cohort, settings, message):
+    with pytest.raises(InputError, match=message):
+        DelegateRacing(**settings).fit(*cohort)
+
+
+def test_alignment_undoes_label_switching_between_equally_busy_subrisks():
+    rng = np.random.default_rng(0)
+    slopes = rng.permuted(np.tile([-2.0, 0.0, 2.0], (200, 1, 1)), axis=-1)
+    coefficients = np.stack([0 * slopes, slopes], axis=-1) + rng.normal(0, 0.2, (200, 1, 3, 2))
+    draws = Racing(0 * slopes, coefficients, np.ones_like(slopes))
+    order = alignment(draws, rng.poisson(50, slopes.shape).astype(float))
+    assert not np.ptp(np.take_along_axis(slopes, order, axis=-1), axis=0).any()
