@@ -22,9 +22,9 @@ class Limit:
 CAUSES = Limit(200, "causes", "Group the rarer causes, or check that data.event names the right column.")
 CATEGORIES = Limit(2_000, "categories", "Group the rarer ones, or leave the column out with data.covariates.")
 COLUMNS = Limit(50_000, "columns", "Screen them first, or replace them by their principal components.")
-DESIGN_CELLS = Limit(
+TABLE_CELLS = Limit(
     1_000_000_000,
-    "cells (rows times encoded columns)",
+    "cells (rows times columns, with one for each category)",
     "Use fewer rows at a time, group rare categories, or choose columns with data.covariates.",
 )
 LINE_BYTES = Limit(1 << 24, "bytes in a line", "Check that it is a table with one row on each line.")

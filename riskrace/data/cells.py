@@ -24,7 +24,7 @@ DATE = (
     r"(?i)^([0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[0-9]{1,2}[-/.][0-9]{1,2}[-/.]([0-9]{4}|[0-9]{2})"
     rf"|[0-9]{{1,2}}[-/. ]*{_MONTH}[-/, ]*[0-9]{{2,4}}|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}})([t ].*)?$"
 )
-_PADDING = " \t\r\n\v\f\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
+_PADDING = "\0 \t\r\n\v\f\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
 
 
 def clean_text(text: Any) -> Any:
@@ -92,9 +92,9 @@ def fold(text: Any) -> str:
 
 
 def label_key(value: Any) -> Label:
-    """The form in which labels are compared. False equals 0 and True equals 1."""
+    """The form in which labels are compared. A final full stop does not count, and True equals 1."""
     label = to_label(value)
-    return fold(label) if isinstance(label, str) else label
+    return fold(label).removesuffix(".") if isinstance(label, str) else label
 
 
 def label_order(value: Any) -> tuple[bool, Any]:

@@ -125,7 +125,7 @@ class CovariateEncoder:
         names = require_columns(
             frame, self.columns, "The model needs every covariate that it was fitted with."
         )
-        limits.DESIGN_CELLS.check(len(frame) * len(self.features), frame.attrs.get("source", "The table"))
+        limits.TABLE_CELLS.check(len(frame) * len(self.features), frame.attrs.get("source", "The table"))
         design, start = np.zeros((len(frame), len(self.features)), order="F"), 0
         for covariate, name in zip(self.covariates, names, strict=True):
             covariate.fill(frame, name, design[:, start : start + len(covariate.features)])

@@ -89,7 +89,7 @@ def notify_spellings(name: str, groups: dict[Label, list[str]], counts: dict[str
     merged = [group for key, group in groups.items() if isinstance(key, str) and len(group) > 1]
     if merged:
         examples = "; ".join(f"{listing(group[1:], 3)} as {quote(group[0])}" for group in merged[:5])
-        message = f"Labels of {quote(name)} that differ only in case or spacing were read as one: {examples}."
+        message = f"Labels of {quote(name)} that differ only in case, spacing or a full stop were read as one: {examples}."
         notify("merged_labels", message, sum(counts[text] for group in merged for text in group[1:]))
 
 

@@ -1,13 +1,176 @@
-"""Reading a table from a file."""
+"""The one reader of tables. It goes by a file's content, not by its name."""
 
+import io
 import os
+import warnings
 from pathlib import Path
+from typing import IO, Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from riskrace import limits
+from riskrace.data.cells import as_text, clean_text
+from riskrace.data.columns import tidy_names
+from riskrace.data.delimited import parse
+from riskrace.data.dialect import sniff
+from riskrace.data.numerals import decimal_mark, read_numbers
+from riskrace.data.streams import blocks, is_gzip, open_bytes
+from riskrace.data.workbook import read_workbook
+from riskrace.errors import InputError, suggest
+
+#: The first bytes of each kind of file that is not delimited text.
+_SIGNATURES = {
+    "Parquet": (b"PAR1",),
+    "xlsx": (b"PK\x03\x04",),
+    "Stata": (
+        b"<stata_dta>",
+        *(bytes([release, order, 1]) for release in range(104, 116) for order in (1, 2)),
+    ),
+    "sas7bdat": (bytes(12) + b"\xc2\xea\x81\x60",),
+    "xport": (b"HEADER RECORD*******",),
+}
+_FOREIGN = {
+    "an old or password-protected Excel file": (b"\xd0\xcf\x11\xe0",),
+    "an SPSS file": (b"$FL2", b"$FL3"),
+    "an R data file": (b"RDX2\n", b"RDX3\n", b"X\n\x00\x00"),
+    "compressed with something other than gzip": (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"),
+}
+#: What pandas makes of a zero in a SAS transport file.
+_XPORT_ZERO = 16.0**-65
 
 
 def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read a CSV or Parquet file."""
-    frame = pd.read_parquet(path) if str(path).endswith(".parquet") else pd.read_csv(path)
-    frame.attrs["source"] = Path(path).name
-    return frame
+    """Read a CSV, TSV, xlsx, Parquet, Stata or SAS file, gzipped or not.
+
+    The encoding, separator, decimal mark and header are worked out from the file. A column of numbers comes
+    back as numbers, and any other as text without padding. Missing cells are NaN. ``attrs["source"]`` holds
+    the file's name, which later messages use.
+    """
+    file, kind = _existing(path), "a table"
+    try:
+        kind = _kind(file)
+        if kind == "text":
+            dialect = sniff(file)
+            frame = _text_frame(list(dialect.names), parse(file, dialect), dialect.decimal)
+        else:
+            frame = _read_binary(file, kind)
+    except (InputError, Warning):
+        raise
+    except MemoryError as error:
+        raise InputError(
+            f"{file.name} does not fit in memory. Save only the columns that you need."
+        ) from error
+    except PermissionError as error:
+        raise InputError(f"{file} cannot be opened. Check its permissions, or close it elsewhere.") from error
+    except Exception as error:  # each library has its own errors for a damaged file
+        reason = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{file.name} cannot be read as {kind}: it may be cut short or damaged ({reason}). Export it again."
+        ) from error
+    frame.attrs = {"source": file.name}
+    if not len(frame):
+        raise InputError(f"{file.name} has column names but no rows. Export it again with its rows.")
+    return tidy_names(frame)
+
+
+def _existing(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"The path of a table must be a file name, not {path!r}.")
+    file = Path(os.path.expanduser(path))
+    if os.path.isdir(file) and not any(file.rglob("*.parquet")):
+        raise InputError(f"{file} is a folder. Name the file in it that holds the table.")
+    if not os.path.exists(file):
+        near = suggest(file.name, os.listdir(file.parent)) if os.access(f"{file.parent}/.", os.R_OK) else ""
+        raise InputError(f"There is no file {os.path.abspath(file)}.{near}")
+    if not (file.is_file() or file.is_dir()):
+        raise InputError(f"{file} is a pipe or a device. Save the table to a file first.")
+    return file
+
+
+def _kind(path: Path) -> str:
+    if path.is_dir():
+        return "Parquet"
+    with open_bytes(path) as file:
+        start = file.read(32)
+    for description, signatures in _FOREIGN.items():
+        if start.startswith(signatures):
+            raise InputError(f"{path.name} is {description}. Save it as CSV, xlsx or Parquet.")
+    return next((kind for kind, signatures in _SIGNATURES.items() if start.startswith(signatures)), "text")
+
+
+def _text_frame(names: list[str], columns: list[Any], decimal: str | None) -> pd.DataFrame:
+    """Type the cells of a text file, and drop its blank rows."""
+    columns = [clean_text(text) for text in columns]
+    if len(columns) > 1 and all(text.null_count for text in columns):
+        filled = pc.is_valid(pc.coalesce(*columns))
+        columns = [text.filter(filled) for text in columns]
+    return _frame(
+        names, [read_numbers(text, name, decimal) for name, text in zip(names, columns, strict=True)]
+    )
+
+
+def _frame(names: list[str], columns: list[Any]) -> pd.DataFrame:
+    """A frame of the Arrow columns that have a name or a cell."""
+    kept = [index for index, cells in enumerate(columns) if names[index] or cells.null_count < len(cells)]
+    frame = pa.table({str(index): columns[index] for index in kept}).to_pandas()
+    return frame.set_axis([names[index] for index in kept], axis=1)
+
+
+def _read_binary(path: Path, kind: str) -> pd.DataFrame:
+    if path.is_dir():
+        return _tidy_cells(_read_parquet(path, path.name))
+    with io.BytesIO(b"".join(blocks(path))) if is_gzip(path) else path.open("rb") as file:
+        if kind == "xlsx":
+            return _frame(*read_workbook(file, path.name))
+        if kind == "Parquet":
+            return _tidy_cells(_read_parquet(file, path.name))
+        return _tidy_cells(_read_stata(file) if kind == "Stata" else _read_sas(file, kind))
+
+
+def _read_parquet(file: Path | IO[bytes], source: str) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    if not isinstance(file, Path):
+        metadata = pyarrow.parquet.read_metadata(file)
+        limits.COLUMNS.check(metadata.num_columns, source)
+        limits.TABLE_CELLS.check(metadata.num_rows * metadata.num_columns, source)
+        table = pyarrow.parquet.ParquetFile(file).read(use_threads=False)
+    else:
+        table = pyarrow.parquet.read_table(file)
+    return table.to_pandas(ignore_metadata=True)
+
+
+def _read_stata(file: IO[bytes]) -> pd.DataFrame:
+    """Value labels replace their codes, as plain text, so that a labelled 99 among ages is a stray word."""
+    with pd.read_stata(file, iterator=True) as reader, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnicodeWarning)
+        frame = reader.read(order_categoricals=False)
+    return frame.astype(dict.fromkeys(frame.select_dtypes("category").columns, object))
+
+
+def _read_sas(file: IO[bytes], kind: Any) -> pd.DataFrame:
+    frame = pd.read_sas(file, format=kind, encoding=None)
+    for name in frame.select_dtypes(object).columns:
+        try:
+            frame[name] = frame[name].str.decode("utf-8")
+        except UnicodeDecodeError:
+            frame[name] = frame[name].str.decode("cp1252")
+    return frame.replace(_XPORT_ZERO, 0.0)
+
+
+def _tidy_cells(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give the columns of a typed file the values that they would have in a CSV file."""
+    names, frame = frame.columns, frame.set_axis(range(frame.shape[1]), axis=1)
+    texts = {
+        index: as_text(column.rename(names[index]))
+        for index, column in frame.items()
+        if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
+    }
+    decimal = decimal_mark(texts.values())
+    for index, text in texts.items():
+        frame[index] = read_numbers(text, names[index], decimal).to_pandas()
+    for index in frame.select_dtypes("float32").columns:  # 6.76 rather than 6.760000228881836
+        frame[index] = pa.array(frame[index]).cast(pa.string()).cast(pa.float64()).to_pandas()
+    return frame.set_axis(names, axis=1)

@@ -17,7 +17,7 @@ _BINS = 8192
 #: The values at either end that stay exact, since they decide the skewness.
 _TAIL = 256
 
-STRAY_REMEDY = "Write plain numbers there, or leave the cells empty if they are unknown."
+STRAY_REMEDY = "Write plain numbers, with no units or thousands separators, or leave unknown cells empty."
 
 
 @dataclass(frozen=True, eq=False)
