@@ -38,22 +38,18 @@ class Effect:
         return float(np.ptp(self.band.estimate, axis=0).max())
 
 
-def effects_section(scope: Scope, times: np.ndarray) -> Section:
-    """One figure for each cause, with a panel for each covariate.
-
-    Only the main horizon is drawn, but all of `times` are predicted, so that the model can reuse the code that
-    it compiled for them.
-    """
+def effects_section(scope: Scope) -> Section:
+    """One figure for each cause, with a panel for each covariate."""
     encoder, notes = scope.model.encoder_, []
     columns = scope.varying
     if len(columns) > MOST_EFFECTS:
-        screened = _effects(scope, {name: _grid(scope, name, 3) for name in columns[:_MOST_SCREENED]}, times)
+        screened = _effects(scope, {name: _grid(scope, name, 3) for name in columns[:_MOST_SCREENED]})
         among = f"the first {len(screened)} of the" if len(screened) < len(columns) else "the"
         notes.append(
             f"These are the {MOST_EFFECTS} that move a risk most, among {among} {len(columns):,} covariates."
         )
         columns = [effect.column for effect in sorted(screened, key=lambda one: -one.spread)[:MOST_EFFECTS]]
-    effects = _effects(scope, {name: _grid(scope, name, _POINTS) for name in columns}, times)
+    effects = _effects(scope, {name: _grid(scope, name, _POINTS) for name in columns})
     crowded = [
         name for name in columns if not encoder.is_numeric(name) and len(encoder.grid(name)) > _MOST_LEVELS
     ]
@@ -62,14 +58,15 @@ def effects_section(scope: Scope, times: np.ndarray) -> Section:
 
     typical = [f"{name} {_written(value)}" for name, value in encoder.typical_row().iloc[0].items()]
     notes.append(
-        f"The typical subject has the median or commonest value of each covariate: {listed(typical, MOST_EFFECTS)}. "
-        "Curves span the central 95% of the values, or all if there are few."
+        "The typical subject has the median or commonest value of each covariate: "
+        f"{listed(typical, MOST_EFFECTS)}. A curve spans the central 95% of a covariate's values, or all of "
+        "them if they are few."
     )
     text = (
         f"Each panel takes a typical subject, changes one covariate, and shows the risk by time "
         f"{number(scope.main_horizon, 4)}. A flat curve means that the covariate makes little difference. "
         + (f"Shading and bars are {scope.interval}s. " if scope.has_bands else "")
-        + "These are associations: they do not show what would happen if a covariate were changed by treatment."
+        + "These are associations: they do not show what a treatment that changed a covariate would do."
     )
     if len(scope.events) > 1:
         text += " A covariate can also lower the risk of one cause just by making another come first."
@@ -86,13 +83,13 @@ def _grid(scope: Scope, column: str, points: int) -> list[Any]:
     return [level for level in values if level in commonest]
 
 
-def _effects(scope: Scope, grids: Mapping[str, list[Any]], times: np.ndarray) -> list[Effect]:
+def _effects(scope: Scope, grids: Mapping[str, list[Any]]) -> list[Effect]:
     """Predict all values of all covariates in one call."""
     typical = scope.model.encoder_.typical_row().iloc[0].to_dict()
     rows = pd.DataFrame([typical | {column: value} for column, values in grids.items() for value in values])
-    band = scope.risks(rows, times)
+    band = scope.risks(rows, np.array([scope.main_horizon]))
     ends = np.cumsum([len(values) for values in grids.values()])[:-1]
-    parts = [np.split(part[:, :, np.searchsorted(times, scope.main_horizon)], ends) for part in band]
+    parts = [np.split(part[..., 0], ends) for part in band]
     return [Effect(column, grids[column], Band(*own)) for column, *own in zip(grids, *parts, strict=True)]
 
 
@@ -121,7 +118,10 @@ def _figure(scope: Scope, effects: list[Effect], cause: int) -> Figure:
         if curve:
             plots.draw_band(ax, effect.values, estimate, lower, upper, colour)
             ax.set_xlim(effect.values[0], effect.values[-1])
-            ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+            letters = max(len(_written(value)) for value in (effect.values[0], effect.values[-1]))
+            ax.xaxis.set_major_locator(
+                MaxNLocator(int(np.clip(room // (letters + 2), 2, 5)), steps=[1, 2, 5, 10])
+            )
             ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         else:
             places = np.arange(len(estimate))

@@ -14,7 +14,7 @@ from riskrace.report.wording import BLANK, level_name
 if TYPE_CHECKING:
     from riskrace.estimator import SurvivalEstimator
 
-_MOST_PARAMETERS = 60
+_MOST_PARAMETERS = 40
 _WORST_QUANTITIES = 5
 
 

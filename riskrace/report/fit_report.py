@@ -48,10 +48,11 @@ def render_report(
     level
         The probability inside every interval.
     times : array-like, optional
-        The horizons of the table of risks. By default, the model's ``default_times_``.
+        The horizons of the table of risks. By default, the model's ``default_times_`` and a round
+        time near the last of them.
     """
     check_number("level", level, below=1)
-    horizons = np.unique(model.default_times_ if times is None else check_times(times))
+    horizons = _default_horizons(model) if times is None else np.unique(check_times(times))
     # Predicting the cohort again would only repeat notices that the page already shows.
     with collect_notices():
         frame = as_frame(pd.DataFrame(index=range(len(outcomes))) if X is None else X)
@@ -63,13 +64,23 @@ def render_report(
             _headline(scope, risks, len(notices)),
             cohort_section(scope),
             incidence_section(scope, risks),
-            *([effects_section(scope, risks.times)] if scope.varying else []),
+            *([effects_section(scope)] if scope.varying else []),
             *model._report_sections(frame, outcomes),
-            parameters_section(model, level),
             convergence_section(model),
             notices_section(notices),
+            parameters_section(model, level),
         ]
     return render_page(f"Risk report: {source}", sections, subtitle=model.title)
+
+
+def _default_horizons(model: "SurvivalEstimator") -> np.ndarray:
+    """The model's default times and, for the headline, the roundest time soon after the last of them."""
+    last = model.default_times_[-1]
+    for step in 10 ** np.floor(np.log10(last)) * np.array([1, 0.5, 0.1]):
+        rounded = float(f"{np.ceil(last / step - 1e-9) * step:.3g}")
+        if rounded <= min(1.4 * last, model.last_time_):
+            return np.append(model.default_times_[model.default_times_ < rounded * (1 - 1e-3)], rounded)
+    return model.default_times_
 
 
 def _headline(scope: Scope, risks: MeanRisks, n_notices: int) -> Section:
@@ -85,6 +96,8 @@ def _headline(scope: Scope, risks: MeanRisks, n_notices: int) -> Section:
     text = [
         f"Of {counted(len(scope.subjects), 'subject')}, {events:,} had an event during follow-up. "
         f"By time {number(horizon, 4)}, the model puts the average risk at {listed(findings)}.",
-        judged.words + (f" Please read the {counted(n_notices, 'notice')} at the end." if n_notices else ""),
+        judged.words,
     ]
+    if n_notices:
+        text[-1] += f" Please also read the {counted(n_notices, 'notice').removeprefix('1 ')} below."
     return Section(f"In short: {judged.heading.lower()}", text, tone="good" if judged.sound else "warning")

@@ -15,12 +15,13 @@ from riskrace.curves import Band
 from riskrace.metrics.life_table import approximations, count_at_risk, exit_times
 from riskrace.report import plots
 from riskrace.report.page import Section
-from riskrace.report.scope import MOST_CAUSES, MOST_DRAWS, Scope
+from riskrace.report.scope import MOST_CAUSES, MOST_DRAWS, TIMES_AT_ONCE, Scope
 from riskrace.report.wording import BLANK, level_name, listed, number, percent, risk
 
 MOST_SUBJECTS = 2048
 _MOST_HORIZONS = 12
-_CURVE_POINTS = 60
+#: The curve is interpolated between this many times, which leaves room for four horizons in one prediction.
+_CURVE_POINTS = TIMES_AT_ONCE - 4
 _MOST_STEPS = 600
 #: The figure stops once fewer subjects than this remain, as single events then make the steps leap.
 _FEWEST_AT_RISK = 5
@@ -36,7 +37,7 @@ class MeanRisks:
 
     @classmethod
     def of(cls, scope: Scope) -> "MeanRisks":
-        """Predict, in one call, all the times that the figure, the table and the headline need."""
+        """Predict all the times that the figure, the table and the headline need."""
         times = np.unique([*_curve_times(scope), *_table_horizons(scope), scope.main_horizon])
         rows = sample_subjects(scope)
         band = scope.risks(
@@ -68,12 +69,13 @@ def incidence_section(scope: Scope, risks: MeanRisks) -> Section:
     text = "The chance of having had the event"
     if len(scope.events) > 1:
         text = "The chance of having had each cause as the first event"
-    text += " by a given time (the cumulative incidence). The coloured curve is the model's average over the cohort"
+    text += " by a given time (the cumulative incidence)."
+    text += " The coloured curve is the model's average over the cohort"
     text += f", and the shading is its {scope.interval}." if scope.has_bands else "."
     if _observable(scope):
         text += (
-            " The black steps are what was observed, allowing for incomplete follow-up but using no model (the"
-            " Aalen-Johansen estimate). Where the model fits, the steps stay close to the curve."
+            " The black steps are what was observed, allowing for incomplete follow-up but using no model"
+            " (the Aalen-Johansen estimate). Where the model fits, the steps stay close to the curve."
         )
     return Section(
         "Risk over time",
@@ -101,12 +103,12 @@ def _table_horizons(scope: Scope) -> np.ndarray:
 
 
 def _curve_times(scope: Scope) -> np.ndarray:
-    """Times from 0 to the figure's end, some evenly spaced and some crowded where the events are."""
-    end, count = _last_drawn(scope), (_CURVE_POINTS - len(_table_horizons(scope))) // 2
-    events = scope.life_table.event_times if _observable(scope) else [end]
-    return np.concatenate(
-        [np.linspace(0, end, count), np.minimum(np.quantile(events, np.linspace(0, 1, count)), end)]
-    )
+    """Times up to the figure's end, close together where the events are and never far apart."""
+    end, table = _last_drawn(scope), scope.life_table
+    knots = np.unique([0, *table.event_times[table.event_times < end], end])
+    events = np.append(0, table.events.sum(axis=0).cumsum())[table.steps_by(knots)]
+    progress = knots / end + events / max(events[-1], 1)
+    return np.interp(np.linspace(0, progress[-1], _CURVE_POINTS + 1)[1:], progress, knots)
 
 
 def _figure(scope: Scope, risks: MeanRisks) -> Figure:
@@ -123,7 +125,7 @@ def _figure(scope: Scope, risks: MeanRisks) -> Figure:
     if len(steps) > _MOST_STEPS:
         steps = np.linspace(0, end, _MOST_STEPS)
     observed = aalen_johansen(scope.outcomes, steps)
-    fine = np.linspace(0, end, 200)
+    fine = np.linspace(0, end, 300)
     for ax, cause in zip(panels, causes, strict=True):
         curves = [_smooth(risks.times, part[0, cause], fine) for part in risks.band]
         plots.draw_band(ax, fine, curves[0], curves[1], curves[2], plots.cause_colour(cause), "Model")
@@ -131,7 +133,7 @@ def _figure(scope: Scope, risks: MeanRisks) -> Figure:
             label = "Observed (approximate)" if approximations(scope.outcomes) else "Observed"
             ax.step(steps, observed[1 + cause], where="post", color=plots.INK, linewidth=1, label=label)
         ax.set_xlim(0, end)
-        plots.percent_axis(ax, max(np.nanmax(curves), observed[1 + cause].max()))
+        plots.percent_axis(ax, np.nanmax(np.append(curves, observed[1 + cause])))
         plots.label_panel(ax, scope.name(cause, capital=True), "Time (subjects still followed)", "Risk")
         _count_under_ticks(ax, scope)
     panels[0].legend(loc="upper left", frameon=False, fontsize=9, labelcolor=plots.INK)
@@ -139,12 +141,11 @@ def _figure(scope: Scope, risks: MeanRisks) -> Figure:
 
 
 def _smooth(times: np.ndarray, values: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    """Interpolate without overshoot, so that a rising curve still rises."""
-    return (
-        PchipInterpolator(times, values)(fine)
-        if np.isfinite(values).all()
-        else np.interp(fine, times, values)
-    )
+    """Interpolate from no risk at time 0, without overshoot, so that a rising curve still rises."""
+    if not np.isfinite(values).all():
+        return np.full(len(fine), np.nan)
+    apart = np.diff(times, prepend=0) > 1e-3 * times  # between closer times, the slope is rounding error
+    return PchipInterpolator(np.append(0, times[apart]), np.append(0, values[apart]))(fine)
 
 
 def _count_under_ticks(ax: Axes, scope: Scope) -> None:

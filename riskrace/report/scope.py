@@ -17,8 +17,10 @@ from riskrace.report.wording import cause_name, level_name
 if TYPE_CHECKING:
     from riskrace.estimator import SurvivalEstimator
 
-MOST_DRAWS = 250
+MOST_DRAWS = 200
 MOST_CAUSES = 6
+#: Every prediction is of this many times, so that a model compiles its curves at most once for a report.
+TIMES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,8 @@ class Scope:
     @property
     def interval(self) -> str:
         """What the model's intervals are called: "95% credible interval"."""
-        return f"{'approximate ' if self.model.fit_.approximate else ''}{level_name(self.level)} credible interval"
+        name = f"{level_name(self.level)} credible interval"
+        return f"approximate {name}" if self.model.fit_.approximate else name
 
     def name(self, cause: int, *, capital: bool = False) -> str:
         """What to call the cause at this position. A lone cause with a bare code is "the event"."""
@@ -96,6 +99,8 @@ class Scope:
     def risks(self, X: pd.DataFrame, times: np.ndarray, *, pooled: bool = False) -> Band:
         """The cumulative incidences of each row or, if `pooled`, of their average as a single row."""
         predict = self.model.predict_mean_curves if pooled else self.model.predict_curves
-        curves = predict(X, times, level=self.level, max_draws=MOST_DRAWS)
-        shape = (-1, len(self.model.causes_), len(times))
-        return Band(*(curves[column].to_numpy().reshape(shape) for column in ("cif", "lower", "upper")))
+        groups = np.pad(times, (0, -len(times) % TIMES_AT_ONCE), mode="edge").reshape(-1, TIMES_AT_ONCE)
+        curves = [predict(X, group, level=self.level, max_draws=MOST_DRAWS) for group in groups]
+        shape = (3, -1, len(self.model.causes_), TIMES_AT_ONCE)
+        parts = [frame[["cif", "lower", "upper"]].to_numpy().T.reshape(shape) for frame in curves]
+        return Band(*np.concatenate(parts, axis=-1)[..., : len(times)])

@@ -83,7 +83,7 @@ def cohort(rows, causes=1):
 def melanoma():
     X, y = load_dataset("melanoma")
     X = X[["age", "ulcer"]].assign(age=X["age"].mask(X.index < 7))
-    model = Exponential(draws=125)
+    model = Exponential(draws=100)
     return model, X, report(model, X, y, times=[10, 5, 5, 40])
 
 
@@ -108,6 +108,7 @@ def test_the_cohort_is_counted(melanoma):
     assert page.row("ulcer")[1:] == ["absent: 115 (56%), present: 90 (44%)", "0"]
 
 
+@pytest.mark.filterwarnings("ignore:Column .age. has 7 missing")
 def test_the_risks_are_the_models_and_those_of_r(melanoma):
     model, X, page = melanoma
     # survfit has 122 at risk at 5 years, and an incidence of 0.2235.
@@ -171,7 +172,7 @@ def test_large_cohorts_are_capped_and_say_so(monkeypatch):
     )
     page = report(Exponential(), X.assign(z=rng.random(len(y))), y)
     assert "random sample of 2,048 of the 6,144 subjects" in page.text
-    assert "250 of the 400 posterior draws" in page.text
+    assert "200 of the 400 posterior draws" in page.text
     assert "the 2 that move a risk most, among the 3 covariates" in page.text
     assert "typical subject. strong: from" in page.images[1]["alt"]
 
