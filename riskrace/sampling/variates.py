@@ -146,8 +146,9 @@ def _inverse_gaussian(key: PRNGKeyArray, mean: Array, dispersion: Array) -> Arra
     place, choice = uniforms(key, mean.shape, 2, mean.dtype)
     excess = dispersion * jax.lax.erf_inv(place) ** 2
     larger = mean + excess + jnp.sqrt(excess * (excess + 2 * mean))
-    smaller = mean * (mean / jnp.maximum(larger, jnp.finfo(mean.dtype).tiny))
-    return jnp.where(choice * (larger + mean) < mean, larger, smaller)
+    keep = choice * (larger + mean) < mean
+    # Ending on a division stops XLA from cutting the kernel into pieces that each draw the uniforms again.
+    return jnp.where(keep, larger, mean) / jnp.where(keep | (mean == 0), 1, larger / mean)
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:

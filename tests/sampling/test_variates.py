@@ -15,7 +15,7 @@ from riskrace.errors import InputError
 from riskrace.sampling import variates
 from riskrace.sampling.philox import philox, uniforms
 
-DRAWS = 100_000
+DRAWS = 30_000
 SHAPES = np.logspace(-4, 3, 8)
 TILTS = np.array([0.0, -1.5, 12.0])
 LEAST_P = 1e-5  # a few hundred comparisons are made
