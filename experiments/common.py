@@ -72,5 +72,5 @@ def _cell(value: Any) -> str:
     if pd.isna(value):
         return ""
     if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+        return f"{value:,.0f}" if abs(float(value)) >= 99.95 else f"{value:#.3g}"
     return str(value).replace("|", "\\|")

@@ -110,7 +110,7 @@ def categorical(key: PRNGKeyArray, log_weights: ArrayLike, axis: int = -1) -> In
 
     An index of log-weight -inf is never drawn, unless all are -inf, which gives index 0.
     """
-    log_weights = jnp.moveaxis(*_floats(log_weights), axis, 0)
+    log_weights = jnp.moveaxis(_floats(log_weights)[0], axis, 0)
     weights = jnp.exp(log_weights - log_weights.max(axis=0, keepdims=True))
     if len(weights) <= _FEW_CATEGORIES:
         triangle = jnp.tri(len(weights), dtype=weights.dtype)
