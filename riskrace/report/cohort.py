@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from riskrace.cohort import UNKNOWN_CAUSE
+from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
 from riskrace.data.columns import counted
 from riskrace.metrics.life_table import exit_times
 from riskrace.report.page import Section
-from riskrace.report.scope import Scope
+from riskrace.report.scope import FEW_VALUES, Scope
 from riskrace.report.wording import listed, number, percent
 
 _MOST_COVARIATES = 40
@@ -39,7 +39,7 @@ def _description(scope: Scope) -> str:
     sentences.append("All times are in the unit of the data.")
     if late := int((outcomes.entry[scope.subjects] > 0).sum()):
         sentences.append(f"{counted(late, 'subject')} came under observation after time 0.")
-    ended = used & (outcomes.cause != 0)
+    ended = used & (outcomes.cause != CENSORED)
     if vague := int((ended & np.isfinite(outcomes.upper) & (outcomes.upper > outcomes.time)).sum()):
         sentences.append(f"For {counted(vague, 'event')}, the time is known only to lie in an interval.")
     if untimed := int((ended & np.isinf(outcomes.upper)).sum()):
@@ -80,13 +80,15 @@ def _covariate_table(scope: Scope) -> pd.DataFrame:
 
 
 def _numbers(values: pd.Series) -> str:
-    if values.nunique() <= 2:
-        return _levels(values.map("{:g}".format))
+    if values.nunique() <= FEW_VALUES:
+        return _levels(values.sort_values().map("{:g}".format))
     least, low, median, high, most = map(number, np.quantile(values, [0, 0.25, 0.5, 0.75, 1]))
     return f"median {median}, middle half {low} to {high}, range {least} to {most}"
 
 
 def _levels(values: pd.Series) -> str:
-    counts = values.astype(str).value_counts()
-    shares = [f"{level}: {count:,} ({count / len(values):.0%})" for level, count in counts.items()]
-    return listed(shares, _MOST_LEVELS) if len(shares) > _MOST_LEVELS else ", ".join(shares)
+    counts = values.value_counts(sort=False)
+    if len(counts) > _MOST_LEVELS:
+        counts = counts.sort_values(ascending=False, kind="stable")
+    shares = [f"{level}: {count:,} ({percent(count / len(values))})" for level, count in counts.items()]
+    return listed(shares, _MOST_LEVELS) if len(shares) > _MOST_LEVELS else "; ".join(shares)

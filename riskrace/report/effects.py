@@ -8,19 +8,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from riskrace.curves import Band
 from riskrace.report import plots
 from riskrace.report.page import Section
-from riskrace.report.scope import Scope
+from riskrace.report.scope import FEW_VALUES, Scope
 from riskrace.report.wording import listed, number, percent
 
 MOST_EFFECTS = 12
 _MOST_SCREENED = 200
 _MOST_LEVELS = 6
-#: A number with no more values than this, such as a stage, is drawn as dots and not as a curve.
-_MOST_DOTS = 4
 _POINTS = 17
 
 
@@ -95,7 +92,7 @@ def _effects(scope: Scope, grids: Mapping[str, list[Any]]) -> list[Effect]:
 
 def _figure(scope: Scope, effects: list[Effect], cause: int) -> Figure:
     title = f"Risk of {scope.name(cause)} by time {number(scope.main_horizon, 4)}"
-    curved = [scope.model.encoder_.is_numeric(one.column) and len(one.values) > _MOST_DOTS for one in effects]
+    curved = [scope.model.encoder_.is_numeric(one.column) and len(one.values) > FEW_VALUES for one in effects]
     columns = max(len(effects), 3) if len(effects) <= 5 else 3 if len(effects) in (6, 9) else 4
     room = 100 // columns  # characters across a panel
     slanted = [
@@ -118,11 +115,7 @@ def _figure(scope: Scope, effects: list[Effect], cause: int) -> Figure:
         if curve:
             plots.draw_band(ax, effect.values, estimate, lower, upper, colour)
             ax.set_xlim(effect.values[0], effect.values[-1])
-            letters = max(len(_written(value)) for value in (effect.values[0], effect.values[-1]))
-            ax.xaxis.set_major_locator(
-                MaxNLocator(int(np.clip(room // (letters + 2), 2, 5)), steps=[1, 2, 5, 10])
-            )
-            ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            plots.number_axis(ax, max(len(_written(effect.values[end])) for end in (0, -1)))
         else:
             places = np.arange(len(estimate))
             ax.vlines(places, lower, upper, color=colour, alpha=0.35, linewidth=5)

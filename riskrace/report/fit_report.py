@@ -60,23 +60,24 @@ def render_report(
             raise InputError("The report needs the covariates and outcomes that the model was fitted to.")
         scope = Scope(model, frame, outcomes, level, horizons)
         risks = MeanRisks.of(scope)
-        sections = [
-            _headline(scope, risks, len(notices)),
-            cohort_section(scope),
-            incidence_section(scope, risks),
-            *([effects_section(scope)] if scope.varying else []),
-            *model._report_sections(frame, outcomes),
-            convergence_section(model),
-            notices_section(notices),
-            parameters_section(model, level),
-        ]
+        findings = [cohort_section(scope), incidence_section(scope, risks)]
+        if scope.varying:
+            findings.append(effects_section(scope))
+    findings += model._report_sections(frame, outcomes)
+    sections = [
+        _headline(scope, risks, len(notices)),
+        *findings,
+        convergence_section(model),
+        notices_section(notices),
+        parameters_section(model, level),
+    ]
     return render_page(f"Risk report: {source}", sections, subtitle=model.title)
 
 
 def _default_horizons(model: "SurvivalEstimator") -> np.ndarray:
     """The model's default times and, for the headline, the roundest time soon after the last of them."""
     last = model.default_times_[-1]
-    for step in 10 ** np.floor(np.log10(last)) * np.array([1, 0.5, 0.1]):
+    for step in 10 ** np.floor(np.log10(last)) * np.array([1, 0.5, 0.2, 0.1]):
         rounded = float(f"{np.ceil(last / step - 1e-9) * step:.3g}")
         if rounded <= min(1.4 * last, model.last_time_):
             return np.append(model.default_times_[model.default_times_ < rounded * (1 - 1e-3)], rounded)
@@ -98,6 +99,10 @@ def _headline(scope: Scope, risks: MeanRisks, n_notices: int) -> Section:
         f"By time {number(horizon, 4)}, the model puts the average risk at {listed(findings)}.",
         judged.words,
     ]
+    if len(findings) < len(scope.events):
+        text[0] += " The table of risks has the rarer causes too."
+    if "time_varying" in scope.outcomes.kinds:
+        text[0] += " That is if each subject's covariates kept their first values."
     if n_notices:
         text[-1] += f" Please also read the {counted(n_notices, 'notice').removeprefix('1 ')} below."
     return Section(f"In short: {judged.heading.lower()}", text, tone="good" if judged.sound else "warning")

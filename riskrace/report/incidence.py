@@ -1,6 +1,7 @@
 """The cohort's average risks under the model, set against the Aalen-Johansen estimate."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -136,7 +137,9 @@ def _figure(scope: Scope, risks: MeanRisks) -> Figure:
         plots.percent_axis(ax, np.nanmax(np.append(curves, observed[1 + cause])))
         plots.label_panel(ax, scope.name(cause, capital=True), "Time (subjects still followed)", "Risk")
         _count_under_ticks(ax, scope)
-    panels[0].legend(loc="upper left", frameon=False, fontsize=9, labelcolor=plots.INK)
+    early = np.interp(end / 3, risks.times, risks.band.estimate[0, causes[0]])
+    free_corner: Any = "lower right" if early > 0.6 * panels[0].get_ylim()[1] else "upper left"
+    panels[0].legend(loc=free_corner, frameon=False, fontsize=9, labelcolor=plots.INK)
     return figure
 
 
@@ -149,9 +152,12 @@ def _smooth(times: np.ndarray, values: np.ndarray, fine: np.ndarray) -> np.ndarr
 
 
 def _count_under_ticks(ax: Axes, scope: Scope) -> None:
+    plots.number_axis(ax, max(len(f"({len(scope.subjects):,})"), len(number(ax.get_xlim()[1]))))
     ticks = ax.get_xticks()
     counts = dict(zip(ticks, _followed(scope, ticks), strict=True))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda time, _: f"{time:g}\n({counts.get(time, 0):,})"))
+    ax.xaxis.set_major_formatter(
+        FuncFormatter(lambda time, _: f"{number(time, 6)}\n({counts.get(time, 0):,})")
+    )
 
 
 def _followed(scope: Scope, times: np.ndarray) -> np.ndarray:
@@ -202,15 +208,15 @@ def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
         )
     if outcomes.used.sum() > len(scope.subjects):
         notes.append(
-            "Subjects have several rows. The model's curve averages over each subject's first row, so it is the "
-            "risk if covariates kept their first values. The observed risks follow the values as they really "
-            "changed, so the two can differ even if the model is right."
+            "Subjects have several rows. The model's curve averages over each subject's first row, so it is "
+            "the risk if covariates kept their first values. The observed risks follow the values as they "
+            "really changed, so the two can differ even if the model is right."
         )
     if (outcomes.entry[scope.subjects] > 0).any():
         notes.append(
-            "Some subjects entered late. The model's curve is the risk from time 0 for subjects like those who "
-            "entered. The observed curve misses whatever happened before the first entry, and is unsteady "
-            "while few are followed."
+            "Some subjects entered late. The model's curve is the risk from time 0 for subjects like those "
+            "who entered. The observed curve misses whatever happened before the first entry, and is "
+            "unsteady while few are followed."
         )
     details = []
     if _observable(scope):
@@ -227,12 +233,13 @@ def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
         details.append(f"The table shows {_MOST_HORIZONS} of the {len(scope.horizons):,} times asked for.")
     if risks.n_subjects < len(scope.subjects):
         details.append(
-            f"The model's average is over a random sample of {risks.n_subjects:,} of the {len(scope.subjects):,} "
-            "subjects. That can shift it by a percentage point or so, which its interval does not include."
+            f"The model's average is over a random sample of {risks.n_subjects:,} of the "
+            f"{len(scope.subjects):,} subjects. That can shift it by a percentage point or so, which its "
+            "interval does not include."
         )
     if model.fit_.draws > MOST_DRAWS:
         details.append(
-            f"The risks on this page use {MOST_DRAWS} of the {model.fit_.draws:,} posterior draws, so they can "
-            "differ slightly from those in predictions.csv."
+            f"The risks on this page use {MOST_DRAWS} of the {model.fit_.draws:,} posterior draws, so they "
+            "can differ slightly from those in predictions.csv."
         )
     return [*notes, " ".join(details)]

@@ -7,12 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from riskrace.report.wording import number
+
 INK = "#1f2933"
 MUTED = "#52606d"
 _RULE = "#9aa5b1"
 _GRID = "#e4e7eb"
-#: The colour-blind-safe palette of Okabe and Ito, without its yellow, which is too faint on white.
-_PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+#: The colour-blind-safe palette of Okabe and Ito without its faint yellow, and with wine for black,
+#: the data's own colour.
+_PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#882255")
 
 # Inches. Margins are fixed because a layout engine costs more than all of the drawing.
 _WIDTH = 9.0
@@ -64,7 +67,7 @@ def new_figure(
 
 def label_panel(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """Give a panel its title and axis labels. They may hold the user's words, and are cut to fit."""
-    room = int((ax.get_position().width * _WIDTH + _GAP / 2) * 12)
+    room = _room(ax)
     # A fixed `y` spares matplotlib from measuring every tick label in order to place the title.
     ax.set_title(text(title, room), loc="left", y=1.0, pad=7, size=10, color=INK)
     ax.set_xlabel(text(x, room + 6), size=9, color=MUTED)
@@ -75,6 +78,13 @@ def percent_axis(ax: Axes, top: float) -> None:
     """Show probabilities from 0 to a little above `top` as percentages."""
     ax.set_ylim(0, min(max(1.06 * top, 1e-4), 1.02))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.3g}%"))
+
+
+def number_axis(ax: Axes, letters: int) -> None:
+    """Write plain numbers along the bottom, as many as fit if each takes this many characters."""
+    intervals = int(np.clip(_room(ax) // (letters + 2), 2, 5))
+    ax.xaxis.set_major_locator(MaxNLocator(intervals, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value, 6)))
 
 
 def cause_colour(index: int) -> str:
@@ -95,10 +105,16 @@ def text(label: object, width: int | None = None) -> str:
     """A label that matplotlib shows as it stands, on one line of at most `width` characters."""
     words = "".join(letter if letter.isprintable() else " " for letter in str(label))
     if width is not None and len(words) > width:
-        words = words[: width - 1] + "…"
+        tail = width // 3  # labels often differ only at their end
+        words = words[: width - tail - 1] + "…" + words[len(words) - tail :]
     words = words.replace("$", r"\$")
     # A legend skips labels that start with an underscore, so a zero-width space goes first.
     return "\u200b" + words if words.startswith("_") else words
+
+
+def _room(ax: Axes) -> int:
+    """Roughly how many characters fit across a panel."""
+    return int((ax.get_position().width * _WIDTH + _GAP / 2) * 12)
 
 
 def _style(ax: Axes, labelled: bool) -> Axes:

@@ -105,7 +105,7 @@ def test_the_cohort_is_counted(melanoma):
     assert page.row("No event by the last contact (censored)")[1] == "134"
     assert page.row("age")[1].startswith(f"median {X['age'].median():g},")
     assert page.row("age")[2] == "7 (3.4%)"
-    assert page.row("ulcer")[1:] == ["absent: 115 (56%), present: 90 (44%)", "0"]
+    assert page.row("ulcer")[1:] == ["absent: 115 (56.1%); present: 90 (43.9%)", "0"]
 
 
 @pytest.mark.filterwarnings("ignore:Column .age. has 7 missing")
@@ -242,3 +242,23 @@ def test_numbers_keep_their_whole_part_and_percentages_claim_no_certainty():
         ">99.9%",
         "100.0%",
     ]
+
+
+def test_cells_are_read_as_the_encoder_reads_them():
+    X = pd.DataFrame(
+        {"sex": ["Male", "male ", "female", "NA"] * 5, "stage": ["2", ".", "1", "1"] * 5, "same": 3}
+    )
+    page = report(Exponential(), X, cohort(20))
+    assert page.row("sex")[1].lower() == "female: 5 (33.3%); male: 10 (66.7%)"
+    assert page.row("stage")[1:] == ["1: 10 (66.7%); 2: 5 (33.3%)", "5 (25.0%)"]
+    assert "same:" not in page.images[1]["alt"]
+
+
+def test_the_drawn_curve_follows_the_models_between_its_few_times(melanoma):
+    model, X, _ = melanoma
+    with collect_notices():
+        cohort = scope.Scope(model, X, validate_outcomes(load_dataset("melanoma")[1]), 0.95, np.array([5.0]))
+        figure = incidence.incidence_section(cohort, incidence.MeanRisks.of(cohort)).figures[0]
+        times, drawn = figure.axes[0].lines[0].get_data()
+        exact = model.predict(X, times)[:, 1].mean(axis=0)
+    assert np.abs(drawn - exact).max() < 1e-3  # less than the width of the line
