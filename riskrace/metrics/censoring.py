@@ -33,7 +33,7 @@ class CensoringWeights:
         """The weights of the rows of a life table."""
         ended = table.shares.any(axis=0)
         step = table.steps_by(table.exit[ended]) - 1
-        event = np.zeros(len(ended))
+        event = np.zeros(len(table.rows))
         event[ended] = table.survival[step] / table.at_risk[step]
         return cls(table, event)
 

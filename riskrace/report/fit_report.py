@@ -87,7 +87,7 @@ def _default_horizons(model: "SurvivalEstimator") -> np.ndarray:
 def _headline(scope: Scope, risks: MeanRisks, n_notices: int) -> Section:
     horizon, judged = scope.main_horizon, verdict(scope.model)
     events = int((scope.outcomes.cause[scope.outcomes.used] != CENSORED).sum())
-    findings = []
+    findings: list[str] = []
     for cause in scope.drawn_causes:
         estimate, lower, upper = risks.at(cause, horizon)
         words = risk(estimate, lower, upper)

@@ -174,7 +174,7 @@ def _table(scope: Scope, risks: MeanRisks) -> pd.DataFrame:
     for cause, column in np.ndindex(observed.shape):
         time = horizons[column]
         beyond = time > scope.model.last_time_
-        seen = risk(observed[cause, column], lower[cause, column], upper[cause, column])
+        seen = risk(*(part.item(cause, column) for part in (observed, lower, upper)))
         lines.append(
             {
                 "Outcome": "" if column else scope.name(cause, capital=True),

@@ -83,7 +83,7 @@ def _alt(figure: Figure, title: str) -> str:
 
 def _columns(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Each column's name, its cells as text, and whether they are figures, which line up on the right."""
-    columns = []
+    columns: list[dict[str, Any]] = []
     for name, values in table.items():
         cells = [cell(value) for value in values]
         figures = bool(columns) and all(_FIGURE_CELL.match(text) and len(text) < 32 for text in cells)

@@ -52,7 +52,8 @@ def new_figure(
     width = (_WIDTH - _LEFT - _RIGHT - gap * (columns - 1)) / columns
     line_height = _TOP + height + foot
     total = lines * line_height + (_TOP if title else 0)
-    figure = Figure(figsize=(_WIDTH, total), facecolor="white", layout="none")
+    figure = Figure(figsize=(_WIDTH, total), facecolor="white")
+    figure.set_layout_engine("none")
     figure.set_label(alt)
     if title:
         figure.text(0, 1 - 0.06 / total, text(title, 90), va="top", size=11, weight="bold", color=INK)
