@@ -17,7 +17,8 @@ from riskrace.notices import notify
 #: The standard deviation of a balanced indicator. Every indicator is divided by it, so that a rare level
 #: gets the prior of a common one rather than a wider one.
 _INDICATOR_SCALE = 0.5
-#: A column is logged if it has this many distinct values, is more skewed than this, and the log halves that.
+#: A column is logged if it has this many distinct values, is more skewed than this (in its third moment and
+#: in the ratio of its upper to its lower tail), and the log halves the moment.
 _LOG_DISTINCT, _LOG_SKEWNESS = 10, 1.5
 #: Values are capped this many times the 5% to 95% range beyond that range: 8.2 deviations for a normal.
 _FENCE = 2.0
@@ -242,10 +243,8 @@ def _moments(values: np.ndarray, counts: np.ndarray) -> tuple[float, float, floa
 
 def _fences(seen: Histogram) -> tuple[float, float]:
     """Caps far outside the bulk of the cells and of the distinct values, so that a rare code is no outlier."""
-    margin = int(0.05 * len(seen.values))
+    margin = -(-len(seen.values) // 20) if len(seen.values) > 4 else 0
     low, high = seen.quantiles([0.05, 0.95])
-    if len(seen.values) < _LOG_DISTINCT or low == high:
-        margin = margin if len(seen.values) >= _LOG_DISTINCT else 0
     low, high = min(low, seen.values[margin]), max(high, seen.values[-1 - margin])
     return float(low - _FENCE * (high - low)), float(high + _FENCE * (high - low))
 
@@ -253,6 +252,9 @@ def _fences(seen: Histogram) -> tuple[float, float]:
 def _log_shift(seen: Histogram) -> float | None:
     """What to add before taking logs, or None for no log. Rescaling a column rescales the answer."""
     if len(seen.values) < _LOG_DISTINCT or seen.values[0] < 0:
+        return None
+    low, median, high = seen.quantiles([0.05, 0.5, 0.95])
+    if high - median <= _LOG_SKEWNESS * (median - low):  # a few outliers are for the fences
         return None
     shift = 0.0 if seen.values[0] else float(Histogram(seen.values[1:], seen.counts[1:]).quantiles([0.1])[0])
     before, after = (

@@ -5,6 +5,7 @@ import io
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -27,8 +28,27 @@ def parse(path: Path, dialect: Dialect) -> list[Any]:
             pass
         else:  # a line break in a cell may come from a quote left open, which only the slow parser sees
             if not any(pc.any(pc.match_substring_regex(text, "[\r\n]")).as_py() for text in columns):
-                return columns
+                return _without_blank_rows(columns, path.name)
     return _parse_irregular(path, dialect)
+
+
+def _without_blank_rows(columns: list[Any], source: str) -> list[Any]:
+    """Drop rows of bare separators. With one column, a blank line above the last cell is a missing cell."""
+    blank = np.arange(len(columns[0]))
+    for text in columns:
+        cells = text if len(blank) == len(text) else text.take(blank)
+        blank = blank[np.asarray(pc.equal(pc.utf8_trim(cells, _BLANK), ""), bool)]
+        if not len(blank):
+            return columns
+    kept = np.delete(np.arange(len(columns[0])), blank)
+    if len(columns) == 1:
+        return [columns[0][: kept.max(initial=-1) + 1]]
+    _notify_blank(source, len(blank))
+    return [text.take(kept) for text in columns]
+
+
+def _notify_blank(source: str, count: int) -> None:
+    notify("blank_rows", f"{source}: {counted(count, 'row')} with every cell empty skipped.", count)
 
 
 def _parse_regular(path: Path, dialect: Dialect) -> list[Any]:
@@ -56,7 +76,7 @@ def _parse_regular(path: Path, dialect: Dialect) -> list[Any]:
 
 def _parse_irregular(path: Path, dialect: Dialect) -> list[Any]:
     """Row by row: pass over comments and spare separators, and name the line of any other fault."""
-    width, rows, notes, line = len(dialect.names), [], 0, dialect.header_lines + 1
+    width, rows, notes, blank, line = len(dialect.names), [], 0, 0, dialect.header_lines + 1
     least = max((index + 1 for index, name in enumerate(dialect.names) if name), default=width)
     with open_bytes(path) as file:
         file.seek(dialect.offset)
@@ -76,12 +96,16 @@ def _parse_irregular(path: Path, dialect: Dialect) -> list[Any]:
                             f"column, put quotes around cells that hold {dialect.separator!r}, and remove notes."
                         )
                     rows.append(row[:width] + [""] * (width - len(row)))
+                else:
+                    blank += len(row) > 1
                 line = dialect.header_lines + reader.line_num + 1
         except csv.Error as error:
             raise InputError(
                 f"{path.name}: the row that starts on line {line:,} has a quote that is not closed, or text "
                 f"after one ({error}). Close or remove the quote."
             ) from error
+    if blank:
+        _notify_blank(path.name, blank)
     if notes:
         notify("comments_skipped", f"{path.name}: {counted(notes, 'comment line')} skipped.", notes)
     return [pa.array([row[index] for row in rows], pa.large_string()) for index in range(width)]

@@ -102,6 +102,7 @@ def _encoding(path: Path, sample: bytes, marked: str | None) -> str:
     if fault is None:
         return marked or "utf-8"
     line, accents = fault
+    accents = accents or bool(re.search(rb"[\xc2\xc3][\x80-\xbf]", sample))  # in UTF-8, so the file is mixed
     if marked is None and not accents and _first_fault(path, "cp1252") is None:
         notify(
             "legacy_encoding",
@@ -157,8 +158,9 @@ def _separator(lines: list[str]) -> str:
             return 0.0
         even = [row[:100] for row in rows if len(row) == width]
         headed = any(len(row) >= max(width - 1, 2) and not any(map(is_number, row[:2])) for row in rows)
+        headed = headed or (len(rows[0]) == width and not is_number(rows[0][0]))
         numbers = sum(is_number(cell) for row in even for cell in row) / sum(map(len, even))
-        if separator == " " and not (headed and numbers):
+        if separator == " " and not (headed and numbers > 0.5 * (width == 2)):  # one column: "stage 1"
             return 0.0
         if not headed and all(is_number(separator.join(row)) for row in rows[1:]):  # one column: 1,5
             return -1.0

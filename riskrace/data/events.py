@@ -7,6 +7,7 @@ import pandas as pd
 
 from riskrace import limits
 from riskrace.data.cells import (
+    MISSING_WORDS,
     Label,
     group_spellings,
     holds_dates,
@@ -25,8 +26,7 @@ CENSORED = 0
 UNKNOWN_CAUSE = -1
 
 _USUAL_WORDS = frozenset(
-    "censored,censor,cens,censoring,right censored,alive,living,survived,none,no,no event,event free,"
-    "lost to follow up,lost to followup,suspended,suspension".split(",")
+    ["censored", "censor", "cens", "censoring", "right censored", "alive", "living", "survived", "none", "no", "no event", "event free", "lost to follow up", "lost to followup", "suspended", "suspension"]
 )
 #: More causes than this, with fewer than two rows each, are taken for a measurement named by mistake.
 _MANY_CAUSES = 20
@@ -75,10 +75,11 @@ def code_events(frame: pd.DataFrame, censored: Any, causes: Any) -> tuple[np.nda
         refuse_rows(frame, "event", rows_with(words), "has words among its numbers", remedy)
 
     notify_spellings("event", groups, counts)
+    empty = CENSORED if no_event.keys() & set(MISSING_WORDS) else UNKNOWN_CAUSE
     numbers = {key: number for number, key in enumerate(chosen, 1)}
     in_force = list(no_event.values())
     return (
-        recode(codes, texts, lambda key: numbers.get(key, CENSORED), UNKNOWN_CAUSE),
+        recode(codes, texts, lambda key: numbers.get(key, CENSORED), empty),
         tuple(chosen.values()),
         in_force[0] if len(in_force) == 1 else in_force or None,
     )
@@ -119,7 +120,7 @@ def _censored_labels(
             f"The event {listing(usual.values())} was read as censored. Set data.censored if not.",
         )
         return present | usual
-    if causes is not None or not labels or not named:
+    if causes is not None or not labels or not named or named.keys() & set(MISSING_WORDS):
         return named | present
     if present:
         if usual:
@@ -131,7 +132,7 @@ def _censored_labels(
         raise InputError(
             f"{where} has no row with the censored label {listing(named.values())}."
             f"{suggest(wanted, labels.values())} Its labels are {listing(labels.values())}. Set data.censored to "
-            "the one that means no event was seen, or to null if every row ends in an event."
+            "the one that means no event was seen, to NA if an empty cell does, or to null if every row ends in an event."
         )
     notify(
         "nothing_censored",

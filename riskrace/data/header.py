@@ -27,7 +27,7 @@ def find_header(rows: Sequence[Sequence[str]], source: str) -> int:
     if not rows:
         raise InputError(f"{source} is empty. It needs a row of column names and a row for each subject.")
     rows = [row[:100] for row in rows]
-    filled = [sum(map(bool, row[1:])) + 1 - row[0].startswith("# ") * len(row) for row in rows]
+    filled = [sum(map(bool, row[1:])) + 1 - row[0].startswith("# ") / 2 for row in rows]
     numeric = [
         index
         for index, cells in enumerate(zip_longest(*rows[len(rows) // 2 :], fillvalue=""))
@@ -43,12 +43,17 @@ def find_header(rows: Sequence[Sequence[str]], source: str) -> int:
         header = wide[0]
         counts_columns = list(rows[header]) == [str(index) for index in range(len(rows[header]))]
         if -1 not in votes[header] and not counts_columns:
-            if header and filled[header - 1] > 1:
+            if header and filled[header - 1] >= filled[header] - 1 > 0:
                 return header - 1
             raise InputError(
                 f"{source} has no header: its first row is {listing(rows[header], 6)}. "
                 "Add a row of column names above it."
             )
+    if header + 1 < start < len(rows) and max(votes[header + 1], default=0) < 1 < votes[header + 1].count(-1):
+        raise InputError(
+            f"{source} has a row without numbers below its column names, such as units or a second header: "
+            f"{listing(rows[header + 1], 6)}. Remove that row."
+        )
     if header:
         notify(
             "title_skipped", f"{source}: {counted(header, 'line')} above the column names skipped.", header

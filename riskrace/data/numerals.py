@@ -51,6 +51,8 @@ def read_numbers(text: Any, name: str, decimal: str | None) -> Any:
     points, commas = (point & ~comma).sum(), (comma & ~point).sum()
     mark = decimal if points == commas else "." if points > commas else ","
     readable = comma if mark == "," else point
+    if points and commas:  # typed both ways, so a lone mark may be either
+        readable = readable & ~(point & comma)
     if points == commas and (doubtful := readable & matches(text, "[.,]")).any():
         example = text[int(doubtful.argmax())].as_py()
         if mark is None and "," in example:

@@ -61,7 +61,8 @@ def validate_outcomes(y: Any, *, censored: Any = 0, causes: Any = None) -> Outco
     y : DataFrame, dict or structured array
         Columns ``time`` (or ``duration``) and ``event``; optionally ``entry``, ``upper`` and ``id``.
     censored : label, list of labels or None
-        What ``event`` holds where no event was seen. None says that every row ends in an event.
+        What ``event`` holds where no event was seen. ``"NA"`` stands for an empty cell, and None says that
+        every row ends in an event.
     causes : sequence of labels, optional
         Fixes the causes and their order. Some, or all, may then be absent from `y`.
     """
@@ -73,7 +74,7 @@ def validate_outcomes(y: Any, *, censored: Any = 0, causes: Any = None) -> Outco
     entry = np.nan_to_num(entry)
     time, upper, cause = _bounds(frame, entry, time, upper, cause)
     used = (cause != CENSORED) | (time > entry)
-    if causes is not None and not used.any() and len(frame) > 1:
+    if not used.any():
         raise InputError(f"{place(frame, 'time')} has no row with any follow-up. Check data.time.")
 
     subject = _subjects(frame)
@@ -88,8 +89,8 @@ def validate_outcomes(y: Any, *, censored: Any = 0, causes: Any = None) -> Outco
         )
     if unknown := (cause == UNKNOWN_CAUSE).sum():
         meaning = "an event of unknown cause" if len(labels) > 1 else "an event of the only cause"
-        message = f"An empty event was read as {meaning}, not as censored, in {counted(unknown, 'row')}."
-        notify("unknown_cause", message, unknown)
+        message = f"An empty event was read as {meaning} in {counted(unknown, 'row')}."
+        notify("unknown_cause", f"{message} If it means censored, set data.censored=NA.", unknown)
         if len(labels) == 1:
             cause = np.abs(cause)
     if untimed := ((cause != CENSORED) & np.isinf(upper)).sum():

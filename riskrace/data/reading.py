@@ -8,7 +8,6 @@ from typing import IO, Any
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from riskrace import limits
 from riskrace.data.cells import as_text, clean_text
@@ -101,11 +100,8 @@ def _kind(path: Path) -> str:
 
 
 def _text_frame(names: list[str], columns: list[Any], decimal: str | None) -> pd.DataFrame:
-    """Type the cells of a text file, and drop its blank rows."""
+    """Type the cells of a text file."""
     columns = [clean_text(text) for text in columns]
-    if len(columns) > 1 and all(text.null_count for text in columns):
-        filled = pc.is_valid(pc.coalesce(*columns))
-        columns = [text.filter(filled) for text in columns]
     return _frame(
         names, [read_numbers(text, name, decimal) for name, text in zip(names, columns, strict=True)]
     )
@@ -152,7 +148,7 @@ def _read_stata(file: IO[bytes]) -> pd.DataFrame:
 
 def _read_sas(file: IO[bytes], kind: Any) -> pd.DataFrame:
     frame = pd.read_sas(file, format=kind, encoding=None)
-    for name in frame.select_dtypes(object).columns:
+    for name in frame.columns[frame.dtypes == "object"]:
         try:
             frame[name] = frame[name].str.decode("utf-8")
         except UnicodeDecodeError:

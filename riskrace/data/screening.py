@@ -1,4 +1,4 @@
-"""Columns that are no covariates unless the user asks for them: row numbers, identifiers and dates."""
+"""Columns that are no covariates unless the user asks for them: identifiers, dates, folds and outcomes."""
 
 import re
 
@@ -26,16 +26,16 @@ def screen(frame: pd.DataFrame) -> list[str]:
     reasons = {name: _objection(frame, name) for name in frame.columns}
     for name, reason in reasons.items():
         if reason:
-            leave_out(name, reason)
+            leave_out(frame, name, reason)
     return [name for name, reason in reasons.items() if not reason]
 
 
-def leave_out(name: str, reason: str) -> None:
+def leave_out(frame: pd.DataFrame, name: str, reason: str) -> None:
     """Say that a column is not among the default covariates. `reason` continues "It ..."."""
-    message = (
-        f"Column {quote(name)} {reason}, so it is not a covariate. To use it, list it in data.covariates."
+    remedy = "list it in data.covariates" if "source" in frame.attrs else "set X.attrs['screened'] = True"
+    notify(
+        "column_left_out", f"Column {quote(name)} {reason}, so it is not a covariate. To use it, {remedy}."
     )
-    notify("column_left_out", message)
 
 
 def _objection(frame: pd.DataFrame, name: str) -> str | None:
@@ -43,6 +43,10 @@ def _objection(frame: pd.DataFrame, name: str) -> str | None:
     words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
     if _UNNAMED.fullmatch(name):
         return "has no name"
+    if words == "fold":
+        return "looks like the folds of a cross-validation"
+    if words in ("time", "event", "entry", "upper"):
+        return "is named like a part of the outcome"
     if _ID_NAME.fullmatch(words) or (_ID_HINT.fullmatch(words) and _all_different(column)):
         return "looks like an identifier"
     in_file = "source" in frame.attrs and name == frame.columns[0]

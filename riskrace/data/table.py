@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from riskrace.data.bundled import COHORTS, read_cohort
-from riskrace.data.cells import as_text, fold, holds_numbers, spellings, to_numbers
+from riskrace.data.cells import as_text, fold, spellings, to_numbers
 from riskrace.data.columns import find_column, quote, refuse_rows, require_columns
 from riskrace.data.events import CENSORED
 from riskrace.data.outcomes import Outcomes, validate_outcomes
@@ -128,30 +128,25 @@ def _can_serve(frame: pd.DataFrame, name: str, role: str, roles: Mapping[str, st
 
 
 def _default_covariates(frame: pd.DataFrame, roles: Mapping[str, str], outcomes: Outcomes) -> list[str]:
-    """Every column that has no role, is not named like one, and passes the screen."""
+    """Every column that has no role, does not repeat the outcome, and passes the screen."""
     names = []
     for name in frame.columns:
         key = fold(name)
         if name in roles.values():
             continue
         if key == "id" and "id" not in roles and not frame[name].is_unique:
-            leave_out(
-                name, "looks like an identifier (it repeats, but without data.id each row is a subject)"
-            )
-        elif key == "fold":
-            leave_out(name, "looks like the folds of a cross-validation")
-        elif key in ("time", "event", "entry", "upper"):
-            leave_out(name, "is named like a part of the outcome")
+            reason = "looks like an identifier (it repeats, but without data.id each row is a subject)"
+            leave_out(frame, name, reason)
         elif key in ("status", "censored", "dead", "death", "died") and _tells_outcome(frame[name], outcomes):
-            leave_out(name, "repeats the outcome")
+            leave_out(frame, name, "repeats the outcome")
         else:
             names.append(name)
     return screen(frame[names])
 
 
 def _tells_outcome(column: pd.Series, outcomes: Outcomes) -> bool:
-    """Whether a column has a value that only rows with an event have, or that tells them from the rest."""
-    codes = pd.factorize(column)[0] if holds_numbers(column) else spellings(column)[0]
+    """Whether a column has a value that only events have, and one that only censored rows have."""
+    codes, _ = spellings(column)
     events = np.bincount(codes + 1, outcomes.cause != CENSORED)
     sizes = np.bincount(codes + 1)
     return bool((events == sizes)[sizes > 0].any() and (events == 0)[sizes > 0].any())
