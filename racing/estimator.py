@@ -149,7 +149,7 @@ class DelegateRacing(SurvivalEstimator):
 
     def _parameters(self) -> list[Parameter]:
         arrays = self.fit_.arrays
-        parameters = [Parameter("log_likelihood", arrays["log_likelihood"])]
+        parameters = [Parameter("total_log_likelihood", arrays["log_likelihood"])]
         for j, cause in enumerate(self.causes_):
             for feature, draws in zip(
                 self.encoder_.features, arrays["log_hazard_ratios"][:, j].T, strict=True

@@ -1,6 +1,6 @@
 # Lomax delegate racing (Zhang and Zhou, 2018): every Weibull shape is 1.
 defaults:
-  - override /inference: gibbs
+  - override /inference@_global_.inference: gibbs
 
 name: ldr
 _target_: racing.DelegateRacing

@@ -1,6 +1,6 @@
 # Weibull delegate racing (Zhang, Xu, Wang and Zhou, 2023).
 defaults:
-  - override /inference: gibbs
+  - override /inference@_global_.inference: gibbs
 
 name: wdr
 _target_: racing.DelegateRacing

@@ -66,7 +66,7 @@ def test_exported_parameters_give_the_likelihood_by_the_papers_formulas(model, c
     pytest.importorskip("arviz")
     X, y = cohort
     posterior = model.to_arviz().posterior
-    assert posterior["log_likelihood"].shape == (2, 100)
+    assert posterior["total_log_likelihood"].shape == (2, 100)
     draw = {name: float(values[1, 7]) for name, values in posterior.data_vars.items()}
     time, expected = y["time"], 0.0
     for cause in (1, 2):
@@ -78,12 +78,12 @@ def test_exported_parameters_give_the_likelihood_by_the_papers_formulas(model, c
             hazard += a * r * time ** (a - 1) / (time**a + np.exp(-eta))
             expected -= r * np.log1p(np.exp(eta) * time**a).sum()
         expected += np.log(hazard[y["event"] == cause]).sum()
-    assert draw["log_likelihood"] == pytest.approx(expected, abs=0.01)
+    assert draw["total_log_likelihood"] == pytest.approx(expected, abs=0.01)
 
 
 def test_only_identifiable_quantities_are_diagnosed(model):
     names = [quantity["name"] for quantity in model.diagnostics_["quantities"]]
-    assert {"log_likelihood", "log_hazard_ratio[1, age]"} <= set(names)
+    assert {"total_log_likelihood", "log_hazard_ratio[1, age]"} <= set(names)
     assert not any("sub-risk" in name for name in names)
 
 
