@@ -81,6 +81,7 @@ def require_columns(frame: pd.DataFrame, names: Iterable[Any], remedy: str) -> l
     if absent:
         raise InputError(
             f"{frame.attrs.get('source', 'The table')} has no column {listing(absent)}."
-            f"{suggest(absent[0], frame.columns)} Its columns are {listing(frame.columns, 30) or 'none'}. {remedy}"
+            f"{suggest(absent[0], frame.columns)} "
+            f"Its columns are {listing(frame.columns, 30) or 'none'}. {remedy}"
         )
     return [known[fold(name)] for name in names]

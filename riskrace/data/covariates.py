@@ -74,7 +74,7 @@ class Numeric:
         shift = _log_shift(seen)
         values = _logged(seen.values, shift)
         fences = _fences(Histogram(values, seen.counts))
-        filled = np.append(values, _logged(np.array(central[1]), shift)).clip(*fences)
+        filled = np.append(values, _logged(np.array(central[1]), shift)).clip(fences[0], fences[1])
         centre, scale, _ = _moments(filled, np.append(seen.counts, tally.missing))
         scale = (
             np.ptp(values) / 2 if len(values) == 2 else max(scale, np.abs(filled - centre).max() / _FARTHEST)
@@ -101,7 +101,7 @@ class Numeric:
         if self.features[0].kind == "missing":
             return
         values = _logged(values, self.shift)
-        out[:, 0] = values.clip(*self.fences) if self.fences else values
+        out[:, 0] = values.clip(self.fences[0], self.fences[1]) if self.fences else values
         if capped := (out[:, 0] != values).sum():
             low, high = (
                 self.fences if self.shift is None else np.exp(np.minimum(self.fences, 700)) - self.shift
@@ -109,7 +109,7 @@ class Numeric:
             notify(
                 "extreme_covariate",
                 f"Column {quote(self.column)} has {counted(capped, 'value')} far outside its usual range, "
-                f"capped to lie from {low:.4g} to {high:.4g}. Check for a wrong unit or a missing-value code.",
+                f"capped to lie from {low:.4g} to {high:.4g}. Check for a wrong unit or a code for missing.",
                 capped,
             )
 
@@ -122,7 +122,7 @@ class Numeric:
         if self.few and len(self.few) <= points:
             return list(self.few)
         if self.fences:
-            ends = _logged(np.array([low, high]), self.shift).clip(*self.fences)
+            ends = _logged(np.array([low, high]), self.shift).clip(self.fences[0], self.fences[1])
             low, high = ends if self.shift is None else np.exp(ends) - self.shift
         return np.unique(np.linspace(low, high, points)).tolist()
 
@@ -242,7 +242,7 @@ def _moments(values: np.ndarray, counts: np.ndarray) -> tuple[float, float, floa
 
 
 def _fences(seen: Histogram) -> tuple[float, float]:
-    """Caps far outside the bulk of the cells and of the distinct values, so that a rare code is no outlier."""
+    """Caps far outside the bulk of the cells and of the distinct values, so a rare code is no outlier."""
     margin = -(-len(seen.values) // 20) if len(seen.values) > 4 else 0
     low, high = seen.quantiles([0.05, 0.95])
     low, high = min(low, seen.values[margin]), max(high, seen.values[-1 - margin])

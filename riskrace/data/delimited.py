@@ -27,9 +27,14 @@ def parse(path: Path, dialect: Dialect) -> list[Any]:
         except pa.ArrowInvalid:
             pass
         else:  # a line break in a cell may come from a quote left open, which only the slow parser sees
-            if not any(pc.any(pc.match_substring_regex(text, "[\r\n]")).as_py() for text in columns):
+            if not any(map(_has_line_break, columns)):
                 return _without_blank_rows(columns, path.name)
     return _parse_irregular(path, dialect)
+
+
+def _has_line_break(text: Any) -> bool:
+    content = bytes(text.buffers()[2] or b"")
+    return b"\n" in content or b"\r" in content
 
 
 def _without_blank_rows(columns: list[Any], source: str) -> list[Any]:
@@ -91,9 +96,10 @@ def _parse_irregular(path: Path, dialect: Dialect) -> list[Any]:
                 elif any(cell.strip(_BLANK) for cell in row):
                     if len(row) < least or any(cell.strip(_BLANK) for cell in row[width:]):
                         raise InputError(
-                            f"{path.name}: line {line:,} has {counted(len(row), 'cell')} where the header has "
-                            f"{width}: {quote(dialect.separator.join(row))}. Give every row a cell for each "
-                            f"column, put quotes around cells that hold {dialect.separator!r}, and remove notes."
+                            f"{path.name}: line {line:,} has {counted(len(row), 'cell')} where the header "
+                            f"has {width}: {quote(dialect.separator.join(row))}. Give every row a cell "
+                            f"for each column, put quotes around cells that hold {dialect.separator!r}, "
+                            "and remove notes."
                         )
                     rows.append(row[:width] + [""] * (width - len(row)))
                 else:

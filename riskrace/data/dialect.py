@@ -106,7 +106,7 @@ def _encoding(path: Path, sample: bytes, marked: str | None) -> str:
     if marked is None and not accents and _first_fault(path, "cp1252") is None:
         notify(
             "legacy_encoding",
-            f"{path.name} is not UTF-8 and was read as Windows-1252. If accents look wrong, save it as UTF-8.",
+            f"{path.name} is not UTF-8 and was read as Windows-1252. If accents look wrong, use UTF-8.",
         )
         return "cp1252"
     raise InputError(

@@ -87,7 +87,8 @@ class CovariateEncoder:
         ``attrs["screened"]`` says that its columns have been chosen already.
         """
         tallies: dict[str, Tally] = {}
-        inputs, names, rows = None, [], 0
+        names: list[str] = []
+        inputs, rows = None, 0
         for chunk in chunks:
             frame = as_frame(chunk)
             if not len(frame):
@@ -120,7 +121,7 @@ class CovariateEncoder:
         return encoder
 
     def transform(self, X: Any) -> np.ndarray:
-        """The float64 design matrix, (rows, features). A frame's columns go by name, an array's by position."""
+        """The float64 design, (rows, features). A frame's columns go by name, an array's by position."""
         frame = self._named(as_frame(X))
         names = require_columns(
             frame, self.columns, "The model needs every covariate that it was fitted with."

@@ -25,9 +25,15 @@ from riskrace.notices import notify
 CENSORED = 0
 UNKNOWN_CAUSE = -1
 
-_USUAL_WORDS = frozenset(
-    ["censored", "censor", "cens", "censoring", "right censored", "alive", "living", "survived", "none", "no", "no event", "event free", "lost to follow up", "lost to followup", "suspended", "suspension"]
-)
+_USUAL_WORDS = {
+    "censored",
+    "censor",
+    "cens",
+    "censoring",
+    "right censored",
+    "lost to follow up",
+    "lost to followup",
+} | {"alive", "living", "survived", "none", "no", "no event", "event free", "suspended", "suspension"}
 #: More causes than this, with fewer than two rows each, are taken for a measurement named by mistake.
 _MANY_CAUSES = 20
 
@@ -90,7 +96,7 @@ def notify_spellings(name: str, groups: dict[Label, list[str]], counts: dict[str
     merged = [group for key, group in groups.items() if isinstance(key, str) and len(group) > 1]
     if merged:
         examples = "; ".join(f"{listing(group[1:], 3)} as {quote(group[0])}" for group in merged[:5])
-        message = f"Labels of {quote(name)} that differ only in case, spacing or a full stop were read as one: {examples}."
+        message = f"Labels of {quote(name)} that differ only in case, spacing or a stop are one: {examples}."
         notify("merged_labels", message, sum(counts[text] for group in merged for text in group[1:]))
 
 
@@ -124,19 +130,22 @@ def _censored_labels(
         return named | present
     if present:
         if usual:
-            message = f"The event {listing(usual.values())} counts as a cause. If it is none, list it in data.censored."
+            message = f"The event {listing(usual.values())} counts as a cause. "
+            message += "If it is none, list it in data.censored."
             notify("censored_label", message)
         return named | present
     wanted = next(iter(named.values()))
     if any(isinstance(key, str) for key in labels) or isinstance(wanted, str):
         raise InputError(
             f"{where} has no row with the censored label {listing(named.values())}."
-            f"{suggest(wanted, labels.values())} Its labels are {listing(labels.values())}. Set data.censored to "
-            "the one that means no event was seen, to NA if an empty cell does, or to null if every row ends in an event."
+            f"{suggest(wanted, labels.values())} Its labels are {listing(labels.values())}. "
+            "Set data.censored to the one that means no event was seen, to NA if an empty cell does, "
+            "or to null if every row ends in an event."
         )
     notify(
         "nothing_censored",
         f"No row has the censored label {wanted}, so nothing is censored and the causes are "
-        f"{listing(sorted(labels.values(), key=label_order))}. If one of them means censored, set data.censored.",
+        f"{listing(sorted(labels.values(), key=label_order))}. "
+        "If one of them means censored, set data.censored.",
     )
     return named

@@ -77,5 +77,5 @@ def _cast(text: Any) -> Any:
             text[:_PROBE_CELLS].cast(kind)  # a cast fails only at its end
             numbers = text.cast(kind)
             whole = kind == pa.int64() or not np.any(np.nan_to_num(np.asarray(numbers[:_PROBE_CELLS])) % 1)
-            return text if whole and matches(text, _CODE).any() else numbers
+            return text if whole and matches(text.unique(), _CODE).any() else numbers
     return None

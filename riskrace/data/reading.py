@@ -66,7 +66,8 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     except Exception as error:  # each library has its own errors for a damaged file
         reason = " ".join(str(error).split())[:200] or type(error).__name__
         raise InputError(
-            f"{file.name} cannot be read as {kind}: it may be cut short or damaged ({reason}). Export it again."
+            f"{file.name} cannot be read as {kind}: it may be cut short or damaged ({reason}). "
+            "Export it again."
         ) from error
     frame.attrs = {"source": file.name}
     if not len(frame):
