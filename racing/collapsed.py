@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from racing.conjugate import DAMPING
-from racing.model import BySubrisk, BySubriskAndRow
+from racing.model import BySubrisk, BySubriskAndRow, softplus
 from racing.state import Allocation, Coefficients, Data, Normal, State, diagonal, times, whitener
 
 #: The prior of the shape is cut off below 1 / LARGEST_SHAPE and above LARGEST_SHAPE.
@@ -48,6 +48,9 @@ def leap_coefficients(
     absorbed = (1 - 0.2 * 0.02 ** uniform[..., 0]) / jnp.maximum(events, 1)
     damping = DAMPING * jnp.finfo(old.dtype).eps * jnp.diagonal(scatter, axis1=-2, axis2=-1)
     centred = scatter - absorbed[..., None, None] * sums[..., None] * sums[..., None, :]
+    # Reading `old` makes this factorisation wait for those of the draw before. On a CPU, two large batches
+    # of them at once can each hold a thread of the pool while waiting for the other's, and never return.
+    damping = jnp.where(jnp.isnan(old), old, damping)
     whiten = whitener(centred + diagonal(prior.precision + damping))
     step = (0.6 + uniform[..., 1:2]) * max(old.shape[-1], 6) ** -0.25
     offset = data.log_exposure(state.racing.shapes)
@@ -96,7 +99,7 @@ def slice_shapes(
 
     start = jnp.log(racing.shapes.max(axes, keepdims=True))
     linear = data.predict(racing.coefficients.at[..., 0].set(0))
-    event_linear = (allocation.wins * linear).sum(-1)
+    event_linear = data.total(allocation.wins * linear)
     event_log_times = allocation.wins @ jnp.log(data.cohort.time)
     pace = events / (events + 1 + 2 * n_features / (1 - priors.slope_correlation))
     counts, rates = _weight_posterior(state, data, events)
@@ -137,8 +140,8 @@ def slice_shapes(
 
 
 def _totals(log_odds: BySubriskAndRow, data: Data, allocation: Allocation) -> Totals:
-    softplus = jax.nn.softplus(log_odds)
-    return Totals(softplus @ data.cohort.weight, (allocation.wins * softplus).sum(-1))
+    values = softplus(log_odds)
+    return Totals(data.total(values), data.total(allocation.wins * values))
 
 
 def _weight_posterior(state: State, data: Data, events: BySubrisk) -> tuple[BySubrisk, Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from racing.model import BySubrisk, delayed_entry, log_subrisk_hazards
+from racing.model import BySubrisk, delayed_entry, log_scales, log_subrisk_hazards
 from racing.state import Allocation, Data, Normal, State, diagonal, times, whitener
 from riskrace.sampling import variates
 
@@ -30,7 +30,7 @@ def allocate_events(key: PRNGKeyArray, state: State, data: Data) -> Allocation:
     winner = (cohort.cause - 1) * n_subrisks + variates.categorical(key, own, axis=0)
     numbers = np.arange(n_causes * n_subrisks, dtype=np.int32).reshape(n_causes, n_subrisks, 1)
     wins = jnp.where(winner[None, None] == numbers, cohort.weight[None, None], 0)
-    return Allocation(wins, wins.sum(-1))
+    return Allocation(wins, data.total(wins))
 
 
 def draw_coefficients(
@@ -44,7 +44,7 @@ def draw_coefficients(
     racing, wins = state.racing, allocation.wins
     old = racing.coefficients
     noise = jax.random.normal(normal_key, (3, *old.shape), old.dtype)
-    log_odds = data.predict(old) + data.log_exposure(racing.shapes)
+    log_odds = log_scales(racing, data.cohort.design) + data.log_exposure(racing.shapes)
     weights = jnp.exp(racing.log_weights)[..., None] * data.cohort.weight[None, None]
     omega = variates.polya_gamma(augment_key, wins + weights, log_odds, method)
     gram = data.gram(omega)

@@ -13,7 +13,7 @@ from racing.state import Data, State
 
 
 class Draw(NamedTuple):
-    """What is recorded of a sweep. `events` counts the events that each sub-risk won."""
+    """The position from which a sweep starts, and the number of events that each sub-risk won there."""
 
     racing: Racing
     log_likelihood: Float[Array, ""]
@@ -29,13 +29,14 @@ class Sweep(eqx.Module):
     def __call__(self, key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Draw]:
         keys = jax.random.split(key, 9)  # once, since each split is slow to compile
         allocation = allocate_events(keys[0], state, data)
+        draw = Draw(state.racing, log_likelihood(state.racing, data.cohort).sum(), allocation.events)
         state, prior = draw_coefficients(keys[1:3], state, data, allocation, self.polya_gamma)
         state, totals = leap_coefficients(keys[3], state, data, allocation, prior)
         if self.shape != "fixed":
             state, totals = slice_shapes(keys[4], state, data, allocation, prior, totals, self.shape)
         state = draw_weights(keys[5:8], state, data, allocation.events, totals.exposure)
         state = draw_precisions(keys[8], state, data)
-        return state, Draw(state.racing, log_likelihood(state.racing, data.cohort).sum(), allocation.events)
+        return state, draw
 
 
 def keep_draw(state: State, draw: Draw) -> Draw:

@@ -38,6 +38,22 @@ class Racing(eqx.Module):
     shapes: BySubrisk
 
 
+@jax.custom_jvp
+def softplus(x: Array) -> Array:
+    """log(1 + exp(x)). In float32 a short series for the logarithm is as accurate as `log1p`, and faster."""
+    if x.dtype != jnp.float32:
+        return jax.nn.softplus(x)
+    decay = jnp.exp(-jnp.abs(x))
+    ratio = decay / (2 + decay)  # log(1 + decay) = 2 artanh(ratio), and ratio <= 1/3
+    series = 2 / 13 * ratio**2
+    for odd in (11, 9, 7, 5, 3):
+        series = (series + 2 / odd) * ratio**2
+    return jnp.maximum(x, 0) + ratio * (2 + series)
+
+
+softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
+
+
 def log_scales(racing: Racing, design: Design) -> BySubriskAndRow:
     """The linear predictors x'beta."""
     return racing.coefficients[..., :1] + jnp.einsum("jkv,nv->jkn", racing.coefficients[..., 1:], design)
@@ -64,13 +80,13 @@ def delayed_entry(cohort: Cohort) -> Rows | None:
 def log_survival(racing: Racing, design: Design, entry: Rows | None, time: Rows) -> Rows:
     """The log probability of no event in (entry, time]."""
     log_odds = log_scales(racing, design) + log_exposure(racing.shapes, entry, time)
-    return -jnp.einsum("jk,jkn->n", jnp.exp(racing.log_weights), jax.nn.softplus(log_odds))
+    return -jnp.einsum("jk,jkn->n", jnp.exp(racing.log_weights), softplus(log_odds))
 
 
 def log_subrisk_hazards(racing: Racing, design: Design, entry: Rows | None, time: Rows) -> BySubriskAndRow:
     """The log hazard of each sub-risk at a positive time."""
     scales = log_scales(racing, design)
-    depletion = jax.nn.softplus(scales + log_exposure(racing.shapes, entry, time))
+    depletion = softplus(scales + log_exposure(racing.shapes, entry, time))
     pace = (racing.shapes[..., None] - 1) * jnp.log(time)[None, None]
     return (racing.log_weights + jnp.log(racing.shapes))[..., None] + (scales + pace - depletion)
 

@@ -28,7 +28,7 @@ class Data(eqx.Module):
     priors: Priors
     truncation: Float[Array, ""]
     terms: Float[Array, "terms rows"]
-    products: Float[Array, "pairs rows"] | None
+    products: Float[Array, "rows pairs"] | None
 
     def predict(self, coefficients: Coefficients) -> BySubriskAndRow:
         """x'beta for every sub-risk and row."""
@@ -37,6 +37,10 @@ class Data(eqx.Module):
     def project(self, values: BySubriskAndRow) -> Coefficients:
         """X'values for every sub-risk."""
         return jnp.einsum("jkn,vn->jkv", values, self.terms)
+
+    def total(self, values: BySubriskAndRow) -> BySubrisk:
+        """Sums over the rows of data. On a CPU this product is several times faster than a reduction."""
+        return values @ self.cohort.weight
 
     def gram(self, weights: BySubriskAndRow) -> Matrices:
         """X' diag(weights) X for every sub-risk."""
@@ -47,7 +51,7 @@ class Data(eqx.Module):
         upper = np.triu_indices(len(self.terms))
         pair = np.zeros((len(self.terms),) * 2, np.int32)
         pair[upper] = pair.T[upper] = np.arange(len(upper[0]))
-        return jnp.einsum("jkn,pn->jkp", weights, self.products)[..., pair]
+        return jnp.einsum("jkn,np->jkp", weights, self.products)[..., pair]
 
     def log_exposure(self, shapes: BySubrisk) -> BySubriskAndRow:
         """log u for every sub-risk and row."""
@@ -95,7 +99,7 @@ def prepare(cohort: Cohort, priors: Priors, max_subrisks: int) -> Data:
     """Lay out a cohort for the sweep."""
     terms = jnp.concatenate([jnp.ones_like(cohort.time)[None], cohort.design.T])
     first, second = np.triu_indices(len(terms))
-    products = terms[first] * terms[second] if len(first) * cohort.n_rows <= _MOST_PRODUCTS else None
+    products = (terms[first] * terms[second]).T if len(first) * cohort.n_rows <= _MOST_PRODUCTS else None
     priors = jax.tree.map(lambda value: jnp.asarray(value, terms.dtype), priors)
     return Data(cohort, priors, jnp.asarray(max_subrisks, terms.dtype), terms, products)
 

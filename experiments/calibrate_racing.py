@@ -1,0 +1,199 @@
+"""Joint-distribution test of the racing sampler (Geweke, 2004).
+
+Each of many short chains starts from an exact draw of the prior, and then alternates between simulating a
+cohort from its parameters and one sweep on that cohort. A correct sweep leaves the parameters distributed as
+the prior for ever. The chains are independent, so their averages have plain standard errors. The prior is
+drawn by NumPy and the cohorts from the gamma rates of the papers, so neither shares code with the sampler.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
+
+from experiments.common import parser, print_table
+from racing.gibbs import Sweep
+from racing.model import SHAPES, Racing
+from racing.priors import Priors
+from racing.state import State, prepare
+from riskrace.cohort import Cohort
+from riskrace.devices import make_key
+
+CAUSES, SUBRISKS, FEATURES, ROWS, PADDING = 2, 3, 2, 12, 2
+#: A z-score this large has probability 7e-6, so about 1 in 1,000 over the 150 that a full run computes.
+LIMIT = 4.5
+
+_DESIGN = np.random.default_rng(0).normal(0.3, 1, (ROWS, FEATURES))
+_FOLLOW_UP = np.geomspace(0.5, 6, ROWS)
+
+
+def proper_priors(separate_precisions: bool = False) -> Priors:
+    """Priors with light tails, and no two numbers alike, so that a swap shows."""
+    return Priors(
+        intercept_mean=-0.4,
+        intercept_sd=0.9,
+        slope_correlation=0.6,
+        precision_shape=4.0,
+        precision_rate=2.5,
+        spread_shape=5.0,
+        shape_median=1.3,
+        shape_log_sd=0.35,
+        mass_shape=6.0,
+        mass_rate=2.2,
+        rate_shape=7.0,
+        rate_rate=1.7,
+        separate_precisions=separate_precisions,
+    )
+
+
+def draw_prior(rng: np.random.Generator, priors: Priors, shape: str, count: int, pruned: bool) -> State:
+    """Independent draws of the prior. With `pruned`, the first cause has lost its last sub-risk."""
+    p = jax.tree.map(float, priors)
+    size = (count, CAUSES, SUBRISKS)
+    masses = rng.gamma(p.mass_shape, 1 / p.mass_rate, size[:2])
+    rates = rng.gamma(p.rate_shape, 1 / p.rate_rate, size[:2])
+    log_weights = np.log(rng.gamma(masses[..., None] / SUBRISKS, 1 / rates[..., None], size))
+    if pruned:
+        log_weights[:, 0, -1] = -np.inf
+    if p.separate_precisions:
+        spreads = np.ones(size[:2])
+        precisions = rng.gamma(p.precision_shape, 1 / p.precision_rate, (*size, 1 + FEATURES))
+        coefficients = rng.normal(0, precisions**-0.5)
+    else:
+        spreads = rng.gamma(p.spread_shape, 1 / p.spread_shape, size[:2])
+        scale = 1 / (p.precision_rate * spreads[..., None, None])
+        precisions = rng.gamma(p.precision_shape, scale, (count, CAUSES, 1, FEATURES))
+        common = rng.normal(0, np.sqrt(p.slope_correlation / precisions))
+        slopes = rng.normal(common, np.sqrt((1 - p.slope_correlation) / precisions), (*size, FEATURES))
+        coefficients = np.concatenate([rng.normal(p.intercept_mean, p.intercept_sd, (*size, 1)), slopes], -1)
+    shapes = np.ones(size)
+    if shape != "fixed":
+        groups = {"shared": (count, 1, 1), "per_cause": (count, CAUSES, 1), "per_subrisk": size}[shape]
+        shapes *= rng.lognormal(np.log(p.shape_median), p.shape_log_sd, groups)
+    state = State(Racing(log_weights, coefficients, shapes), masses, np.log(rates), precisions, spreads)  # type: ignore[arg-type]
+    return jax.tree.map(np.float32, state)
+
+
+def simulate(rng: np.random.Generator, racing: Racing, late: bool) -> Cohort:
+    """One cohort for each draw: every sub-risk gets a gamma rate and a Weibull time, and the first wins."""
+    weights, shapes = np.exp(np.float64(racing.log_weights))[..., None], np.float64(racing.shapes)[..., None]
+    scales = np.exp(np.float64(racing.coefficients) @ np.c_[np.ones(ROWS), _DESIGN].T)
+    entry = _FOLLOW_UP * (np.arange(ROWS) % 3) / 8 * late
+    with np.errstate(divide="ignore", over="ignore"):
+        latent = (entry**shapes + rng.exponential(size=scales.shape) / rng.gamma(weights, scales)) ** (
+            1 / shapes
+        )
+    by_cause = np.asarray(latent).min(2)
+    first = np.maximum(by_cause.min(1), entry * (1 + 1e-6))
+    cause = np.where(first < _FOLLOW_UP, by_cause.argmin(1) + 1, 0)
+    time = np.minimum(first, _FOLLOW_UP)
+
+    def column(values: np.ndarray, fill: float, dtype: type = np.float32) -> np.ndarray:
+        padded = np.full((len(time), ROWS + PADDING), fill, dtype)  # type: ignore[var-annotated]
+        padded[:, :ROWS] = values
+        return padded
+
+    return Cohort(
+        design=np.tile(np.float32(np.r_[_DESIGN, np.zeros((PADDING, FEATURES))]), (len(time), 1, 1)),  # type: ignore[arg-type]
+        entry=column(entry, 0),  # type: ignore[arg-type]
+        time=column(time, 1),  # type: ignore[arg-type]
+        upper=column(np.where(cause > 0, time, np.inf), np.inf),  # type: ignore[arg-type]
+        cause=column(cause, 0, np.int32),  # type: ignore[arg-type]
+        weight=column(np.ones(ROWS), 0),  # type: ignore[arg-type]
+        subject=column(np.arange(ROWS), 0, np.int32),  # type: ignore[arg-type]
+        n_causes=CAUSES,
+        kinds=frozenset({"delayed_entry"} if late else ()),
+    )
+
+
+def statistics(state: State) -> dict[str, np.ndarray]:
+    """Functions of the parameters, one value for each chain. Products catch a wrong dependence."""
+    racing = state.racing
+    active = np.isfinite(racing.log_weights)
+    roots, log_shapes = np.exp(np.asarray(racing.log_weights) / 2), np.log(racing.shapes)
+    intercepts, slopes = racing.coefficients[..., 0], racing.coefficients[..., 1]
+    size = np.log1p(np.square(racing.coefficients[..., 1:])).mean(-1)
+    by_subrisk = {
+        "root weight": roots,
+        "weight": roots**2,
+        "intercept": intercepts,
+        "intercept squared": intercepts**2,
+        "slope": slopes,
+        "slope size": size,
+        "slope times first slope": np.tanh(slopes * slopes[..., :1]),
+        "log shape": log_shapes,
+        "log shape squared": log_shapes**2,
+        "root weight times intercept": roots * intercepts,
+        "root weight times slope size": roots * size,
+        "log shape times intercept": log_shapes * intercepts,
+        "log shape times slope size": log_shapes * size,
+    }
+    return {name: np.mean(np.asarray(value), (1, 2), where=active) for name, value in by_subrisk.items()} | {
+        "log mass": np.log(state.masses).mean(1),
+        "log rate": np.mean(np.asarray(state.log_rates), 1),
+        "log precision": np.log(state.precisions).mean((1, 2, 3)),
+        "log spread": np.log(state.spreads).mean(1),
+    }
+
+
+@partial(jax.jit, static_argnums=0)
+def _sweep_all(
+    sweep: Callable, key: PRNGKeyArray, number: Array | int, states: State, cohorts: Cohort, priors: Priors
+) -> State:
+    keys = jax.random.split(jax.random.fold_in(key, jnp.asarray(number)), len(states.masses))
+    return jax.vmap(lambda key, state, cohort: sweep(key, state, prepare(cohort, priors, SUBRISKS))[0])(
+        keys, states, cohorts
+    )
+
+
+def z_scores(
+    sweep: Sweep,
+    *,
+    chains: int,
+    sweeps: int,
+    separate: bool = False,
+    late: bool = False,
+    pruned: bool = False,
+) -> pd.Series:
+    """For each statistic, its mean along the chains less its mean under the prior, in standard errors."""
+    rng, key, priors = np.random.default_rng(1), make_key(1), proper_priors(separate)
+    reference = pd.DataFrame(
+        statistics(draw_prior(rng, priors, sweep.shape, 20 * chains, pruned)), dtype=float
+    )
+    states = draw_prior(rng, priors, sweep.shape, chains, pruned)
+    means = 0 * reference[:chains]
+    for number in range(sweeps):
+        cohorts = simulate(rng, states.racing, late)
+        states = jax.device_get(_sweep_all(sweep, key, number, states, cohorts, priors))
+        means += pd.DataFrame(statistics(states)) / sweeps
+    error = np.sqrt(means.var(skipna=False) / chains + reference.var() / len(reference))
+    return ((means.mean(skipna=False) - reference.mean()) / error)[reference.var() > 0]
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Print the worst z-score of each variant of the sweep, and fail if one passes the limit."""
+    quick = parser(__doc__).parse_args(argv).quick
+    cases: list[tuple[str, str, dict[str, bool]]] = [
+        (shape, "inverse_gaussian", {}) for shape in (*SHAPES, "fixed")
+    ]
+    cases += [
+        ("shared", "gamma_sum", {"separate": True}),
+        ("per_cause", "gamma_sum", {"late": True, "pruned": True}),
+    ]
+    rows = []
+    for shape, method, options in cases[:1] if quick else cases:
+        chains, sweeps = (200, 10) if quick else (2000, 100)
+        scores = z_scores(Sweep(shape, method), chains=chains, sweeps=sweeps, **options).abs().fillna(np.inf)
+        rows.append((shape, method, ", ".join(options), len(scores), scores.idxmax(), round(scores.max(), 2)))
+    table = pd.DataFrame(rows, columns=["shape", "Pólya-Gamma", "variant", "statistics", "worst", "z"])
+    print_table(table)
+    if table["z"].max() > LIMIT:
+        raise SystemExit(f"A z-score is above {LIMIT}: the sweep does not keep the joint distribution.")
+
+
+if __name__ == "__main__":
+    main()

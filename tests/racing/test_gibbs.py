@@ -1,0 +1,22 @@
+"""The sweep as a program for accelerators."""
+
+import jax
+import numpy as np
+
+from racing.gibbs import Sweep
+from racing.priors import Priors
+from racing.state import initial_state, prepare
+from riskrace.cohort import Cohort
+from riskrace.devices import make_key
+
+
+def test_sweep_lowers_for_accelerators():
+    def one_sweep(key, cohort):
+        data = prepare(cohort, Priors(), 3)
+        state, draw = Sweep("per_subrisk", "inverse_gaussian")(key, initial_state(key, data, 3), data)
+        return jax.tree.leaves((state, draw))
+
+    cohort = Cohort.of(np.eye(4), np.arange(1, 5), [0, 1, 2, 1], 2)
+    exported = jax.export.export(jax.jit(lambda: one_sweep(make_key(0), cohort)), platforms=["cuda", "tpu"])()
+    assert exported.platforms == ("cuda", "tpu")
+    assert "callback" not in exported.mlir_module()
