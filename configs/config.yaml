@@ -15,7 +15,9 @@ data:
   id: null
   fold: null
   covariates: null  # every other column
+  categorical: null  # columns of numbers that stand for categories
   censored: 0
+  causes: null  # the labels found, sorted
 
 predict:
   path: null  # the training rows

@@ -145,9 +145,9 @@ def _tidy(config: Config) -> None:
     for key in TEXT_KEYS:
         group, _, name = key.rpartition(".")
         section = config[group] if group else config
-        if section[name] is None:
+        if section[name] is None or (section[name] is False and key not in PATH_KEYS):
             continue
-        if not isinstance(section[name], str | int | float):
+        if isinstance(section[name], bool | list | dict):
             raise InputError(f"{key} must be one name, not {section[name]!r}.")
         section[name] = _absolute(str(section[name]), config) if key in PATH_KEYS else str(section[name])
     covariates = config["data"]["covariates"]

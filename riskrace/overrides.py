@@ -18,6 +18,8 @@ from riskrace.files import plain
 PATH_KEYS = ("data.path", "predict.path", "load", "output")
 #: Keys whose values are text, whatever they look like.
 TEXT_KEYS = (*PATH_KEYS, *(f"data.{name}" for name in ("time", "event", "entry", "upper", "id", "fold")))
+#: The only unquoted values of those keys that are not text.
+KEYWORDS = {"": None, "null": None, "false": False}
 
 _ITEM = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^,]*?))\s*(?:,|$)""")
 
@@ -53,7 +55,7 @@ def parse_override(override: str) -> Setting:
         raise InputError(f"'{override}' is not a setting. Write key=value, such as {example}.")
     key, new = key.strip().lstrip("+"), key.startswith("+")
     if key in TEXT_KEYS and text[:1] not in ("'", '"'):
-        return Setting(key, None if text in ("", "null") else unescape(text), new)
+        return Setting(key, KEYWORDS.get(text, unescape(text)), new)
     parsed = parse_value(text)
     if parsed is None:
         return Setting(key, _parse_loosely(text), new)

@@ -17,7 +17,7 @@ from omegaconf import DictConfig, OmegaConf
 from riskrace.config import GROUPS, resolve
 from riskrace.errors import InputError
 from riskrace.output import SUMMARY
-from riskrace.overrides import TEXT_KEYS, escape, parse_override, parse_value
+from riskrace.overrides import KEYWORDS, TEXT_KEYS, escape, parse_override, parse_value
 
 
 def run_sweep(overrides: Sequence[str], base: Path | None, folders: Sequence[Path]) -> None:
@@ -36,10 +36,11 @@ def run_sweep(overrides: Sequence[str], base: Path | None, folders: Sequence[Pat
 
     def job(_: DictConfig) -> None:
         state = HydraConfig.get()
-        chosen = OmegaConf.to_container(state.overrides.task)
+        chosen: Any = OmegaConf.to_container(state.overrides.task)
         config = resolve([base, chosen], folders)
         if not named_by_job:
             config["output"] = state.runtime.output_dir
+        print(f"Run {state.job.num}: {' '.join(item.removeprefix('++') for item in chosen)}")
         if not config["overwrite"] and _finished(config):
             print(f"{config['output']} already holds this run. Add overwrite=true to repeat it.")
         else:
@@ -50,6 +51,7 @@ def run_sweep(overrides: Sequence[str], base: Path | None, folders: Sequence[Pat
         f"hydra.sweep.dir={_quote(escape(root))}",
         f"hydra.searchpath=[{','.join(_quote(f'file://{folder}') for folder in folders)}]",
         "hydra/job_logging=none",
+        "hydra/hydra_logging=none",
         *for_hydra,
         *(item if _key(item) in GROUPS else f"++{item.lstrip('+')}" for item in own),
     ]
@@ -74,7 +76,7 @@ def _quoted(override: str) -> str:
     if _key(override) == "experiment":
         key = "+experiment"
     if _key(override) in TEXT_KEYS and text[:1] not in ("'", '"'):
-        text = ",".join("null" if part in ("", "null") else _quote(part) for part in text.split(","))
+        text = ",".join((part or "null") if part in KEYWORDS else _quote(part) for part in text.split(","))
     elif not equals or parse_value(text) is None:
         value = parse_override(override).value
         text = (

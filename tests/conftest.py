@@ -1,6 +1,7 @@
 """Settings and fixtures for the whole suite."""
 
 import os
+from importlib import import_module
 from pathlib import Path
 
 import jax
@@ -24,3 +25,16 @@ def public_data():
         return folder / name
 
     return locate
+
+
+@pytest.fixture
+def toy(monkeypatch, tmp_path):
+    """Settings that choose the toy model, with its class registered and a scratch working folder."""
+    from riskrace import storage
+
+    target = "tests.toy.Exponential"
+    import_module("tests.toy")
+    registered = [*storage.registered_targets(), target]
+    monkeypatch.setattr(storage, "registered_targets", lambda: registered)
+    monkeypatch.chdir(tmp_path)
+    return ["model=toy", f"model._target_={target}"]

@@ -148,7 +148,8 @@ def _loop(
         return state, buffer
 
     def body(number: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        state, record = sweep(jax.random.fold_in(key, number), carry[0], data, (number + 1) % thin == 0)
+        wanted = jnp.asarray((number + 1) % thin == 0, bool)  # a weak type would trace the sweep again
+        state, record = sweep(jax.random.fold_in(key, number), carry[0], data, wanted)
         put = partial(jax.lax.dynamic_update_index_in_dim, index=number // thin - start // thin, axis=0)
         return state, jax.tree.map(put, carry[1], record)
 

@@ -74,7 +74,7 @@ def _rows_to_predict(config: dict[str, Any], table: Table) -> Rows:
     """Read and try the rows now, so that a fault in them does not surface after a long fit."""
     path = config["predict"]["path"]
     if path is None:
-        return Rows(table.X, table.y["id"] if config["data"]["id"] is not None else None)
+        return Rows(table.X, table.y.get("id"))
     with collect_notices():
         encoder = CovariateEncoder.learn(table.X)
     rows = Rows(*load_new_rows(path, config["data"], encoder.columns))

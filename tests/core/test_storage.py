@@ -1,0 +1,83 @@
+import io
+import json
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import riskrace
+from riskrace.data import load_dataset
+from tests.toy import Exponential
+
+X, Y = load_dataset("melanoma")
+
+
+@pytest.fixture
+def saved(toy, tmp_path):
+    Exponential().fit(X, Y).save(tmp_path / "model.zip")
+    return tmp_path / "model.zip"
+
+
+def rewrite(path, name, change, compression=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    members[name] = change(members.get(name))
+    with zipfile.ZipFile(path, "w", compression) as archive:
+        for member, content in members.items():
+            if content is not None:
+                archive.writestr(member, content)
+
+
+def with_fields(**fields):
+    return lambda document: json.dumps({**json.loads(document), **fields})
+
+
+def npy(array):
+    file = io.BytesIO()
+    np.save(file, array)
+    return file.getvalue()
+
+
+def test_a_loaded_model_predicts_and_saves_the_same(saved, tmp_path):
+    loaded = riskrace.load(saved.parent)
+    pd.testing.assert_frame_equal(loaded.predict_curves(X), Exponential().fit(X, Y).predict_curves(X))
+    loaded.save(tmp_path / "again.zip")
+    assert (tmp_path / "again.zip").read_bytes() == saved.read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("member", "change", "reason"),
+    [
+        ("model.json", with_fields(format=99), "newer riskrace"),
+        ("model.json", with_fields(**{"class": "collections.Counter"}), "not a registered model"),
+        ("model.json", with_fields(encoder=3), "damaged"),
+        ("model.json", lambda _: None, "holds no model.json"),
+        ("arrays/fit/rates.npy", lambda _: None, "missing"),
+        ("arrays/fit/rates.npy", lambda content: content[:-8], "not a whole array"),
+        ("arrays/fit/rates.npy", lambda _: npy(np.array([{}], object)), "not a whole array of numbers"),
+    ],
+)
+def test_a_changed_file_is_refused(saved, member, change, reason):
+    rewrite(saved, member, change)
+    with pytest.raises(riskrace.InputError, match=reason):
+        riskrace.load(saved)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.3, 0.99])
+def test_a_truncated_file_is_refused(saved, share):
+    saved.write_bytes(saved.read_bytes()[: int(share * saved.stat().st_size)])
+    with pytest.raises(riskrace.InputError, match="cut short"):
+        riskrace.load(saved)
+
+
+def test_a_file_that_expands_enormously_is_refused(saved):
+    rewrite(saved, "arrays/big.npy", lambda _: npy(np.zeros(70_000_000, np.uint8)), zipfile.ZIP_DEFLATED)
+    with pytest.raises(riskrace.InputError, match="would expand"):
+        riskrace.load(saved)
+
+
+def test_an_unregistered_model_is_saved_with_a_notice(tmp_path):
+    with pytest.warns(riskrace.Notice, match="configs/model"):
+        Exponential().fit(X, Y).save(tmp_path / "model.zip")
+    assert zipfile.is_zipfile(tmp_path / "model.zip")
