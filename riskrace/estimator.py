@@ -258,8 +258,7 @@ class SurvivalEstimator(BaseEstimator, ABC):
                 yield
                 self.notices_ = notices
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__ = before
             raise
 
     def _check_kinds(self, kinds: frozenset[str]) -> None:

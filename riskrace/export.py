@@ -15,7 +15,7 @@ def to_arviz(groups: dict[str, dict[str, np.ndarray]], chains: int) -> Any:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
     if not groups.get("posterior"):
         raise InputError("This fit has no posterior draws to export. Use an inference that samples.")
-    by_chain = {
+    by_chain: Any = {
         group: {
             # A slash would start a new group in a DataTree or a netCDF file.
             name.replace("/", "\N{DIVISION SLASH}"): np.reshape(draws, (max(chains, 1), -1, *draws.shape[1:]))

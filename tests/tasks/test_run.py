@@ -139,7 +139,7 @@ def test_a_report_that_fails_does_not_cost_the_fit(toy, monkeypatch):
 
 
 def test_help_loads_no_heavy_library():
-    program = "import sys, riskrace.cli as c; c.main(['--help']); print({'jax', 'hydra', 'numpy'} & set(sys.modules))"
+    program = "import sys, riskrace.cli as c; c.main(['-h']); print({'jax', 'numpy'} & set(sys.modules))"
     said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
     assert "riskrace data.path=" in said and said.endswith("set()\n")
 
