@@ -114,7 +114,7 @@ def _figure(scope: Scope, effects: list[Effect], cause: int) -> Figure:
         estimate, lower, upper = (part[:, cause] for part in effect.band)
         if curve:
             plots.draw_band(ax, effect.values, estimate, lower, upper, colour)
-            ax.set_xlim(effect.values[0], effect.values[-1])
+            ax.margins(x=0.06)
             plots.number_axis(ax, max(len(_written(effect.values[end])) for end in (0, -1)))
         else:
             places = np.arange(len(estimate))
