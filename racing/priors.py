@@ -45,7 +45,7 @@ class Priors(eqx.Module):
 
     @classmethod
     def paper(cls, precision_shape: float = 0.01, precision_rate: float = 0.01) -> "Priors":
-        """The papers' vague priors, with a wide log-normal law in place of their improper one for the shape."""
+        """The papers' vague priors, with a wide log-normal law for their improper prior of the shape."""
         return cls(
             precision_shape=precision_shape,
             precision_rate=precision_rate,
