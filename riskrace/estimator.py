@@ -1,29 +1,26 @@
 """The scikit-learn estimator that every survival model extends."""
 
-import os
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
-from sklearn.base import BaseEstimator
+from jaxtyping import Array, PRNGKeyArray
 from sklearn.utils.validation import check_is_fitted
 
+from riskrace.base import Model
 from riskrace.cohort import OUTCOME_KINDS, Cohort
 from riskrace.convergence import judge_chains
 from riskrace.curves import KINDS, Curves, CurveSource, check_times, summarise, tidy
 from riskrace.data.encoding import CovariateEncoder, as_frame
 from riskrace.data.outcomes import Outcomes, validate_outcomes
-from riskrace.devices import compute, make_key
-from riskrace.errors import FitError, InputError, check_choice, check_flag, check_integer, check_number
+from riskrace.devices import make_key
+from riskrace.errors import FitError, InputError, check_choice, check_number
 from riskrace.metrics.brier import brier_score
 from riskrace.models import models_supporting
-from riskrace.notices import collect_notices, notify
-from riskrace.posterior import Fit, Parameter, parameter_table
-from riskrace.storage import save_model
+from riskrace.notices import notify
+from riskrace.posterior import Fit, Replicate
 
 if TYPE_CHECKING:
     from riskrace.report import Section
@@ -33,8 +30,8 @@ _EARLIEST_RATE = 1e-6
 _PROBE_ROWS = 4
 
 
-class SurvivalEstimator(BaseEstimator, ABC):
-    """Validation, prediction, summaries and storage, shared by all models.
+class SurvivalEstimator(Model):
+    """Validation and prediction, shared by all models of a time to an event.
 
     A subclass stores its settings in a keyword-only ``__init__``, those annotated below among them, and
     implements `_fit`, `_draw_curves` and `_parameters`. Those see encoded covariates and scaled times only.
@@ -45,28 +42,10 @@ class SurvivalEstimator(BaseEstimator, ABC):
         The labels of the causes, in the order of every array's axis of causes.
     default_times_ : ndarray
         The quartiles of the event times, used when no times are given.
-    diagnostics_ : dict
-        Whether the fit ``converged``; for MCMC also ``max_rhat``, ``min_ess`` and a ``remedy``.
-    notices_ : list of Notice
-        What was changed, left out or found doubtful in fitting.
     """
-
-    #: The `OUTCOME_KINDS` that the model can fit.
-    outcome_kinds: ClassVar[frozenset[str]] = frozenset()
-    #: The values that `inference` can take.
-    inferences: ClassVar[tuple[str, ...]] = ()
 
     censored: Any
     causes: Any
-    standardise: bool
-    device: str
-    precision: str
-    random_state: int
-
-    @property
-    def title(self) -> str:
-        """The model's name in words."""
-        return type(self).__name__
 
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the model.
@@ -176,37 +155,7 @@ class SurvivalEstimator(BaseEstimator, ABC):
             np.nanmean([brier_score(outcomes, risks[:, j], self.default_times_, j) for j in causes])
         )
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The parameters on the user's scale: name, mean, sd, lower, upper, ess and rhat."""
-        check_number("level", level, below=1)
-        with self._computing():
-            return parameter_table(self._parameters(), self.fit_.chains, level)
-
-    def to_arviz(self) -> Any:
-        """The posterior draws as ArviZ data. Needs the ``arviz`` extra."""
-        from riskrace.export import to_arviz
-
-        with self._computing():
-            return to_arviz(self._arviz_groups(), self.fit_.chains)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to a zip file that `riskrace.load` reads."""
-        check_is_fitted(self)
-        save_model(self, path)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "fit_")
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
-        return tags
-
     # What a model supplies.
-
-    def _check_settings(self) -> None:
-        """Refuse wrong values of the model's own settings."""
 
     @abstractmethod
     def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
@@ -224,42 +173,31 @@ class SurvivalEstimator(BaseEstimator, ABC):
     def _has_point_curves(self) -> bool:
         return self.fit_.draws == 0
 
-    @abstractmethod
-    def _parameters(self) -> list[Parameter]:
-        """The parameters on the user's scale."""
-
     def _report_sections(self, X: pd.DataFrame, outcomes: Outcomes) -> "list[Section]":
         """The model's own part of the report."""
         return []
 
-    def _arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
-        """ArviZ groups of named arrays, each with all draws along its first axis."""
-        return {"posterior": {one.name: one.draws for one in self._parameters() if one.draws is not None}}
+    def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
+        """`_fit` and the curves of `design` as a pure function, for a study to jit and vmap."""
+        raise InputError(f"{self.title} cannot take part in a study.")
+
+    # Storage.
+
+    def _stored(self) -> dict[str, Any]:
+        return {
+            "causes": self.causes_,
+            "censored": self.censored_,
+            "time_scale": self.time_scale_,
+            "last_time": self.last_time_,
+            "default_times": self.default_times_,
+        }
+
+    def _restore(self, stored: Mapping[str, Any]) -> None:
+        self.causes_, self.censored_ = tuple(stored["causes"]), stored["censored"]
+        self.time_scale_, self.last_time_ = float(stored["time_scale"]), float(stored["last_time"])
+        self.default_times_ = np.asarray(stored["default_times"], np.float64)
 
     # The steps of a fit.
-
-    def _validate_settings(self) -> None:
-        check_flag("model.standardise", self.standardise)
-        check_integer("seed", self.random_state, 0, 2**31 - 1)
-        if hasattr(self, "inference") and self.inference not in self.inferences:
-            raise InputError(
-                f"{self.title} cannot be fitted with inference={self.inference}. "
-                f"Use inference={' or '.join(self.inferences)}."
-            )
-        self._check_settings()
-
-    @contextmanager
-    def _fitting(self) -> Iterator[None]:
-        """Check the settings and gather notices. A fit that fails leaves the estimator as it was."""
-        self._validate_settings()
-        before = dict(vars(self))
-        try:
-            with collect_notices(forward=True) as notices, compute(self.device, self.precision):
-                yield
-                self.notices_ = notices
-        except BaseException:
-            self.__dict__ = before
-            raise
 
     def _check_kinds(self, kinds: frozenset[str]) -> None:
         unsupported = sorted(kinds - self.outcome_kinds)
@@ -282,11 +220,6 @@ class SurvivalEstimator(BaseEstimator, ABC):
         self.default_times_ = np.unique(np.quantile(events, [0.25, 0.5, 0.75]))
         self.time_scale_ = float(np.median(events)) if self.standardise else 1.0
 
-    def _set_encoder(self, encoder: CovariateEncoder) -> None:
-        self.encoder_ = encoder
-        self.feature_names_in_ = np.array(encoder.columns, dtype=object)
-        self.n_features_in_ = len(encoder.columns)
-
     def _cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
         """The informative rows, encoded and on the model's time scale."""
         used = outcomes.used
@@ -306,20 +239,22 @@ class SurvivalEstimator(BaseEstimator, ABC):
         self.fit_ = fit
         by_distance = np.argsort(np.square(design - design.mean(axis=0)).sum(axis=1).round(3), kind="stable")
         places = np.linspace(0, 0.9 * (len(design) - 1), _PROBE_ROWS if design.shape[1] else 1).astype(int)
-        self.probe_ = np.asarray(design[by_distance[places]], np.float64)
-        self.diagnostics_: dict[str, Any] = {"converged": bool(fit.info.get("converged", True))}
+        probe = np.asarray(design[by_distance[places]], np.float64)
+        self.diagnostics_ = {"converged": bool(fit.info.get("converged", True))}
         if fit.chains:
-            lengths = getattr(self, "warmup", 0), getattr(self, "thin", 1)
-            self.diagnostics_ = judge_chains(self._traces(), *lengths)
+            settings = self._settings()
+            self.diagnostics_ = judge_chains(
+                self._traces(probe), settings.get("warmup", 0), settings.get("thin", 1)
+            )
         self.diagnostics_["model"] = fit.info
 
-    def _traces(self) -> dict[str, np.ndarray]:
+    def _traces(self, probe: np.ndarray) -> dict[str, np.ndarray]:
         """The identifiable quantities, each with axes (chains, draws): parameters and a few risks."""
         with self._computing():
             traces = {
                 one.name: one.draws for one in self._parameters() if one.monitored and one.draws is not None
             }
-            blocks = self._design_source(self.probe_, "cif", None).blocks(self.default_times_)
+            blocks = self._design_source(probe, "cif", None).blocks(self.default_times_)
             risks = np.concatenate([draws.cif for _, _, draws, _ in blocks if draws is not None], axis=1)
         if not np.isfinite(risks).all():
             raise FitError(f"{self.title} gave risks that are not finite. Try precision=float64.")
@@ -329,12 +264,6 @@ class SurvivalEstimator(BaseEstimator, ABC):
         return {name: np.reshape(draws, (self.fit_.chains, -1)) for name, draws in traces.items()}
 
     # The steps of a prediction.
-
-    @contextmanager
-    def _computing(self) -> Iterator[None]:
-        check_is_fitted(self)
-        with compute(self.device, self.precision):
-            yield
 
     def _times(self, times: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -383,9 +312,3 @@ class SurvivalEstimator(BaseEstimator, ABC):
             sample if len(draws) else None,
             point if self._has_point_curves else None,
         )
-
-    def _chosen_draws(self, max_draws: int | None) -> np.ndarray:
-        if max_draws is not None:
-            check_integer("max_draws", max_draws, 1)
-        count = min(self.fit_.draws, max_draws or self.fit_.draws)
-        return np.arange(count) * self.fit_.draws // max(count, 1)

@@ -11,7 +11,7 @@ import yaml
 from riskrace.errors import InputError, check_choice
 
 if TYPE_CHECKING:
-    from riskrace.estimator import SurvivalEstimator
+    from riskrace.base import Model
 
 
 @cache
@@ -31,16 +31,16 @@ def registered_targets() -> list[str]:
     return sorted({config["_target_"] for config in group_options("model").values()})
 
 
-def import_model(target: str) -> "type[SurvivalEstimator]":
+def import_model(target: str) -> "type[Model]":
     """The estimator class at an import path."""
-    from riskrace.estimator import SurvivalEstimator
+    from riskrace.base import Model
 
     module, _, name = str(target).rpartition(".")
     try:
         found = getattr(import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(f"model._target_={target} cannot be imported: {error}.") from error
-    if not (isinstance(found, type) and issubclass(found, SurvivalEstimator)):
+    if not (isinstance(found, type) and issubclass(found, Model)):
         raise InputError(f"model._target_={target} is not a riskrace estimator.")
     return found
 
@@ -56,14 +56,14 @@ def model_settings(section: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in section.items() if key not in ("name", "_target_", "defaults")}
 
 
-def build_model(name: str, **settings: Any) -> "SurvivalEstimator":
+def build_model(name: str, **settings: Any) -> Any:
     """The estimator of ``model=name``, with some arguments changed."""
     check_choice("model", name, group_options("model"))
     section = group_options("model")[name]
     return import_model(section["_target_"])(**{**model_settings(section), **settings})
 
 
-def model_from_config(config: Mapping[str, Any]) -> "SurvivalEstimator":
+def model_from_config(config: Mapping[str, Any]) -> Any:
     """The estimator of a resolved config. An ``inference`` key left empty takes the model's default."""
     section, inference = config["model"], dict(config["inference"])
     model_class = import_model(section["_target_"])
@@ -93,8 +93,8 @@ def model_from_config(config: Mapping[str, Any]) -> "SurvivalEstimator":
     return model
 
 
-def record_settings(model: "SurvivalEstimator", config: dict[str, Any]) -> None:
+def record_settings(model: "Model", config: dict[str, Any]) -> None:
     """Write the defaults that a model took into its config, so that a later release repeats the same run."""
-    settings = model.get_params(deep=False)
+    settings = model._settings()
     config["inference"].update({key: settings[key] for key in config["inference"].keys() & settings.keys()})
     config["precision"] = model.precision

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from riskrace.curves import Curves
 from riskrace.sampling.diagnostics import ess, rhat
 
 
@@ -34,6 +35,17 @@ class Fit:
     chains: int = 0
     approximate: bool = False
     info: dict[str, Any] = field(default_factory=dict)
+
+
+class Replicate(NamedTuple):
+    """What a study needs of one fit: draws of the curves, an estimate in place of their mean, or both.
+
+    `ok` is false when the fit failed in a way that an ordinary fit would have reported or repaired.
+    """
+
+    draws: Curves | None
+    point: Curves | None
+    ok: Any
 
 
 @dataclass(frozen=True)

@@ -15,37 +15,31 @@ from riskrace.notices import Notice, notify
 from riskrace.posterior import Fit
 
 if TYPE_CHECKING:
-    from riskrace.estimator import SurvivalEstimator
+    from riskrace.base import Model
 
 FORMAT_VERSION = 1
 _DOCUMENT = "model.json"
-_FIT = "fit/"
 
 
-def save_model(model: "SurvivalEstimator", path: str | os.PathLike[str]) -> None:
+def save_model(model: "Model", path: str | os.PathLike[str]) -> None:
     """Write a fitted model."""
     fit = model.fit_
-    arrays = {"probe": model.probe_, **{_FIT + name: array for name, array in fit.arrays.items()}}
     document = {
         "format": FORMAT_VERSION,
         "riskrace": __version__,
         "class": _target_of(type(model)),
         "settings": model.get_params(deep=False),
         "encoder": model.encoder_.to_json(),
-        "causes": model.causes_,
-        "censored": model.censored_,
-        "time_scale": model.time_scale_,
-        "last_time": model.last_time_,
-        "default_times": model.default_times_,
+        "state": model._stored(),
         "fit": {"draws": fit.draws, "chains": fit.chains, "approximate": fit.approximate, "info": fit.info},
         "diagnostics": model.diagnostics_,
         "notices": [notice.to_json() for notice in model.notices_],
-        "shapes": {name: np.shape(array) for name, array in arrays.items()},
+        "shapes": {name: np.shape(array) for name, array in fit.arrays.items()},
     }
-    write_archive(path, _DOCUMENT, document, arrays)
+    write_archive(path, _DOCUMENT, document, fit.arrays)
 
 
-def load(path: str | os.PathLike[str]) -> "SurvivalEstimator":
+def load(path: str | os.PathLike[str]) -> Any:
     """Read a fitted model from a ``model.zip``, or from the output folder that holds one.
 
     Loading runs no code from the file and builds only riskrace's own model classes. The model predicts on
@@ -81,7 +75,7 @@ def _target_of(model_class: type) -> str:
     return f"{model_class.__module__}.{model_class.__name__}"
 
 
-def _build(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> "SurvivalEstimator":
+def _build(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Model":
     if document["format"] > FORMAT_VERSION:
         raise ArchiveError(
             f"it has format {document['format']}, from a newer riskrace, and this one reads formats up to "
@@ -94,12 +88,8 @@ def _build(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Survival
     model = import_model(document["class"])(**{**document["settings"], "device": "auto"})
     model._validate_settings()
     model._set_encoder(CovariateEncoder.from_json(document["encoder"]))
-    model.causes_, model.censored_ = tuple(document["causes"]), document["censored"]
-    model.time_scale_, model.last_time_ = float(document["time_scale"]), float(document["last_time"])
-    model.default_times_ = np.asarray(document["default_times"], np.float64)
+    model._restore(document["state"])
     model.diagnostics_ = dict(document["diagnostics"])
     model.notices_ = [Notice(**notice) for notice in document["notices"]]
-    model.probe_ = arrays["probe"]
-    fitted = {name.removeprefix(_FIT): array for name, array in arrays.items() if name.startswith(_FIT)}
-    model.fit_ = Fit(fitted, **document["fit"])
+    model.fit_ = Fit(arrays, **document["fit"])
     return model

@@ -24,6 +24,8 @@ class Result:
         The fitted or loaded model.
     predictions, parameters, metrics : DataFrame
         The tables of the CSV files with these names.
+    tables : dict of DataFrame
+        Any further tables, under the names of their files without ``.csv``.
     summary : dict
         The contents of ``summary.json``.
     config : dict
@@ -36,6 +38,7 @@ class Result:
     predictions: "pd.DataFrame | None" = None
     parameters: "pd.DataFrame | None" = None
     metrics: "pd.DataFrame | None" = None
+    tables: "dict[str, pd.DataFrame]" = field(default_factory=dict)
     summary: dict[str, Any] = field(default_factory=dict)
     config: dict[str, Any] = field(default_factory=dict)
     output: Path = Path()

@@ -53,9 +53,9 @@ def test_a_loaded_model_predicts_and_saves_the_same(saved, tmp_path):
         ("model.json", with_fields(**{"class": "collections.Counter"}), "not a registered model"),
         ("model.json", with_fields(encoder=3), "damaged"),
         ("model.json", lambda _: None, "holds no model.json"),
-        ("arrays/fit/rates.npy", lambda _: None, "missing"),
-        ("arrays/fit/rates.npy", lambda content: content[:-8], "not a whole array"),
-        ("arrays/fit/rates.npy", lambda _: npy(np.array([{}], object)), "not a whole array of numbers"),
+        ("arrays/rates.npy", lambda _: None, "missing"),
+        ("arrays/rates.npy", lambda content: content[:-8], "not a whole array"),
+        ("arrays/rates.npy", lambda _: npy(np.array([{}], object)), "not a whole array of numbers"),
     ],
 )
 def test_a_changed_file_is_refused(saved, member, change, reason):
