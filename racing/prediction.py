@@ -107,27 +107,34 @@ def _incidence(
     def unfinished(node: _Node) -> Bool[Array, "draws rows"]:
         return _risk(node) < goal
 
-    def advance(state: tuple[_Node, Lanes, Array, int]) -> tuple[_Node, Lanes, Array, int]:
-        start, step, cif, count = state
+    def add(cif: Array, panel: tuple) -> Array:
+        shares, floor, width = panel
+        return cif + jax.vmap(partial(_integrate, shares, width))(risk - floor[None])
+
+    # A panel is added one turn after it is made. Within one turn, XLA would work it out again for each time.
+    def advance(state: tuple) -> tuple:
+        start, step, cif, pending, count = state
         end = _node(race, start.place + step)
         shares, excess = _panel(race, start, end)
         active = unfinished(start)
         accepted = active & ~(excess > 1)
         width = jnp.where(accepted, jnp.maximum(_risk(end) - _risk(start), 0), 0)
-        cif += jax.vmap(partial(_integrate, shares, width))(risk - _risk(start)[None])
         step = jnp.where(active, _next_step(start, end, step, excess), step)
         node = jax.tree.map(
             lambda new, old: jnp.where(jnp.broadcast_to(accepted, new.shape), new, old), end, start
         )
-        return node, step, cif, count + 1
+        return node, step, add(cif, pending), (shares, _risk(start), width), count + 1
 
     first = _node(race, _first_place(race))
-    cif = jnp.minimum(risk, _risk(first)[None])[:, None] * _normalise(first.cumulative)[None]
+    opening = (_normalise(first.cumulative),) * 3, jnp.zeros_like(goal), _risk(first)
     step = jnp.clip(4 * _growth_scale(first), 1e-2, 1e2)
-    last, _, cif, _ = jax.lax.while_loop(
-        lambda state: unfinished(state[0]).any() & (state[3] < _MOST_STEPS), advance, (first, step, cif, 0)
+    cif = jnp.zeros((len(risk), *first.cumulative.shape), risk.dtype)
+    last, _, cif, pending, _ = jax.lax.while_loop(
+        lambda state: unfinished(state[0]).any() & (state[-1] < _MOST_STEPS),
+        advance,
+        (first, step, cif, opening, 0),
     )
-    return jnp.where((_risk(last) >= goal)[None, None], cif, jnp.nan)
+    return jnp.where((_risk(last) >= goal)[None, None], add(cif, pending), jnp.nan)
 
 
 def _first_place(race: _Race) -> Lanes:

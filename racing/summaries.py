@@ -36,7 +36,8 @@ def log_hazard_ratios(
     rows = events[np.argsort(time[events], kind="stable")[places]]
 
     least, low, high, most = np.quantile(design, [0, 0.1, 0.9, 1], axis=0, method="nearest")
-    low, high = np.where(high > low, low, least), np.where(high > low, high, most)
+    flat = high == low
+    low[flat], high[flat] = least[flat], most[flat]
     contrasts = np.tile(design[rows], (len(features), 2, 1, 1))
     for index, feature in enumerate(features):
         if feature.kind == "level":
