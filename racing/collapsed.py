@@ -15,6 +15,8 @@ from jaxtyping import Array, PRNGKeyArray
 from racing.conjugate import DAMPING
 from racing.model import BySubrisk, BySubriskAndRow, softplus
 from racing.state import Allocation, Coefficients, Data, Normal, State, diagonal, times, whitener
+from riskrace.sampling.philox import uniforms
+from riskrace.sampling.variates import to_normal
 
 #: The prior of the shape is cut off below 1 / LARGEST_SHAPE and above LARGEST_SHAPE.
 LARGEST_SHAPE = 64.0
@@ -41,8 +43,8 @@ def leap_coefficients(
     in the intercept, so that direction keeps only a small, random part of its mass.
     """
     old, events = state.racing.coefficients, allocation.events
-    noise = jax.random.normal(key, (*events.shape, old.shape[-1] + 3), old.dtype)
-    uniform = jax.scipy.special.ndtr(noise[..., :3])
+    [uniform] = uniforms(key, (*events.shape, old.shape[-1] + 3), 1, old.dtype)
+    noise = to_normal(uniform[..., 3:])
     scatter = data.gram(allocation.wins)
     sums = scatter[..., 0]
     absorbed = (1 - 0.2 * 0.02 ** uniform[..., 0]) / jnp.maximum(events, 1)
@@ -68,8 +70,8 @@ def leap_coefficients(
         return (following, momentum), (position, density + _log_marginal(totals, counts, rates), totals)
 
     kicks = jnp.array([0.5] + [1.0] * (_LEAPFROG_STEPS - 1) + [0.5], old.dtype)
-    (_, momentum), (positions, densities, totals) = jax.lax.scan(leap, (old, noise[..., 3:]), kicks)
-    gain = densities[-1] - densities[0] + (noise[..., 3:] ** 2 - momentum**2).sum(-1) / 2
+    (_, momentum), (positions, densities, totals) = jax.lax.scan(leap, (old, noise), kicks)
+    gain = densities[-1] - densities[0] + (noise**2 - momentum**2).sum(-1) / 2
     accept = jnp.log(uniform[..., 2]) < gain
     new = jnp.where(accept[..., None], positions[-1], old)
     totals = Totals(*(jnp.where(accept, total[-1], total[0]) for total in totals))
@@ -116,7 +118,7 @@ def slice_shapes(
         deviation = (start + shift - jnp.log(priors.shape_median)) / priors.shape_log_sd
         return pooled(own + _log_marginal(totals, counts, rates)) - deviation**2 / 2
 
-    uniform = jax.random.uniform(key, (2 + _SLICE_TRIES, *start.shape), start.dtype)
+    [uniform] = uniforms(key, (2 + _SLICE_TRIES, *start.shape), 1, start.dtype)
     zero = jnp.zeros_like(start)
     height = log_density(zero, totals) + jnp.log1p(-uniform[-1])
     width = 5 * jax.lax.rsqrt(pooled(events) + priors.shape_log_sd**-2 + 1)

@@ -1,5 +1,6 @@
 """The updates that draw from a full conditional: winners, coefficients, weights and precisions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 from racing.model import BySubrisk, delayed_entry, log_scales, log_subrisk_hazards
 from racing.state import Allocation, Data, Normal, State, diagonal, times, whitener
 from riskrace.sampling import variates
+from riskrace.sampling.philox import uniforms
 
 # Vague priors reach values that float32 cannot hold, so draws stop at these floors.
 _LEAST_MASS = 1e-8
@@ -34,7 +36,7 @@ def allocate_events(key: PRNGKeyArray, state: State, data: Data) -> Allocation:
 
 
 def draw_coefficients(
-    keys: PRNGKeyArray, state: State, data: Data, allocation: Allocation, method: str
+    keys: Sequence[PRNGKeyArray], state: State, data: Data, allocation: Allocation, method: str
 ) -> tuple[State, Normal]:
     """Draw Pólya-Gamma variates, then the coefficients and their common slopes from one Gaussian.
 
@@ -43,7 +45,7 @@ def draw_coefficients(
     augment_key, normal_key = keys
     racing, wins = state.racing, allocation.wins
     old = racing.coefficients
-    noise = jax.random.normal(normal_key, (3, *old.shape), old.dtype)
+    noise = variates.to_normal(uniforms(normal_key, (3, *old.shape), 1, old.dtype)[0])
     log_odds = log_scales(racing, data.cohort.design) + data.log_exposure(racing.shapes)
     weights = jnp.exp(racing.log_weights)[..., None] * data.cohort.weight[None, None]
     omega = variates.polya_gamma(augment_key, wins + weights, log_odds, method)
@@ -72,7 +74,7 @@ def draw_coefficients(
 
 
 def draw_weights(
-    keys: PRNGKeyArray, state: State, data: Data, events: BySubrisk, exposure: BySubrisk
+    keys: Sequence[PRNGKeyArray], state: State, data: Data, events: BySubrisk, exposure: BySubrisk
 ) -> State:
     """Draw table counts, then the masses, the weights and the rates.
 

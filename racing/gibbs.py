@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from racing.collapsed import leap_coefficients, slice_shapes
 from racing.conjugate import allocate_events, draw_coefficients, draw_precisions, draw_weights
 from racing.model import BySubrisk, Racing, log_likelihood
 from racing.state import Data, State
+from riskrace.sampling.philox import shifted
 
 
 class Draw(NamedTuple):
@@ -27,7 +27,7 @@ class Sweep(eqx.Module):
     polya_gamma: str = eqx.field(static=True)
 
     def __call__(self, key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Draw]:
-        keys = jax.random.split(key, 9)  # once, since each split is slow to compile
+        keys = [shifted(key, number, 1) for number in range(9)]
         allocation = allocate_events(keys[0], state, data)
         draw = Draw(state.racing, log_likelihood(state.racing, data.cohort).sum(), allocation.events)
         state, prior = draw_coefficients(keys[1:3], state, data, allocation, self.polya_gamma)

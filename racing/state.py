@@ -9,6 +9,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from racing.model import BySubrisk, BySubriskAndRow, Racing, delayed_entry, log_exposure
 from racing.priors import Priors
 from riskrace.cohort import Cohort
+from riskrace.sampling.philox import uniforms
+from riskrace.sampling.variates import to_normal
 
 ByCause = Float[Array, " causes"]
 Coefficients = Float[Array, "causes subrisks terms"]
@@ -112,7 +114,7 @@ def initial_state(key: PRNGKeyArray, data: Data, max_subrisks: int) -> State:
     centre = data.terms @ weight
     variance = (data.terms - centre[:, None]) ** 2 @ weight
     step = 0.5 * jax.lax.rsqrt(jnp.maximum(variance, 1) * n_terms)
-    noise = jax.random.normal(key, (*size, n_terms), weight.dtype) * step[None, None]
+    noise = to_normal(uniforms(key, (*size, n_terms), 1, weight.dtype)[0]) * step[None, None]
     observed = cohort.cause[None] == jnp.arange(1, cohort.n_causes + 1)[:, None]
     crude = (observed @ cohort.weight + 0.5) / ((cohort.time - cohort.entry) @ cohort.weight)
     intercepts = jnp.log(crude)[:, None] - noise[..., 1:] @ centre[1:]

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from riskrace.progress import progress_bar
+from riskrace.sampling.philox import shifted
 
 Step = Callable[[PRNGKeyArray, Any, Any], tuple[Any, Any]]
 Keep = Callable[[Any, Any], Any]
@@ -109,7 +110,7 @@ def _keep_state(state: PyTree, info: PyTree) -> PyTree:
 
 
 def _phase_number(name: str) -> int:
-    return zlib.crc32(name.encode()) >> 1
+    return zlib.crc32(name.encode()) >> 9
 
 
 def _sweep_of(step: Step, keep: Keep) -> Callable[..., tuple[PyTree, PyTree]]:
@@ -138,7 +139,7 @@ def _loop(
     capacity: int | None,
 ) -> tuple[PyTree, PyTree]:
     """Run sweeps `start` to `stop` of one chain. The records fill a buffer from its first slot."""
-    key = jax.random.fold_in(key, phase)
+    key = shifted(key, phase << 8, 1)  # leaves a kernel 256 shifts of its own
     record = jax.eval_shape(sweep, key, state, data, jnp.bool(True))[1]
     if capacity is None:
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(record))
@@ -149,7 +150,7 @@ def _loop(
 
     def body(number: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         wanted = jnp.asarray((number + 1) % thin == 0, bool)  # a weak type would trace the sweep again
-        state, record = sweep(jax.random.fold_in(key, number), carry[0], data, wanted)
+        state, record = sweep(shifted(key, number, 0), carry[0], data, wanted)
         put = partial(jax.lax.dynamic_update_index_in_dim, index=number // thin - start // thin, axis=0)
         return state, jax.tree.map(put, carry[1], record)
 

@@ -18,11 +18,18 @@ _KEY_STEPS = (np.uint32(0x9E3779B9), np.uint32(0xBB67AE85))
 
 
 def uniforms(
-    key: PRNGKeyArray, size: tuple[int, ...], count: int, dtype: DTypeLike, stream: ArrayLike = 0
+    key: PRNGKeyArray,
+    size: tuple[int, ...],
+    count: int,
+    dtype: DTypeLike,
+    stream: ArrayLike = 0,
+    *,
+    fused: bool = False,
 ) -> list[Array]:
     """`count` independent arrays of uniforms that are never 0 or 1. Any kind of JAX key will do.
 
-    Each value of `stream` gives other uniforms. An array of streams broadcasts against `size`.
+    Each value of `stream` gives other uniforms. An array of streams broadcasts against `size`. With `fused`
+    they are computed inside the kernel that reads them, which is faster if there is only one.
     """
     if math.prod(size) >= 2**32:
         raise ValueError(f"Cannot draw an array of size {size} from one key: split it below 2**32 values.")
@@ -35,7 +42,25 @@ def uniforms(
         # The last two words are never 0, which keeps these counters apart from those of `jax.random`.
         block = jnp.full_like(position, len(words) + 1)
         words += philox((data[0], data[-1]), (position, stream, block, block))
-    return [_unit_interval(words[i * words_each : (i + 1) * words_each], dtype) for i in range(count)]
+    values = [_unit_interval(words[i * words_each : (i + 1) * words_each], dtype) for i in range(count)]
+    if fused:
+        return values
+    # XLA copies cheap operations, the whole generator included, into every kernel that reads their result,
+    # and compiles each copy. It does not copy a division, and cannot see that this one is by 1.
+    stacked = jnp.stack(values)
+    return list(stacked / jnp.maximum(stacked, 1))
+
+
+def shifted(key: PRNGKeyArray, offset: ArrayLike, word: int) -> PRNGKeyArray:
+    """The key with `offset` added to one of its two words: far cheaper to compile than `jax.random.fold_in`.
+
+    A counter-based generator gives independent streams for any two different keys. But shifts add up, so
+    callers must share them out: the chain driver leaves a kernel the offsets 0 to 255 of word 1.
+    """
+    data = jax.random.key_data(key)
+    place = (np.arange(data.shape[-1]) == word).astype(np.uint32)
+    step = place * (np.uint32(offset) if isinstance(offset, int) else jnp.asarray(offset, jnp.uint32))
+    return jax.random.wrap_key_data(data + step, impl=jax.random.key_impl(key))
 
 
 def philox(key: tuple[Array, Array], counter: tuple[Array, Array, Array, Array]) -> list[Array]:

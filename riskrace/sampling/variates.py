@@ -27,6 +27,12 @@ _MEAN_SERIES = (-17 / 80640, 1 / 480, -1 / 48, 1 / 4)
 _DISPERSION_SERIES = (-127 / 604800, 31 / 15120, -7 / 360, 1 / 6)
 
 
+def to_normal(uniform: Array) -> Array:
+    """Standard normal variates from those of `uniforms`."""
+    least = jnp.finfo(uniform.dtype).epsneg
+    return math.sqrt(2) * jax.lax.erf_inv(jnp.maximum(2 * uniform - 1, least - 1))
+
+
 def log_gamma(key: PRNGKeyArray, shape: ArrayLike) -> Float[Array, "..."]:
     """The logarithm of an exact Gamma(shape, 1) variate, which stays finite where the variate underflows.
 
@@ -42,7 +48,7 @@ def log_gamma(key: PRNGKeyArray, shape: ArrayLike) -> Float[Array, "..."]:
         place, height, lowering = uniforms(key, shape.shape, 3, shape.dtype, number)
         shapes = jnp.broadcast_to(shape, size)
         centre = shapes + 2 / 3
-        normal = math.sqrt(2) * jax.lax.erf_inv(2 * place - 1)
+        normal = to_normal(place)
         step = normal * jax.lax.rsqrt(9 * centre)
         log_cube = 3 * jnp.log1p(step)
         log_ratio = normal**2 / 2 + centre * (log_cube - step * (3 + step * (3 + step)))
@@ -99,7 +105,7 @@ def crt(key: PRNGKeyArray, count: ArrayLike, concentration: ArrayLike, most: int
     size = (*count.shape, -(-most // 4))
     count, concentration = count[..., None], concentration[..., None]
     tables = jnp.zeros(size, jnp.int32)
-    for offset, uniform in enumerate(uniforms(key, size, 4, concentration.dtype)):
+    for offset, uniform in enumerate(uniforms(key, size, 4, concentration.dtype, fused=True)):
         seated = 4 * jax.lax.broadcasted_iota(jnp.int32, size, len(size) - 1) + offset
         tables += (seated < count) & (uniform * seated <= (1 - uniform) * concentration)
     return tables.sum(axis=-1, dtype=jnp.int32)
@@ -117,7 +123,7 @@ def categorical(key: PRNGKeyArray, log_weights: ArrayLike, axis: int = -1) -> In
         running = jnp.tensordot(triangle, weights, axes=1, precision="highest")
     else:
         running = jnp.cumsum(weights, axis=0)
-    target = running[-1:] * uniforms(key, (1, *weights.shape[1:]), 1, weights.dtype)[0]
+    target = running[-1:] * uniforms(key, (1, *weights.shape[1:]), 1, weights.dtype, fused=True)[0]
     index = jax.lax.broadcasted_iota(jnp.int32, weights.shape, 0)
     # Rounding can make a parallel running sum rise across a weight of 0, so the weight is tested too.
     return jnp.where((weights > 0) & (running - weights <= target), index, 0).max(axis=0)
@@ -143,7 +149,7 @@ def _inverse_gaussian(key: PRNGKeyArray, mean: Array, dispersion: Array) -> Arra
 
     The smaller root comes from the larger by division, where the usual subtraction would cancel.
     """
-    place, choice = uniforms(key, mean.shape, 2, mean.dtype)
+    place, choice = uniforms(key, mean.shape, 2, mean.dtype, fused=True)
     excess = dispersion * jax.lax.erf_inv(place) ** 2
     larger = mean + excess + jnp.sqrt(excess * (excess + 2 * mean))
     keep = choice * (larger + mean) < mean
