@@ -86,7 +86,7 @@ def test_any_outcomes(y):
 @settings(max_examples=80)
 @given(st.integers(1, 24).flatmap(columns), st.booleans())
 def test_any_covariate(column, declared):
-    check_encoding(pd.DataFrame({"x": column.astype(str).astype("category") if declared else column}))
+    check_encoding(pd.DataFrame({"x": column.map(str).astype("category") if declared else column}))
 
 
 @given(tables(), st.sampled_from(",;\t"), st.sampled_from(["utf-8", "utf-16"]))
