@@ -18,6 +18,8 @@ data:
   categorical: null  # columns of numbers that stand for categories
   censored: 0
   causes: null  # the labels found, sorted
+  scenario: null  # how a simulated set is made
+  rows: null  # the size of a simulated set
 
 predict:
   path: null  # the training rows
@@ -31,6 +33,7 @@ precision: null  # the model's own
 seed: 0
 output: null  # outputs/<data>-<model>
 overwrite: false
+checkpoint: 10  # seconds between checkpoints, or false
 progress: null  # in a terminal or a notebook
 
 hydra:

@@ -1,36 +1,23 @@
 """Delegate racing as a scikit-learn estimator."""
 
-import dataclasses
-import math
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from racing.model import SHAPES, Racing
-from racing.prediction import CPU_LANES, curves
-from racing.priors import Priors
+from racing.map_fit import RacingMap
+from racing.model import SHAPES
+from racing.priors import priors_of
 from racing.schedule import sample
-from racing.summaries import alignment, log_hazard_ratios, main_subrisks
 from riskrace.cohort import Cohort
-from riskrace.curves import Curves
-from riskrace.data.outcomes import Outcomes
-from riskrace.devices import local_devices
-from riskrace.errors import FitError, InputError, check_choice, check_flag, check_integer, check_number
-from riskrace.estimator import SurvivalEstimator
-from riskrace.posterior import Fit, Parameter
+from riskrace.errors import FitError, check_choice, check_flag, check_integer
+from riskrace.posterior import Fit
 from riskrace.sampling.variates import POLYA_GAMMA_METHODS
 
-if TYPE_CHECKING:
-    from riskrace.report import Section
 
-_RACING_ARRAYS = ("log_weights", "coefficients", "shapes")
-
-
-class DelegateRacing(SurvivalEstimator):
+class DelegateRacing(RacingMap):
     """Competing risks in which each cause is itself a race among sub-risks.
 
     A sub-risk is a gamma mixture of Weibull laws whose time is sped up or slowed down by the covariates. The
@@ -52,6 +39,8 @@ class DelegateRacing(SurvivalEstimator):
         Drop, during warm-up, the sub-risks that win no events.
     polya_gamma : {"inverse_gaussian", "gamma_sum"}
         The approximate Pólya-Gamma sampler. ``gamma_sum`` is the papers', and slower.
+    gradient, proposal, particles, batch_size, learning_rate, max_steps, restarts, select, laplace
+        Settings of ``inference="map"``. See `racing.map_fit.RacingMap`.
     censored : label
         The value of ``event`` that means censored.
     causes : sequence of labels, optional
@@ -65,7 +54,7 @@ class DelegateRacing(SurvivalEstimator):
         The same seed gives the same result.
     """
 
-    inferences = ("gibbs",)
+    inferences = ("gibbs", "map")
 
     def __init__(
         self,
@@ -80,6 +69,15 @@ class DelegateRacing(SurvivalEstimator):
         thin: int = 8,
         prune: bool = True,
         polya_gamma: str = "inverse_gaussian",
+        gradient: str = "exact",
+        proposal: str = "conditional",
+        particles: int = 10,
+        batch_size: int | None = None,
+        learning_rate: float | None = None,
+        max_steps: int | None = None,
+        restarts: int | None = None,
+        select: str = "auto",
+        laplace: bool = False,
         censored: Any = 0,
         causes: Any = None,
         standardise: bool = True,
@@ -97,6 +95,15 @@ class DelegateRacing(SurvivalEstimator):
         self.thin = thin
         self.prune = prune
         self.polya_gamma = polya_gamma
+        self.gradient = gradient
+        self.proposal = proposal
+        self.particles = particles
+        self.batch_size = batch_size
+        self.learning_rate = learning_rate
+        self.max_steps = max_steps
+        self.restarts = restarts
+        self.select = select
+        self.laplace = laplace
         self.censored = censored
         self.causes = causes
         self.standardise = standardise
@@ -118,13 +125,17 @@ class DelegateRacing(SurvivalEstimator):
             check_integer(f"inference.{name}", getattr(self, name), 1)
         check_flag("inference.prune", self.prune)
         check_choice("inference.polya_gamma", self.polya_gamma, POLYA_GAMMA_METHODS)
-        _priors_of(self.priors)
+        priors_of(self.priors)
+        self._check_map_settings()
+
+    def _settings(self) -> dict[str, Any]:
+        return {**super()._settings(), **(self._map_settings() if self.inference == "map" else {})}
 
     def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
+        if self.inference == "map":
+            return self._fit_map(cohort, key)
         names = ("max_subrisks", "shape", "polya_gamma", "prune", "warmup", "draws", "chains", "thin")
-        samples = sample(
-            key, cohort, _priors_of(self.priors), **{name: getattr(self, name) for name in names}
-        )
+        samples = sample(key, cohort, priors_of(self.priors), **{name: getattr(self, name) for name in names})
         racing, events, log_likelihood = jax.tree.map(
             lambda leaf: leaf.reshape(self.chains * self.draws, *leaf.shape[2:]),
             (samples.racing, samples.events, samples.log_likelihood),
@@ -134,71 +145,5 @@ class DelegateRacing(SurvivalEstimator):
                 f"{self.title} reached values that are not finite. "
                 "Try model.standardise=true, model.priors=default or precision=float64."
             )
-        places = (*np.indices(events.shape)[:2], alignment(racing, events))
-        arrays = {name: getattr(racing, name)[places] for name in _RACING_ARRAYS}
-        n_exact = np.count_nonzero(np.asarray(cohort.time) == np.asarray(cohort.upper))
-        arrays["events"] = events[places]
-        arrays["log_likelihood"] = log_likelihood.astype(np.float64) - n_exact * np.log(self.time_scale_)
-        arrays["log_hazard_ratios"] = log_hazard_ratios(racing, cohort, self.encoder_.features)
+        arrays = self._posterior_arrays(racing, events, log_likelihood, cohort)
         return Fit(arrays, draws=len(events), chains=self.chains, info=samples.info)
-
-    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        racing = Racing(*(self.fit_.arrays[name][draws] for name in _RACING_ARRAYS))
-        on_cpu = local_devices(self.device)[0].platform == "cpu"
-        return curves(racing, design, times, lanes=CPU_LANES if on_cpu else None)
-
-    def _parameters(self) -> list[Parameter]:
-        arrays = self.fit_.arrays
-        parameters = [Parameter("total_log_likelihood", arrays["log_likelihood"])]
-        for j, cause in enumerate(self.causes_):
-            for feature, draws in zip(
-                self.encoder_.features, arrays["log_hazard_ratios"][:, j].T, strict=True
-            ):
-                parameters.append(Parameter(f"log_hazard_ratio[{cause}, {feature.name}]", draws))
-        shapes = arrays["shapes"][..., 0]
-        if self.shape == "shared":
-            parameters.append(Parameter("shape", shapes[:, 0]))
-        elif self.shape == "per_cause":
-            parameters += [Parameter(f"shape[{cause}]", shapes[:, j]) for j, cause in enumerate(self.causes_)]
-        return [*parameters, *self._subrisk_parameters()]
-
-    def _subrisk_parameters(self) -> Iterator[Parameter]:
-        """Each main sub-risk's own parameters. Their labels are only aligned, so they are not monitored."""
-        log_weights, coefficients, shapes = (self.fit_.arrays[name].astype(float) for name in _RACING_ARRAYS)
-        features = self.encoder_.features
-        slopes = coefficients[..., 1:] / [feature.scale for feature in features]
-        shift = slopes @ [feature.centre for feature in features] + shapes * np.log(self.time_scale_)
-        intercepts = coefficients[..., 0] - shift
-        for j, k in np.argwhere(main_subrisks(self.fit_.arrays["events"])):
-            label = f"{self.causes_[j]}, sub-risk {k + 1}"
-            named = {f"intercept[{label}]": intercepts[:, j, k]}
-            if self.shape == "per_subrisk":
-                named[f"shape[{label}]"] = shapes[:, j, k]
-            for v, feature in enumerate(features):
-                named[f"coefficient[{label}, {feature.name}]"] = slopes[:, j, k, v]
-            yield Parameter(f"weight[{label}]", np.exp(log_weights[:, j, k]), monitored=False)
-            for name, draws in named.items():
-                yield Parameter(
-                    name, np.where(log_weights[:, j, k] > -np.inf, draws, np.nan), monitored=False
-                )
-
-    def _report_sections(self, X: pd.DataFrame, outcomes: Outcomes) -> "list[Section]":
-        from racing.reporting import subrisk_section
-
-        arrays = self.fit_.arrays
-        return [subrisk_section(self.causes_, arrays["events"], arrays["log_weights"], arrays["shapes"])]
-
-
-def _priors_of(setting: Any) -> Priors:
-    """The priors that a value of ``model.priors`` stands for."""
-    if not isinstance(setting, Mapping):
-        check_choice("model.priors", setting, ("default", "paper"))
-        return Priors.paper() if setting == "paper" else Priors()
-    names = [field.name for field in dataclasses.fields(Priors) if not field.metadata.get("static")]
-    for name, value in setting.items():
-        check_choice("Each key of model.priors", name, names)
-        signed = name in ("intercept_mean", "slope_correlation")
-        check_number(f"model.priors.{name}", value, above=-math.inf if signed else 0)
-        if name == "slope_correlation" and not 0 <= value < 1:
-            raise InputError(f"model.priors.{name} must be at least 0 and below 1, not {value!r}.")
-    return Priors(**{name: float(value) for name, value in setting.items()})  # type: ignore[arg-type]

@@ -1,7 +1,14 @@
 """The priors of delegate racing. The defaults suit standardised covariates and times near 1."""
 
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import ScalarLike
+
+from riskrace.errors import InputError, check_choice, check_number
 
 
 class Priors(eqx.Module):
@@ -57,3 +64,18 @@ class Priors(eqx.Module):
             rate_rate=0.01,
             separate_precisions=True,
         )
+
+
+def priors_of(setting: Any) -> Priors:
+    """The priors that a value of ``model.priors`` stands for."""
+    if not isinstance(setting, Mapping):
+        check_choice("model.priors", setting, ("default", "paper"))
+        return Priors.paper() if setting == "paper" else Priors()
+    names = [field.name for field in dataclasses.fields(Priors) if not field.metadata.get("static")]
+    for name, value in setting.items():
+        check_choice("Each key of model.priors", name, names)
+        signed = name in ("intercept_mean", "slope_correlation")
+        check_number(f"model.priors.{name}", value, above=-math.inf if signed else 0)
+        if name == "slope_correlation" and not 0 <= value < 1:
+            raise InputError(f"model.priors.{name} must be at least 0 and below 1, not {value!r}.")
+    return Priors(**{name: float(value) for name, value in setting.items()})  # type: ignore[arg-type]

@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from riskrace.checkpoint import checkpoint
 from riskrace.progress import progress_bar
 from riskrace.sampling.philox import shifted
 
@@ -47,6 +48,8 @@ def run_chains(
 ) -> tuple[PyTree, PyTree]:
     """Run ``draws * thin`` sweeps of several chains together, in chunks of about half a second.
 
+    Between chunks it shows progress and writes a checkpoint. A state holds numeric arrays only.
+
     Parameters
     ----------
     step
@@ -74,18 +77,28 @@ def run_chains(
     states, buffer = advance(states, 0, 0)
     capacity = min((leaf.shape[1] for leaf in jax.tree.leaves(buffer)), default=_BUFFER_DRAWS)
     kept = jax.tree.map(lambda leaf: np.zeros((leaf.shape[0], draws, *leaf.shape[2:]), leaf.dtype), buffer)
-    done, sweeps = 0, 1
+    saved = checkpoint(name, step, keep, keys, states, data, draws, thin)
+    done, states, kept = saved.load((0, states, kept)) or (0, states, kept)
+    done, states, sweeps = int(done), jax.device_put(states), 1
+    reached = done, states  # one name, so that an interruption cannot part the two
     with progress_bar(total, "sweep", name) as bar:
-        while done < total:
-            stop = min(done + sweeps, total, (done // thin + capacity) * thin)
-            started = time.perf_counter()
-            states, buffer = jax.block_until_ready(advance(states, done, stop))
-            pace = (stop - done) / max(time.perf_counter() - started, 1e-6)
-            first, last = done // thin, stop // thin
-            for whole, part in zip(jax.tree.leaves(kept), jax.tree.leaves(buffer), strict=True):
-                whole[:, first:last] = np.asarray(part)[:, : last - first]
-            bar.update(stop - done)
-            done, sweeps = stop, max(1, min(int(pace * _CHUNK_SECONDS), 16 * sweeps))
+        bar.update(done)
+        try:
+            while done < total:
+                stop = min(done + sweeps, total, (done // thin + capacity) * thin)
+                started = time.perf_counter()
+                states, buffer = jax.block_until_ready(advance(states, done, stop))
+                pace = (stop - done) / max(time.perf_counter() - started, 1e-6)
+                first, last = done // thin, stop // thin
+                for whole, part in zip(jax.tree.leaves(kept), jax.tree.leaves(buffer), strict=True):
+                    whole[:, first:last] = np.asarray(part)[:, : last - first]
+                bar.update(stop - done)
+                done, sweeps = stop, max(1, min(int(pace * _CHUNK_SECONDS), 16 * sweeps))
+                reached = done, states
+                if saved.due():
+                    saved.save((*reached, kept))
+        finally:
+            saved.save((*reached, kept))
     return states, kept
 
 

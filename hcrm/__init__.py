@@ -1,0 +1,1 @@
+"""Mixture hazards with hierarchical completely random measures."""

@@ -1,0 +1,1 @@
+"""Delegate racing by stochastic gradient descent to the posterior mode."""

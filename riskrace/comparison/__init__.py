@@ -1,0 +1,1 @@
+"""Cross-validation, differences between models, and stacking."""

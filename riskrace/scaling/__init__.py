@@ -1,0 +1,1 @@
+"""Streams of batches, several devices and several hosts."""

@@ -1,0 +1,1 @@
+"""Many simulated replicates as one program."""
