@@ -63,7 +63,7 @@ class Checkpoint:
                 raise ArchiveError("it has another layout")
             tree = structure.unflatten([arrays[str(number)] for number in range(len(leaves))])
         except (ArchiveError, KeyError) as error:
-            notify("checkpoint_unusable", f"The checkpoint of {self.name} was not used, as {error}.")
+            notify("checkpoint_unusable", f"The checkpoint of {self.name} was not used: {error}.")
             return None
         notify("resumed", "This run went on from the checkpoint of an interrupted one.")
         return tree

@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"riskrace: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        print("\nriskrace: interrupted.", file=sys.stderr)
+        print("\nriskrace: interrupted. The same command goes on from the last checkpoint.", file=sys.stderr)
         return 130
     return 0
 

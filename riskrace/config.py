@@ -159,6 +159,8 @@ def _tidy(config: Config) -> None:
         check_integer("predict.max_draws", config["predict"]["max_draws"], 1)
     check_integer("seed", config["seed"], 0, 2**31 - 1)
     check_flag("overwrite", config["overwrite"])
+    if config["checkpoint"] is not False:
+        check_number("checkpoint (the seconds between checkpoints, or false)", config["checkpoint"])
     if config["progress"] is not None:
         check_flag("progress", config["progress"])
 

@@ -16,6 +16,7 @@ from riskrace.errors import InputError
 #: Written last, so that its presence marks a finished run.
 SUMMARY = "summary.json"
 
+_CHECKPOINTS = ".checkpoints"
 _STAGING = ".staging"
 _PREVIOUS = ".previous"
 _PLAN = ".plan.json"
@@ -30,6 +31,22 @@ class OutputFolder:
     """A folder that this run may write to. Files go to `staged` paths until `publish` reveals them."""
 
     path: Path
+    run: str = "run"
+
+    @property
+    def checkpoints(self) -> Path:
+        """The folder of this run's checkpoints."""
+        return self.path / _CHECKPOINTS / self.run
+
+    def holds_other_checkpoints(self) -> bool:
+        """Whether a run with other data or settings was interrupted here."""
+        return any(file.parent != self.checkpoints for file in self.checkpoints.parent.glob("*/*.zip"))
+
+    def drop_checkpoints(self) -> None:
+        """Delete this run's checkpoints, and no others."""
+        shutil.rmtree(self.checkpoints, ignore_errors=True)
+        with suppress(OSError):
+            self.checkpoints.parent.rmdir()
 
     def staged(self, name: str) -> Path:
         """Where to write the file that will be called `name`."""
@@ -52,33 +69,47 @@ class OutputFolder:
             (self.path / name).replace(previous / name)
         for name in _summary_last(new):
             self.staged(name).replace(self.path / name)
+        self.drop_checkpoints()
 
 
 @contextmanager
 def claim_output(
-    path: str | None, default: str, *, files: Collection[str], inputs: Collection[str], overwrite: bool
+    path: str | None,
+    default: str,
+    *,
+    files: Collection[str],
+    inputs: Collection[str],
+    overwrite: bool,
+    run: str = "run",
 ) -> Iterator[OutputFolder]:
-    """Reserve a folder for a run that will write `files` and read `inputs`.
+    """Reserve a folder for a run that will write `files` and read `inputs`. `run` names its checkpoints.
 
-    Without a `path`, take the first of ``outputs/<default>``, ``outputs/<default>-2``, ... that is free. The
-    folder of an unfinished run counts as free, so that the same command resumes it.
+    Without a `path`, take the folder that holds this run's checkpoints, or else the first of
+    ``outputs/<default>``, ``outputs/<default>-2``, ... that holds neither a result nor another's checkpoints.
     """
-    if path is not None:
-        with _claim(Path(path), files, inputs, overwrite) as folder:
-            yield folder
-        return
     with ExitStack() as stack:
-        for number in itertools.count(1):
-            candidate = Path("outputs", default if number == 1 else f"{default}-{number}").absolute()
-            with suppress(_BusyError):
-                folder = stack.enter_context(_claim(candidate, files, inputs, overwrite))
-                break
+        if path is not None:
+            folder = stack.enter_context(_claim(Path(path), files, inputs, overwrite, run))
+        else:
+            for candidate in _default_folders(default, run):
+                with suppress(_BusyError):
+                    folder = stack.enter_context(_claim(candidate, files, inputs, overwrite, run))
+                    break
         yield folder
+
+
+def _default_folders(default: str, run: str) -> Iterator[Path]:
+    root = Path("outputs").absolute()
+    yield from sorted(own.parents[1] for own in root.glob(f"{default}*/{_CHECKPOINTS}/{run}"))
+    for number in itertools.count(1):
+        candidate = root / (default if number == 1 else f"{default}-{number}")
+        if not OutputFolder(candidate, run).holds_other_checkpoints():
+            yield candidate
 
 
 @contextmanager
 def _claim(
-    path: Path, files: Collection[str], inputs: Collection[str], overwrite: bool
+    path: Path, files: Collection[str], inputs: Collection[str], overwrite: bool, run: str
 ) -> Iterator[OutputFolder]:
     created = [folder for folder in (path, *path.parents) if not folder.exists()]
     try:
@@ -91,7 +122,7 @@ def _claim(
         _recover(path)
         _check_free(path, files, inputs, overwrite)
         try:
-            yield OutputFolder(path)
+            yield OutputFolder(path, run)
         finally:
             _recover(path)
             with suppress(OSError):

@@ -2,21 +2,25 @@
 
 import platform
 import re
-from collections.abc import Mapping
-from contextlib import nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
 from riskrace import __version__
+from riskrace.checkpoint import checkpointing
 from riskrace.config import Config, resolve, to_yaml
+from riskrace.errors import FitError
 from riskrace.files import atomic_write, plain, to_json
-from riskrace.notices import collect_notices
-from riskrace.output import SUMMARY, claim_output
+from riskrace.fingerprint import file_fingerprint, fingerprint
+from riskrace.notices import collect_notices, notify
+from riskrace.output import SUMMARY, OutputFolder, claim_output
 from riskrace.progress import show_progress
 from riskrace.tasks.result import Job, Result
 
 _CONFIG = "config.yaml"
+_HOUSEKEEPING = ("output", "overwrite", "progress", "checkpoint")
 _LIBRARIES = ("jax", "jaxlib", "numpy", "pandas")
 
 
@@ -52,7 +56,9 @@ def run_resolved(config: Config) -> Result:
             files=(*task.FILES, _CONFIG, SUMMARY),
             inputs=_inputs(config),
             overwrite=config["overwrite"],
+            run=_identity(config),
         ) as folder,
+        _resumable(folder, config["checkpoint"]),
     ):
         job = Job(config, folder, notices)
         with job.timed("total"):
@@ -66,6 +72,36 @@ def run_resolved(config: Config) -> Result:
             file.write(to_json(result.summary))
         folder.publish()
     return result
+
+
+def _identity(config: Mapping[str, Any]) -> str:
+    """A digest of the data and of every setting that can change the result."""
+    settings = {key: value for key, value in config.items() if key not in _HOUSEKEEPING}
+    path = config["data"]["path"]
+    return fingerprint(_without_blanks(plain(settings)), path and file_fingerprint(path))
+
+
+def _without_blanks(value: Any) -> Any:
+    """Leave out the empty settings, so that a key added by a later release changes no digest."""
+    if not isinstance(value, dict):
+        return value
+    return {key: _without_blanks(item) for key, item in value.items() if item is not None}
+
+
+@contextmanager
+def _resumable(folder: OutputFolder, seconds: float | bool) -> Iterator[None]:
+    """Keep checkpoints in the output folder. A fit that failed would fail again, so it leaves none."""
+    if folder.holds_other_checkpoints():
+        notify(
+            "other_checkpoints",
+            f"{folder.checkpoints.parent} holds checkpoints from other data or settings. They were not used.",
+        )
+    try:
+        with checkpointing(None if seconds is False else folder.checkpoints, seconds):
+            yield
+    except FitError:
+        folder.drop_checkpoints()
+        raise
 
 
 def _default_name(config: Mapping[str, Any]) -> str:

@@ -153,3 +153,29 @@ def test_a_sweep_runs_each_combination_once(quick, cohort, capsys):
     assert main(command) == 0
     assert capsys.readouterr().out.count("already holds this run") == 2
     assert main([*command, "data.pth=x"]) == 2
+
+
+def test_the_joblib_launcher_runs_a_sweep_in_other_processes(toy, monkeypatch):
+    pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+    Path("mine/model").mkdir(parents=True)
+    Path("mine/model/toy.yaml").write_text("name: toy\n_target_: tests.toy.Exponential\n")
+    settings = ["--config-dir", "mine", "model=toy", "data.covariates=[]"]
+    launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
+    command = [
+        sys.executable,
+        "-m",
+        "riskrace",
+        "--multirun",
+        *settings,
+        *launcher,
+        "seed=0,1",
+        "output=sweep",
+    ]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert main([*settings, "seed=1", "output=alone"]) == 0
+    first, second, alone = (
+        Path(name, "predictions.csv").read_bytes() for name in ("sweep/0", "sweep/1", "alone")
+    )
+    assert first != second == alone
