@@ -24,6 +24,7 @@ data:
 predict:
   path: null  # the training rows
   times: null  # the quartiles of the event times
+  landmark: null  # a time, or entry: the risk for a subject who is event-free then
   level: 0.95
   max_draws: null  # all
 
