@@ -20,6 +20,8 @@ data:
   causes: null  # the labels found, sorted
   scenario: null  # how a simulated set is made
   rows: null  # the size of a simulated set
+  stream: null  # a folder or a large file, with inference=map or task=predict
+  chunk_rows: null  # rows read at a time when streaming
 
 predict:
   path: null  # the training rows
@@ -27,6 +29,13 @@ predict:
   landmark: null  # a time, or entry: the risk for a subject who is event-free then
   level: 0.95
   max_draws: null  # all
+  format: csv  # or parquet
+
+cluster:  # under srun, the first three are read from Slurm
+  coordinator: null  # host:port
+  processes: null
+  process: null  # from 0
+  timeout: 120  # seconds to wait for a silent process
 
 load: null
 device: auto

@@ -20,7 +20,7 @@ from riskrace.progress import show_progress
 from riskrace.tasks.result import Job, Result
 
 _CONFIG = "config.yaml"
-_HOUSEKEEPING = ("output", "overwrite", "progress", "checkpoint")
+_HOUSEKEEPING = ("output", "overwrite", "progress", "checkpoint", "cluster")
 _LIBRARIES = ("jax", "jaxlib", "numpy", "pandas")
 
 

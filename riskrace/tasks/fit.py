@@ -1,9 +1,12 @@
 """``task=fit``: fit one model to a cohort, and write all that follows from it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from riskrace.base import Model
 from riskrace.cohort import UNKNOWN_CAUSE
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.outcomes import Outcomes
@@ -19,7 +22,7 @@ from riskrace.tables import write_csv
 from riskrace.tasks.predict import Rows, check_horizons, write_predictions
 from riskrace.tasks.result import Job, Result
 
-FILES = ("model.zip", "parameters.csv", "predictions.csv", "report.html")
+FILES = ("model.zip", "parameters.csv", "predictions.csv", "predictions.parquet", "report.html")
 
 
 def run(job: Job) -> Result:
@@ -35,27 +38,62 @@ def run(job: Job) -> Result:
         rows = _rows_to_predict(config, table)
     with job.timed("fit"):
         model.fit(table.X, table.y)
-    record_settings(model, config)
-    model.save(job.folder.staged("model.zip"))
-    parameters = model.summary(config["predict"]["level"])
-    write_csv(job.folder.staged("parameters.csv"), parameters)
     predictions = write_predictions(job, model, rows)
+    parameters = write_results(job, model, table)
+    summary = summarise(config, model, table.source, count_outcomes(table.outcomes))
+    return Result(model=model, predictions=predictions, parameters=parameters, summary=summary)
+
+
+def write_model(job: Job, model: Model) -> pd.DataFrame:
+    """Write ``model.zip`` and ``parameters.csv``, and return the parameters."""
+    record_settings(model, job.config)
+    model.save(job.folder.staged("model.zip"))
+    parameters = model.summary(job.config["predict"]["level"])
+    write_csv(job.folder.staged("parameters.csv"), parameters)
+    return parameters
+
+
+def write_results(job: Job, model: SurvivalEstimator, table: Table) -> pd.DataFrame:
+    """`write_model`, and the report on the rows of `table`."""
+    parameters = write_model(job, model)
+    settings = {key: job.config["predict"][key] for key in ("level", "times")}
+    write_report(
+        job,
+        lambda: render_report(
+            model, table.X, table.outcomes, source=table.source, notices=job.notices, **settings
+        ),
+    )
+    return parameters
+
+
+def write_report(job: Job, render: Callable[[], str]) -> None:
+    """Write ``report.html``. A picture that cannot be drawn must not cost the user a finished run."""
     with job.timed("report"):
-        _write_report(job, model, table)
-    counts = count_outcomes(table.outcomes)
-    summary = {
-        "headline": f"Fitted {model.title} to {table.source}: {counts['rows_used']:,} rows, "
+        try:
+            page = render()
+        except Exception as error:
+            notify("no_report", f"The report could not be drawn ({error!r}). The other files are complete.")
+            return
+        with atomic_write(job.folder.staged("report.html")) as file:
+            file.write(page.encode())
+
+
+def summarise(
+    config: dict[str, Any], model: SurvivalEstimator, source: str, counts: dict[str, Any]
+) -> dict[str, Any]:
+    """The fit's part of ``summary.json``. `counts` is from `count_outcomes`."""
+    return {
+        "headline": f"Fitted {model.title} to {source}: {counts['rows_used']:,} rows, "
         f"{sum(counts['events'].values()) + counts['events_of_unknown_cause']:,} events, "
         f"{len(model.causes_)} cause{'s' * (len(model.causes_) != 1)}.",
         "model": config["model"]["name"],
         "title": model.title,
         "inference": config["inference"]["name"],
-        "source": table.source,
+        "source": source,
         **counts,
         "covariates": model.encoder_.columns,
         "diagnostics": model.diagnostics_,
     }
-    return Result(model=model, predictions=predictions, parameters=parameters, summary=summary)
 
 
 def count_outcomes(outcomes: Outcomes) -> dict[str, Any]:
@@ -81,22 +119,3 @@ def _rows_to_predict(config: dict[str, Any], table: Table) -> Rows:
     with collect_notices():
         encoder.transform(rows.X)
     return rows
-
-
-def _write_report(job: Job, model: SurvivalEstimator, table: Table) -> None:
-    settings = job.config["predict"]
-    try:
-        page = render_report(
-            model,
-            table.X,
-            table.outcomes,
-            source=table.source,
-            notices=job.notices,
-            level=settings["level"],
-            times=settings["times"],
-        )
-    except Exception as error:  # a picture that cannot be drawn must not cost the user a finished fit
-        notify("no_report", f"The report could not be drawn ({error!r}). The other files are complete.")
-        return
-    with atomic_write(job.folder.staged("report.html")) as file:
-        file.write(page.encode())
