@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from riskrace.baselines import aalen_johansen, aalen_johansen_se
+import riskrace
+from riskrace.baselines import AalenJohansen, aalen_johansen, aalen_johansen_se
 from riskrace.data.bundled import load_dataset
 from riskrace.data.outcomes import validate_outcomes
 from riskrace.errors import InputError
@@ -99,3 +100,37 @@ def test_a_fold_without_events_has_no_risk():
 def test_a_negative_horizon_is_refused():
     with pytest.raises(InputError, match="not negative"):
         aalen_johansen(outcomes_of(time=[1, 2], event=[1, 0]), [-1])
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_the_estimator_counts_events_tied_with_a_horizon_and_ignores_covariates(precision):
+    X, y = load_dataset("mgus2")
+    model, times = AalenJohansen(precision=precision).fit(X, y), np.arange(0, 400, 7)
+    found = model.predict_cumulative_incidence(np.zeros((2, 3)), times)
+    assert_allclose(found, np.tile(aalen_johansen(y, times), (2, 1, 1)), atol=1e-12)
+    assert_allclose(model.summary()["sd"], aalen_johansen_se(y, model.default_times_)[1:].ravel())
+    assert not model.notices_
+
+
+@pytest.mark.parametrize("size", [300, 20_000])
+def test_the_bands_are_as_wide_as_the_standard_errors_say(size):
+    """The larger cohort has more event times than knots. The hazards are 1 and 2."""
+    rng, times = np.random.default_rng(0), [0.1, 0.3, 0.6]
+    entry = rng.uniform(0, 0.2, size) * (rng.random(size) < 0.5)
+    latent = rng.exponential([1, 1, 0.5], (size, 3))
+    y = {"entry": entry, "time": entry + latent.min(axis=1), "event": latent.argmin(axis=1)}
+    model = AalenJohansen(draws=4000).fit(None, y)
+    bands = model.predict_curves(None, times)
+    assert_allclose(
+        (bands["upper"] - bands["lower"]) / 3.92, aalen_johansen_se(y, times)[1:].ravel(), rtol=0.07
+    )
+    hazards = model.predict_curves(None, times, "hazard")
+    assert (abs(hazards["hazard"] - hazards["cause"]) < hazards["upper"] - hazards["lower"]).all()
+
+
+def test_the_model_runs_from_a_config_and_loads_again(tmp_path):
+    result = riskrace.run({"model": "aalen_johansen", "predict.times": [10], "output": tmp_path / "out"})
+    assert_allclose(result.predictions["cif"], [0.338717509, 0.105947064] * 205, atol=1e-8)
+    assert "report.html" in result.summary["files"]
+    again = riskrace.load(result.output).predict_curves(np.zeros((205, 1)), [10])
+    pd.testing.assert_frame_equal(again, result.predictions)

@@ -1,11 +1,22 @@
 """Inverse probability of censoring weights (IPCW), under right censoring and delayed entry."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from riskrace.metrics.life_table import LifeTable
+
+
+class Score(NamedTuple):
+    """The value of a metric, and how far each row of the life table moves it.
+
+    Summed within subjects, the influences are nearly independent, and their norm is the standard error.
+    """
+
+    value: float
+    influence: Float[np.ndarray, " rows"]
 
 
 @dataclass(frozen=True)
@@ -31,24 +42,22 @@ class CensoringWeights:
     @classmethod
     def of(cls, table: LifeTable) -> "CensoringWeights":
         """The weights of the rows of a life table."""
-        ended = table.shares.any(axis=0)
-        step = table.steps_by(table.exit[ended]) - 1
+        step = table.steps_by(table.exit[table.ended]) - 1
         event = np.zeros(len(table.rows))
-        event[ended] = table.survival[step] / table.at_risk[step]
+        event[table.ended] = table.survival[step] / table.at_risk[step]
         return cls(table, event)
 
-    def event_free(self, times: np.ndarray) -> Float[np.ndarray, " times"]:
-        """The weight of a row that is event-free at each horizon.
+    def at(self, time: float) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+        """Every row's weight at a horizon, and whether it has had an event by then.
 
-        It is NaN where part of the population is event-free but no row is under observation to stand for it.
+        Where follow-up ends exactly at the horizon, the rows censored then stand for the event-free. Beyond
+        that the weights are NaN: part of the population is event-free, but no row stands for it.
         """
         table = self.table
-        entered, left = (np.searchsorted(np.sort(ends), times, "right") for ends in (table.entry, table.exit))
-        survival = table.survival[table.steps_by(times)]
-        return np.where((entered == left) & (survival > 0), np.nan, survival / np.maximum(entered - left, 1))
-
-    def at(self, times: np.ndarray) -> tuple[Float[np.ndarray, "rows times"], Bool[np.ndarray, "rows times"]]:
-        """Every row's weight at each horizon, and whether it has left by then. Undefined horizons are NaN."""
-        left = self.table.exit[:, None] <= times
-        observed = (self.table.entry[:, None] <= times) & ~left
-        return left * self.event[:, None] + observed * self.event_free(times), left
+        happened = table.ended & (table.exit <= time)
+        free = (table.entry <= time) & (time < table.exit)
+        if not free.any():
+            free = table.lost & (table.exit == time)
+        survival, count = table.survival[table.steps_by(np.asarray(time))], free.sum()
+        weight = np.nan if survival > 0 and not count else survival / max(count, 1)
+        return happened * self.event + free * weight, happened

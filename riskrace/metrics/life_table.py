@@ -1,9 +1,10 @@
 """Risk sets and event counts: what Aalen-Johansen and the censoring weights are both made of."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
 from riskrace.data.outcomes import Outcomes
@@ -31,8 +32,8 @@ class LifeTable:
 
     Attributes
     ----------
-    rows
-        The positions of these rows in the outcomes.
+    rows, subject
+        The positions of these rows in the outcomes, and the numbers of their subjects.
     shares
         How much of each row's event belongs to each cause: all 0 for a censored row.
     survival
@@ -40,6 +41,7 @@ class LifeTable:
     """
 
     rows: Int[np.ndarray, " rows"]
+    subject: Int[np.ndarray, " rows"]
     entry: Float[np.ndarray, " rows"]
     exit: Float[np.ndarray, " rows"]
     shares: Float[np.ndarray, "causes rows"]
@@ -66,11 +68,46 @@ class LifeTable:
         events = np.array([np.bincount(step, share[ended], len(event_times)) for share in shares], np.float64)
         at_risk = count_at_risk(entry, exits, event_times)
         survival = np.concatenate([[1.0], np.cumprod(1 - counts / at_risk)])
-        return cls(rows, entry, exits, shares, event_times, at_risk, events, survival)
+        if len(counts) and survival[-2] == 0:
+            emptied = event_times[np.argmin(survival) - 1]
+            notify(
+                "empty_risk_set",
+                f"Everyone under observation at time {emptied:.6g} had an event, "
+                "so Aalen-Johansen estimates and scores ignore those who entered later. "
+                "Move the earliest entry times up to a time at which more subjects are at risk.",
+            )
+        return cls(rows, outcomes.subject[rows], entry, exits, shares, event_times, at_risk, events, survival)
+
+    @cached_property
+    def ended(self) -> Bool[np.ndarray, " rows"]:
+        """Whether each row ends in an event."""
+        return np.asarray(self.shares.any(axis=0))
+
+    @cached_property
+    def lost(self) -> Bool[np.ndarray, " rows"]:
+        """Whether each row is censored, and not just followed at once by its subject's next row."""
+        order = np.lexsort((self.entry, self.subject))
+        earlier, later = order[:-1], order[1:]
+        joined = (self.subject[earlier] == self.subject[later]) & (self.entry[later] <= self.exit[earlier])
+        lost = ~self.ended
+        lost[earlier[joined]] = False
+        return lost
+
+    @cached_property
+    def incidence(self) -> Float[np.ndarray, "causes steps+1"]:
+        """The Aalen-Johansen curves: 0, then their values just after each of `event_times`."""
+        return accumulate(self.survival[:-1] * self.events / self.at_risk)
 
     def steps_by(self, times: np.ndarray) -> np.ndarray:
         """How many of `event_times` are at or before each time, which is its index into `survival`."""
         return np.searchsorted(self.event_times, times, side="right")
+
+
+def accumulate(jumps: np.ndarray) -> np.ndarray:
+    """Running sums along the last axis, starting from 0."""
+    sums = np.zeros((*jumps.shape[:-1], jumps.shape[-1] + 1), np.result_type(jumps, np.int64))
+    np.cumsum(jumps, axis=-1, out=sums[..., 1:])
+    return sums
 
 
 def exit_times(outcomes: Outcomes) -> Float[np.ndarray, " rows"]:

@@ -1,0 +1,105 @@
+"""The public metrics. `brier_score` describes the arguments that they share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from riskrace.curves import check_times
+from riskrace.errors import InputError
+from riskrace.metrics.brier import squared_error
+from riskrace.metrics.censoring import CensoringWeights, Score
+from riskrace.metrics.inputs import as_outcomes, subject_risks
+from riskrace.metrics.life_table import LifeTable
+from riskrace.metrics.ranking import area_under_curve, concordance
+
+#: Scores one cause at one horizon, from a risk for each row of the life table.
+Metric = Callable[[CensoringWeights, np.ndarray, float, int], Score]
+
+
+def brier_score(
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+) -> Float[np.ndarray, "causes times"]:
+    """The mean squared error of predicted risks, weighted for censoring and delayed entry. Lower is better.
+
+    Parameters
+    ----------
+    y : DataFrame, dict or structured array
+        What happened, as for ``fit``. The censoring weights are estimated from these same rows.
+    predictions : array of shape (rows, 1 + causes, times)
+        What ``predict_cumulative_incidence`` returns. A subject with several rows is judged on its earliest.
+    times : array-like
+        The horizons of `predictions`, in any order. An event exactly at a horizon counts.
+    censored, causes
+        The label that means censored, and the causes in the order of `predictions`, such as a model's
+        ``causes_``. By default those in `y`, sorted.
+
+    Returns
+    -------
+    ndarray of shape (causes, times)
+        NaN at a horizon beyond follow-up, where some would be event-free but nobody is under observation.
+    """
+    return _evaluate(squared_error, *_prepare(y, predictions, times, censored, causes))
+
+
+def integrated_brier_score(
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+) -> Float[np.ndarray, " causes"]:
+    """The mean of `brier_score` from the first of `times` to the last, by the trapezoidal rule."""
+    times = check_times(times)
+    if not np.ptp(times):
+        raise InputError("An integrated Brier score needs at least two different times.")
+    order = np.argsort(times)
+    scores = brier_score(y, predictions, times, censored=censored, causes=causes)
+    return np.trapezoid(scores[:, order], times[order]) / np.ptp(times)
+
+
+def ipa(
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+) -> Float[np.ndarray, "causes times"]:
+    """The index of prediction accuracy: 1 less the Brier score over that of `y`'s Aalen-Johansen curves.
+
+    1 is perfect, 0 is no better than ignoring the covariates, and less is worse. It is NaN before a cause's
+    first event. The arguments are those of `brier_score`.
+    """
+    weights, risks, times = _prepare(y, predictions, times, censored, causes)
+    marginal = weights.table.incidence[:, weights.table.steps_by(times)]
+    baseline = marginal * (1 - marginal)
+    return 1 - _evaluate(squared_error, weights, risks, times) / np.where(baseline > 1e-12, baseline, np.nan)
+
+
+def auc(
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+) -> Float[np.ndarray, "causes times"]:
+    """The chance that a subject who had the cause by a horizon was given a higher risk than one who had not.
+
+    Equal risks count one half. It is NaN where there is no such pair. The arguments are those of
+    `brier_score`.
+    """
+    return _evaluate(area_under_curve, *_prepare(y, predictions, times, censored, causes))
+
+
+def concordance_index(
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+) -> Float[np.ndarray, "causes times"]:
+    """Wolbers' concordance: like `auc`, but of two subjects with the cause the earlier must rank higher too.
+
+    The arguments are those of `brier_score`.
+    """
+    return _evaluate(concordance, *_prepare(y, predictions, times, censored, causes))
+
+
+def _prepare(
+    y: Any, predictions: Any, times: Any, censored: Any, causes: Any
+) -> tuple[CensoringWeights, np.ndarray, np.ndarray]:
+    outcomes, times = as_outcomes(y, censored, causes), check_times(times)
+    risks, table = subject_risks(outcomes, predictions, times), LifeTable.of(outcomes)
+    return CensoringWeights.of(table), risks[table.rows], times
+
+
+def _evaluate(metric: Metric, weights: CensoringWeights, risks: np.ndarray, times: np.ndarray) -> np.ndarray:
+    values = np.empty(risks.shape[1:])
+    for cause, column in np.ndindex(values.shape):
+        values[cause, column] = metric(weights, risks[:, cause, column], times[column], cause).value
+    return values
