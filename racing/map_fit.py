@@ -2,22 +2,31 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from racing.interpretation import RacingPosterior
+from racing.map.fitting import MapFitting
+from racing.priors import priors_of
 from riskrace.cohort import Cohort
 from riskrace.posterior import Fit
+from riskrace.scaling.batches import Batches
 
 
-class RacingMap(RacingPosterior):
-    """``inference=map`` for `racing.DelegateRacing`."""
+class RacingMap(MapFitting, RacingPosterior):
+    """``inference=map`` for `racing.DelegateRacing`. `racing.map.fitting.MapFitting` has the settings."""
 
-    def _check_map_settings(self) -> None:
-        """Refuse wrong values of the optimiser's settings."""
-
-    def _map_settings(self) -> dict[str, Any]:
-        """The optimiser's settings in force, for those left empty."""
-        return {}
+    priors: Any
 
     def _fit_map(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
-        raise NotImplementedError
+        with self._batches(cohort) as batches:
+            n_exact = np.count_nonzero(np.asarray(cohort.time) == np.asarray(cohort.upper))
+            return self._fit_batches(batches, n_exact)
+
+    def _fit_batches(self, batches: Batches, n_exact: int) -> Fit:
+        """Fit rows that need not be in memory, `n_exact` of which are events at a known time."""
+        mode = self._mode(batches, priors_of(self.priors), self.shape)
+        totals = np.full(len(mode.racing.shapes), np.nan)  # known at the mode only
+        arrays = self._posterior_arrays(mode.racing, None, totals, batches.sample)
+        arrays["log_likelihood"][0] = mode.log_likelihood - n_exact * np.log(self.time_scale_)
+        return mode.fit(arrays)

@@ -1,0 +1,174 @@
+"""Delegate racing as a problem for the optimiser.
+
+The optimiser moves in coordinates in which a sub-risk is an accelerated failure time model::
+
+    psi = a (log t - log_time_centre + log_time_spread (b0 + b'z)),    a = exp(alpha) / log_time_spread
+
+with z the standardised design. A steeper sub-risk then keeps its place in time, and no unit matters.
+"""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import softmax
+
+from racing.map.prior import log_coefficient_prior, log_shape_prior, log_weight_prior
+from racing.map.score import score_surrogate
+from racing.model import Racing, Rows, log_likelihood, log_subrisk_hazards
+from racing.priors import Priors
+from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
+from riskrace.scaling.problem import Point, Problem
+
+#: The log weight of a dropped sub-risk while gradients are taken, which -inf would spoil.
+_ABSENT = -1e4
+_LARGEST_LOG_SHAPE = float(np.log(64))
+_PROBE_EVENTS = 1024
+#: A sub-risk is idle if it wins less than this share of its cause's events.
+_IDLE_SHARE = 0.005
+
+
+class RacingProblem(Problem):
+    """The log posterior of a racing model. Build one with `of`.
+
+    `proposal` is None for the exact gradient. The values of a point are the log weights, then b0 and b for
+    each sub-risk, then alpha for each distinct shape.
+    """
+
+    priors: Priors
+    centres: Float[np.ndarray, " features"]
+    spreads: Float[np.ndarray, " features"]
+    log_time_centre: float
+    log_time_spread: float
+    size: tuple[int, int] = eqx.field(static=True)
+    shape: str = eqx.field(static=True)
+    proposal: str | None = eqx.field(static=True, default=None)
+    particles: int = eqx.field(static=True, default=10)
+
+    @classmethod
+    def of(cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, **gradient: Any) -> Self:
+        """The problem whose coordinates suit a sample of the rows."""
+        design = np.asarray(sample.design, np.float64)
+        times, timed = _typical_times(sample), np.isfinite(np.asarray(sample.upper))
+        logs = np.log(times[timed] if timed.any() else times)
+        spread = 1.0 if shape == "fixed" or len(logs) < 10 else float(np.clip(logs.std(), 0.1, 3))
+        spreads = design.std(axis=0)
+        if not priors.separate_precisions:  # or the slope of a rare category would take huge steps
+            spreads = np.maximum(spreads, np.minimum(np.ptp(design, axis=0) / 4, 1))
+        spreads = np.where(spreads > 1e-6 * np.abs(design).max(axis=0), spreads, 1)
+        size = (sample.n_causes, max_subrisks)
+        return cls(priors, design.mean(axis=0), spreads, float(logs.mean()), spread, size, shape, **gradient)
+
+    def row_log_likelihood(self, racing: Racing, cohort: Cohort) -> Rows:
+        """The log-likelihood of each row."""
+        return log_likelihood(racing, cohort)
+
+    def racing(self, point: Point, xp: Any = jnp) -> Racing:
+        """The parameters at a point. `xp` is NumPy on the host."""
+        log_weights, standard, alphas = self._split(point.values)
+        shapes = xp.ones_like(log_weights)
+        if self.shape != "fixed":
+            log_shapes = alphas - xp.log(self.log_time_spread)
+            shapes = shapes * xp.exp(xp.clip(log_shapes, -_LARGEST_LOG_SHAPE, _LARGEST_LOG_SHAPE))
+        scaled = (shapes * self.log_time_spread)[..., None] * standard
+        slopes = scaled[..., 1:] / self.spreads[None, None]
+        intercepts = scaled[..., 0] - slopes @ self.centres - shapes * self.log_time_centre
+        coefficients = xp.concatenate([intercepts[..., None], slopes], axis=-1)
+        racing = Racing(xp.where(point.active, log_weights, _ABSENT), coefficients, shapes)
+        return jax.tree.map(lambda leaf: leaf.astype(point.values.dtype), racing)
+
+    def moved(self, point: Point, steps: Float[np.ndarray, "draws values"]) -> Racing:
+        """The parameters at some distances from a point, along a first axis."""
+        draws = [self.racing(Point(point.values + step, point.active), np) for step in steps]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
+
+    def log_likelihood(self, point: Point, rows: Cohort) -> Rows:
+        return self.row_log_likelihood(self.racing(point), rows)
+
+    def surrogate(self, point: Point, rows: Cohort, key: PRNGKeyArray) -> Rows:
+        if self.proposal is None:
+            return self.log_likelihood(point, rows)
+        return score_surrogate(key, self.racing(point), rows, self.proposal, self.particles)
+
+    def log_prior(self, point: Point) -> Float[Array, ""]:
+        log_weights, _, alphas = self._split(point.values)
+        log_shapes = alphas - jnp.log(self.log_time_spread)
+        return (
+            log_weight_prior(self.priors, log_weights, point.active)
+            + log_coefficient_prior(self.priors, self.racing(point).coefficients, point.active)
+            + log_shape_prior(self.priors, log_shapes, self._shapes_in_use(point.active))
+        )
+
+    def start(self, random: np.random.Generator, sample: Cohort) -> Point:
+        """Each sub-risk leans towards a random row, with the weight that gives it its part of the events."""
+        (causes, subrisks), design = self.size, np.asarray(sample.design)
+        towards = (design[random.integers(len(design), size=self.size)] - self.centres) / self.spreads
+        slopes = 0.7 * towards / np.maximum(np.linalg.norm(towards, axis=-1, keepdims=True), 1)
+        intercepts = 0.5 * random.standard_normal((*self.size, 1))
+        logs = (np.log(_typical_times(sample)[:, None]) - self.log_time_centre) / self.log_time_spread
+        exposure = np.logaddexp(0, logs).sum()
+        events = np.bincount(np.maximum(np.asarray(sample.cause), 0), minlength=causes + 1)[1:] + 0.5
+        log_weights = np.repeat(np.log(events / (subrisks * exposure)), subrisks)
+        alphas = 0.3 * random.standard_normal(self._shapes_in_use(np.ones(self.size, bool)).size)
+        values = np.concatenate([log_weights, np.concatenate([intercepts, slopes], axis=-1).ravel(), alphas])
+        return Point(values.astype(sample.time.dtype), np.ones(self.size, bool))
+
+    def free(self, active: np.ndarray) -> np.ndarray:
+        coefficients = np.repeat(active.ravel(), 1 + len(self.centres))
+        return np.concatenate([active.ravel(), coefficients, self._shapes_in_use(active).ravel()])
+
+    def idle(self, point: Point, sample: Cohort) -> np.ndarray:
+        shares = np.stack([self._wins(point, sample, cause).mean(axis=1) for cause in range(self.size[0])])
+        return point.active & (shares < _IDLE_SHARE)
+
+    def without(self, point: Point, dropped: np.ndarray, sample: Cohort) -> Point:
+        """Each remaining sub-risk gains weight in proportion to the events that it inherits."""
+        values, remaining = point.values.copy(), Point(point.values, point.active & ~dropped)
+        log_weights = self._split(values)[0]
+        for cause in np.flatnonzero(dropped.any(axis=1)):
+            before, after = (self._wins(one, sample, cause).sum(axis=1) + 1 for one in (point, remaining))
+            log_weights[cause] += np.where(remaining.active[cause], np.log(after / before), 0)
+        return Point(values, remaining.active)
+
+    def _split(self, values: Any) -> tuple[Any, Any, Any]:
+        (causes, subrisks), terms = self.size, 1 + len(self.centres)
+        first, second = causes * subrisks, causes * subrisks * (1 + terms)
+        return (
+            values[:first].reshape(self.size),
+            values[first:second].reshape(*self.size, terms),
+            values[second:].reshape(self._shapes_in_use(np.ones(self.size, bool)).shape),
+        )
+
+    def _shapes_in_use(self, active: Any) -> Any:
+        if self.shape == "per_subrisk":
+            return active
+        rows = {"per_cause": self.size[0], "shared": 1, "fixed": 0}[self.shape]
+        return np.ones((rows, 1), bool)
+
+    def _wins(self, point: Point, sample: Cohort, cause: int) -> Float[np.ndarray, "subrisks events"]:
+        """The chance that each sub-risk won each of some events of its cause."""
+        causes = np.asarray(sample.cause)
+        rows = next(
+            np.flatnonzero(mask)
+            for mask in (causes == cause + 1, causes == UNKNOWN_CAUSE, causes != CENSORED, causes == causes)
+            if mask.any()
+        )
+        rows = rows[np.arange(_PROBE_EVENTS) * len(rows) // _PROBE_EVENTS]
+        own = jax.tree.map(lambda leaf: leaf[cause : cause + 1], self.racing(point, np))
+        design, entry = np.asarray(sample.design)[rows], np.asarray(sample.entry)[rows]
+        hazards = _log_subrisk_hazards(own, design, entry, _typical_times(sample)[rows])
+        return softmax(np.asarray(hazards, np.float64)[0], axis=0)
+
+
+_log_subrisk_hazards = jax.jit(log_subrisk_hazards)
+
+
+def _typical_times(cohort: Cohort) -> np.ndarray:
+    """A time after entry for each row: its own, the middle of its interval, or a usual stay if unknown."""
+    entry, time, upper = (np.asarray(one, np.float64) for one in (cohort.entry, cohort.time, cohort.upper))
+    time = np.where(np.isfinite(upper), (time + upper) / 2, time)
+    known = time > entry
+    return np.where(known, time, entry + (np.median((time - entry)[known]) if known.any() else 1.0))

@@ -1,0 +1,69 @@
+"""The score-function estimator of the gradient, which draws the gamma rates instead of integrating them out.
+
+With rates ``lambda ~ Gamma(r, 1)``, the gradient of a row's log-likelihood is the mean, under the rates' law
+given the row, of the gradient of the log density of the row and its rates together.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from racing.model import Racing, Rows, delayed_entry, log_exposure, log_scales
+from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
+from riskrace.sampling.philox import shifted
+from riskrace.sampling.variates import categorical, log_gamma
+
+PROPOSALS = ("conditional", "prior")
+
+#: Lighter sub-risks count as absent, since the log of one of their rates can overflow.
+_LEAST_LOG_WEIGHT = -30.0
+_LARGEST_LOG_HAZARD = 30.0
+
+
+def score_surrogate(key: PRNGKeyArray, racing: Racing, cohort: Cohort, proposal: str, particles: int) -> Rows:
+    """For each row, a value whose gradient estimates that of its log-likelihood.
+
+    ``conditional`` draws the winning sub-risk and then the rates from their law given the row,
+    ``Gamma(r + n, rate 1 + exp(psi))``, and is unbiased. ``prior`` is the papers' estimator: it draws from
+    ``Gamma(r, 1)`` and weighs the draws by their likelihood, which is biased. Under both, an event time that
+    is not known exactly is first drawn from its conditional law.
+    """
+    time = _event_times(shifted(key, 1, 1), jax.lax.stop_gradient(racing), cohort)
+    present = (racing.log_weights > _LEAST_LOG_WEIGHT)[..., None]
+    weights = jnp.exp(jnp.maximum(racing.log_weights, _LEAST_LOG_WEIGHT))[..., None]
+    scales = log_scales(racing, cohort.design)
+    log_odds = scales + log_exposure(racing.shapes, delayed_entry(cohort), time)
+    shapes = racing.shapes[..., None]
+    log_paces = scales + jnp.log(shapes) + (shapes - 1) * jnp.log(time)[None, None]
+    causes = jnp.arange(1, cohort.n_causes + 1)[:, None, None]
+    seen = cohort.cause[None, None]
+    possible = present & ((seen == causes) | (seen == UNKNOWN_CAUSE) | (seen == CENSORED))
+    log_paces = jnp.where(possible, log_paces, -jnp.inf)
+    event = (cohort.cause != CENSORED)[None]
+
+    size = (particles, *scales.shape)
+    shape, shift = jnp.broadcast_to(weights[None], size), jnp.zeros(())
+    if proposal == "conditional":
+        shift = jax.nn.softplus(log_odds)[None]
+        hazards = (jnp.log(weights[None]) + log_paces[None] - shift).reshape(1, -1, cohort.n_rows)
+        winner = categorical(shifted(key, 2, 1), jnp.repeat(hazards, particles, axis=0), axis=1)
+        wins = (winner[:, None] == jnp.arange(hazards.shape[1])[None, :, None]) & event[:, None]
+        shape = shape + wins.reshape(size)
+    log_rates = log_gamma(shifted(key, 3, 1), jax.lax.stop_gradient(shape)) - jax.lax.stop_gradient(shift)
+
+    exposure = jnp.where(present[None], _bounded_exp(log_rates + log_odds[None]), 0).sum(axis=(1, 2))
+    fit = jnp.where(event, jax.nn.logsumexp(log_rates + log_paces[None], axis=(1, 2)), 0) - exposure
+    prior = jnp.where(present[None], weights[None] * log_rates - gammaln(weights)[None], 0).sum(axis=(1, 2))
+    shares = jax.nn.softmax(jax.lax.stop_gradient(fit), axis=0) if proposal == "prior" else 1 / particles
+    return cohort.weight * (shares * (fit + prior)).sum(axis=0)
+
+
+def _bounded_exp(x: Array) -> Array:
+    """exp, continued as a straight line where a draw from the prior is absurd, so that it stays finite."""
+    capped = jnp.minimum(x, _LARGEST_LOG_HAZARD)
+    return jnp.exp(capped) * (1 + (x - capped))
+
+
+def _event_times(key: PRNGKeyArray, racing: Racing, cohort: Cohort) -> Float[Array, " rows"]:
+    return cohort.time

@@ -1,0 +1,179 @@
+"""Several processes that fit one model together. Outside `joined` there is one, and all of this is trivial.
+
+Nothing here looks for a cluster: its address comes from the config, or from Slurm's environment variables.
+"""
+
+import os
+import pickle
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh
+
+from riskrace.devices import local_devices
+from riskrace.errors import FitError, InputError, check_integer
+
+T = TypeVar("T")
+
+#: The name of the mesh's only axis, along which a batch is divided.
+AXIS = "rows"
+_LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
+_LOST_CONTACT = re.compile(r"gloo|nccl|coordination|UNAVAILABLE|DEADLINE_EXCEEDED", re.IGNORECASE)
+
+_joined: ContextVar[bool] = ContextVar("joined", default=False)
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Where process 0 listens, how many processes there are, and which one this is."""
+
+    coordinator: str
+    processes: int
+    process: int
+    timeout: int
+
+    @classmethod
+    def of(cls, section: Mapping[str, Any], environment: Mapping[str, str]) -> "Cluster | None":
+        """The cluster of a config's section, with blanks filled in from Slurm. None for a single process."""
+        check_integer("cluster.timeout", section["timeout"], 1)
+        given = _from_slurm(environment) | {key: value for key, value in section.items() if value is not None}
+        if "processes" not in given and not given.keys() & {"coordinator", "process"}:
+            return None
+        check_integer("cluster.processes", given.get("processes"), 1)
+        if given["processes"] == 1:
+            return None
+        check_integer("cluster.process", given.get("process"), 0, given["processes"] - 1)
+        address = re.fullmatch(r"\S+:(\d{1,5})", str(given.get("coordinator")))
+        if not address or not 0 < int(address[1]) < 1 << 16:
+            raise InputError(
+                "cluster.coordinator must be the host of process 0 and a free port on it, such as "
+                f"node1:29500, not {given.get('coordinator')!r}."
+            )
+        return cls(**given)
+
+
+def _from_slurm(environment: Mapping[str, str]) -> dict[str, Any]:
+    """What ``srun`` tells the tasks of a step. A batch script by itself is no step, and has one process."""
+    if int(environment.get("SLURM_STEP_NUM_TASKS", 1)) < 2:
+        return {}
+    first = re.match(r"(?:[^,\[]|\[[^]]*\])*", environment.get("SLURM_STEP_NODELIST", ""))
+    host = re.sub(r"\[(\d+)[^]]*\]", r"\1", first[0] if first else "")  # node[07-09,12] starts at node07
+    step = 16 * int(environment.get("SLURM_JOB_ID", 0)) + int(environment.get("SLURM_STEP_ID", 0))
+    return {
+        "coordinator": f"{host}:{20_000 + step % 10_000}",
+        "processes": int(environment["SLURM_STEP_NUM_TASKS"]),
+        "process": int(environment.get("SLURM_PROCID", 0)),
+    }
+
+
+@contextmanager
+def joined(cluster: Cluster | None) -> Iterator[None]:
+    """Work with the other processes in a block, and part from them after it.
+
+    Raises
+    ------
+    ConnectionError
+        If another process is lost.
+    """
+    if cluster is None:
+        yield
+        return
+    ours = not jax.distributed.is_initialized()
+    if ours:
+        _connect(cluster)
+    token = _joined.set(True)
+    try:
+        gather(None)  # connects the devices while all processes are in step
+        yield
+        gather(None)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if isinstance(error, InputError) or not _LOST_CONTACT.search(str(error)):
+            raise
+        raise ConnectionError(
+            f"Process {cluster.process} lost contact with another of the {cluster.processes}. "
+            "Start them all again, and they go on from the last checkpoint."
+        ) from error
+    finally:
+        _joined.reset(token)
+    if ours:
+        jax.distributed.shutdown()
+
+
+def _connect(cluster: Cluster) -> None:
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow a scheduler's SIGTERM
+    private = cluster.coordinator.rpartition(":")[0] in _LOOPBACK
+    try:
+        jax.distributed.initialize(
+            cluster.coordinator,
+            cluster.processes,
+            cluster.process,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=cluster.coordinator if private else None,
+            initialization_timeout=max(cluster.timeout, 60),
+            heartbeat_timeout_seconds=cluster.timeout,
+            shutdown_timeout_seconds=cluster.timeout,
+        )
+    except jax.errors.JaxRuntimeError as error:
+        raise ConnectionError(f"The processes could not meet at {cluster.coordinator}: {error}") from error
+    except RuntimeError as error:
+        raise InputError(
+            f"Process {os.getpid()} has computed with JAX already, so it cannot join a cluster. "
+            "Start a new process for each run, or set cluster.processes=1."
+        ) from error
+
+
+def count() -> int:
+    """The number of processes."""
+    return jax.process_count() if _joined.get() else 1
+
+
+def rank() -> int:
+    """The number of this process. Process 0 leads: it alone writes files."""
+    return jax.process_index() if _joined.get() else 0
+
+
+def mesh(device: str) -> Mesh:
+    """Every device of one kind, in the order of their processes."""
+    devices = local_devices(device)
+    if _joined.get():
+        devices = sorted(jax.devices(devices[0].platform), key=lambda one: (one.process_index, one.id))
+    return Mesh(np.array(devices), (AXIS,))
+
+
+def gather(value: T) -> list[T]:
+    """The value of each process."""
+    if count() == 1:
+        return [value]
+    message = np.frombuffer(pickle.dumps(value), np.uint8)
+    sizes = multihost_utils.process_allgather(np.array([len(message)], np.int32), tiled=True)
+    room = 1 << max(int(sizes.max()).bit_length(), 16)  # few shapes, so few compilations
+    messages = multihost_utils.process_allgather(np.pad(message, (0, room - len(message)))[None], tiled=True)
+    return [pickle.loads(one[:size].tobytes()) for one, size in zip(messages, sizes, strict=True)]
+
+
+def from_lead(value: T) -> T:
+    """The value of process 0."""
+    return gather(None if rank() else value)[0]  # type: ignore[return-value]
+
+
+def each(work: Callable[[], T]) -> list[T]:
+    """What `work` gives in each process. If one refuses its input or cannot write, all raise its error."""
+    if count() == 1:
+        return [work()]
+    result: Any
+    try:
+        result = work()
+    except (InputError, FitError, OSError) as error:
+        result = error
+    results = gather(result)
+    for result in results:
+        if isinstance(result, Exception):
+            raise result
+    return results

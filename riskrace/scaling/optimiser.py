@@ -1,0 +1,134 @@
+"""The search for a posterior mode: restarts, the removal of parts that do not pay, and a final climb."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import PyTree
+
+from riskrace.errors import FitError
+from riskrace.fingerprint import fingerprint
+from riskrace.notices import notify
+from riskrace.progress import progress_bar
+from riskrace.scaling import hosts
+from riskrace.scaling.batches import Batches
+from riskrace.scaling.climbing import RATE_CUT, Climber
+from riskrace.scaling.problem import Point, Problem
+from riskrace.scaling.settings import Settings
+
+_SEARCH_ROUNDS = 5
+_MOST_ROUNDS = 50
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The mode, the log-likelihood of all rows there, and JSON-able facts about the search."""
+
+    point: Point
+    log_likelihood: float
+    info: dict[str, Any]
+
+
+def maximise(problem: Problem, batches: Batches, settings: Settings, seed: int) -> Optimum:
+    """Find a mode of the log posterior.
+
+    Raises
+    ------
+    FitError
+        If every restart diverges.
+    """
+    n_rows, sample = batches.n_rows, batches.sample
+    identity = fingerprint(problem, batches.digest, batches.places, sample, settings, seed)
+    climber = Climber(problem, batches, settings.held_out(n_rows, batches.count), seed, identity)
+    budget = settings.max_steps
+    with progress_bar(None, "step"):
+        point, rate, restarts = _search(climber, sample, settings)
+        point = _simplify(climber, point, sample, settings.select, rate, until=2 * budget // 3)
+        point, last = climber.climb(
+            "final climb", point, rate * RATE_CUT**2, cuts=1, rounds=_MOST_ROUNDS, until=budget, final=True
+        )
+    if climber.divergences:
+        notify(
+            "diverged",
+            f"The optimiser diverged at learning rate {settings.learning_rate:g}, went back, and went on "
+            "with a lower one. Leave inference.learning_rate empty, or lower it.",
+        )
+    info: dict[str, Any] = {
+        "converged": last.settled,
+        "steps": climber.steps,
+        "validation_rows": int(batches.weights[climber.validation].sum()),
+        "restart_scores": restarts,
+        "devices": batches.mesh.size,
+        "processes": hosts.count(),
+        "settings": asdict(settings),
+    }
+    if not last.settled:
+        spent = climber.steps >= budget
+        info["remedy"] = "Raise inference.max_steps." if spent else "Try another inference.learning_rate."
+        notify("not_converged", f"The optimiser had not settled at step {climber.steps:,}. {info['remedy']}")
+    return Optimum(point, climber.score(point, climber.everything).total, info)
+
+
+def _search(climber: Climber, sample: PyTree, settings: Settings) -> tuple[Point, float, list[float]]:
+    """The best of several short climbs, the rate that proved safe in it, and the scores of all."""
+    found, until = [], -(-settings.max_steps // 3)
+    for number in range(settings.restarts):
+        if climber.steps < until:
+            start = hosts.from_lead(
+                climber.problem.start(np.random.default_rng([climber.seed, number]), sample)
+            )
+            point, state = climber.climb(
+                f"start {number + 1}",
+                start,
+                settings.learning_rate,
+                cuts=0,
+                rounds=_SEARCH_ROUNDS,
+                until=until,
+            )
+            if state.gains or not state.setbacks:
+                found.append((float(state.score), point, settings.learning_rate / 10 ** int(state.setbacks)))
+    if not found:
+        raise FitError(
+            f"The optimiser diverged from every start, at rate {settings.learning_rate:g} and below. "
+            "Leave inference.learning_rate empty, or try model.standardise=true or precision=float64."
+        )
+    _, point, rate = max(found, key=lambda one: one[0])
+    return point, rate, [score for score, _, _ in found]
+
+
+def _simplify(climber: Climber, point: Point, sample: PyTree, select: str, rate: float, until: int) -> Point:
+    """Drop the idle parts, then one part of a group at a time, for as long as the fit is no worse."""
+    problem = climber.problem
+
+    def settle(name: str, start: Point) -> Point:
+        return climber.climb(name, hosts.from_lead(start), rate, cuts=1, rounds=_MOST_ROUNDS, until=until)[0]
+
+    def tried(simpler: Point) -> Point:
+        simpler = settle("pruning", simpler)
+        return simpler if _no_worse(climber, simpler, point, select) else point
+
+    point = settle("climb", point)
+    if (idle := hosts.from_lead(problem.idle(point, sample))).any():
+        point = tried(problem.without(point, idle, sample))
+    groups = [] if select == "none" else list(range(len(point.active)))
+    while groups and climber.steps < until:
+        group = groups.pop(0)
+        parts = np.flatnonzero(point.active[group])
+        if len(parts) > 1:
+            dropped = np.zeros((len(parts), *point.active.shape), bool)
+            dropped[range(len(parts)), group, parts] = True
+            options = hosts.from_lead([problem.without(point, one, sample) for one in dropped])
+            point = tried(max(options, key=lambda option: climber.merit(option)[0]))
+            if point.active[group].sum() < len(parts):
+                groups.append(group)
+    return point
+
+
+def _no_worse(climber: Climber, simpler: Point, point: Point, select: str) -> bool:
+    """Whether the simpler point has no higher BIC, or validates within one standard error of the other."""
+    if select != "bic" and climber.held_out:
+        before, after = (climber.row_values(one, climber.validation) for one in (point, simpler))
+        return bool((before - after).sum() <= np.sqrt(before.size) * (before - after).std())
+    whole, less = (climber.score(one, climber.everything) for one in (point, simpler))
+    saved = climber.problem.free(point.active).sum() - climber.problem.free(simpler.active).sum()
+    return bool(whole.total - less.total <= saved * np.log(whole.rows) / 2)

@@ -1,0 +1,56 @@
+"""The optimiser's settings, and their defaults for a table of any size."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+from riskrace.errors import InputError, check_choice, check_integer, check_number
+
+SELECTIONS = ("auto", "validation", "bic", "none")
+
+#: From this many rows on, some are held out to say when to stop.
+_VALIDATED_ROWS = 5_000
+_MOST_HELD_OUT = 1 << 16
+_LEAST_BATCHES = 5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The keys of ``inference=map`` that any model shares, with no blanks."""
+
+    batch_size: int
+    learning_rate: float
+    max_steps: int
+    restarts: int
+    select: str
+
+    @staticmethod
+    def check(owner: Any) -> None:
+        """Refuse wrong values among an estimator's attributes of these names."""
+        for name, most in (("batch_size", 1 << 22), ("max_steps", 2**31 - 1), ("restarts", 1000)):
+            if getattr(owner, name) is not None:
+                check_integer(f"inference.{name}", getattr(owner, name), 1, most)
+        if owner.learning_rate is not None:
+            check_number("inference.learning_rate", owner.learning_rate)
+        check_choice("inference.select", owner.select, SELECTIONS)
+
+    @classmethod
+    def of(cls, owner: Any, n_rows: int) -> "Settings":
+        """An estimator's attributes of these names, with defaults for those that are None."""
+        given = {field.name: getattr(owner, field.name) for field in fields(cls)}
+        if given["select"] == "auto":
+            given["select"] = "validation" if n_rows >= _VALIDATED_ROWS else "bic"
+        size = given["batch_size"] or 1 << min(max(round(math.log2(2 * math.sqrt(n_rows))), 10), 14)
+        if given["select"] == "validation" or n_rows >= _VALIDATED_ROWS:
+            if n_rows < 10 * _LEAST_BATCHES:
+                raise InputError(f"{n_rows} rows are too few to hold some out. Use inference.select=bic.")
+            size = min(size, -(-n_rows // _LEAST_BATCHES))
+        defaults = {"learning_rate": 0.03, "max_steps": 100_000 + 20 * (n_rows // size), "restarts": 4}
+        chosen = {name: value for name, value in given.items() if value is not None}
+        return cls(**{**defaults, **chosen, "batch_size": size})
+
+    def held_out(self, n_rows: int, n_batches: int) -> int:
+        """How many batches validate: about a tenth, within a limit that keeps their evaluation cheap."""
+        if n_batches < 2 or (self.select != "validation" and n_rows < _VALIDATED_ROWS):
+            return 0
+        return max(min(round(n_batches / 10), _MOST_HELD_OUT * n_batches // n_rows), 1)

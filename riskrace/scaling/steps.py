@@ -1,0 +1,116 @@
+"""The compiled programs: steps of Adam over a block of batches, and the log-likelihood of its rows.
+
+Each device works on its own places of a batch, with its own copy of the parameters. One sum of the gradient
+in each step is all that passes between them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float
+
+from riskrace.sampling.philox import shifted
+from riskrace.scaling.batches import Block, Packing
+from riskrace.scaling.hosts import AXIS
+from riskrace.scaling.problem import Point, Problem
+
+_ADAM = optax.scale_by_adam(b1=0.9, b2=0.99, eps=1e-12)
+#: A gradient is clipped to this many times the running mean of the norm.
+_CLIP = 4.0
+
+
+class Walk(NamedTuple):
+    """The optimiser's position and memory. `mean` averages the last `averaged` positions."""
+
+    values: Any
+    adam: Any
+    norm: Any
+    mean: Any
+    averaged: Any
+    skipped: Any
+
+    @classmethod
+    def at(cls, values: np.ndarray) -> "Walk":
+        zeros, count = np.zeros_like(values), np.zeros((), np.int32)
+        adam = optax.ScaleByAdamState(count, zeros, zeros)  # type: ignore[arg-type]
+        return cls(values, adam, np.zeros((), values.dtype), values, count, count)
+
+
+class Stride(NamedTuple):
+    """The steps numbered `start` to `stop`, of which step s takes batch ``(s + offset) % period``.
+
+    `batch_rows` and `all_rows` are the mean number of rows in a batch, and the number in the table.
+    """
+
+    start: int
+    stop: int
+    offset: int
+    period: int
+    rate: float
+    batch_rows: float
+    all_rows: float
+    seed: int
+
+
+def on_each_device(program: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile ``program(packing, block, ...)`` as a function of ``(mesh, packing, block, ...)``.
+
+    The program sees one device's places of the block, and must give the same result on every device.
+    """
+
+    def sharded(mesh: Mesh, packing: Packing, block: Block, *others: Any) -> Any:
+        layout = (PartitionSpec(None, AXIS), *[PartitionSpec()] * len(others))
+        return jax.shard_map(
+            partial(program, packing), mesh=mesh, in_specs=layout, out_specs=PartitionSpec(), check_vma=False
+        )(block, *others)
+
+    sharded.__name__, sharded.__doc__ = program.__name__, program.__doc__
+    return jax.jit(sharded, static_argnums=(0, 1))
+
+
+@on_each_device
+def advance(
+    packing: Packing, block: Block, problem: Problem, active: Array, walk: Walk, stride: Stride
+) -> Walk:
+    """Take some steps. One whose gradient is not finite is skipped and counted."""
+    key = shifted(jax.random.key(stride.seed, impl="philox4x32"), jax.lax.axis_index(AXIS) << 8, 1)
+
+    def loss(values: Array, number: Array) -> Array:
+        rows, weights = packing.unpack(block[(number + stride.offset) % stride.period])
+        point = Point(values, active)
+        fit = problem.surrogate(point, rows, shifted(key, number, 0)) @ weights
+        return -fit / stride.batch_rows - problem.log_prior(point) / stride.all_rows / jax.lax.axis_size(AXIS)
+
+    def step(number: Array, walk: Walk) -> Walk:
+        gradient = jax.lax.psum(jax.grad(loss)(walk.values, number), AXIS)
+        norm = jnp.linalg.norm(gradient)
+        finite = jnp.isfinite(norm)
+        usual = jnp.where(finite & (walk.norm == 0), norm, walk.norm)
+        kept = jnp.where(finite, jnp.minimum(norm, _CLIP * usual), usual)
+        gradient = jnp.where(finite & (norm > 0), gradient * (kept / norm), 0)
+        direction, adam = _ADAM.update(gradient, walk.adam)
+        values = walk.values - stride.rate * direction  # type: ignore[operator]
+        mean = walk.mean + (values - walk.mean) / (walk.averaged + 1)
+        return Walk(values, adam, 0.9 * usual + 0.1 * kept, mean, walk.averaged + 1, walk.skipped + ~finite)
+
+    return jax.lax.fori_loop(stride.start, stride.stop, step, walk)
+
+
+@on_each_device
+def evaluate(
+    packing: Packing, block: Block, problem: Problem, point: Point, start: int, stop: int
+) -> tuple[Float[Array, "batches places"], Float[Array, ""]]:
+    """The weighted log-likelihoods of the batches from `start` to `stop`, 0 for the others; and the prior."""
+
+    def one(number: Array, values: Array) -> Array:
+        rows, weights = packing.unpack(block[number])
+        return values.at[number].set(problem.log_likelihood(point, rows) * weights)
+
+    values = jax.lax.fori_loop(start, stop, one, jnp.zeros_like(block[..., 0]))
+    return jax.lax.all_gather(values, AXIS, axis=1, tiled=True), problem.log_prior(point)
