@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 from riskrace.data.reading import read_table
-from riskrace.errors import check_choice
+from riskrace.errors import InputError, check_choice
+from riskrace.models import group_options
 
 #: Each cohort's outcome columns, by role.
 COHORTS = {
@@ -13,6 +14,8 @@ COHORTS = {
     "mgus2": {"time": "time", "event": "event"},
     "pbcseq": {"time": "stop", "event": "event", "entry": "start", "id": "id"},
 }
+#: The size of a simulated set whose config gives none.
+DEFAULT_ROWS = 1000
 
 
 def read_cohort(name: str) -> pd.DataFrame:
@@ -23,15 +26,25 @@ def read_cohort(name: str) -> pd.DataFrame:
     return frame
 
 
-def load_dataset(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The covariates ``X`` and outcomes ``y`` of a bundled cohort.
+def load_dataset(name: str, *, rows: int | None = None, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The covariates ``X`` and outcomes ``y`` of a bundled or simulated cohort.
 
     Parameters
     ----------
-    name : {"melanoma", "mgus2", "pbcseq"}
-        Each has two competing causes, 1 and 2; 0 means censored. ``pbcseq`` has time-varying covariates,
-        so its ``y`` also has the columns ``entry`` and ``id``.
+    name : str
+        ``melanoma``, ``mgus2``, ``pbcseq``, or a scenario such as ``wdr1``. Causes are numbered from 1, and 0
+        means censored. ``pbcseq`` has time-varying covariates, so its ``y`` also has ``entry`` and ``id``.
+    rows, seed : int, optional
+        The number of subjects of a simulated cohort, by default that of its config, and their seed.
     """
+    check_choice("The data set", name, group_options("data"))
+    if name not in COHORTS:
+        from riskrace.data.simulated import load_scenario
+
+        size = group_options("data")[name].get("rows", DEFAULT_ROWS) if rows is None else rows
+        return load_scenario(name).simulate(size, seed)
+    if rows is not None:
+        raise InputError(f"{name} is a real cohort. Only a simulated one takes rows.")
     frame = read_cohort(name)
     frame.attrs = {}
     columns = list(COHORTS[name].values())

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskrace.data.bundled import COHORTS, read_cohort
+from riskrace.data.bundled import COHORTS, DEFAULT_ROWS, read_cohort
 from riskrace.data.cells import as_text, fold, spellings, to_numbers
 from riskrace.data.columns import find_column, quote, refuse_rows, require_columns
 from riskrace.data.events import CENSORED
@@ -36,24 +36,41 @@ class Table:
 
 
 def load_table(data: Mapping[str, Any]) -> Table:
-    """Read ``data["path"]``, or else the bundled cohort ``data["name"]``, and give each column its role."""
+    """Read ``data["path"]``, or else the simulated or bundled set, and give each column its role."""
     settings = {key: value for key, value in data.items() if value is not None}
+    if "rows" in settings and "scenario" not in settings:
+        raise InputError("data.rows is the size of a simulated set, such as data=wdr1. Leave it out.")
     if "path" in settings:
         frame = read_table(settings["path"])
+    elif "scenario" in settings:
+        frame, columns = _simulate(settings)
+        settings |= columns
     else:
         frame = read_cohort(name := settings.get("name", "melanoma"))
         settings |= {
             role: column for role, column in COHORTS[name].items() if settings.get(role, role) == role
         }
-    source = frame.attrs["source"]
+    return table_of(frame, {**data, **settings})
+
+
+def column_roles(
+    frame: pd.DataFrame, data: Mapping[str, Any]
+) -> tuple[dict[str, str], list[str] | None, list[str]]:
+    """The column of each role, the covariates if `data` lists them, and the columns listed as categorical."""
+    settings = {key: value for key, value in data.items() if value is not None}
     chosen = _listed(frame, settings, "covariates")
-    roles = _roles(frame, settings, chosen or [])
+    return _roles(frame, settings, chosen or []), chosen, _listed(frame, settings, "categorical") or []
+
+
+def table_of(frame: pd.DataFrame, data: Mapping[str, Any]) -> Table:
+    """Give each column of a table its role, and validate the outcomes."""
+    source = frame.attrs["source"]
+    roles, chosen, categorical = column_roles(frame, data)
     names = {role: name for role, name in roles.items() if role != "fold"}
     y = frame[list(names.values())].set_axis(list(names), axis=1)
     y.attrs = {"source": source, "names": names}
     outcomes = validate_outcomes(y, censored=data.get("censored", 0), causes=data.get("causes"))
 
-    categorical = _listed(frame, settings, "categorical") or []
     frame = frame.astype(dict.fromkeys(set(categorical) - set(roles.values()), "category"))
     frame.attrs = {"source": source}
     X = frame[_default_covariates(frame, roles, outcomes) if chosen is None else chosen]
@@ -72,6 +89,17 @@ def load_new_rows(
     X = frame[names].set_axis(columns, axis=1)
     X.attrs = {"source": frame.attrs["source"], "names": dict(zip(columns, names, strict=True))}
     return X, None if ids is None else _filled(frame, ids, "Every row needs its subject's id.")
+
+
+def _simulate(settings: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A simulated set as one table, and the settings that name its columns."""
+    from riskrace.data.simulated import Scenario
+
+    scenario = Scenario.from_config(settings["scenario"])
+    X, y = scenario.simulate(settings.get("rows", DEFAULT_ROWS), settings.get("seed", 0))
+    frame = pd.concat([y, X], axis=1)
+    frame.attrs = {"source": settings.get("name", "simulated data")}
+    return frame, {role: role for role in y} | {"covariates": settings.get("covariates", list(X))}
 
 
 def _filled(frame: pd.DataFrame, name: str, remedy: str) -> pd.Series:

@@ -1,0 +1,193 @@
+"""The laws of one subject's latent event times, and the curves of a race between them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr, logsumexp, ndtri
+from jax.scipy.stats import norm
+from jaxtyping import Array, Float
+
+#: No time is shorter than this, so that float32 can hold it.
+SHORTEST = 1e-30
+#: A component's cumulative hazards at the edges of the quadrature's panels.
+_KNOTS = np.array(
+    [1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 5e-3, 0.02, 0.06, 0.15, 0.3, 0.6, 1, 1.7, 2.7, 4, 6, 9, 14, 22]
+)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+def _capped(log_value: Array) -> Array:
+    """Keep a logarithm where its exponential, and sums of a few, are finite."""
+    limit = np.log(jnp.finfo(log_value.dtype).max) - 8
+    return jnp.clip(log_value, -limit, limit)
+
+
+def _normal_score(cumulative: Array) -> Array:
+    """The z with P(Z > z) = exp(-cumulative), by its asymptotic series where that underflows."""
+    twice = 2 * jnp.maximum(cumulative, 60)
+    square = twice - jnp.log(2 * np.pi * twice)
+    far = jnp.sqrt(twice - jnp.log(2 * np.pi * square) - 2 / square)
+    near = jnp.where(cumulative < 0.7, ndtri(-jnp.expm1(-cumulative)), -ndtri(jnp.exp(-cumulative)))
+    return jnp.where(cumulative > 60, far, near)
+
+
+class Weibull(NamedTuple):
+    """Survival exp(-rate (t - shift)^shape)."""
+
+    rate: Array
+    shape: Array = 1.0  # type: ignore[assignment]
+    shift: Array = 0.0  # type: ignore[assignment]
+
+    def cumulative(self, time: Array) -> Array:
+        """The cumulative hazard."""
+        log_value = _capped(jnp.log(self.rate)) + self.shape * jnp.log(time - self.shift)
+        return jnp.where(time > self.shift, jnp.exp(_capped(log_value)), 0)
+
+    def log_hazard(self, time: Array) -> Array:
+        """The logarithm of the hazard."""
+        level = _capped(jnp.log(self.rate)) + jnp.log(self.shape)
+        return jnp.where(time > self.shift, level + (self.shape - 1) * jnp.log(time - self.shift), -jnp.inf)
+
+    def time_at(self, cumulative: Array) -> Array:
+        """The inverse of `cumulative`."""
+        return self.shift + jnp.exp((jnp.log(cumulative) - _capped(jnp.log(self.rate))) / self.shape)
+
+
+class Lomax(NamedTuple):
+    """Survival (1 + rate t^shape)^-size: a Weibull time whose rate is a gamma variate."""
+
+    rate: Array
+    shape: Array = 1.0  # type: ignore[assignment]
+    size: Array = 1.0  # type: ignore[assignment]
+
+    def cumulative(self, time: Array) -> Array:
+        """The cumulative hazard."""
+        return self.size * jnp.log1p(Weibull(self.rate, self.shape).cumulative(time))
+
+    def log_hazard(self, time: Array) -> Array:
+        """The logarithm of the hazard."""
+        inner = Weibull(self.rate, self.shape)
+        return jnp.log(self.size) + inner.log_hazard(time) - jnp.log1p(inner.cumulative(time))
+
+    def time_at(self, cumulative: Array) -> Array:
+        """The inverse of `cumulative`."""
+        return Weibull(self.rate, self.shape).time_at(jnp.expm1(cumulative / self.size))
+
+
+class LogNormal(NamedTuple):
+    """The logarithm of the time is normal."""
+
+    mean: Array
+    sd: Array
+
+    def cumulative(self, time: Array) -> Array:
+        """The cumulative hazard."""
+        return -log_ndtr((self.mean - jnp.log(time)) / self.sd)
+
+    def log_hazard(self, time: Array) -> Array:
+        """The logarithm of the hazard."""
+        return norm.logpdf(jnp.log(time), self.mean, self.sd) - jnp.log(time) + self.cumulative(time)
+
+    def time_at(self, cumulative: Array) -> Array:
+        """The inverse of `cumulative`."""
+        return jnp.exp(self.mean + self.sd * _normal_score(cumulative))
+
+
+class WarpedNormal(NamedTuple):
+    """log(exp(t / scale) - 1) is normal, as in Barrett and Coolen (2013)."""
+
+    mean: Array
+    sd: Array
+    scale: Array = 1.0  # type: ignore[assignment]
+
+    def _warp(self, time: Array) -> Array:
+        return time / self.scale + jnp.log(-jnp.expm1(-time / self.scale))
+
+    def cumulative(self, time: Array) -> Array:
+        """The cumulative hazard."""
+        return -log_ndtr((self.mean - self._warp(time)) / self.sd)
+
+    def log_hazard(self, time: Array) -> Array:
+        """The logarithm of the hazard."""
+        log_slope = -jnp.log(-self.scale * jnp.expm1(-time / self.scale))
+        return norm.logpdf(self._warp(time), self.mean, self.sd) + log_slope + self.cumulative(time)
+
+    def time_at(self, cumulative: Array) -> Array:
+        """The inverse of `cumulative`."""
+        return self.scale * jax.nn.softplus(self.mean + self.sd * _normal_score(cumulative))
+
+
+Law = Weibull | Lomax | LogNormal | WarpedNormal
+LAWS: dict[str, type[Law]] = {
+    "weibull": Weibull,
+    "lomax": Lomax,
+    "lognormal": LogNormal,
+    "warped_normal": WarpedNormal,
+}
+
+
+class Mixture(NamedTuple):
+    """The latent time of one cause: it follows one of `parts`, with chances in proportion to `weights`."""
+
+    weights: Sequence[Array]
+    parts: Sequence[Law]
+
+    def _log_survivors(self, time: Array) -> Array:
+        total = sum(self.weights)
+        pairs = zip(self.weights, self.parts, strict=True)
+        return jnp.stack([jnp.log(weight / total) - part.cumulative(time) for weight, part in pairs])
+
+    def cumulative(self, time: Array) -> Array:
+        """The cumulative hazard."""
+        if len(self.parts) == 1:
+            return self.parts[0].cumulative(time)
+        return jnp.maximum(-logsumexp(self._log_survivors(time), axis=0), 0)
+
+    def log_hazard(self, time: Array) -> Array:
+        """The logarithm of the hazard."""
+        if len(self.parts) == 1:
+            return self.parts[0].log_hazard(time)
+        own = jnp.stack([part.log_hazard(time) for part in self.parts])
+        return logsumexp(jax.nn.log_softmax(self._log_survivors(time), axis=0) + own, axis=0)
+
+    def draw(self, start: Array, uniforms: Float[Array, "2"]) -> Array:
+        """A time, given that it is later than `start`."""
+        times = [part.time_at(part.cumulative(start) - jnp.log(uniforms[0])) for part in self.parts]
+        if len(times) == 1:
+            return times[0]
+        return jnp.stack(times)[choose(self._log_survivors(start), uniforms[1])]
+
+
+def choose(log_weights: Float[Array, " options"], uniform: Array) -> Array:
+    """An index, with chances in proportion to the weights."""
+    return jnp.sum(jnp.cumsum(jax.nn.softmax(log_weights))[:-1] < uniform)
+
+
+def race_curves(
+    causes: Sequence[Mixture], times: Float[Array, " times"], start: Array
+) -> tuple[Float[Array, " times"], Float[Array, "causes times"], Float[Array, "causes times"]]:
+    """Survival, cumulative incidences and hazards of a subject who is event-free at `start`.
+
+    Panels end at `times` and at quantiles of every component. The exact fall of survival over a panel is
+    shared among the causes by Gauss-Legendre quadrature in log time, so the curves sum to one.
+    """
+    times = jnp.maximum(times, start)
+    knots = [part.time_at(part.cumulative(start) + _KNOTS) for cause in causes for part in cause.parts]
+    edges = jnp.sort(jnp.clip(jnp.concatenate([*knots, times]), start, times.max()))
+    ends = jnp.log(jnp.maximum(jnp.append(jnp.maximum(start, edges[0] / 10), edges), SHORTEST))
+    nodes = jnp.exp(ends[:-1, None] + jnp.diff(ends)[:, None] * (_NODES[None] + 1) / 2)
+
+    def cumulative(time: Array) -> Array:
+        return jnp.maximum(sum(cause.cumulative(time) - cause.cumulative(start) for cause in causes), 0)
+
+    passed = cumulative(nodes)
+    log_measure = jnp.log(nodes * _WEIGHTS[None]) - (passed - passed[:, :1])
+    masses = jnp.stack([logsumexp(cause.log_hazard(nodes) + log_measure, axis=1) for cause in causes])
+    shares = jax.nn.softmax(jnp.maximum(masses, -1e30), axis=0)
+    fall = jnp.maximum(jnp.diff(-jnp.expm1(-cumulative(edges)), prepend=0.0), 0)
+    cif = jnp.cumsum(shares * fall[None], axis=1)[:, jnp.searchsorted(edges, times, method="compare_all")]
+    hazard = jnp.exp(jnp.stack([cause.log_hazard(jnp.maximum(times, SHORTEST)) for cause in causes]))
+    return jnp.exp(-cumulative(times)), cif, hazard
