@@ -74,6 +74,8 @@ def run_aloud(config: dict[str, Any]) -> None:
         print(f"notice: {notice}", file=sys.stderr)
     summary = result.summary
     print(summary["headline"])
+    if "files" not in summary:  # another process wrote them
+        return
     if "converged" in summary.get("diagnostics", {}):
         print(_verdict(summary["diagnostics"]))
     print(f"Wrote {', '.join(summary['files'])} to {result.output} in {summary['timings']['total']:.0f} s.")

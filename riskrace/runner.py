@@ -46,7 +46,12 @@ def run(config: Any = None) -> Result:
 
 def run_resolved(config: Config) -> Result:
     """Run a complete config. A task is a module of `riskrace.tasks` whose ``run`` writes its ``FILES``."""
-    task = import_module(f"riskrace.tasks.{config['task']}")
+    from riskrace.scaling.launch import cluster_of, streams
+
+    cluster = cluster_of(config)
+    task = import_module(f"riskrace.tasks.{'stream' if streams(config) or cluster else config['task']}")
+    if cluster and cluster.process:
+        return task.follow(config)
     with (
         collect_notices(forward=True) as notices,
         nullcontext() if config["progress"] is None else show_progress(config["progress"]),

@@ -14,13 +14,12 @@ import pyarrow.parquet
 from riskrace.files import atomic_write
 from riskrace.notices import notify
 
-_FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.]*$)")
-
 FORMATS = ("csv", "parquet")
+_FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.]*$)")
 
 
 def write_table(path: str | os.PathLike[str], parts: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
-    """Write a table, or its parts one after another, in the one of `FORMATS` that ends the file's name."""
+    """Write a table, or its parts one after another, as CSV or Parquet: whichever ends the file's name."""
     (write_parquet if os.fspath(path).endswith(".parquet") else write_csv)(path, parts)
 
 

@@ -7,9 +7,9 @@ given the row, of the gradient of the log density of the row and its rates toget
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from racing.model import Racing, Rows, delayed_entry, log_exposure, log_scales
+from racing.model import Racing, Rows, delayed_entry, log_exposure, log_likelihood, log_scales
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.sampling.philox import shifted
 from riskrace.sampling.variates import categorical, log_gamma
@@ -26,10 +26,19 @@ def score_surrogate(key: PRNGKeyArray, racing: Racing, cohort: Cohort, proposal:
 
     ``conditional`` draws the winning sub-risk and then the rates from their law given the row,
     ``Gamma(r + n, rate 1 + exp(psi))``, and is unbiased. ``prior`` is the papers' estimator: it draws from
-    ``Gamma(r, 1)`` and weighs the draws by their likelihood, which is biased. Under both, an event time that
-    is not known exactly is first drawn from its conditional law.
+    ``Gamma(r, 1)`` and weighs the draws by their likelihood, which is biased. A row whose event time is
+    hidden needs a quadrature even given the rates, so it takes the exact gradient.
     """
-    time = _event_times(shifted(key, 1, 1), jax.lax.stop_gradient(racing), cohort)
+    if not cohort.hides_times:
+        return _estimate(key, racing, cohort, cohort.time, proposal, particles)
+    time = jnp.where(cohort.hidden, cohort.entry + 1, cohort.time)
+    estimate = _estimate(key, racing, cohort, time, proposal, particles)
+    return jnp.where(cohort.hidden, log_likelihood(racing, cohort), estimate)
+
+
+def _estimate(
+    key: PRNGKeyArray, racing: Racing, cohort: Cohort, time: Rows, proposal: str, particles: int
+) -> Rows:
     present = (racing.log_weights > _LEAST_LOG_WEIGHT)[..., None]
     weights = jnp.exp(jnp.maximum(racing.log_weights, _LEAST_LOG_WEIGHT))[..., None]
     scales = log_scales(racing, cohort.design)
@@ -47,10 +56,10 @@ def score_surrogate(key: PRNGKeyArray, racing: Racing, cohort: Cohort, proposal:
     if proposal == "conditional":
         shift = jax.nn.softplus(log_odds)[None]
         hazards = (jnp.log(weights[None]) + log_paces[None] - shift).reshape(1, -1, cohort.n_rows)
-        winner = categorical(shifted(key, 2, 1), jnp.repeat(hazards, particles, axis=0), axis=1)
+        winner = categorical(shifted(key, 1, 1), jnp.repeat(hazards, particles, axis=0), axis=1)
         wins = (winner[:, None] == jnp.arange(hazards.shape[1])[None, :, None]) & event[:, None]
         shape = shape + wins.reshape(size)
-    log_rates = log_gamma(shifted(key, 3, 1), jax.lax.stop_gradient(shape)) - jax.lax.stop_gradient(shift)
+    log_rates = log_gamma(shifted(key, 2, 1), jax.lax.stop_gradient(shape)) - jax.lax.stop_gradient(shift)
 
     exposure = jnp.where(present[None], _bounded_exp(log_rates + log_odds[None]), 0).sum(axis=(1, 2))
     fit = jnp.where(event, jax.nn.logsumexp(log_rates + log_paces[None], axis=(1, 2)), 0) - exposure
@@ -63,7 +72,3 @@ def _bounded_exp(x: Array) -> Array:
     """exp, continued as a straight line where a draw from the prior is absurd, so that it stays finite."""
     capped = jnp.minimum(x, _LARGEST_LOG_HAZARD)
     return jnp.exp(capped) * (1 + (x - capped))
-
-
-def _event_times(key: PRNGKeyArray, racing: Racing, cohort: Cohort) -> Float[Array, " rows"]:
-    return cohort.time

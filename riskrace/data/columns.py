@@ -35,10 +35,14 @@ def place(frame: pd.DataFrame, name: str) -> str:
     return f"{source}: column {quote(name)}" if source else f"Column {quote(name)}"
 
 
-def point_at(rows: np.ndarray, cells: pd.Series, first_row: int = 0) -> str:
-    """Name the first of the rows that a mask picks, with their cells."""
+def point_at(rows: np.ndarray, cells: pd.Series, first_row: int | None = 0) -> str:
+    """Name the first of the rows that a mask picks, with their cells.
+
+    The cells follow each other from `first_row` of their file. If that is None, their index says where.
+    """
     found = np.flatnonzero(rows)
-    shown = [(row + first_row + 1, cells.iloc[row]) for row in found[:5]]
+    numbers = cells.index[found[:5]] if first_row is None else found[:5] + first_row
+    shown = [(number + 1, cells.iloc[row]) for number, row in zip(numbers, found, strict=False)]
     text = ", ".join(f"{row} ({'empty' if pd.isna(cell) is True else quote(cell)})" for row, cell in shown)
     more = f" and {len(found) - 5:,} more" if len(found) > 5 else ""
     return f"{'row' if len(found) == 1 else 'rows'} {text}{more}, counting data rows from 1"

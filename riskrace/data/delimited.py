@@ -2,8 +2,10 @@
 
 import csv
 import io
+from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,19 +19,48 @@ from riskrace.errors import InputError
 from riskrace.notices import notify
 
 _BLANK = "\0 \t\r\n\x1a\u00a0"
+_CELL_CHARACTERS = 8
 
 
 def parse(path: Path, dialect: Dialect) -> list[Any]:
     """The cells below the header, as an Arrow array of strings for each name."""
-    if not dialect.padded:
-        try:
-            columns = _parse_regular(path, dialect)
-        except pa.ArrowInvalid:
-            pass
-        else:  # a line break in a cell may come from a quote left open, which only the slow parser sees
-            if not any(map(_has_line_break, columns)):
-                return _without_blank_rows(columns, path.name)
-    return _parse_irregular(path, dialect)
+    with open_bytes(path) as file:
+        file.seek(dialect.offset)
+        columns = _parse_regular(file, dialect, dialect.encoding)
+    if columns is None:
+        return _columns(list(_irregular_rows(path, dialect)), len(dialect.names))
+    return _without_blank_rows(columns, path.name)
+
+
+def parse_chunks(path: Path, dialect: Dialect, most_rows: int) -> Iterator[list[Any]]:
+    """`parse`, at most `most_rows` at a time."""
+    width, done = len(dialect.names), 0
+    if width == 1:  # only the whole file shows which blank lines are missing cells
+        yield from _slices(parse(path, dialect), most_rows)
+        return
+    with open_bytes(path) as file:
+        file.seek(dialect.offset)
+        text = io.TextIOWrapper(file, dialect.encoding, newline="")
+        while lines := text.read(_CELL_CHARACTERS * width * most_rows) + text.readline():
+            if (columns := _parse_regular(pa.BufferReader(lines.encode()), dialect, "utf-8")) is None:
+                break
+            columns = _without_blank_rows(columns, path.name)
+            yield from _slices(columns, most_rows)
+            done += len(columns[0])
+        else:
+            return
+    rest = islice(_irregular_rows(path, dialect, known=done), done, None)
+    while rows := list(islice(rest, most_rows)):
+        yield _columns(rows, width)
+
+
+def _slices(columns: list[Any], most_rows: int) -> Iterator[list[Any]]:
+    for start in range(0, len(columns[0]), most_rows):
+        yield [text[start : start + most_rows] for text in columns]
+
+
+def _columns(rows: list[list[str]], width: int) -> list[Any]:
+    return [pa.array([row[index] for row in rows], pa.large_string()) for index in range(width)]
 
 
 def _has_line_break(text: Any) -> bool:
@@ -56,15 +87,16 @@ def _notify_blank(source: str, count: int) -> None:
     notify("blank_rows", f"{source}: {counted(count, 'row')} with every cell empty skipped.", count)
 
 
-def _parse_regular(path: Path, dialect: Dialect) -> list[Any]:
-    """Arrow's parser, for a file whose rows are all as wide as its header."""
+def _parse_regular(file: IO[bytes], dialect: Dialect, encoding: str) -> list[Any] | None:
+    """Arrow's parser, for rows that are all as wide as the header. None if the slow parser is needed."""
+    if dialect.padded:
+        return None
     keys = [str(index) for index in range(len(dialect.names))]
-    with open_bytes(path) as file:
-        file.seek(dialect.offset)
+    try:
         table = pyarrow.csv.read_csv(
             file,
             pyarrow.csv.ReadOptions(
-                column_names=keys, encoding=dialect.encoding, block_size=BLOCK_BYTES, use_threads=False
+                column_names=keys, encoding=encoding, block_size=BLOCK_BYTES, use_threads=False
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.separator,
@@ -76,12 +108,19 @@ def _parse_regular(path: Path, dialect: Dialect) -> list[Any]:
             ),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(keys, pa.large_string())),
         )
-    return [column.combine_chunks() for column in table.columns]
+    except pa.ArrowInvalid:
+        return None
+    columns = [column.combine_chunks() for column in table.columns]
+    # A line break in a cell may come from a quote left open, which only the slow parser sees.
+    return None if any(map(_has_line_break, columns)) else columns
 
 
-def _parse_irregular(path: Path, dialect: Dialect) -> list[Any]:
-    """Row by row: pass over comments and spare separators, and name the line of any other fault."""
-    width, rows, notes, blank, line = len(dialect.names), [], 0, 0, dialect.header_lines + 1
+def _irregular_rows(path: Path, dialect: Dialect, known: int = 0) -> Iterator[list[str]]:
+    """Row by row: pass over comments and spare separators, and name the line of any other fault.
+
+    Blank rows among the first `known` have had their notice.
+    """
+    width, rows, notes, blank, line = len(dialect.names), 0, 0, 0, dialect.header_lines + 1
     least = max((index + 1 for index, name in enumerate(dialect.names) if name), default=width)
     with open_bytes(path) as file:
         file.seek(dialect.offset)
@@ -101,9 +140,10 @@ def _parse_irregular(path: Path, dialect: Dialect) -> list[Any]:
                             f"for each column, put quotes around cells that hold {dialect.separator!r}, "
                             "and remove notes."
                         )
-                    rows.append(row[:width] + [""] * (width - len(row)))
+                    rows += 1
+                    yield row[:width] + [""] * (width - len(row))
                 else:
-                    blank += len(row) > 1
+                    blank += len(row) > 1 and rows >= known
                 line = dialect.header_lines + reader.line_num + 1
         except csv.Error as error:
             raise InputError(
@@ -114,4 +154,3 @@ def _parse_irregular(path: Path, dialect: Dialect) -> list[Any]:
         _notify_blank(path.name, blank)
     if notes:
         notify("comments_skipped", f"{path.name}: {counted(notes, 'comment line')} skipped.", notes)
-    return [pa.array([row[index] for row in rows], pa.large_string()) for index in range(width)]

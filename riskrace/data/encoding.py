@@ -105,6 +105,13 @@ class CovariateEncoder:
             rows += len(frame)
         if inputs is None:
             raise InputError("X has no rows to learn from.")
+        return cls.of_tallies(tallies, inputs, standardise=standardise)
+
+    @classmethod
+    def of_tallies(
+        cls, tallies: Mapping[str, Tally], inputs: tuple[str, ...], *, standardise: bool = True
+    ) -> "CovariateEncoder":
+        """The encoder of the columns that have these tallies."""
         covariates = tuple(
             (Numeric if tally.is_numeric() else Categorical).learn(name, tally, standardise)
             for name, tally in tallies.items()

@@ -53,7 +53,9 @@ class Outcomes:
         return _with_kinds(replace(self, subject=pd.factorize(self.subject[rows])[0], **arrays))
 
 
-def validate_outcomes(y: Any, *, censored: Any = 0, causes: Any = None) -> Outcomes:
+def validate_outcomes(
+    y: Any, *, censored: Any = 0, causes: Any = None, shortest: float | None = None
+) -> Outcomes:
     """Check a table of outcomes and bring it into the form that every model reads.
 
     Parameters
@@ -65,6 +67,8 @@ def validate_outcomes(y: Any, *, censored: Any = 0, causes: Any = None) -> Outco
         every row ends in an event.
     causes : sequence of labels, optional
         Fixes the causes and their order. Some, or all, may then be absent from `y`.
+    shortest : float, optional
+        If `y` is a part of a table, the `shortest_stay` of the whole.
     """
     frame = _outcome_frame(y)
     time, entry, upper = (_durations(frame, role) for role in ("time", "entry", "upper"))
@@ -74,12 +78,12 @@ def validate_outcomes(y: Any, *, censored: Any = 0, causes: Any = None) -> Outco
     entry = np.nan_to_num(entry)
     time, upper, cause = _bounds(frame, entry, time, upper, cause)
     used = (cause != CENSORED) | (time > entry)
-    if not used.any():
+    if not used.any() and shortest is None:
         raise InputError(f"{place(frame, 'time')} has no row with any follow-up. Check data.time.")
 
     subject = _subjects(frame)
     _check_histories(frame, subject, entry, time, cause, used)
-    time, upper = _move_instant_events(frame, entry, time, upper)
+    time, upper = _move_instant_events(frame, entry, time, upper, shortest)
     if left_out := (~used).sum():
         notify(
             "no_information",
@@ -97,6 +101,13 @@ def validate_outcomes(y: Any, *, censored: Any = 0, causes: Any = None) -> Outco
         message = f"An empty time was read as an event at an unknown time in {counted(untimed, 'row')}."
         notify("unknown_time", message, untimed)
     return _with_kinds(Outcomes(entry, time, upper, cause, subject, used, labels, censored))
+
+
+def shortest_stay(entry: np.ndarray, *exits: np.ndarray) -> float:
+    """The shortest positive time from entry to an exit or upper bound, or infinity if there is none."""
+    with np.errstate(invalid="ignore"):
+        gaps = np.stack(exits) - entry
+    return float(gaps[gaps > _ROUNDING * np.abs(entry)].min(initial=np.inf))
 
 
 def _outcome_frame(y: Any) -> pd.DataFrame:
@@ -227,17 +238,15 @@ def _check_histories(
 
 
 def _move_instant_events(
-    frame: pd.DataFrame, entry: np.ndarray, time: np.ndarray, upper: np.ndarray
+    frame: pd.DataFrame, entry: np.ndarray, time: np.ndarray, upper: np.ndarray, shortest: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move events at entry, which no hazard can explain, by half the shortest positive time at risk."""
     instant = upper == entry
     if not instant.any():
         return time, upper
-    gaps = np.concatenate([time - entry, upper - entry])
-    gaps = gaps[np.isfinite(gaps) & (gaps > _ROUNDING * np.tile(entry, 2))]
-    if not len(gaps):
+    step = (shortest or shortest_stay(entry, time, upper)) / 2
+    if step == np.inf:
         raise InputError(f"{place(frame, 'time')} has no row with any follow-up. Check data.time.")
-    step = gaps.min() / 2
     notify(
         "event_at_entry",
         f"{counted(instant.sum(), 'event')} at {'the time of entry' if entry[instant].any() else 'time 0'} "

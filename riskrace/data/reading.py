@@ -3,6 +3,8 @@
 import io
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -47,14 +49,27 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     back as numbers, and any other as text without padding. Missing cells are NaN. ``attrs["source"]`` holds
     the file's name, which later messages use.
     """
-    file, kind = _existing(path), "a table"
-    try:
-        kind = _kind(file)
+    file = existing(path)
+    if file.is_dir() and not any(file.rglob("*.parquet")):
+        raise InputError(f"{file} is a folder. Name the file in it that holds the table.")
+    kind = kind_of(file)
+    with reading(file, kind):
         if kind == "text":
             dialect = sniff(file)
-            frame = _text_frame(list(dialect.names), parse(file, dialect), dialect.decimal)
+            frame = text_frame(list(dialect.names), parse(file, dialect), dialect.decimal)
         else:
             frame = _read_binary(file, kind)
+    frame.attrs = {"source": file.name}
+    if not len(frame):
+        raise InputError(f"{file.name} has column names but no rows. Export it again with its rows.")
+    return tidy_names(frame)
+
+
+@contextmanager
+def reading(file: Path, kind: str) -> Iterator[None]:
+    """Turn whatever goes wrong while a file is read into a refusal."""
+    try:
+        yield
     except (InputError, Warning):
         raise
     except MemoryError as error:
@@ -69,18 +84,13 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
             f"{file.name} cannot be read as {kind}: it may be cut short or damaged ({reason}). "
             "Export it again."
         ) from error
-    frame.attrs = {"source": file.name}
-    if not len(frame):
-        raise InputError(f"{file.name} has column names but no rows. Export it again with its rows.")
-    return tidy_names(frame)
 
 
-def _existing(path: Any) -> Path:
+def existing(path: Any) -> Path:
+    """The file or folder at a path, or a refusal."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"The path of a table must be a file name, not {path!r}.")
     file = Path(os.path.expanduser(path))
-    if os.path.isdir(file) and not any(file.rglob("*.parquet")):
-        raise InputError(f"{file} is a folder. Name the file in it that holds the table.")
     if not os.path.exists(file):
         near = suggest(file.name, os.listdir(file.parent)) if os.access(f"{file.parent}/.", os.R_OK) else ""
         raise InputError(f"There is no file {os.path.abspath(file)}.{near}")
@@ -89,10 +99,11 @@ def _existing(path: Any) -> Path:
     return file
 
 
-def _kind(path: Path) -> str:
+def kind_of(path: Path) -> str:
+    """One of the keys of `_SIGNATURES`, or "text"."""
     if path.is_dir():
         return "Parquet"
-    with open_bytes(path) as file:
+    with reading(path, "a table"), open_bytes(path) as file:
         start = file.read(32)
     for description, signatures in _FOREIGN.items():
         if start.startswith(signatures):
@@ -100,7 +111,7 @@ def _kind(path: Path) -> str:
     return next((kind for kind, signatures in _SIGNATURES.items() if start.startswith(signatures)), "text")
 
 
-def _text_frame(names: list[str], columns: list[Any], decimal: str | None) -> pd.DataFrame:
+def text_frame(names: list[str], columns: list[Any], decimal: str | None) -> pd.DataFrame:
     """Type the cells of a text file."""
     columns = [clean_text(text) for text in columns]
     return _frame(
@@ -117,13 +128,13 @@ def _frame(names: list[str], columns: list[Any]) -> pd.DataFrame:
 
 def _read_binary(path: Path, kind: str) -> pd.DataFrame:
     if path.is_dir():
-        return _tidy_cells(_read_parquet(path, path.name))
+        return tidy_cells(_read_parquet(path, path.name))
     with io.BytesIO(b"".join(blocks(path))) if is_gzip(path) else path.open("rb") as file:
         if kind == "xlsx":
             return _frame(*read_workbook(file, path.name))
         if kind == "Parquet":
-            return _tidy_cells(_read_parquet(file, path.name))
-        return _tidy_cells(_read_stata(file) if kind == "Stata" else _read_sas(file, kind))
+            return tidy_cells(_read_parquet(file, path.name))
+        return tidy_cells(_read_stata(file) if kind == "Stata" else _read_sas(file, kind))
 
 
 def _read_parquet(file: Path | IO[bytes], source: str) -> pd.DataFrame:
@@ -157,7 +168,7 @@ def _read_sas(file: IO[bytes], kind: Any) -> pd.DataFrame:
     return frame.replace(_XPORT_ZERO, 0.0)
 
 
-def _tidy_cells(frame: pd.DataFrame) -> pd.DataFrame:
+def tidy_cells(frame: pd.DataFrame) -> pd.DataFrame:
     """Give the columns of a typed file the values that they would have in a CSV file."""
     names, frame = frame.columns, frame.set_axis(range(frame.shape[1]), axis=1)
     texts = {

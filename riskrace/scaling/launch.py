@@ -1,0 +1,107 @@
+"""How a run is to go, decided before JAX starts: whether it streams, and with which other processes.
+
+Nothing here looks for a cluster: its address comes from the config, or from Slurm's environment variables.
+"""
+
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pyarrow.parquet import read_metadata
+
+from riskrace.errors import InputError, check_choice, check_flag, check_integer
+from riskrace.tables import FORMATS
+
+#: A larger file streams unasked: Parquet by its cells, text by its bytes, and gzipped text at a quarter.
+_MOST_CELLS, _MOST_BYTES = 1 << 25, 1 << 28
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """Where process 0 listens, how many processes there are, and which one this is."""
+
+    coordinator: str
+    processes: int
+    process: int
+    timeout: int
+
+    @classmethod
+    def of(cls, section: Mapping[str, Any], environment: Mapping[str, str]) -> "Cluster | None":
+        """The cluster of a config's section, with blanks filled in from Slurm. None for a single process."""
+        check_integer("cluster.timeout", section["timeout"], 1)
+        given = _from_slurm(environment) | {key: value for key, value in section.items() if value is not None}
+        if "processes" not in given and not given.keys() & {"coordinator", "process"}:
+            return None
+        check_integer("cluster.processes", given.get("processes"), 1)
+        if given["processes"] == 1:
+            return None
+        check_integer("cluster.process", given.get("process"), 0, given["processes"] - 1)
+        address = re.fullmatch(r"\S+:(\d{1,5})", str(given.get("coordinator")))
+        if not address or not 0 < int(address[1]) < 1 << 16:
+            raise InputError(
+                "cluster.coordinator must be the host of process 0 and a free port on it, such as "
+                f"node1:29500, not {given.get('coordinator')!r}."
+            )
+        return cls(**given)
+
+
+def _from_slurm(environment: Mapping[str, str]) -> dict[str, Any]:
+    """What ``srun`` tells the tasks of a step. A batch script by itself is no step, and has one process."""
+    if int(environment.get("SLURM_STEP_NUM_TASKS", 1)) < 2:
+        return {}
+    first = re.match(r"(?:[^,\[]|\[[^]]*\])*", environment.get("SLURM_STEP_NODELIST", ""))
+    host = re.sub(r"\[(\d+)[^]]*\]", r"\1", first[0] if first else "")  # node[07-09,12] starts at node07
+    step = 16 * int(environment.get("SLURM_JOB_ID", 0)) + int(environment.get("SLURM_STEP_ID", 0))
+    return {
+        "coordinator": f"{host}:{20_000 + step % 10_000}",
+        "processes": int(environment["SLURM_STEP_NUM_TASKS"]),
+        "process": int(environment.get("SLURM_PROCID", 0)),
+    }
+
+
+def cluster_of(config: Mapping[str, Any]) -> Cluster | None:
+    """The processes that share a run. Only a fit with ``inference=map`` can be shared."""
+    cluster = Cluster.of(config["cluster"], os.environ if _optimises(config) else {})
+    if cluster is not None and not _optimises(config):
+        raise InputError("Only task=fit with inference=map runs on several processes. Leave out cluster.*.")
+    return cluster
+
+
+def streams(config: Mapping[str, Any]) -> bool:
+    """Whether a run reads its table in chunks. Refuses wrong values of the settings of streaming."""
+    data = config["data"]
+    check_choice("predict.format", config["predict"]["format"], FORMATS)
+    if data["chunk_rows"] is not None:
+        check_integer("data.chunk_rows", data["chunk_rows"], 1)
+    predicting = config["task"] == "predict"
+    path = (predicting and config["predict"]["path"]) or data["path"]
+    able = predicting or _optimises(config)
+    if data["stream"] is None:
+        return able and path is not None and (cluster_of(config) is not None or _is_large(Path(path)))
+    check_flag("data.stream", data["stream"])
+    if data["stream"] and not able:
+        raise InputError("data.stream=true needs task=fit with inference=map, or task=predict.")
+    if data["stream"] and path is None:
+        raise InputError("Only a file or a folder can be streamed. Give data.path, or leave out data.stream.")
+    return data["stream"]
+
+
+def _optimises(config: Mapping[str, Any]) -> bool:
+    return config["task"] == "fit" and config["inference"]["name"] == "map"
+
+
+def _is_large(path: Path) -> bool:
+    with suppress(OSError, ValueError):  # a file that cannot be read is left to its reader
+        if not path.is_file():
+            return path.is_dir()
+        with path.open("rb") as file:
+            start = file.read(4)
+        if start != b"PAR1":
+            return path.stat().st_size * (4 if start[:2] == b"\x1f\x8b" else 1) > _MOST_BYTES
+        metadata = read_metadata(path)
+        return metadata.num_rows * metadata.num_columns > _MOST_CELLS
+    return False

@@ -1,0 +1,199 @@
+"""``task=fit`` and ``task=predict`` for a table that is read in chunks, or a fit on several processes."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from riskrace.data.cells import as_text
+from riskrace.data.chunks import Piece, find_pieces, rows_for
+from riskrace.data.columns import counted
+from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.table import Table, load_table
+from riskrace.devices import local_devices
+from riskrace.errors import InputError
+from riskrace.estimator import SurvivalEstimator
+from riskrace.models import model_from_config
+from riskrace.notices import Notice, collect_notices, notify
+from riskrace.progress import progress_bar, show_progress
+from riskrace.scaling import hosts
+from riskrace.scaling.launch import cluster_of, streams
+from riskrace.scaling.prefetch import ahead
+from riskrace.scaling.scan import Scan
+from riskrace.scaling.streamed import StreamedCohort
+from riskrace.scaling.totals import noted, notify_totals, noting
+from riskrace.tables import write_table
+from riskrace.tasks import classify, fit, predict
+from riskrace.tasks.result import Job, Result
+
+FILES = fit.FILES
+
+#: Unless ``predict.path`` asks for more, a fit to more rows than this predicts only its sample.
+MOST_PREDICTED = 1_000_000
+_LINES_AT_ONCE = 1 << 21
+
+
+class Fitted(NamedTuple):
+    """A finished fit, on process 0.
+
+    `finish` writes all but the predictions. `rows` is the scan of the training table, or else that table.
+    """
+
+    rows: Scan | pd.DataFrame
+    finish: Callable[[Job], Result]
+
+
+def run(job: Job) -> Result:
+    """Fit or load a model, and write its files. Of several processes, this is process 0."""
+    config = job.config
+    predict.check_horizons(config)
+    if config["task"] == "predict":
+        return _predict(job)
+    with job.timed("fit"):
+        model, fitted = _fit(config)
+    config["cluster"].update(coordinator=None, processes=None, process=None)  # no part of the result
+    if config["predict"]["path"] is not None:
+        _write_file_predictions(job, model, config["predict"]["path"])
+    elif isinstance(fitted.rows, pd.DataFrame):
+        _write_predictions(job, model, [fitted.rows])
+    elif fitted.rows.n_rows <= MOST_PREDICTED:
+        _write_file_predictions(job, model, config["data"]["path"], fitted.rows.roles)
+    else:
+        notify(
+            "sample_predicted",
+            f"Only {len(fitted.rows.sample):,} random rows were predicted. For all {fitted.rows.n_rows:,}, "
+            "use task=predict, or give the same path as predict.path.",
+        )
+        _write_predictions(job, model, [fitted.rows.sample], fitted.rows.roles)
+    if isinstance(scan := fitted.rows, Scan) and len(scan.sample) < scan.n_rows:
+        notify(
+            "report_from_sample",
+            f"The model was fitted to all {scan.n_rows:,} rows. The report's counts and figures "
+            f"describe a random sample of {len(scan.sample):,}.",
+        )
+    return fitted.finish(job)
+
+
+def follow(config: dict[str, Any]) -> Result:
+    """Take part in a fit as a process other than 0, which writes nothing."""
+    predict.check_horizons(config)
+    with collect_notices(), show_progress(False):
+        model, _ = _fit(config)
+    headline = f"Took part in fitting {model.title}. Process 0 writes the results."
+    return Result(model=model, summary={"headline": headline})
+
+
+def try_new_rows(config: Mapping[str, Any], encoder: CovariateEncoder) -> None:
+    """Encode the rows to predict now, so that a fault in them does not surface after a long fit."""
+
+    def encode() -> None:
+        if config["predict"]["path"] is not None and hosts.rank() == 0:
+            rows = config["data"]["chunk_rows"] or rows_for(len(encoder.features))
+            for piece in find_pieces(config["predict"]["path"]):
+                for chunk in piece.chunks(rows):
+                    encoder.transform(chunk)
+
+    with collect_notices():
+        hosts.each(encode)
+
+
+def _fit(config: dict[str, Any]) -> tuple[Any, Fitted]:
+    if config["load"] is not None:
+        raise InputError("load gives a saved model to predict with. Add task=predict, or leave load out.")
+    model = model_from_config(config)
+    with hosts.joined(cluster_of(config)):
+        local_devices(config["device"])
+        if not isinstance(model, SurvivalEstimator):
+            return model, classify.fit_streamed(config, model)
+        return model, _fit_streamed(config, model) if streams(config) else _fit_whole(config, model)
+
+
+def _fit_streamed(config: dict[str, Any], model: SurvivalEstimator) -> Fitted:
+    cohort = StreamedCohort(config["data"])
+    with collect_notices():
+        try_new_rows(config, cohort.scan.encoder(cohort.table.X, standardise=model.standardise))
+    return Fitted(cohort.scan, partial(_finish, model, cohort.table, cohort.fit(model)))
+
+
+def _fit_whole(config: dict[str, Any], model: SurvivalEstimator) -> Fitted:
+    """Every process holds the whole table, and computes on its share of each batch."""
+    table = load_table(config["data"])
+    with collect_notices():
+        try_new_rows(config, CovariateEncoder.learn(table.X))
+    model.fit(table.X, table.y)
+    rows = pd.concat([table.y.rename(columns=table.y.attrs["names"]), table.X], axis=1)
+    return Fitted(rows, partial(_finish, model, table, fit.count_outcomes(table.outcomes)))
+
+
+def _finish(model: SurvivalEstimator, table: Table, counts: dict[str, Any], job: Job) -> Result:
+    parameters = fit.write_results(job, model, table)
+    return Result(
+        model=model, parameters=parameters, summary=fit.summarise(job.config, model, table.source, counts)
+    )
+
+
+def _predict(job: Job) -> Result:
+    config = job.config
+    with job.timed("read"):
+        model = predict.load_model(config)
+    rows = _write_file_predictions(job, model, config["predict"]["path"] or config["data"]["path"])
+    del config["model"], config["inference"]  # the saved model has its own
+    summary = {
+        "headline": f"Predicted {counted(rows, 'row')} with {model.title}.",
+        "title": model.title,
+        "rows": rows,
+        "rows_used": rows,
+        "diagnostics": model.diagnostics_,
+    }
+    return Result(model=model, summary=summary)
+
+
+def _write_file_predictions(job: Job, model: Any, path: str, roles: Mapping[str, str] | None = None) -> int:
+    """Predict a file or a folder in chunks whose predictions take bounded memory."""
+    data, times = {**job.config["data"], **(roles or {})}, job.config["predict"]["times"]
+    outcomes = len(getattr(model, "causes_", ())) or len(model.classes_)
+    lines = outcomes * (len(times) if isinstance(times, list) else 3)
+    rows = data["chunk_rows"] or min(rows_for(len(model.encoder_.features)), max(_LINES_AT_ONCE // lines, 1))
+    subject = data["id"] or None
+    pieces: list[Piece] = find_pieces(path, split=subject is None)
+    whole_ids = subject is not None and all(piece.has_integers(subject) for piece in pieces)
+    chunks = (chunk for piece in pieces for chunk in piece.chunks(rows, subject=subject))
+    return _write_predictions(job, model, chunks, roles, ids_as_text=not whole_ids)
+
+
+def _write_predictions(
+    job: Job,
+    model: Any,
+    chunks: Iterable[pd.DataFrame],
+    roles: Mapping[str, str] | None = None,
+    *,
+    ids_as_text: bool = False,
+) -> int:
+    """Write the predictions of one chunk after another, and return the number of rows."""
+    config = {**job.config, "data": {**job.config["data"], **(roles or {})}}
+    notices: list[Notice] = []
+    task, done = predict if isinstance(model, SurvivalEstimator) else classify, 0
+
+    def tables() -> Iterator[pd.DataFrame]:
+        nonlocal done
+        with progress_bar(None, "row", "predicting"):
+            for chunk in ahead(noted(chunks, notices)):
+                with noting(notices):
+                    table = task.prediction_table(config, model, chunk)
+                if "row" in table:
+                    in_sample = chunk.attrs.get("first_row", 0) is None
+                    table["row"] = chunk.index.to_numpy()[table["row"]] if in_sample else table["row"] + done
+                elif ids_as_text:
+                    table["id"] = as_text(table["id"]).to_pandas().array
+                done += len(chunk)
+                yield table
+        if not done:
+            raise InputError(
+                "The table to predict has column names but no rows. Export it again with its rows."
+            )
+
+    with job.timed("predict"):
+        write_table(job.folder.staged(f"predictions.{config['predict']['format']}"), tables())
+    notify_totals(notices)
+    return done
