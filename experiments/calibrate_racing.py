@@ -6,8 +6,10 @@ the prior for ever. The chains are independent, so their averages have plain sta
 drawn by NumPy and the cohorts from the gamma rates of the papers, so neither shares code with the sampler.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +22,11 @@ from racing.gibbs import Sweep
 from racing.model import SHAPES, Racing
 from racing.priors import Priors
 from racing.state import State, prepare
-from riskrace.cohort import Cohort
+from riskrace.cohort import CENSORED, OUTCOME_KINDS, UNKNOWN_CAUSE, Cohort
 from riskrace.devices import make_key
 
 CAUSES, SUBRISKS, FEATURES, ROWS, PADDING = 2, 3, 2, 12, 2
-#: A z-score this large has probability 7e-6, so about 1 in 1,000 over the 150 that a full run computes.
+#: A z-score this large has probability 7e-6, so about 1 in 700 over the 200 that a full run computes.
 LIMIT = 4.5
 
 _DESIGN = np.random.default_rng(0).normal(0.3, 1, (ROWS, FEATURES))
@@ -78,36 +80,60 @@ def draw_prior(rng: np.random.Generator, priors: Priors, shape: str, count: int,
     return jax.tree.map(np.float32, state)
 
 
-def simulate(rng: np.random.Generator, racing: Racing, late: bool) -> Cohort:
-    """One cohort for each draw: every sub-risk gets a gamma rate and a Weibull time, and the first wins."""
+def first_event(rng: np.random.Generator, racing: Racing, entry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Log times and causes: every sub-risk gets a gamma rate and a Weibull time, and the first wins."""
     weights, shapes = np.exp(np.float64(racing.log_weights))[..., None], np.float64(racing.shapes)[..., None]
-    scales = np.exp(np.float64(racing.coefficients) @ np.c_[np.ones(ROWS), _DESIGN].T)
-    entry = _FOLLOW_UP * (np.arange(ROWS) % 3) / 8 * late
-    with np.errstate(divide="ignore", over="ignore"):
-        latent = (entry**shapes + rng.exponential(size=scales.shape) / rng.gamma(weights, scales)) ** (
-            1 / shapes
-        )
-    by_cause = np.asarray(latent).min(2)
-    first = np.maximum(by_cause.min(1), entry * (1 + 1e-6))
-    cause = np.where(first < _FOLLOW_UP, by_cause.argmin(1) + 1, 0)
-    time = np.minimum(first, _FOLLOW_UP)
+    log_scales = np.float64(racing.coefficients) @ np.c_[np.ones(ROWS), _DESIGN].T
+    size = log_scales.shape
+    with np.errstate(divide="ignore", over="ignore"):  # a gamma of small shape is drawn in logarithms
+        log_rates = log_scales + np.log(rng.gamma(weights + 1, 1, size)) + np.log(rng.random(size)) / weights
+        log_powers = np.logaddexp(shapes * np.log(entry), np.log(rng.exponential(size=size)) - log_rates)
+    by_cause = (log_powers / shapes).min(2)
+    return by_cause.min(1), by_cause.argmin(1) + 1
 
-    def column(values: np.ndarray, fill: float, dtype: type = np.float32) -> np.ndarray:
-        padded = np.full((len(time), ROWS + PADDING), fill, dtype)  # type: ignore[var-annotated]
+
+def simulate(rng: np.random.Generator, racing: Racing, kinds: frozenset[str]) -> tuple[Cohort, np.ndarray]:
+    """One cohort for each draw, and the true log wait of each event after the row's `time`.
+
+    What is hidden of a row depends on its position alone, so that the kinds meet in many combinations.
+    """
+    row = np.arange(ROWS)
+    entry = _FOLLOW_UP * (row % 3) / 8 * ("delayed_entry" in kinds)
+    second = (row % 4 == 1) & ("time_varying" in kinds)  # goes on from the row before, if that had no event
+    entry = np.where(second, np.roll(_FOLLOW_UP, 1), entry)
+    log_first, cause = first_event(rng, racing, entry)
+    first = np.maximum(np.exp(np.minimum(log_first, 50)), entry * (1 + 1e-6))
+    untimed = np.isin(row, (2, 3, 9)) & ("unknown_time" in kinds)
+    event = untimed | (first < _FOLLOW_UP)
+    time = np.where(untimed, entry, np.minimum(first, _FOLLOW_UP))
+    upper = np.where(event & ~untimed, time, np.inf)
+    if "interval" in kinds:
+        visit = entry + (_FOLLOW_UP - entry) / 3
+        visited = event & ~untimed & (row % 5 != 4)
+        time = np.where(visited, np.where(first < visit, entry, visit), time)
+        upper = np.where(visited, np.where(first < visit, visit, _FOLLOW_UP), upper)
+    if "unknown_cause" in kinds:
+        cause = np.where(~untimed & (row % 2 == 0), UNKNOWN_CAUSE, cause)
+    with np.errstate(divide="ignore"):
+        log_waits = np.where(log_first < 50, np.log(first - time), log_first)
+
+    def column(values: np.ndarray, fill: float, dtype: type = np.float32) -> Any:
+        padded: np.ndarray = np.full((len(time), ROWS + PADDING), fill, dtype)
         padded[:, :ROWS] = values
         return padded
 
-    return Cohort(
+    cohort = Cohort(
         design=np.tile(np.float32(np.r_[_DESIGN, np.zeros((PADDING, FEATURES))]), (len(time), 1, 1)),  # type: ignore[arg-type]
-        entry=column(entry, 0),  # type: ignore[arg-type]
-        time=column(time, 1),  # type: ignore[arg-type]
-        upper=column(np.where(cause > 0, time, np.inf), np.inf),  # type: ignore[arg-type]
-        cause=column(cause, 0, np.int32),  # type: ignore[arg-type]
-        weight=column(np.ones(ROWS), 0),  # type: ignore[arg-type]
-        subject=column(np.arange(ROWS), 0, np.int32),  # type: ignore[arg-type]
+        entry=column(entry, 0),
+        time=column(time, 1),
+        upper=column(upper, np.inf),
+        cause=column(np.where(event, cause, CENSORED), CENSORED, np.int32),
+        weight=column(~(second & np.roll(event, 1, axis=1)), 0),
+        subject=column(row - second, 0, np.int32),
         n_causes=CAUSES,
-        kinds=frozenset({"delayed_entry"} if late else ()),
+        kinds=kinds,
     )
+    return cohort, column(log_waits, 0)
 
 
 def statistics(state: State) -> dict[str, np.ndarray]:
@@ -142,12 +168,16 @@ def statistics(state: State) -> dict[str, np.ndarray]:
 
 @partial(jax.jit, static_argnums=0)
 def _sweep_all(
-    sweep: Callable, key: PRNGKeyArray, number: Array | int, states: State, cohorts: Cohort, priors: Priors
+    sweep: Callable, key: PRNGKeyArray, number: Array | int, states: State, cohorts: tuple, priors: Priors
 ) -> State:
+    def one(key: PRNGKeyArray, state: State, cohort: Cohort, log_waits: Array) -> State:
+        data = prepare(cohort, priors, SUBRISKS)
+        if data.hidden is not None:  # the true times are a draw from their conditional
+            state = replace(state, waits=jnp.arcsinh(log_waits[data.hidden.rows] - data.hidden.anchors))
+        return replace(sweep(key, state, data)[0], waits=None)
+
     keys = jax.random.split(jax.random.fold_in(key, jnp.asarray(number)), len(states.masses))
-    return jax.vmap(lambda key, state, cohort: sweep(key, state, prepare(cohort, priors, SUBRISKS))[0])(
-        keys, states, cohorts
-    )
+    return jax.vmap(one)(keys, states, *cohorts)
 
 
 def z_scores(
@@ -156,7 +186,7 @@ def z_scores(
     chains: int,
     sweeps: int,
     separate: bool = False,
-    late: bool = False,
+    kinds: Collection[str] = (),
     pruned: bool = False,
 ) -> pd.Series:
     """For each statistic, its mean along the chains less its mean under the prior, in standard errors."""
@@ -167,7 +197,7 @@ def z_scores(
     states = draw_prior(rng, priors, sweep.shape, chains, pruned)
     means = 0 * reference[:chains]
     for number in range(sweeps):
-        cohorts = simulate(rng, states.racing, late)
+        cohorts = simulate(rng, states.racing, frozenset(kinds))
         states = jax.device_get(_sweep_all(sweep, key, number, states, cohorts, priors))
         means += pd.DataFrame(statistics(states)) / sweeps
     error = np.sqrt(means.var(skipna=False) / chains + reference.var() / len(reference))
@@ -177,18 +207,20 @@ def z_scores(
 def main(argv: list[str] | None = None) -> None:
     """Print the worst z-score of each variant of the sweep, and fail if one passes the limit."""
     quick = parser(__doc__).parse_args(argv).quick
-    cases: list[tuple[str, str, dict[str, bool]]] = [
+    cases: list[tuple[str, str, dict[str, Any]]] = [
         (shape, "inverse_gaussian", {}) for shape in (*SHAPES, "fixed")
     ]
     cases += [
         ("shared", "gamma_sum", {"separate": True}),
-        ("per_cause", "gamma_sum", {"late": True, "pruned": True}),
+        ("per_cause", "gamma_sum", {"kinds": list(OUTCOME_KINDS), "pruned": True}),
+        *(("per_subrisk", "inverse_gaussian", {"kinds": [kind]}) for kind in OUTCOME_KINDS),
     ]
     rows = []
     for shape, method, options in cases[:1] if quick else cases:
         chains, sweeps = (200, 10) if quick else (2000, 100)
         scores = z_scores(Sweep(shape, method), chains=chains, sweeps=sweeps, **options).abs().fillna(np.inf)
-        rows.append((shape, method, ", ".join(options), len(scores), scores.idxmax(), round(scores.max(), 2)))
+        variant = ", ".join([*options.get("kinds", ()), *(options.keys() - {"kinds"})])
+        rows.append((shape, method, variant, len(scores), scores.idxmax(), round(scores.max(), 2)))
     table = pd.DataFrame(rows, columns=["shape", "Pólya-Gamma", "variant", "statistics", "worst", "z"])
     print_table(table)
     if table["z"].max() > LIMIT:

@@ -102,7 +102,7 @@ def slice_shapes(
     start = jnp.log(racing.shapes.max(axes, keepdims=True))
     linear = data.predict(racing.coefficients.at[..., 0].set(0))
     event_linear = data.total(allocation.wins * linear)
-    event_log_times = allocation.wins @ jnp.log(data.cohort.time)
+    event_log_times = allocation.wins @ data.at_risk.log_time
     pace = events / (events + 1 + 2 * n_features / (1 - priors.slope_correlation))
     counts, rates = _weight_posterior(state, data, events)
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from racing.model import BySubrisk, delayed_entry, log_scales, log_subrisk_hazards
+from racing.model import BySubrisk, candidate_causes, depletion_and_hazards, log_scales, race_of
 from racing.state import Allocation, Data, Normal, State, diagonal, times, whitener
+from riskrace.cohort import CENSORED
 from riskrace.sampling import variates
 from riskrace.sampling.philox import uniforms
 
@@ -22,14 +23,18 @@ DAMPING = 16
 
 
 def allocate_events(key: PRNGKeyArray, state: State, data: Data) -> Allocation:
-    """Draw the sub-risk that won each event, in proportion to its hazard."""
+    """Draw the sub-risk that won each event, in proportion to its hazard, and so any unknown cause."""
     cohort = data.cohort
-    hazards = log_subrisk_hazards(state.racing, cohort.design, delayed_entry(cohort), cohort.time)
+    hazards = depletion_and_hazards(race_of(state.racing, cohort.design), data.at_risk)[1]
     n_causes, n_subrisks, _ = hazards.shape
-    own = hazards[0]
-    for cause in range(1, n_causes):
-        own = jnp.where(cohort.cause[None] == cause + 1, hazards[cause], own)
-    winner = (cohort.cause - 1) * n_subrisks + variates.categorical(key, own, axis=0)
+    if "unknown_cause" in cohort.kinds:
+        own = jnp.where(candidate_causes(cohort)[:, None], hazards, -jnp.inf).reshape(-1, cohort.n_rows)
+        winner = jnp.where(cohort.cause == CENSORED, -1, variates.categorical(key, own, axis=0))
+    else:
+        own = hazards[0]
+        for cause in range(1, n_causes):
+            own = jnp.where(cohort.cause[None] == cause + 1, hazards[cause], own)
+        winner = (cohort.cause - 1) * n_subrisks + variates.categorical(key, own, axis=0)
     numbers = np.arange(n_causes * n_subrisks, dtype=np.int32).reshape(n_causes, n_subrisks, 1)
     wins = jnp.where(winner[None, None] == numbers, cohort.weight[None, None], 0)
     return Allocation(wins, data.total(wins))

@@ -1,19 +1,24 @@
 """Delegate racing as a scikit-learn estimator."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray
 
 from racing.map_fit import RacingMap
 from racing.model import SHAPES
+from racing.prediction import curves
 from racing.priors import priors_of
-from racing.schedule import sample
-from riskrace.cohort import Cohort
-from riskrace.errors import FitError, check_choice, check_flag, check_integer
-from riskrace.posterior import Fit
+from racing.schedule import sample, sample_chain
+from riskrace.cohort import OUTCOME_KINDS, Cohort
+from riskrace.data.outcomes import Outcomes
+from riskrace.errors import FitError, InputError, check_choice, check_flag, check_integer
+from riskrace.posterior import Fit, Replicate
 from riskrace.sampling.variates import POLYA_GAMMA_METHODS
 
 
@@ -54,6 +59,7 @@ class DelegateRacing(RacingMap):
         The same seed gives the same result.
     """
 
+    outcome_kinds = frozenset(OUTCOME_KINDS)
     inferences = ("gibbs", "map")
 
     def __init__(
@@ -131,11 +137,31 @@ class DelegateRacing(RacingMap):
     def _settings(self) -> dict[str, Any]:
         return {**super()._settings(), **(self._map_settings() if self.inference == "map" else {})}
 
+    def _gibbs_settings(self) -> dict[str, Any]:
+        settings = self._settings()
+        names = ("max_subrisks", "shape", "polya_gamma", "prune", "warmup", "draws", "thin")
+        return {"priors": priors_of(self.priors), **{name: settings[name] for name in names}}
+
+    def _cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
+        """Each row draws fresh gamma rates, so a row that was split for no reason is joined again."""
+        return super()._cohort(frame, outcomes).merged()[0]
+
+    def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
+        """Each chain prunes on its own here, and rows are not merged."""
+        if self.inference != "gibbs":
+            raise InputError(f"{self.title} takes part in a study with inference=gibbs only.")
+        chain = partial(sample_chain, cohort=cohort, **self._gibbs_settings())
+        draws = jax.vmap(chain)(jax.random.split(key, self.chains))
+        racing = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws.racing)
+        result = curves(racing, design, times)
+        return Replicate(
+            result, None, jnp.isfinite(draws.log_likelihood).all() & jnp.isfinite(result.cif).all()
+        )
+
     def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
         if self.inference == "map":
             return self._fit_map(cohort, key)
-        names = ("max_subrisks", "shape", "polya_gamma", "prune", "warmup", "draws", "chains", "thin")
-        samples = sample(key, cohort, priors_of(self.priors), **{name: getattr(self, name) for name in names})
+        samples = sample(key, cohort, chains=self.chains, **self._gibbs_settings())
         racing, events, log_likelihood = jax.tree.map(
             lambda leaf: leaf.reshape(self.chains * self.draws, *leaf.shape[2:]),
             (samples.racing, samples.events, samples.log_likelihood),

@@ -7,8 +7,10 @@ A sub-risk with weight r, coefficients beta and shape a has exposure ``u = t^a -
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from racing.exposure import Period, softplus
+from racing.intervals import Race, Window, log_window_probability, window_winners
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
 
 #: Who shares a Weibull shape. Lomax racing has the shape ``"fixed"`` at 1.
@@ -38,38 +40,23 @@ class Racing(eqx.Module):
     shapes: BySubrisk
 
 
-@jax.custom_jvp
-def softplus(x: Array) -> Array:
-    """log(1 + exp(x)). In float32 a short series for the logarithm is as accurate as `log1p`, and faster."""
-    if x.dtype != jnp.float32:
-        return jax.nn.softplus(x)
-    decay = jnp.exp(-jnp.abs(x))
-    ratio = decay / (2 + decay)  # log(1 + decay) = 2 artanh(ratio), and ratio <= 1/3
-    series = 2 / 13 * ratio**2
-    for odd in (11, 9, 7, 5, 3):
-        series = (series + 2 / odd) * ratio**2
-    return jnp.maximum(x, 0) + ratio * (2 + series)
-
-
-softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))
-
-
 def log_scales(racing: Racing, design: Design) -> BySubriskAndRow:
     """The linear predictors x'beta."""
     return racing.coefficients[..., :1] + jnp.einsum("jkv,nv->jkn", racing.coefficients[..., 1:], design)
 
 
+def race_of(racing: Racing, design: Design) -> Race:
+    """The sub-risks as each row meets them."""
+    return Race(racing.log_weights[..., None], racing.shapes[..., None], log_scales(racing, design))
+
+
 def log_exposure(shapes: BySubrisk, entry: Rows | None, time: Rows) -> BySubriskAndRow:
     """log u, without forming a power that could overflow. An `entry` of None stands for 0 and costs less."""
-    shapes, time = shapes[..., None], time[None, None]
     if entry is None:
-        return shapes * jnp.log(time)
-    entry = entry[None, None]
+        return Period.between(None, time).log_exposure(shapes[..., None])
     at_risk = time > entry
-    late = at_risk & (entry > 0)
-    log_ratio = -jnp.log1p(jnp.where(late, time - entry, 1) / jnp.where(late, entry, 1))
-    fraction = jnp.where(late, jnp.log(-jnp.expm1(shapes * log_ratio)), 0)
-    return jnp.where(at_risk, shapes * jnp.log(jnp.where(at_risk, time, 1)) + fraction, -jnp.inf)
+    values = Period.between(entry, jnp.where(at_risk, time, 1)).log_exposure(shapes[..., None])
+    return jnp.where(at_risk[None, None], values, -jnp.inf)
 
 
 def delayed_entry(cohort: Cohort) -> Rows | None:
@@ -83,12 +70,16 @@ def log_survival(racing: Racing, design: Design, entry: Rows | None, time: Rows)
     return -jnp.einsum("jk,jkn->n", jnp.exp(racing.log_weights), softplus(log_odds))
 
 
+def depletion_and_hazards(race: Race, period: Period) -> tuple[BySubriskAndRow, BySubriskAndRow]:
+    """Each sub-risk's softplus(psi) and log hazard at the end of a period."""
+    depletion = softplus(race.log_scales + period.log_exposure(race.shapes))
+    pace = (race.shapes - 1) * period.log_time[None, None]
+    return depletion, race.log_weights + jnp.log(race.shapes) + (race.log_scales + pace - depletion)
+
+
 def log_subrisk_hazards(racing: Racing, design: Design, entry: Rows | None, time: Rows) -> BySubriskAndRow:
     """The log hazard of each sub-risk at a positive time."""
-    scales = log_scales(racing, design)
-    depletion = softplus(scales + log_exposure(racing.shapes, entry, time))
-    pace = (racing.shapes[..., None] - 1) * jnp.log(time)[None, None]
-    return (racing.log_weights + jnp.log(racing.shapes))[..., None] + (scales + pace - depletion)
+    return depletion_and_hazards(race_of(racing, design), Period.between(entry, time))[1]
 
 
 def log_hazards(
@@ -99,11 +90,77 @@ def log_hazards(
 
 
 def log_likelihood(racing: Racing, cohort: Cohort) -> Rows:
-    """Each row's log-likelihood times its weight, for exact and right-censored times."""
-    arguments = racing, cohort.design, delayed_entry(cohort), cohort.time
-    hazards = log_hazards(*arguments)
+    """Each row's log-likelihood times its weight, for every kind of outcome.
+
+    A subject's is the sum over its rows. An event whose time is hidden takes a quadrature, which the other
+    rows do not pay for.
+    """
+    return race_log_likelihood(race_of(racing, cohort.design), cohort)
+
+
+def race_log_likelihood(race: Race, cohort: Cohort) -> Rows:
+    """`log_likelihood` for sub-risks that may differ from row to row in any way. The design is not read."""
+    if not cohort.hides_times:
+        period = Period.between(delayed_entry(cohort), cohort.time)
+        return cohort.weight * seen_log_likelihood(race, period, cohort)
+    depletion, hazards = _until_last_seen(race, cohort)
+    hidden = cohort.hidden
+    within = log_window_probability(*window_of(race, cohort), hidden)
+    event = jnp.where(hidden, within, _log_own_hazard(hazards, cohort))
+    return cohort.weight * (event - _cumulative_hazard(race, depletion))
+
+
+def seen_log_likelihood(race: Race, period: Period, cohort: Cohort) -> Rows:
+    """The log-likelihood of rows that end, with the cohort's causes, exactly when `period` does."""
+    depletion, hazards = depletion_and_hazards(race, period)
+    return _log_own_hazard(hazards, cohort) - _cumulative_hazard(race, depletion)
+
+
+def winner_probabilities(racing: Racing, cohort: Cohort) -> BySubriskAndRow:
+    """The probability that each sub-risk won each row's event, given all that is known. 0 if censored."""
+    race = race_of(racing, cohort.design)
+    candidates = candidate_causes(cohort)[:, None]
+    hazards = _until_last_seen(race, cohort)[1]
+    shares = jnp.where(candidates, jax.nn.softmax(jnp.where(candidates, hazards, -jnp.inf), axis=(0, 1)), 0)
+    if cohort.hides_times:
+        within = window_winners(*window_of(race, cohort), cohort.hidden)
+        shares = jnp.where(cohort.hidden[None, None], within, shares)
+    return shares * cohort.weight[None, None]
+
+
+def candidate_causes(cohort: Cohort) -> Bool[Array, "causes rows"]:
+    """The causes that a row's event may have: its own, all if it is unknown, and none if it is censored."""
+    cause = cohort.cause[None]
+    return (cause == jnp.arange(1, cohort.n_causes + 1)[:, None]) | (cause == UNKNOWN_CAUSE)
+
+
+def window_of(race: Race, cohort: Cohort) -> tuple[Race, Window]:
+    """The race of the rows that are event-free at `time`, and the window in which their event then falls.
+
+    Surviving only lowers the scale of each gamma rate, by the factor exp(softplus(psi)).
+    """
+    survivors = race._replace(log_scales=race.log_scales - _until_last_seen(race, cohort)[0])
+    return survivors, Window(cohort.time, cohort.upper - cohort.time, candidate_causes(cohort))
+
+
+def _until_last_seen(race: Race, cohort: Cohort) -> tuple[BySubriskAndRow, BySubriskAndRow]:
+    """`depletion_and_hazards` at `time`, which is `entry`, and perhaps 0, for some hidden events."""
+    period = Period.between(delayed_entry(cohort), jnp.where(cohort.time > 0, cohort.time, 1))
+    depletion, hazards = depletion_and_hazards(race, period)
+    return jnp.where((cohort.time > cohort.entry)[None, None], depletion, 0), hazards
+
+
+def _cumulative_hazard(race: Race, depletion: BySubriskAndRow) -> Rows:
+    weights = jnp.exp(race.log_weights)
+    if weights.shape[-1] == 1:
+        return jnp.einsum("jk,jkn->n", weights[..., 0], depletion)
+    return (weights * depletion).sum((0, 1))
+
+
+def _log_own_hazard(hazards: BySubriskAndRow, cohort: Cohort) -> Rows:
+    by_cause = jax.nn.logsumexp(hazards, axis=1)
     observed = cohort.cause[None] == jnp.arange(1, cohort.n_causes + 1)[:, None]
-    event = jnp.where(observed, hazards, 0).sum(0)
-    if "unknown_cause" in cohort.kinds:
-        event = jnp.where(cohort.cause == UNKNOWN_CAUSE, jax.nn.logsumexp(hazards, axis=0), event)
-    return cohort.weight * (log_survival(*arguments) + event)
+    own = jnp.where(observed, by_cause, 0).sum(0)
+    if "unknown_cause" not in cohort.kinds:
+        return own
+    return jnp.where(cohort.cause == UNKNOWN_CAUSE, jax.nn.logsumexp(by_cause, axis=0), own)

@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from racing.gibbs import Draw, Sweep, keep_draw
 from racing.model import Racing
+from racing.pointwise import total_log_likelihood
 from racing.priors import Priors
 from racing.state import Data, State, initial_state, prepare
 from riskrace.cohort import Cohort, bucket
-from riskrace.sampling.chains import expect_sweeps, run_chains, scan_chain
+from riskrace.sampling.chains import Step, expect_sweeps, run_chains, scan_chain
 
 #: A sub-risk is in use while it wins more than this share of its cause's events.
 _LEAST_SHARE = 0.01
@@ -54,8 +55,28 @@ def sample(
 ) -> Samples:
     """Run chains of ``warmup + draws * thin`` sweeps. The cohort is padded here, to share compilations."""
     keys, states, data = _start(key, cohort, priors, max_subrisks, chains)
-    run = partial(run_chains, Sweep(shape, polya_gamma), keys, data=data, keep=keep_draw)
-    watched = _watched_sweeps(warmup, prune, max_subrisks)
+    samples = run_schedule(
+        Sweep(shape, polya_gamma), keys, states, data, prune=prune, warmup=warmup, draws=draws, thin=thin
+    )
+    if cohort.hides_times:
+        return replace(samples, log_likelihood=total_log_likelihood(samples.racing, data.cohort))
+    return samples
+
+
+def run_schedule(
+    sweep: Step,
+    keys: PRNGKeyArray,
+    states: State,
+    data: Data,
+    *,
+    prune: bool,
+    warmup: int,
+    draws: int,
+    thin: int,
+) -> Samples:
+    """Warm up, prune and draw with any kernel that gives a `Draw`, from one key and state for each chain."""
+    run = partial(run_chains, sweep, keys, data=data, keep=keep_draw)
+    watched = _watched_sweeps(warmup, prune, states.racing.shapes.shape[-1])
     sweeps = warmup + draws * thin
     with expect_sweeps(sweeps):
         if watched:
@@ -63,7 +84,7 @@ def sample(
             states = jax.device_get(_pruned(states, early.events[:, watched:]))
             compacted = _compacted(states)
             spared = states.racing.shapes.size - compacted.racing.shapes.size
-            if spared * cohort.n_rows * (sweeps - 2 * watched) > _WORTH_COMPILING:
+            if spared * data.cohort.n_rows * (sweeps - 2 * watched) > _WORTH_COMPILING:
                 states = compacted
         states, _ = run(states, name="warm-up", draws=1, thin=warmup - 2 * watched)
         states, kept = run(states, name="sampling", draws=draws, thin=thin)
@@ -128,14 +149,15 @@ def _start(
     key: PRNGKeyArray, cohort: Cohort, priors: Priors, max_subrisks: int, chains: int
 ) -> tuple[PRNGKeyArray, State, Data]:
     priors = jax.tree.map(float, priors)
-    return _start_padded(key, cohort.padded(bucket(cohort.n_rows)), priors, max_subrisks, chains)
+    hidden = bucket(np.count_nonzero(jax.device_get(cohort).hidden)) if cohort.hides_times else None
+    return _start_padded(key, cohort.padded(bucket(cohort.n_rows)), priors, max_subrisks, chains, hidden)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jax.jit, static_argnums=(3, 4, 5))
 def _start_padded(
-    key: PRNGKeyArray, cohort: Cohort, priors: Priors, max_subrisks: int, chains: int
+    key: PRNGKeyArray, cohort: Cohort, priors: Priors, max_subrisks: int, chains: int, hidden: int | None
 ) -> tuple[PRNGKeyArray, State, Data]:
-    data = prepare(cohort, priors, max_subrisks)
+    data = prepare(cohort, priors, max_subrisks, hidden)
     start_keys, keys = jax.random.split(key, (2, chains))
     return keys, jax.vmap(lambda key: initial_state(key, data, max_subrisks))(start_keys), data
 

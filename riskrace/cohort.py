@@ -1,12 +1,13 @@
 """The arrays that every model is fitted to."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 CENSORED = 0
 UNKNOWN_CAUSE = -1
@@ -80,6 +81,45 @@ class Cohort(eqx.Module):
     def n_rows(self) -> int:
         """The number of rows, padding included."""
         return self.time.shape[-1]
+
+    @property
+    def hides_times(self) -> bool:
+        """Whether the kinds allow for events that are `hidden`."""
+        return bool(self.kinds & {"interval", "unknown_time"})
+
+    @property
+    def hidden(self) -> Bool[Array, " rows"]:
+        """The rows whose event is only known to lie in (`time`, `upper`]."""
+        return (self.cause != CENSORED) & (self.upper > self.time)
+
+    def take(self, rows: Any) -> "Cohort":
+        """Some of the rows, given as positions or a slice. The kinds stay."""
+        return jax.tree.map(lambda leaf: leaf[rows], self)
+
+    def merged(self) -> "tuple[Cohort, np.ndarray]":
+        """Join each run of a subject's rows that follow without a gap and have equal covariates.
+
+        Also returns the positions of the rows that remain: the last of each run, which takes the entry of
+        the first. The kinds lose what no longer occurs. This works on the host, and not under jit.
+        """
+        if "time_varying" not in self.kinds:
+            return self, np.arange(self.n_rows)
+        host = jax.tree.map(np.asarray, self)
+        order = np.lexsort((host.time, host.entry, host.subject))
+        earlier, later = host.take(order[:-1]), host.take(order[1:])
+        rounding = max(2 * np.finfo(host.time.dtype).eps, 1e-9) * earlier.time
+        joined = (
+            (later.subject == earlier.subject)
+            & (earlier.cause == CENSORED)
+            & (later.weight == earlier.weight)
+            & (later.entry <= earlier.time + rounding)
+            & (later.design == earlier.design).all(axis=1)
+        )
+        first, last = order[np.r_[True, ~joined]], order[np.r_[~joined, True]]
+        kept, entry = np.sort(last), host.entry[first[np.argsort(last)]]
+        present = {"delayed_entry": entry.any(), "time_varying": np.bincount(host.subject[kept]).max() > 1}
+        kinds = frozenset(kind for kind in self.kinds if present.get(kind, True))
+        return jax.device_put(replace(host.take(kept), entry=entry, kinds=kinds)), kept
 
     def padded(self, n_rows: int) -> "Cohort":
         """Append censored rows of weight 0, so that cohorts of similar size share one compilation."""

@@ -4,13 +4,14 @@ import pytest
 
 from experiments.calibrate_racing import LIMIT, z_scores
 from racing.gibbs import Sweep
+from riskrace.cohort import OUTCOME_KINDS
 
 
 @pytest.mark.parametrize(
     ("shape", "method", "options"),
     [
         ("per_cause", "inverse_gaussian", {}),
-        ("per_subrisk", "inverse_gaussian", {"late": True, "pruned": True}),
+        ("per_subrisk", "inverse_gaussian", {"kinds": OUTCOME_KINDS, "pruned": True}),
         ("shared", "gamma_sum", {"separate": True}),
     ],
 )
