@@ -1,0 +1,9 @@
+# A Weibull baseline hazard times the exponential of a Gaussian process, for each cause.
+defaults:
+  - override /inference@_global_.inference: laplace
+
+name: gp_hazard
+_target_: gp.GPHazard
+kernel: squared_exponential  # or matern32, matern52
+inducing: auto  # or exact, or the number of inducing points
+standardise: true  # log skewed covariates and cap outliers

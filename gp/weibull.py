@@ -1,0 +1,115 @@
+"""The Weibull proportional-hazards baseline as a scikit-learn estimator."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from gp import sizes
+from gp.base import LatentTimeEstimator
+from gp.fitting import Outcome
+from gp.hyperparameters import LEAST_NOISE
+from gp.laws import Extreme
+from gp.linear import LinearPosterior, fit_linear
+from gp.search import Loops
+from gp.storage import from_arrays
+from riskrace.cohort import Cohort, bucket
+from riskrace.data.outcomes import Outcomes
+from riskrace.notices import notify
+from riskrace.posterior import Parameter
+
+if TYPE_CHECKING:
+    from riskrace.report import Section
+
+#: A standardised coefficient with a larger standard error than this has not been estimated at all.
+_UNBOUNDED = 20.0
+
+
+class WeibullHazards(LatentTimeEstimator):
+    """Weibull proportional hazards for each cause, by maximum likelihood.
+
+    Estimates are plug-in values, and bands come from the normal approximation about them. The parameters are
+    those of `gp.GPSurvival`, but `standardise` is off, so that covariates enter as they stand.
+    """
+
+    _law = Extreme
+
+    def __init__(
+        self,
+        *,
+        inference: str = "laplace",
+        max_steps: int = 1000,
+        draws: int = 400,
+        censored: Any = 0,
+        causes: Any = None,
+        standardise: bool = False,
+        device: str = "auto",
+        precision: str = "float64",
+        random_state: int = 0,
+    ) -> None:
+        self.inference, self.max_steps, self.draws = inference, max_steps, draws
+        self.censored, self.causes, self.standardise = censored, causes, standardise
+        self.device, self.precision, self.random_state = device, precision, random_state
+
+    @property
+    def title(self) -> str:
+        """The model's name in words."""
+        return "Weibull proportional hazards"
+
+    def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[LinearPosterior, Outcome]:
+        sizes.COLUMNS.check(cohort.design.shape[1], "For a Weibull regression, this table")
+        sizes.COEFFICIENTS.check(cohort.n_causes * (2 + cohort.design.shape[1]), "This Weibull regression")
+        return fit_linear(key, cohort.padded(bucket(cohort.n_rows)), self.max_steps, self.draws, loops)
+
+    def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+        loose = np.diagonal(arrays["covariance"], axis1=1, axis2=2).max(axis=1) > _UNBOUNDED**2
+        if loose.any():
+            causes = ", ".join(str(cause) for cause, flag in zip(self.causes_, loose, strict=True) if flag)
+            notify(
+                "unbounded_estimate",
+                f"The data do not determine some coefficients of cause {causes}: a group has no events, or "
+                "covariates repeat each other. Merge rare categories, drop a column, or use model=gp_hazard.",
+            )
+        return {}
+
+    def _posterior(self) -> LinearPosterior:
+        return from_arrays(LinearPosterior, self.fit_.arrays)
+
+    def _parameters(self) -> list[Parameter]:
+        parameters = [Parameter("total_log_likelihood", estimate=self.fit_.info["log_likelihood"])]
+        return parameters + [one for j in range(len(self.causes_)) for one in self._parameters_of(j)]
+
+    def _parameters_of(self, j: int) -> Iterator[Parameter]:
+        """A cause's regression of log time, and the hazard ratios that it implies, by the delta method."""
+        arrays, features, cause = self.fit_.arrays, self.encoder_.features, self.causes_[j]
+        estimate, covariance = arrays["estimate"][j].astype(float), arrays["covariance"][j].astype(float)
+        spread, basis = float(arrays["warp_scale"][j]), np.eye(len(estimate))
+
+        def described(name: str, value: float, gradient: np.ndarray, log_scale: bool = False) -> Parameter:
+            sd = float(np.sqrt(gradient @ covariance @ gradient))
+            return Parameter(name, estimate=float(value), sd=sd, log_scale=log_scale)
+
+        noise = LEAST_NOISE + np.exp(estimate[0])
+        shape, of_log_shape = 1 / (spread * noise), -basis[0] * (1 - LEAST_NOISE / noise)
+        scale, centre = (np.array([getattr(one, name) for one in features]) for name in ("scale", "centre"))
+        slopes = (
+            spread * basis[2 + np.argsort(arrays["frame_order"])] / (arrays["frame_scale"] * scale)[:, None]
+        )
+        intercept = spread * basis[1] - (centre + scale * arrays["frame_centre"]) @ slopes
+        origin = arrays["warp_centre"][j] + np.log(self.time_scale_)
+        for feature, slope in zip(features, slopes, strict=True):
+            ratio = -shape * slope @ estimate
+            yield described(
+                f"log_hazard_ratio[{cause}, {feature.name}]", ratio, ratio * of_log_shape - shape * slope
+            )
+        yield described(f"shape[{cause}]", shape, of_log_shape, log_scale=True)
+        yield described(f"intercept[{cause}]", origin + intercept @ estimate, intercept)
+        for feature, slope in zip(features, slopes, strict=True):
+            yield described(f"log_time_ratio[{cause}, {feature.name}]", slope @ estimate, slope)
+
+    def _report_sections(self, X: pd.DataFrame, outcomes: Outcomes) -> "list[Section]":
+        from gp.reporting import weibull_section
+
+        return [weibull_section(self.causes_, self.encoder_.features, self.summary())]
