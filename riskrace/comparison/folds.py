@@ -1,0 +1,63 @@
+"""Which subjects are held out together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Int
+
+from riskrace.cohort import CENSORED
+from riskrace.data.outcomes import Outcomes
+from riskrace.data.table import Table
+from riskrace.errors import InputError, check_integer
+from riskrace.metrics.life_table import first_rows
+
+
+@dataclass(frozen=True)
+class Folds:
+    """The fold of each row, as a position in `labels`. All rows of a subject share one."""
+
+    of_row: Int[np.ndarray, " rows"]
+    labels: list[Any]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @classmethod
+    def of(cls, table: Table, count: int, seed: int) -> "Folds":
+        """The table's own folds if it has them, and otherwise `count` random ones."""
+        outcomes = table.outcomes
+        folds = _drawn(outcomes, count, seed) if table.fold is None else _given(table, table.fold)
+        if len(np.unique(folds.of_row[np.isfinite(outcomes.upper)])) < 2:
+            raise InputError(
+                f"{table.source} has events in at most one fold, so no model can be fitted without it. "
+                + ("Cross-validation needs more events." if table.fold is None else "Check data.fold.")
+            )
+        return folds
+
+
+def _given(table: Table, cells: np.ndarray) -> Folds:
+    codes, labels = pd.factorize(cells, sort=True)
+    if len(labels) < 2:
+        raise InputError(f"{table.source}: data.fold has the same value in every row. It needs two or more.")
+    if len(strays := np.flatnonzero(codes != codes[first_rows(table.outcomes)])):
+        raise InputError(
+            f"{table.source}: subject {table.y['id'].iloc[strays[0]]} has rows in several folds, so a model "
+            "would be tested on a subject that it has seen. Give each subject one value of data.fold."
+        )
+    return Folds(codes, np.asarray(labels).tolist())
+
+
+def _drawn(outcomes: Outcomes, count: int, seed: int) -> Folds:
+    """Line the subjects up by outcome and time, and deal each `count` in a row to the folds at random."""
+    rng, n_subjects = np.random.default_rng(seed), outcomes.subject.max() + 1
+    check_integer("compare.folds (at most the number of subjects)", count, 2, max(int(n_subjects), 2))
+    cause, time = np.zeros(n_subjects, int), np.zeros(n_subjects)
+    events = outcomes.cause != CENSORED
+    cause[outcomes.subject[events]] = outcomes.cause[events]
+    np.maximum.at(time, outcomes.subject, outcomes.time)
+    hands = rng.permuted(np.tile(np.arange(count), (-(-n_subjects // count), 1)), axis=1)
+    fold = np.empty(n_subjects, int)
+    fold[np.lexsort((rng.random(n_subjects), time, cause, cause == CENSORED))] = hands.ravel()[:n_subjects]
+    return Folds(fold[outcomes.subject], list(range(count)))

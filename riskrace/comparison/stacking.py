@@ -1,0 +1,59 @@
+"""A weighted average of models, with the weights that give the lowest cross-validated Brier score."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.optimize import nnls
+
+from riskrace.comparison.held_out import Record, Risks, Trial
+from riskrace.metrics.censoring import CensoringWeights
+from riskrace.metrics.life_table import LifeTable
+from riskrace.notices import collect_notices
+
+
+def stack(records: Mapping[str, Record], trial: Trial) -> tuple[Risks, pd.DataFrame]:
+    """The out-of-fold predictions of the average, and its weights for each fold and for new data.
+
+    The ordinary out-of-fold predictions of the other folds come from fits that saw the test fold. So a fold's
+    weights are learnt from fits that left it out as well, and from the other folds' outcomes alone.
+    """
+    pooled = np.array([record.pooled(trial) for record in records.values()])
+    weights = []
+    for fold in range(len(trial.folds)):
+        inner = np.array([record.pooled(trial, without=fold) for record in records.values()])
+        weights.append(_best_weights(inner, trial, trial.folds.of_row != fold))
+    risks = np.einsum("sm,msjt->sjt", np.array(weights)[trial.fold], pooled)
+    weights.append(_best_weights(pooled, trial, np.ones(len(trial.table.outcomes), bool)))
+    lines = [
+        (label, name, weight)
+        for label, shares in zip([*trial.folds.labels, None], weights, strict=True)
+        for name, weight in zip(records, shares, strict=True)
+    ]
+    return risks, pd.DataFrame(lines, columns=["fold", "model", "weight"], dtype=object).astype(
+        {"weight": float}
+    )
+
+
+def _best_weights(
+    risks: Float[np.ndarray, "models subjects 1+causes times"], trial: Trial, rows: np.ndarray
+) -> Float[np.ndarray, " models"]:
+    """Minimise the Brier score of some rows, summed over causes and horizons, on the simplex."""
+    with collect_notices():
+        table = LifeTable.of(trial.table.outcomes.take(rows))
+    censoring, subject = CensoringWeights.of(table), trial.subject_of_row[rows][table.rows]
+    products = np.zeros((len(risks), len(risks)))
+    for column, time in enumerate(trial.times):
+        weight, happened = censoring.at(time)
+        for cause, share in enumerate(table.shares if np.isfinite(weight).all() else ()):
+            errors = risks[:, subject, 1 + cause, column] - happened * share
+            products += (errors * weight) @ errors.T
+    if not products.any():
+        return np.full(len(risks), 1 / len(risks))
+    # The score is w' products w. With a row that asks for a sum of one, non-negative least squares finds a
+    # multiple of its minimum on the simplex.
+    values, vectors = np.linalg.eigh(products / products.max())
+    root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+    weights, _ = nnls(np.vstack([root, np.ones(len(risks))]), np.append(np.zeros(len(risks)), 1))
+    return weights / weights.sum()

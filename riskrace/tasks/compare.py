@@ -1,0 +1,165 @@
+"""``task=compare``: cross-validate several models on one cohort."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from riskrace.baselines import AalenJohansen
+from riskrace.comparison.entrants import STACK, entrants
+from riskrace.comparison.folds import Folds
+from riskrace.comparison.held_out import Record, Risks, Trial, cross_validate, gather_notices
+from riskrace.comparison.report import Findings, render_comparison
+from riskrace.comparison.scoring import score
+from riskrace.comparison.stacking import stack
+from riskrace.curves import check_times
+from riskrace.data.columns import counted
+from riskrace.data.table import Table, load_table
+from riskrace.devices import local_devices
+from riskrace.errors import InputError, check_flag
+from riskrace.estimator import SurvivalEstimator
+from riskrace.metrics import calibration_curve
+from riskrace.metrics.censoring import CensoringWeights
+from riskrace.metrics.life_table import LifeTable
+from riskrace.notices import collect_notices, notify
+from riskrace.tables import write_csv
+from riskrace.tasks.fit import count_outcomes, write_report
+from riskrace.tasks.result import Job, Result
+
+FILES = ("metrics.csv", "differences.csv", "calibration.csv", "out_of_fold.csv", "weights.csv", "report.html")
+
+
+def run(job: Job) -> Result:
+    """Check all input, fit every model without each fold, and score the pooled predictions."""
+    config, level = job.config, job.config["predict"]["level"]
+    _check_settings(config)
+    models = entrants(config)
+    with job.timed("read"):
+        table = load_table(config["data"])
+    for model in models.values():
+        model._check_kinds(table.outcomes.kinds)
+    weights = CensoringWeights.of(LifeTable.of(table.outcomes))
+    trial = _trial(config, table, weights)
+    stacked = config["compare"]["stack"]
+    if stacked and (len(models) < 2 or len(trial.folds) < 3):
+        raise InputError(
+            "compare.stack needs at least two models and three folds. Add some, or leave it out."
+        )
+
+    with job.timed("fit"):
+        records = cross_validate(models, trial, pairs=stacked)
+    gather_notices(records, {notice.code for notice in job.notices})
+    with job.timed("score"):
+        risks = {name: record.pooled(trial) for name, record in records.items()}
+        titles, shares = {name: models[name].title for name in records}, None
+        if stacked:
+            risks[STACK], shares = stack(records, trial)
+            titles[STACK] = "a weighted average of the others"
+        blind = [name for name in records if isinstance(models[name], AalenJohansen)]
+        scores, differences = score(risks, trial, weights, level)
+        findings = Findings(
+            trial, titles, blind, scores, differences, _calibration(risks, trial, level), shares, level
+        )
+
+    metrics = scores.dropna(subset="time")[["model", "cause", "time", "metric", "value"]].infer_objects()
+    metrics = pd.concat([metrics[metrics["model"] == name] for name in risks], ignore_index=True)
+    tables = {
+        "differences": differences,
+        "calibration": findings.calibration,
+        "out_of_fold": _tidy(risks, trial),
+    }
+    tables |= {} if shares is None else {"weights": shares}
+    for name, frame in {"metrics": metrics, **tables}.items():
+        write_csv(job.folder.staged(f"{name}.csv"), frame)
+    write_report(job, lambda: render_comparison(findings, job.notices))
+    return Result(metrics=metrics, tables=tables, summary=_summary(findings, models, records))
+
+
+def _check_settings(config: Mapping[str, Any]) -> None:
+    for key, value in (("load", config["load"]), ("predict.path", config["predict"]["path"])):
+        if value is not None:
+            raise InputError(
+                f"task=compare fits its own models and tests them on data.path. Leave {key} out."
+            )
+    check_flag("compare.stack", config["compare"]["stack"])
+    local_devices(config["device"])
+
+
+def _trial(config: Mapping[str, Any], table: Table, weights: CensoringWeights) -> Trial:
+    """Settle the folds and the horizons, and say what the scores will mean."""
+    folds, given = Folds.of(table, config["compare"]["folds"], config["seed"]), config["predict"]["times"]
+    times = np.quantile(table.outcomes.event_times(), [0.25, 0.5, 0.75]) if given is None else given
+    trial = Trial(
+        table, folds, np.unique(check_times(times, "predict.times")), config["predict"]["max_draws"]
+    )
+    known = [bool(np.isfinite(weights.at(time)[0]).all()) for time in trial.times]
+    span = f"Follow-up runs from {trial.start:.6g} to {weights.table.exit.max():.6g}"
+    if not (known & (trial.times >= weights.table.event_times[0])).any():
+        raise InputError(
+            f"No model can be scored at predict.times. {span}, and the first event is at "
+            f"{weights.table.event_times[0]:.6g}. Choose times between that event and the end of follow-up."
+        )
+    if not all(known):
+        times = ", ".join(f"{time:.6g}" for time in trial.times[np.logical_not(known)])
+        notify("no_score", f"{span}. Nobody is under observation at {times}, so the scores there are empty.")
+    if trial.start > 0:
+        notify("risks_from_entry", f"Risks count from time {trial.start:.6g}, when the first subject enters.")
+    if "time_varying" in table.outcomes.kinds:
+        notify(
+            "first_row_only",
+            "The models are fitted to all rows, but a held-out subject is predicted from its first, "
+            "since the later ones would give away that it was still event-free.",
+        )
+    return trial
+
+
+def _calibration(risks: Mapping[str, Risks], trial: Trial, level: float) -> pd.DataFrame:
+    with collect_notices():  # each group would repeat what has been said of the cohort
+        curves = {
+            name: calibration_curve(
+                trial.table.outcomes, risk[trial.subject_of_row], trial.times, level=level
+            )
+            for name, risk in risks.items()
+        }
+    return pd.concat(curves, names=["model"]).reset_index("model").reset_index(drop=True)
+
+
+def _tidy(risks: Mapping[str, Risks], trial: Trial) -> pd.DataFrame:
+    """A line for each model, subject, cause and time."""
+    axes = [list(risks), range(len(trial.subjects)), list(trial.table.outcomes.causes), trial.times]
+    frame = pd.MultiIndex.from_product(axes, names=["model", "subject", "cause", "time"]).to_frame(
+        index=False
+    )
+    subject, ids = frame.pop("subject").to_numpy(), trial.table.y.get("id")
+    rows = trial.subjects[subject]
+    frame.insert(1, *(("row", rows) if ids is None else ("id", ids.to_numpy()[rows])))
+    frame.insert(2, "fold", pd.Index(trial.folds.labels)[trial.fold[subject]])
+    return frame.assign(cif=np.array([risk[:, 1:] for risk in risks.values()]).ravel())
+
+
+def _summary(
+    findings: Findings, models: Mapping[str, SurvivalEstimator], records: Mapping[str, Record]
+) -> dict[str, Any]:
+    trial, overall = findings.trial, findings.overall
+    described = {name: {"title": findings.titles[name], **overall.loc[name]} for name in overall.index}
+    for name, record in records.items():
+        described[name] |= {
+            "fits": len(record.risks),
+            "fits_converged": record.converged,
+            "seconds": round(record.seconds, 3),
+            "settings": {
+                k: v for k, v in models[name]._settings().items() if k not in ("censored", "causes")
+            },
+        }
+    ranking = ", ".join(f"{name} {100 * gain:z.1f}%" for name, gain in overall["ipa"].items())
+    return {
+        "headline": f"Compared {counted(len(overall), 'model')} on {trial.table.source} in "
+        f"{len(trial.folds)} folds. Gain in Brier score over Aalen-Johansen (IPA): {ranking}.",
+        "source": trial.table.source,
+        **count_outcomes(trial.table.outcomes),
+        "folds": len(trial.folds),
+        "times": trial.times,
+        "best": overall.index[0],
+        "models": described,
+    }
