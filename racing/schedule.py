@@ -149,7 +149,7 @@ def _start(
     key: PRNGKeyArray, cohort: Cohort, priors: Priors, max_subrisks: int, chains: int
 ) -> tuple[PRNGKeyArray, State, Data]:
     priors = jax.tree.map(float, priors)
-    hidden = bucket(np.count_nonzero(jax.device_get(cohort).hidden)) if cohort.hides_times else None
+    hidden = bucket(int(jax.device_get(cohort).hidden.sum())) if cohort.hides_times else None
     return _start_padded(key, cohort.padded(bucket(cohort.n_rows)), priors, max_subrisks, chains, hidden)
 
 
