@@ -1,18 +1,21 @@
 """What can be said of a racing posterior although its sub-risks have no fixed labels."""
 
 from collections.abc import Sequence
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.optimize import linear_sum_assignment
+from scipy.special import softmax
 
-from racing.model import Racing, log_hazards
+from racing.model import Racing
+from racing.panels import softplus
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.data.encoding import Feature
 
 _REFERENCE_ROWS = 64
+_COUNTED_EVENTS = 1024
+_VALUES_AT_ONCE = 1 << 20
 _ALIGNMENT_ROUNDS = 3
 #: The share of its cause's events that a sub-risk must win to be described on its own.
 MAIN_SHARE = 0.05
@@ -28,38 +31,91 @@ def log_hazard_ratios(
     """
     if not features:
         return np.empty((*draws.shapes.shape[:2], 0))
-    design, entry, time, upper = map(np.asarray, (cohort.design, cohort.entry, cohort.time, cohort.upper))
-    time = np.where(np.isfinite(upper), (time + upper) / 2, time)
-    time = np.where(time > entry, time, entry + 1)  # an unknown time stands at one typical event time
-    events = np.flatnonzero(np.asarray(cohort.cause) != CENSORED)
-    places = ((np.arange(_REFERENCE_ROWS) + 0.5) * len(events) / _REFERENCE_ROWS).astype(int)
-    rows = events[np.argsort(time[events], kind="stable")[places]]
-
+    rows, entry, time, _, _ = _typical_events(cohort, _REFERENCE_ROWS)
+    design, log_exposure = np.asarray(cohort.design), _log_exposure(draws, entry, time)
     least, low, high, most = np.quantile(design, [0, 0.1, 0.9, 1], axis=0, method="nearest")
     flat = high == low
     low[flat], high[flat] = least[flat], most[flat]
-    contrasts = np.tile(design[rows], (len(features), 2, 1, 1))
+    changes = np.zeros((*draws.shapes.shape[:2], len(features)))
     for index, feature in enumerate(features):
+        changed = rows.copy()
         if feature.kind == "level":
             levels = [
                 i for i, one in enumerate(features) if one.kind == "level" and one.column == feature.column
             ]
-            contrasts[index][..., levels] = least[levels]
-        contrasts[index, :, :, index] = [[low[index]], [high[index]]]
-    changes = np.asarray(_mean_changes(draws, contrasts, entry[rows], time[rows]), np.float64)
+            changed[:, levels] = least[levels]
+        for sign, value in ((-1, low[index]), (1, high[index])):
+            changed[:, index] = value
+            rates = _log_rates(draws, _predictors(draws, changed), log_exposure, time)
+            largest = rates.max(axis=2)
+            log_hazards = largest + np.log(np.exp(rates - largest[:, :, None]).sum(axis=2))
+            changes[..., index] += sign * log_hazards.mean(axis=-1, dtype=np.float64)
     spans = (high - low) * [feature.scale for feature in features]
-    return np.moveaxis(changes, 0, -1) / np.where(spans > 0, spans, np.inf)
+    return changes / np.where(spans > 0, spans, np.inf)
 
 
-@jax.jit
-def _mean_changes(
-    draws: Racing, contrasts: Float[Array, "features 2 rows features"], entry: Array, time: Array
-) -> Float[Array, "features draws causes"]:
-    def mean_log_hazard(design: Array) -> Array:
-        return jax.vmap(lambda racing: log_hazards(racing, design, entry, time))(draws).mean(axis=-1)
+def winning_shares(
+    draws: Racing, design: np.ndarray, entry: np.ndarray, time: np.ndarray, cause: np.ndarray
+) -> Float[np.ndarray, "draws causes subrisks rows"]:
+    """The probability that each sub-risk won an event at a known time, whose cause may be unknown."""
+    rates = _log_rates(draws, _predictors(draws, design), _log_exposure(draws, entry, time), time)
+    possible = (cause == np.arange(1, rates.shape[1] + 1)[:, None]) | (cause <= CENSORED)
+    return softmax(np.where(possible[:, None], rates, -np.inf), axis=(1, 2))
 
-    means = jax.lax.map(mean_log_hazard, jnp.reshape(contrasts, (-1, *contrasts.shape[2:])))
-    return means[1::2] - means[::2]
+
+def expected_events(draws: Racing, cohort: Cohort) -> Float[np.ndarray, "draws causes subrisks"]:
+    """The events that each sub-risk is expected to win. A hidden time stands at a typical one."""
+    design, entry, time, cause, n_events = _typical_events(cohort, _COUNTED_EVENTS)
+    size = max(_VALUES_AT_ONCE // (draws.shapes[0].size * len(time)), 1)
+    parts = [
+        winning_shares(take(draws, slice(top, top + size)), design, entry, time, cause).sum(axis=-1)
+        for top in range(0, len(draws.shapes), size)
+    ]
+    return np.concatenate(parts) * np.float32(n_events / len(time))
+
+
+def take(draws: Racing, chosen: Any) -> Racing:
+    """Some of the draws."""
+    return Racing(draws.log_weights[chosen], draws.coefficients[chosen], draws.shapes[chosen])
+
+
+def _typical_events(cohort: Cohort, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
+    """The design, entry, time and cause of events spread evenly through follow-up, and how many there are."""
+    design, entry, time, upper, cause = map(
+        np.asarray, (cohort.design, cohort.entry, cohort.time, cohort.upper, cohort.cause)
+    )
+    time = np.where(np.isfinite(upper), (time + upper) / 2, time)
+    time = np.where(time > entry, time, entry + 1)  # an unknown time stands at one typical event time
+    events = np.flatnonzero(cause != CENSORED)
+    pool = events if len(events) else np.arange(len(cause))  # a sample of a large cohort may have none
+    count = min(len(pool), most)
+    rows = pool[
+        np.argsort(time[pool], kind="stable")[((np.arange(count) + 0.5) * len(pool) / count).astype(int)]
+    ]
+    return design[rows], entry[rows], time[rows], cause[rows], len(events)
+
+
+def _predictors(draws: Racing, design: np.ndarray) -> np.ndarray:
+    slopes = draws.coefficients[..., 1:].reshape(draws.shapes.size, design.shape[1])
+    return draws.coefficients[..., :1] + (slopes @ design.T).reshape(*draws.shapes.shape, len(design))
+
+
+def _log_exposure(draws: Racing, entry: np.ndarray, time: np.ndarray) -> np.ndarray:
+    log_exposure = draws.shapes[..., None] * np.log(time)
+    if not entry.any():
+        return log_exposure
+    with np.errstate(divide="ignore"):
+        return log_exposure + np.log(-np.expm1(-draws.shapes[..., None] * np.log1p((time - entry) / entry)))
+
+
+def _log_rates(
+    draws: Racing, predictors: np.ndarray, log_exposure: np.ndarray, time: np.ndarray
+) -> np.ndarray:
+    """`racing.model.log_subrisk_hazards` for many draws, with nothing to compile."""
+    pace = (draws.log_weights + np.log(draws.shapes))[..., None] + (draws.shapes[..., None] - 1) * np.log(
+        time
+    )
+    return pace + (predictors - softplus(predictors + log_exposure))
 
 
 def alignment(
@@ -70,8 +126,7 @@ def alignment(
     Sub-risks start ranked by the events they win. They are then matched, a few times over, to the mean shape
     and coefficients of each place, with weight in proportion to those events.
     """
-    traits = np.concatenate([np.log(draws.shapes)[..., None], draws.coefficients], axis=-1)
-    traits[..., 1] /= np.maximum(draws.shapes, 1)  # a steep sub-risk's intercept would outweigh all else
+    traits = traits_of(draws)
     order = np.argsort(-events, axis=-1, kind="stable")
     for cause in range(events.shape[1]):
         won, own, places = events[:, cause], traits[:, cause], order[:, cause]
@@ -84,6 +139,13 @@ def alignment(
         busiest = np.argsort(-np.take_along_axis(won, places, axis=1).mean(axis=0), kind="stable")
         order[:, cause] = places[:, busiest]
     return order
+
+
+def traits_of(draws: Racing) -> Float[np.ndarray, "draws causes subrisks traits"]:
+    """What tells sub-risks apart: the log shape, the intercept and the slopes."""
+    traits = np.concatenate([np.log(draws.shapes)[..., None], draws.coefficients], axis=-1)
+    traits[..., 1] /= np.maximum(draws.shapes, 1)  # a steep sub-risk's intercept would outweigh all else
+    return traits
 
 
 def event_shares(

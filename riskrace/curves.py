@@ -45,7 +45,8 @@ class CurveSource:
     """A fitted model's curves for a set of rows, to be evaluated a block at a time.
 
     `sample` gives `n_draws` posterior draws. `point` gives a single set of curves that serves as the
-    estimate in place of their mean. A model has one or both.
+    estimate in place of their mean. A model has one or both. If they are `compiled`, they are called with a
+    few fixed shapes only: with `width` times at once, if that is given.
     """
 
     n_rows: int
@@ -53,29 +54,38 @@ class CurveSource:
     n_draws: int
     sample: CurveFunction | None
     point: CurveFunction | None
+    compiled: bool = True
+    width: int | None = None
 
-    def blocks(self, times: np.ndarray) -> Iterator[tuple[slice, np.ndarray, Curves | None, Curves | None]]:
+    def blocks(
+        self, times: np.ndarray, *, whole: bool = False
+    ) -> Iterator[tuple[slice, np.ndarray, Curves | None, Curves | None]]:
         """Yield rows, positions in `times`, draws and point curves, in bounded memory.
 
-        Blocks are padded to a few fixed shapes, so that a jitted model seldom compiles again.
+        With `whole`, each block holds all the times, in sorted order.
         """
         order = np.argsort(times, kind="stable")
-        width = next((size for size in _TIME_BLOCKS if size >= len(times)), _TIME_BLOCKS[-1])
-        room = max(_BLOCK_VALUES // (max(self.n_draws, 16) * (2 * self.n_causes + 1) * width), 1)
-        height = min(1 << (room.bit_length() - 1), 4096 if self.n_rows > 8192 else _SMALL_BLOCK_ROWS)
+        width = len(times) if whole else min(len(times), _TIME_BLOCKS[-1])
+        values = max(self.n_draws, 16) * (2 * self.n_causes + 1) * max(width, _padded_width(width))
+        room = max(_BLOCK_VALUES // values, 1)
+        tall = self.n_rows > 8192 or not self.compiled
+        height = min(1 << (room.bit_length() - 1), 4096 if tall else _SMALL_BLOCK_ROWS)
+
+        def evaluate(function: CurveFunction | None, rows: np.ndarray, some: np.ndarray) -> Curves | None:
+            if function is None:
+                return None
+            if self.compiled:
+                return in_fixed_shapes(function, rows, some, height, self.width or _padded_width(width))
+            return Curves(*map(np.asarray, function(rows, some)))
+
         with progress_bar(self.n_rows, "row", "predicting") as bar:
             for top in range(0, self.n_rows, height):
-                n_rows = min(height, self.n_rows - top)
-                rows = np.minimum(np.arange(top, top + height), self.n_rows - 1)
+                rows = np.arange(top, min(top + height, self.n_rows))
                 for left in range(0, len(times), width):
                     columns = order[left : left + width]
-                    padded = np.pad(times[columns], (0, width - len(columns)), mode="edge")
-                    draws, point = (
-                        None if function is None else _trim(function(rows, padded), n_rows, len(columns))
-                        for function in (self.sample, self.point)
-                    )
-                    yield slice(top, top + n_rows), columns, draws, point
-                bar.update(n_rows)
+                    draws, point = (evaluate(one, rows, times[columns]) for one in (self.sample, self.point))
+                    yield slice(top, top + len(rows)), columns, draws, point
+                bar.update(len(rows))
 
     def expected(self, times: np.ndarray) -> np.ndarray:
         """Survival and cumulative incidences, with axes (rows, 1 + causes, times)."""
@@ -116,6 +126,19 @@ class CurveSource:
         return draws, point
 
 
+def in_fixed_shapes(
+    function: CurveFunction, rows: np.ndarray, times: np.ndarray, height: int, width: int | None = None
+) -> Curves:
+    """Call a jitted model with `height` rows and one of a few numbers of times, to spare compiling."""
+    width, parts = width or _padded_width(len(times)), []
+    padded = rows[np.minimum(np.arange(height), len(rows) - 1)]
+    for left in range(0, len(times), width):
+        some = times[left : left + width]
+        curves = function(padded, np.pad(some, (0, width - len(some)), mode="edge"))
+        parts.append([np.asarray(part)[:, : len(rows), ..., : len(some)] for part in curves])
+    return Curves(*(np.concatenate(x, axis=-1) if len(x) > 1 else x[0] for x in zip(*parts, strict=True)))
+
+
 def select(curves: Curves, kind: str) -> np.ndarray:
     """The draws of one kind of curve, with axes (draws, rows, causes, times). Survival has one "cause"."""
     if kind == "survival":
@@ -135,10 +158,25 @@ def summarise(draws: Curves | None, point: Curves | None, kind: str, level: floa
     estimate = values.mean(axis=0, dtype=np.float64)
     if kind == "cause_probability":  # the predictive probability is a ratio of means, not a mean of ratios
         estimate = _shares(select(central, "incidence").mean(axis=0, dtype=np.float64), estimate)
+    return banded(estimate, None if draws is None else select(draws, kind) if point else values, level)
+
+
+def banded(estimate: np.ndarray, draws: np.ndarray | None, level: float) -> Band:
+    """An estimate with the equal-tailed interval of `draws`, widened if need be to contain it."""
     if draws is None:
         return Band(estimate, np.full_like(estimate, np.nan), np.full_like(estimate, np.nan))
-    lower, upper = equal_tails(values if point is None else select(draws, kind), level)
+    lower, upper = equal_tails(draws, level)
     return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+
+def reduce_draws(
+    measure: Callable[[Curves], np.ndarray], both: Sequence[Curves | None], level: float
+) -> Band:
+    """The band of a `measure` of `both` the draws and the point curves, either of which may be None."""
+    draws, point = (None if curves is None else measure(curves) for curves in both)
+    central = draws if point is None else point
+    assert central is not None
+    return banded(central.mean(axis=0, dtype=np.float64), draws, level)
 
 
 def equal_tails(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -149,15 +187,19 @@ def equal_tails(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray
     def quantile(share: float) -> np.ndarray:
         below, fraction = divmod(share * (len(draws) - 1), 1)
         low, high = ordered[..., int(below)], ordered[..., min(int(below) + 1, len(draws) - 1)]
+        if not fraction:  # an infinite neighbour would give NaN
+            return low.astype(np.float64)
         return low.astype(np.float64) * (1 - fraction) + high.astype(np.float64) * fraction
 
     return quantile((1 - level) / 2), quantile((1 + level) / 2)
 
 
-def tidy(band: Band, kind: str, causes: Sequence[Any], times: np.ndarray) -> pd.DataFrame:
+def tidy(
+    band: Band, kind: str, causes: Sequence[Any], times: np.ndarray, ids: np.ndarray | None = None
+) -> pd.DataFrame:
     """Lay a band out with one line for each row, cause and time, without copying it."""
     n_rows, n_causes, n_times = band.estimate.shape
-    columns: dict[str, Any] = {"row": np.repeat(np.arange(n_rows), n_causes * n_times)}
+    columns = row_labels(n_rows, n_causes * n_times, ids)
     if kind != "survival":
         codes = np.repeat(np.arange(n_causes, dtype=np.int16), n_times)
         if any(isinstance(cause, str) for cause in causes):
@@ -167,6 +209,16 @@ def tidy(band: Band, kind: str, causes: Sequence[Any], times: np.ndarray) -> pd.
     columns["time"] = np.tile(times, n_rows * n_causes)
     columns.update(zip((kind, "lower", "upper"), (part.reshape(-1) for part in band), strict=True))
     return pd.DataFrame(columns, copy=False)
+
+
+def row_labels(n_rows: int, lines: int, ids: np.ndarray | None) -> dict[str, Any]:
+    """The first column of a frame with some `lines` for each row: ``row``, or ``id`` if there are ids."""
+    if ids is None:
+        return {"row": np.repeat(np.arange(n_rows), lines)}
+    if ids.dtype.kind in "biuf":
+        return {"id": np.repeat(ids, lines)}
+    codes, labels = pd.factorize(ids)
+    return {"id": pd.Categorical.from_codes(np.repeat(codes.astype(np.int32), lines), labels)}
 
 
 def check_times(times: Any, key: str = "times") -> np.ndarray:
@@ -188,8 +240,8 @@ def _shares(values: np.ndarray, fallback: Any) -> np.ndarray:
     return np.where(total > 0, values / np.where(total > 0, total, 1), fallback)
 
 
-def _trim(curves: Curves, n_rows: int, n_times: int) -> Curves:
-    return Curves(*(np.asarray(part)[:, :n_rows, ..., :n_times] for part in curves))
+def _padded_width(n_times: int) -> int:
+    return next((size for size in _TIME_BLOCKS if size >= n_times), _TIME_BLOCKS[-1])
 
 
 def _unpack(total: np.ndarray, n_causes: int) -> Curves:

@@ -71,7 +71,7 @@ def validate_outcomes(
         If `y` is a part of a table, the `shortest_stay` of the whole.
     """
     frame = _outcome_frame(y)
-    time, entry, upper = (_durations(frame, role) for role in ("time", "entry", "upper"))
+    time, entry, upper = (durations(frame, role) for role in ("time", "entry", "upper"))
     cause, labels, censored = code_events(frame, censored, causes)
     if "entry" in frame and (empty := np.isnan(entry).sum()):
         notify("missing_entry", f"An empty entry time was read as 0 in {counted(empty, 'row')}.", empty)
@@ -81,7 +81,7 @@ def validate_outcomes(
     if not used.any() and shortest is None:
         raise InputError(f"{place(frame, 'time')} has no row with any follow-up. Check data.time.")
 
-    subject = _subjects(frame)
+    subject = number_subjects(frame)
     _check_histories(frame, subject, entry, time, cause, used)
     time, upper = _move_instant_events(frame, entry, time, upper, shortest)
     if left_out := (~used).sum():
@@ -145,7 +145,7 @@ def _by_position(cells: Any) -> Any:
     return np.asarray(cells) if hasattr(cells, "__array_namespace__") else cells
 
 
-def _durations(frame: pd.DataFrame, role: str) -> np.ndarray:
+def durations(frame: pd.DataFrame, role: str) -> np.ndarray:
     """A column of times as numbers, NaN where it is empty or absent."""
     if role not in frame:
         return np.full(len(frame), np.nan)
@@ -192,7 +192,7 @@ def _bounds(
     return time, np.where(open_ended | (cause == CENSORED), np.inf, np.where(bounded, upper, time)), cause
 
 
-def _subjects(frame: pd.DataFrame) -> np.ndarray:
+def number_subjects(frame: pd.DataFrame) -> np.ndarray:
     """Number the subjects in order of appearance."""
     if "id" not in frame:
         return np.arange(len(frame))

@@ -1,6 +1,5 @@
-"""How the risk of a typical subject moves as one covariate at a time is changed."""
+"""How the risk and the hazard of a typical subject move as one covariate at a time is changed."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +7,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from riskrace.curves import Band
 from riskrace.report import plots
 from riskrace.report.page import Section
 from riskrace.report.scope import FEW_VALUES, Scope
-from riskrace.report.wording import listed, number, percent
+from riskrace.report.wording import listed, number, percent, written
 
 MOST_EFFECTS = 12
 _MOST_SCREENED = 200
@@ -23,7 +23,7 @@ _POINTS = 17
 
 @dataclass(frozen=True)
 class Effect:
-    """The risks at the main horizon, with axes (values, causes), as one covariate takes each of `values`."""
+    """A risk or a hazard, with axes (values, causes), as one covariate takes each of `values`."""
 
     column: str
     values: list[Any]
@@ -35,25 +35,30 @@ class Effect:
         return float(np.ptp(self.band.estimate, axis=0).max())
 
 
-def effects_section(scope: Scope) -> Section:
+def strongest(scope: Scope) -> list[str]:
+    """The covariates to show: all, or of many those that move a risk most."""
+    if len(scope.varying) <= MOST_EFFECTS:
+        return scope.varying
+    screened = _effects(scope, scope.varying[:_MOST_SCREENED], scope.main_horizon, points=3)
+    return [effect.column for effect in sorted(screened, key=lambda one: -one.spread)[:MOST_EFFECTS]]
+
+
+def effects_section(scope: Scope, columns: list[str]) -> Section:
     """One figure for each cause, with a panel for each covariate."""
-    encoder, notes = scope.model.encoder_, []
-    columns = scope.varying
-    if len(columns) > MOST_EFFECTS:
-        screened = _effects(scope, {name: _grid(scope, name, 3) for name in columns[:_MOST_SCREENED]})
-        among = f"the first {len(screened)} of the" if len(screened) < len(columns) else "the"
+    encoder, notes, count = scope.model.encoder_, [], len(scope.varying)
+    if len(columns) < count:
+        among = f"the first {_MOST_SCREENED} of the" if count > _MOST_SCREENED else "the"
         notes.append(
-            f"These are the {MOST_EFFECTS} that move a risk most, among {among} {len(columns):,} covariates."
+            f"These are the {len(columns)} that move a risk most, among {among} {count:,} covariates."
         )
-        columns = [effect.column for effect in sorted(screened, key=lambda one: -one.spread)[:MOST_EFFECTS]]
-    effects = _effects(scope, {name: _grid(scope, name, _POINTS) for name in columns})
+    effects = _effects(scope, columns, scope.main_horizon)
     crowded = [
         name for name in columns if not encoder.is_numeric(name) and len(encoder.grid(name)) > _MOST_LEVELS
     ]
     if crowded:
         notes.append(f"Only the {_MOST_LEVELS} commonest categories are drawn for {listed(crowded)}.")
 
-    typical = [f"{name} {_written(value)}" for name, value in encoder.typical_row().iloc[0].items()]
+    typical = [f"{name} {written(value)}" for name, value in encoder.typical_row().iloc[0].items()]
     notes.append(
         "The typical subject has the median or commonest value of each covariate: "
         f"{listed(typical, MOST_EFFECTS)}. A curve spans the central 95% of a covariate's values, or all of "
@@ -61,14 +66,51 @@ def effects_section(scope: Scope) -> Section:
     )
     text = (
         f"Each panel takes a typical subject, changes one covariate, and shows the risk by time "
-        f"{number(scope.main_horizon, 4)}. A flat curve means that the covariate makes little difference. "
+        f"{number(scope.main_horizon, 4)}{scope.since}. "
+        "A flat curve means that the covariate makes little difference. "
         + (f"Shading and bars are {scope.interval}s. " if scope.has_bands else "")
         + "These are associations: they do not show what a treatment that changed a covariate would do."
     )
     if len(scope.events) > 1:
         text += " A covariate can also lower the risk of one cause just by making another come first."
+    if "time_varying" in scope.outcomes.kinds:
+        text += " The subject's covariates are held as they are throughout."
     figures = [_figure(scope, effects, cause) for cause in scope.drawn_causes]
     return Section("Risk by covariate", text, figures=figures, notes=notes)
+
+
+def hazards_section(scope: Scope, columns: list[str]) -> Section:
+    """One figure for all causes, on a log scale, with a panel for each covariate."""
+    time = float(np.median(scope.model.default_times_))
+    effects, causes = _effects(scope, columns, time, "hazard"), scope.drawn_causes
+    title = f"Hazard at time {number(time, 4)}, in events per unit of time"
+    several = len(causes) > 1
+    figure, panels = _panels(scope, effects, title, f"{title}, for a typical subject.", 0.3 * several)
+    low, high = _hazard_range(effects, causes)
+    for ax, effect in zip(panels, effects, strict=True):
+        ax.set(yscale="log", ylim=(low, high))
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,), numticks=7))
+        ax.yaxis.set_minor_locator(NullLocator())
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+        for place, cause in enumerate(causes):
+            _draw(scope, ax, effect, cause, 0.4 * ((place + 0.5) / len(causes) - 0.5))
+    if several:
+        names = [plots.text(scope.name(cause, capital=True), 18) for cause in causes]
+        plots.legend_below(figure, panels[0].lines, names)
+    text = (
+        "The hazard is the rate at which a cause strikes those who are still event-free. Unlike a risk, it "
+        "does not fall because another cause comes first. The panels show it for the same typical subject, "
+        "half way through the events. On this log scale a straight line is a constant hazard ratio for each "
+        "unit of the covariate, and a bend shows where that ratio changes."
+    )
+    return Section("Hazard by covariate", text, figures=[figure])
+
+
+def _hazard_range(effects: list[Effect], causes: list[int]) -> tuple[float, float]:
+    """Room for every estimate and most of the bands, within six powers of ten."""
+    estimate, lower, upper = np.concatenate([np.array(one.band)[..., causes] for one in effects], axis=1)
+    high = max(1.3 * np.fmin(np.fmax(estimate, upper), 10 * estimate).max(), 1e-300)
+    return max(np.fmax(np.fmin(estimate, lower), estimate / 10).min() / 1.3, high / 1e6), high
 
 
 def _grid(scope: Scope, column: str, points: int) -> list[Any]:
@@ -80,54 +122,78 @@ def _grid(scope: Scope, column: str, points: int) -> list[Any]:
     return [level for level in values if level in commonest]
 
 
-def _effects(scope: Scope, grids: Mapping[str, list[Any]]) -> list[Effect]:
+def _effects(
+    scope: Scope, columns: list[str], time: float, kind: str = "cif", points: int = _POINTS
+) -> list[Effect]:
     """Predict all values of all covariates in one call."""
+    grids = {column: _grid(scope, column, points) for column in columns}
     typical = scope.model.encoder_.typical_row().iloc[0].to_dict()
     rows = pd.DataFrame([typical | {column: value} for column, values in grids.items() for value in values])
-    band = scope.risks(rows, np.array([scope.main_horizon]))
     ends = np.cumsum([len(values) for values in grids.values()])[:-1]
-    parts = [np.split(part[..., 0], ends) for part in band]
+    parts = [np.split(part, ends) for part in scope.band(scope.model._design(rows), time, kind)]
     return [Effect(column, grids[column], Band(*own)) for column, *own in zip(grids, *parts, strict=True)]
 
 
 def _figure(scope: Scope, effects: list[Effect], cause: int) -> Figure:
     title = f"Risk of {scope.name(cause)} by time {number(scope.main_horizon, 4)}"
-    curved = [scope.model.encoder_.is_numeric(one.column) and len(one.values) > FEW_VALUES for one in effects]
+    alt = f"{title}, for a typical subject. " + " ".join(_in_words(one, cause) for one in effects)
+    figure, panels = _panels(scope, effects, title, alt)
+    top = max(np.fmax(one.band.estimate, one.band.upper)[:, cause].max() for one in effects)
+    for ax, effect in zip(panels, effects, strict=True):
+        _draw(scope, ax, effect, cause)
+        plots.percent_axis(ax, top)
+    return figure
+
+
+def _is_curve(scope: Scope, effect: Effect) -> bool:
+    return scope.model.encoder_.is_numeric(effect.column) and len(effect.values) > FEW_VALUES
+
+
+def _panels(
+    scope: Scope, effects: list[Effect], title: str, alt: str, legend: float = 0.0
+) -> tuple[Figure, list[Axes]]:
+    """A panel for each covariate, with its values along the bottom."""
     columns = max(len(effects), 3) if len(effects) <= 5 else 3 if len(effects) in (6, 9) else 4
     room = 100 // columns  # characters across a panel
     slanted = [
-        not curve and max(len(_written(value)) + 1 for value in one.values) * len(one.values) > room
-        for one, curve in zip(effects, curved, strict=True)
+        not _is_curve(scope, one)
+        and max(len(written(value)) + 1 for value in one.values) * len(one.values) > room
+        for one in effects
     ]
+    foot = 0.8 if any(slanted) else 0.36
     figure, panels = plots.new_figure(
         len(effects),
         columns=columns,
         height=1.6,
-        foot=0.8 if any(slanted) else 0.36,
+        foot=foot,
+        legend=legend,
         title=title,
         one_scale=True,
-        alt=f"{title}, for a typical subject. " + " ".join(_in_words(one, cause) for one in effects),
+        alt=alt,
     )
-    top = max(np.fmax(one.band.estimate, one.band.upper)[:, cause].max() for one in effects)
-    colour = plots.cause_colour(cause)
-    for ax, effect, curve, slant in zip(panels, effects, curved, slanted, strict=True):
-        estimate, lower, upper = (part[:, cause] for part in effect.band)
-        if curve:
-            plots.draw_band(ax, effect.values, estimate, lower, upper, colour)
+    for ax, effect, slant in zip(panels, effects, slanted, strict=True):
+        if _is_curve(scope, effect):
             ax.margins(x=0.06)
-            plots.number_axis(ax, max(len(_written(effect.values[end])) for end in (0, -1)))
+            plots.number_axis(ax, max(len(written(effect.values[end])) for end in (0, -1)))
         else:
-            places = np.arange(len(estimate))
-            ax.vlines(places, lower, upper, color=colour, alpha=0.35, linewidth=5)
-            ax.plot(places, estimate, "o", color=colour, markersize=6.5, clip_on=False)
             _name_levels(ax, effect.values, slant)
-        plots.percent_axis(ax, top)
         plots.label_panel(ax, effect.column)
-    return figure
+    return figure, panels
+
+
+def _draw(scope: Scope, ax: Axes, effect: Effect, cause: int, shift: float = 0.0) -> None:
+    estimate, lower, upper = (part[:, cause] for part in effect.band)
+    colour = plots.cause_colour(cause)
+    if _is_curve(scope, effect):
+        plots.draw_band(ax, effect.values, estimate, lower, upper, colour)
+    else:
+        places = np.arange(len(estimate)) + shift
+        ax.vlines(places, lower, upper, color=colour, alpha=0.35, linewidth=5)
+        ax.plot(places, estimate, "o", color=colour, markersize=6.5, clip_on=ax.get_yscale() == "log")
 
 
 def _name_levels(ax: Axes, values: list[Any], slant: bool) -> None:
-    labels = [plots.text(_written(value), 16) for value in values]
+    labels = [plots.text(written(value), 16) for value in values]
     style: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slant else {}
     ax.set_xticks(range(len(values)), labels, **style)
     ax.set_xlim(-0.5, len(values) - 0.5)
@@ -136,10 +202,6 @@ def _name_levels(ax: Axes, values: list[Any], slant: bool) -> None:
 def _in_words(effect: Effect, cause: int) -> str:
     risks = effect.band.estimate[:, cause]
     low, high = (
-        f"{percent(risks[i])} at {_written(effect.values[i])}" for i in (risks.argmin(), risks.argmax())
+        f"{percent(risks[i])} at {written(effect.values[i])}" for i in (risks.argmin(), risks.argmax())
     )
     return f"{effect.column}: from {low} to {high}."
-
-
-def _written(value: Any) -> str:
-    return "missing" if pd.isna(value) else number(value) if isinstance(value, float) else str(value)

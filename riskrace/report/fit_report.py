@@ -14,7 +14,8 @@ from riskrace.data.outcomes import Outcomes
 from riskrace.errors import InputError, check_number
 from riskrace.notices import Notice, collect_notices
 from riskrace.report.cohort import cohort_section
-from riskrace.report.effects import effects_section
+from riskrace.report.contrasts import contrasts_section
+from riskrace.report.effects import effects_section, hazards_section, strongest
 from riskrace.report.fit_quality import convergence_section, notices_section, parameters_section, verdict
 from riskrace.report.incidence import MeanRisks, incidence_section
 from riskrace.report.page import Section, render_page
@@ -54,7 +55,7 @@ def render_report(
     check_number("level", level, below=1)
     horizons = _default_horizons(model) if times is None else np.unique(check_times(times))
     # Predicting the cohort again would only repeat notices that the page already shows.
-    with collect_notices():
+    with collect_notices(), model._computing():
         frame = as_frame(pd.DataFrame(index=range(len(outcomes))) if X is None else X)
         if len(frame) != len(outcomes) or tuple(outcomes.causes) != tuple(model.causes_):
             raise InputError("The report needs the covariates and outcomes that the model was fitted to.")
@@ -62,8 +63,11 @@ def render_report(
         risks = MeanRisks.of(scope)
         findings = [cohort_section(scope), incidence_section(scope, risks)]
         if scope.varying:
-            findings.append(effects_section(scope))
-    findings += model._report_sections(frame, outcomes)
+            columns = strongest(scope)
+            findings += [
+                part(scope, columns) for part in (effects_section, hazards_section, contrasts_section)
+            ]
+        findings += model._report_sections(frame, outcomes)
     sections = [
         _headline(scope, risks, len(notices)),
         *findings,
@@ -96,13 +100,11 @@ def _headline(scope: Scope, risks: MeanRisks, n_notices: int) -> Section:
         findings.append(f"{words} for {scope.name(cause)}")
     text = [
         f"Of {counted(len(scope.subjects), 'subject')}, {events:,} had an event during follow-up. "
-        f"By time {number(horizon, 4)}, the model puts the average risk at {listed(findings)}.",
+        f"By time {number(horizon, 4)}, the model puts the average risk at {listed(findings)}{scope.since}.",
         judged.words,
     ]
     if len(findings) < len(scope.events):
         text[0] += " The table of risks has the rarer causes too."
-    if "time_varying" in scope.outcomes.kinds:
-        text[0] += " That is if each subject's covariates kept their first values."
     if n_notices:
         text[-1] += f" Please also read the {counted(n_notices, 'notice').removeprefix('1 ')} below."
     return Section(f"In short: {judged.heading.lower()}", text, tone="good" if judged.sound else "warning")

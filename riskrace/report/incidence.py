@@ -12,17 +12,20 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
 from riskrace.baselines import aalen_johansen, aalen_johansen_se
-from riskrace.curves import Band
+from riskrace.curves import Band, summarise
 from riskrace.metrics.life_table import approximations, count_at_risk, exit_times
 from riskrace.report import plots
+from riskrace.report.followed import followed_curves
 from riskrace.report.page import Section
-from riskrace.report.scope import MOST_CAUSES, MOST_DRAWS, TIMES_AT_ONCE, Scope
+from riskrace.report.scope import MOST_CAUSES, MOST_DRAWS, Scope
 from riskrace.report.wording import BLANK, level_name, listed, number, percent, risk
 
 MOST_SUBJECTS = 2048
 _MOST_HORIZONS = 12
 #: The curve is interpolated between this many times, which leaves room for four horizons in one prediction.
-_CURVE_POINTS = TIMES_AT_ONCE - 4
+_CURVE_POINTS = 12
+#: The hazard of a changing cohort is taken as level within each of this many cells.
+_CELLS = 48
 _MOST_STEPS = 600
 #: The figure stops once fewer subjects than this remain, as single events then make the steps leap.
 _FEWEST_AT_RISK = 5
@@ -39,11 +42,17 @@ class MeanRisks:
     @classmethod
     def of(cls, scope: Scope) -> "MeanRisks":
         """Predict all the times that the figure, the table and the headline need."""
-        times = np.unique([*_curve_times(scope), *_table_horizons(scope), scope.main_horizon])
-        rows = sample_subjects(scope)
-        band = scope.risks(
-            scope.X.iloc[rows if scope.model.encoder_.columns else rows[:1]], times, pooled=True
-        )
+        horizons, rows = [*_table_horizons(scope), scope.main_horizon], scope.sample(MOST_SUBJECTS)
+        if scope.changing and _observable(scope):
+            edges = _spread_times(scope, scope.model.last_time_, _CELLS)
+            times = np.unique([*edges[1:], *horizons])
+            band = summarise(*followed_curves(scope, rows, edges, times), "cif", scope.level)
+            band = Band(*np.where(times > scope.model.last_time_, np.nan, band))
+        else:
+            rows = rows if scope.model.encoder_.columns else scope.subjects
+            times = np.unique([*_spread_times(scope, _last_drawn(scope), _CURVE_POINTS)[1:], *horizons])
+            design = scope.design[rows if scope.model.encoder_.columns else rows[:1]]
+            band = summarise(*scope.pooled(design, times), "cif", scope.level)
         return cls(times, band, len(rows))
 
     def at(self, cause: int, time: float) -> tuple[float, float, float]:
@@ -54,23 +63,12 @@ class MeanRisks:
         return estimate, lower, upper
 
 
-def sample_subjects(scope: Scope) -> np.ndarray:
-    """The first rows of all subjects, or of a seeded sample that keeps the cohort's mix of outcomes."""
-    subjects, outcomes = scope.subjects, scope.outcomes
-    if len(subjects) <= MOST_SUBJECTS or not scope.model.encoder_.columns:
-        return subjects
-    rng = np.random.default_rng(scope.model.random_state)
-    order = np.lexsort((rng.random(len(subjects)), outcomes.time[subjects], outcomes.cause[subjects]))
-    places = (np.arange(MOST_SUBJECTS) + rng.random()) * len(subjects) / MOST_SUBJECTS
-    return subjects[order[places.astype(int)]]
-
-
 def incidence_section(scope: Scope, risks: MeanRisks) -> Section:
     """The figure and the table of the cohort's risks."""
     text = "The chance of having had the event"
     if len(scope.events) > 1:
         text = "The chance of having had each cause as the first event"
-    text += " by a given time (the cumulative incidence)."
+    text += f" by a given time (the cumulative incidence){scope.since}."
     text += " The coloured curve is the model's average over the cohort"
     text += f", and the shading is its {scope.interval}." if scope.has_bands else "."
     if _observable(scope):
@@ -103,13 +101,13 @@ def _table_horizons(scope: Scope) -> np.ndarray:
     return scope.horizons[np.linspace(0, count - 1, min(count, _MOST_HORIZONS)).round().astype(int)]
 
 
-def _curve_times(scope: Scope) -> np.ndarray:
-    """Times up to the figure's end, close together where the events are and never far apart."""
-    end, table = _last_drawn(scope), scope.life_table
-    knots = np.unique([0, *table.event_times[table.event_times < end], end])
+def _spread_times(scope: Scope, end: float, cells: int) -> np.ndarray:
+    """Times from the origin to `end`, close together where the events are and never far apart."""
+    start, table = scope.origin, scope.life_table
+    knots = np.unique([start, *table.event_times[table.event_times < end], end])
     events = np.append(0, table.events.sum(axis=0).cumsum())[table.steps_by(knots)]
-    progress = knots / end + events / max(events[-1], 1)
-    return np.interp(np.linspace(0, progress[-1], _CURVE_POINTS + 1)[1:], progress, knots)
+    progress = (knots - start) / (end - start or 1) + events / max(events[-1], 1)
+    return np.interp(np.linspace(0, progress[-1], cells + 1), progress, knots)
 
 
 def _figure(scope: Scope, risks: MeanRisks) -> Figure:
@@ -122,22 +120,22 @@ def _figure(scope: Scope, risks: MeanRisks) -> Figure:
         alt=f"Cumulative incidence against time. By time {number(horizon)} the model's average is {reached}.",
     )
     events = scope.life_table.event_times
-    steps = np.unique([0, *events[events < end], end])
+    steps = np.unique([scope.origin, *events[events < end], end])
     if len(steps) > _MOST_STEPS:
-        steps = np.linspace(0, end, _MOST_STEPS)
+        steps = np.linspace(scope.origin, end, _MOST_STEPS)
     observed = aalen_johansen(scope.outcomes, steps)
-    fine = np.linspace(0, end, 300)
+    fine = np.linspace(scope.origin, end, 300)
     for ax, cause in zip(panels, causes, strict=True):
-        curves = [_smooth(risks.times, part[0, cause], fine) for part in risks.band]
+        curves = [_smooth(risks.times - fine[0], part[0, cause], fine - fine[0]) for part in risks.band]
         plots.draw_band(ax, fine, curves[0], curves[1], curves[2], plots.cause_colour(cause), "Model")
         if _observable(scope):
             label = "Observed (approximate)" if approximations(scope.outcomes) else "Observed"
             ax.step(steps, observed[1 + cause], where="post", color=plots.INK, linewidth=1, label=label)
-        ax.set_xlim(0, end)
+        ax.set_xlim(scope.origin, end)
         plots.percent_axis(ax, np.nanmax(np.append(curves, observed[1 + cause])))
         plots.label_panel(ax, scope.name(cause, capital=True), "Time (subjects still followed)", "Risk")
         _count_under_ticks(ax, scope)
-    early = np.interp(end / 3, risks.times, risks.band.estimate[0, causes[0]])
+    early = np.interp(fine[len(fine) // 3], risks.times, risks.band.estimate[0, causes[0]])
     free_corner: Any = "lower right" if early > 0.6 * panels[0].get_ylim()[1] else "upper left"
     panels[0].legend(loc=free_corner, frameon=False, fontsize=9, labelcolor=plots.INK)
     return figure
@@ -145,9 +143,10 @@ def _figure(scope: Scope, risks: MeanRisks) -> Figure:
 
 def _smooth(times: np.ndarray, values: np.ndarray, fine: np.ndarray) -> np.ndarray:
     """Interpolate from no risk at time 0, without overshoot, so that a rising curve still rises."""
-    if not np.isfinite(values).all():
+    # Between times that nearly coincide, the slope is rounding error.
+    apart = (times > 0) & (np.diff(times, prepend=0) > 1e-3 * times) & np.isfinite(values)
+    if not apart.any():
         return np.full(len(fine), np.nan)
-    apart = np.diff(times, prepend=0) > 1e-3 * times  # between closer times, the slope is rounding error
     return PchipInterpolator(np.append(0, times[apart]), np.append(0, values[apart]))(fine)
 
 
@@ -161,9 +160,11 @@ def _count_under_ticks(ax: Axes, scope: Scope) -> None:
 
 
 def _followed(scope: Scope, times: np.ndarray) -> np.ndarray:
-    """The number at risk. At time 0 that is those who are followed from the start."""
+    """The number at risk. At the origin that is those who are followed from the start."""
     table = scope.life_table
-    return count_at_risk(table.entry, table.exit, np.maximum(times, np.finfo(float).tiny))
+    return count_at_risk(
+        table.entry, table.exit, np.where(times == scope.origin, np.nextafter(times, np.inf), times)
+    )
 
 
 def _table(scope: Scope, risks: MeanRisks) -> pd.DataFrame:
@@ -178,7 +179,8 @@ def _table(scope: Scope, risks: MeanRisks) -> pd.DataFrame:
         lines.append(
             {
                 "Outcome": "" if column else scope.name(cause, capital=True),
-                "By time": number(time, 4) + (" (extrapolated)" if beyond else ""),
+                "By time": number(time, 4)
+                + (" (after follow-up)" if scope.changing else " (extrapolated)") * bool(beyond),
                 "Still followed": followed[column],
                 "Model": risk(*risks.at(cause, time)),
                 "Observed": BLANK if beyond else seen,
@@ -206,18 +208,16 @@ def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
         notes.append(
             f"The observed risks are only approximate, and may stray from a model that is right: {words}."
         )
-    if outcomes.used.sum() > len(scope.subjects):
+    late = (outcomes.entry[scope.subjects] > scope.origin).any()
+    if scope.changing and _observable(scope):
+        reasons = ["some subjects entered late"] * bool(late)
+        reasons += ["covariates change over time"] * ("time_varying" in outcomes.kinds)
         notes.append(
-            "Subjects have several rows. The model's curve averages over each subject's first row, so it is "
-            "the risk if covariates kept their first values. The observed risks follow the values as they "
-            "really changed, so the two can differ even if the model is right."
+            f"As {listed(reasons)}, the model's curve is built as the observed one is: from the hazards of "
+            "the subjects who were being followed at each time, with the covariates that they had then."
         )
-    if (outcomes.entry[scope.subjects] > 0).any():
-        notes.append(
-            "Some subjects entered late. The model's curve is the risk from time 0 for subjects like those "
-            "who entered. The observed curve misses whatever happened before the first entry, and is "
-            "unsteady while few are followed."
-        )
+    if late:
+        notes.append("The observed curve is unsteady wherever few are followed, as they may be early on.")
     details = []
     if _observable(scope):
         details.append(f"Observed risks come with {level_name(scope.level)} confidence intervals.")

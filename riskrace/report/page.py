@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from riskrace import __version__
 from riskrace.report.wording import BLANK, cell
 
-_FIGURE_CELL = re.compile(rf"[-<>]?\d|{BLANK}$|$")
+_FIGURE_CELL = re.compile(rf"[-+<>]?\d|{BLANK}$|all$|$")
 _SVG_ID = re.compile(r'(?<=id=")[a-z][0-9a-f]{10}(?=")|(?<=#)[a-z][0-9a-f]{10}(?=[")])')
 
 

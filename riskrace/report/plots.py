@@ -31,6 +31,7 @@ def new_figure(
     title: str = "",
     one_scale: bool = False,
     foot: float = _BOTTOM,
+    legend: float = 0.0,
 ) -> tuple[Figure, list[Axes]]:
     """A figure as wide as the page, and its panels in reading order.
 
@@ -39,6 +40,8 @@ def new_figure(
     height, foot
         The height of a panel and of the room under it, in inches. The default room holds one line of tick
         labels and an axis label.
+    legend
+        The height of the room for `legend_below`.
     alt
         A description for those who cannot see the figure.
     title
@@ -51,7 +54,7 @@ def new_figure(
     gap = _GAP if one_scale else _LEFT + _RIGHT
     width = (_WIDTH - _LEFT - _RIGHT - gap * (columns - 1)) / columns
     line_height = _TOP + height + foot
-    total = lines * line_height + (_TOP if title else 0)
+    total = lines * line_height + (_TOP if title else 0) + legend
     figure = Figure(figsize=(_WIDTH, total), facecolor="white")
     figure.set_layout_engine("none")
     figure.set_label(alt)
@@ -60,7 +63,7 @@ def new_figure(
     panels = []
     for index in range(n_panels):
         line, column = divmod(index, columns)
-        left, bottom = _LEFT + column * (width + gap), (lines - 1 - line) * line_height + foot
+        left, bottom = _LEFT + column * (width + gap), (lines - 1 - line) * line_height + foot + legend
         ax = figure.add_axes((left / _WIDTH, bottom / total, width / _WIDTH, height / total))
         panels.append(_style(ax, labelled=not (one_scale and column)))
     return figure, panels
@@ -73,6 +76,11 @@ def label_panel(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
     ax.set_title(text(title, room), loc="left", y=1.0, pad=7, size=10, color=INK)
     ax.set_xlabel(text(x, room + 6), size=9, color=MUTED)
     ax.set_ylabel(text(y), size=9, color=MUTED)
+
+
+def legend_below(figure: Figure, marks: Any, labels: list[str], columns: int = 6) -> None:
+    """One legend for all panels, in the room that `new_figure` left for it."""
+    figure.legend(marks, labels, loc="lower center", ncols=columns, frameon=False, fontsize=9, labelcolor=INK)
 
 
 def percent_axis(ax: Axes, top: float) -> None:

@@ -1,18 +1,19 @@
 """What the report's sections describe: which subjects, causes, times and draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from riskrace.curves import Band
+from riskrace.curves import Band, Curves, CurveSource
 from riskrace.data.cells import label_key, recode, spellings, to_numbers
 from riskrace.data.columns import find_column
 from riskrace.data.outcomes import Outcomes
 from riskrace.metrics.life_table import LifeTable, first_rows
-from riskrace.report.wording import cause_name, level_name
+from riskrace.paths import Paths, Periods
+from riskrace.report.wording import cause_name, level_name, number
 
 if TYPE_CHECKING:
     from riskrace.estimator import SurvivalEstimator
@@ -22,7 +23,7 @@ MOST_CAUSES = 6
 #: A number with no more values than this, such as a stage, is shown as categories are.
 FEW_VALUES = 4
 #: Every prediction is of this many times, so that a model compiles its curves at most once for a report.
-TIMES_AT_ONCE = 16
+_TIMES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,27 @@ class Scope:
     outcomes: Outcomes
     level: float
     horizons: np.ndarray
+
+    @cached_property
+    def design(self) -> np.ndarray:
+        """The encoded covariates of every row."""
+        return self.model._design(self.X)
+
+    @cached_property
+    def origin(self) -> float:
+        """The first entry. Nothing is known of the time before it, so risks count from there."""
+        return float(self.outcomes.entry[self.outcomes.used].min())
+
+    @property
+    def since(self) -> str:
+        """Words to follow a risk, if it does not count from time 0."""
+        return f", if event-free at time {number(self.origin, 4)}" if self.origin else ""
+
+    @property
+    def changing(self) -> bool:
+        """Whether late entries or later rows change the mix of risks, so that no first rows describe it."""
+        late = self.outcomes.entry[self.outcomes.used].max() > self.origin
+        return bool(late and (self.model.encoder_.features or self.model._remembers_entry))
 
     @cached_property
     def subjects(self) -> np.ndarray:
@@ -65,7 +87,7 @@ class Scope:
     @property
     def main_horizon(self) -> float:
         """The horizon of the headline and the effects: the latest one within follow-up."""
-        inside = self.horizons[(self.horizons > 0) & (self.horizons <= self.model.last_time_)]
+        inside = self.horizons[(self.horizons > self.origin) & (self.horizons <= self.model.last_time_)]
         return float(inside[-1] if len(inside) else self.model.default_times_[-1])
 
     @property
@@ -98,11 +120,27 @@ class Scope:
         codes = recode(codes, texts.to_pylist(), lambda key: positions.get(key, -1), -1)
         return pd.Series(pd.Categorical.from_codes(codes, levels))
 
-    def risks(self, X: pd.DataFrame, times: np.ndarray, *, pooled: bool = False) -> Band:
-        """The cumulative incidences of each row or, if `pooled`, of their average as a single row."""
-        predict = self.model.predict_mean_curves if pooled else self.model.predict_curves
-        groups = np.pad(times, (0, -len(times) % TIMES_AT_ONCE), mode="edge").reshape(-1, TIMES_AT_ONCE)
-        curves = [predict(X, group, level=self.level, max_draws=MOST_DRAWS) for group in groups]
-        shape = (3, -1, len(self.model.causes_), TIMES_AT_ONCE)
-        parts = [frame[["cif", "lower", "upper"]].to_numpy().T.reshape(shape) for frame in curves]
-        return Band(*np.concatenate(parts, axis=-1)[..., : len(times)])
+    def sample(self, most: int) -> np.ndarray:
+        """The first rows of all subjects, or of a seeded sample that keeps the cohort's mix of outcomes."""
+        subjects, outcomes = self.subjects, self.outcomes
+        if len(subjects) <= most:
+            return subjects
+        rng = np.random.default_rng(self.model.random_state)
+        order = np.lexsort((rng.random(len(subjects)), outcomes.time[subjects], outcomes.cause[subjects]))
+        return subjects[order[((np.arange(most) + rng.random()) * len(subjects) / most).astype(int)]]
+
+    def source(self, paths: Paths, kind: str) -> CurveSource:
+        """The curves of some subjects under the report's draws."""
+        return replace(self.model._source(paths, kind, MOST_DRAWS), width=_TIMES_AT_ONCE)
+
+    def band(self, design: np.ndarray, time: float, kind: str = "cif") -> Band:
+        """One kind of curve at one time, with axes (rows, causes), for rows that enter at the origin."""
+        band = self.source(self._entering(design), kind).band(np.array([time]), kind, self.level)
+        return Band(*(part[..., 0] for part in band))
+
+    def pooled(self, design: np.ndarray, times: np.ndarray) -> tuple[Curves | None, Curves | None]:
+        """The draws and the point curves of the average of rows that enter at the origin."""
+        return self.source(self._entering(design), "cif").pooled(times)
+
+    def _entering(self, design: np.ndarray) -> Paths:
+        return Paths.of(design, Periods(np.full(len(design), self.origin), np.arange(len(design))), "entry")

@@ -31,6 +31,26 @@ def risk(estimate: float, lower: float, upper: float) -> str:
     return percent(estimate) + ("" if np.isnan(lower) else f" ({percent(lower)} to {percent(upper)})")
 
 
+def estimate(value: float, lower: float, upper: float, digits: int = 2) -> str:
+    """A number, followed by its interval if it has one."""
+    if np.isnan(lower) or upper - lower <= 1e-9 * abs(value):
+        return number(value, digits)
+    return f"{number(value, digits)} ({number(lower, digits)} to {number(upper, digits)})"
+
+
+def points(difference: float, lower: float, upper: float) -> str:
+    """A difference of probabilities in percentage points, followed by its interval if it has one."""
+    first, low, high = (f"{100 * value:+.1f}" for value in (difference, lower, upper))
+    return first if np.isnan(lower) else f"{first} ({low} to {high})"
+
+
+def written(value: object) -> str:
+    """A value of a covariate."""
+    if value is None or value != value:
+        return "missing"
+    return number(value) if isinstance(value, float) else str(value)
+
+
 def level_name(level: float) -> str:
     """The probability inside an interval: "95%"."""
     return f"{100 * level:g}%"

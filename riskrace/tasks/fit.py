@@ -10,7 +10,7 @@ from riskrace.base import Model
 from riskrace.cohort import UNKNOWN_CAUSE
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.outcomes import Outcomes
-from riskrace.data.table import Table, load_new_rows, load_table
+from riskrace.data.table import Table, load_table
 from riskrace.devices import local_devices
 from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
@@ -19,7 +19,7 @@ from riskrace.models import model_from_config, record_settings
 from riskrace.notices import collect_notices, notify
 from riskrace.report import render_report
 from riskrace.tables import write_csv
-from riskrace.tasks.predict import Rows, check_horizons, write_predictions
+from riskrace.tasks.predict import Rows, check_horizons, read_rows, write_predictions
 from riskrace.tasks.result import Job, Result
 
 FILES = ("model.zip", "parameters.csv", "predictions.csv", "predictions.parquet", "report.html")
@@ -33,6 +33,10 @@ def run(job: Job) -> Result:
     check_horizons(config)
     model = model_from_config(config)
     local_devices(config["device"])
+    if not isinstance(model, SurvivalEstimator):
+        from riskrace.tasks import classify
+
+        return classify.fit(job, model)
     with job.timed("read"):
         table = load_table(config["data"])
         rows = _rows_to_predict(config, table)
@@ -112,10 +116,12 @@ def _rows_to_predict(config: dict[str, Any], table: Table) -> Rows:
     """Read and try the rows now, so that a fault in them does not surface after a long fit."""
     path = config["predict"]["path"]
     if path is None:
-        return Rows(table.X, table.y.get("id"))
-    with collect_notices():
-        encoder = CovariateEncoder.learn(table.X)
-    rows = Rows(*load_new_rows(path, config["data"], encoder.columns))
-    with collect_notices():
-        encoder.transform(rows.X)
+        rows = Rows.of_table(table)
+    else:
+        with collect_notices():
+            encoder = CovariateEncoder.learn(table.X)
+        rows = read_rows(path, config["data"] | table.y.attrs["names"], encoder.columns)
+        with collect_notices():
+            encoder.transform(rows.X)
+    rows.check(config["predict"]["landmark"])
     return rows

@@ -7,38 +7,74 @@ import numpy as np
 import pandas as pd
 
 from riskrace.curves import check_times
-from riskrace.data.table import load_new_rows, load_table
-from riskrace.errors import InputError
+from riskrace.data.columns import counted, find_column, quote, require_columns
+from riskrace.data.outcomes import number_subjects
+from riskrace.data.reading import read_table
+from riskrace.data.table import Table, load_table
+from riskrace.errors import InputError, check_choice
 from riskrace.estimator import SurvivalEstimator
+from riskrace.notices import notify
+from riskrace.paths import Periods, check_landmark
 from riskrace.storage import load
-from riskrace.tables import write_csv
+from riskrace.tables import FORMATS, write_table
 from riskrace.tasks.result import Job, Result
 
-FILES = ("predictions.csv",)
+FILES = ("predictions.csv", "predictions.parquet")
 
 
 class Rows(NamedTuple):
-    """The covariates to predict for, and their subjects if ``data.id`` names them."""
+    """The covariates to predict for, and those of the columns entry, id and time that their table has."""
 
     X: pd.DataFrame
-    ids: pd.Series | None
+    outcomes: pd.DataFrame
+
+    @classmethod
+    def of_table(cls, table: Table) -> "Rows":
+        """The rows of a cohort."""
+        return cls(table.X, table.y)
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame, data: Mapping[str, Any], columns: Sequence[str]) -> "Rows":
+        """The covariates `columns` of a table as it was read, and the roles that `data` names."""
+        names = require_columns(frame, columns, "The model needs every covariate that it was fitted with.")
+        roles = {role: data[role] and find_column(frame, data[role]) for role in ("entry", "id", "time")}
+        roles = {role: name for role, name in roles.items() if name}
+        X, outcomes = frame[names].set_axis(list(columns), axis=1), frame[list(roles.values())]
+        X.attrs = {**frame.attrs, "names": dict(zip(columns, names, strict=True))}
+        outcomes = outcomes.set_axis(list(roles), axis=1)
+        outcomes.attrs = {**frame.attrs, "names": roles}
+        return cls(X, outcomes)
+
+    @property
+    def periods(self) -> pd.DataFrame | None:
+        """The ``periods`` of a prediction. Without entries, an id only labels its row."""
+        return self.outcomes if "entry" in self.outcomes else None
+
+    def check(self, landmark: Any) -> Periods:
+        """Refuse what no model could predict."""
+        if landmark == "entry" and self.periods is None:
+            raise InputError("predict.landmark=entry needs a column of entry times. Name it in data.entry.")
+        if self.periods is None and "id" in self.outcomes:
+            number_subjects(self.outcomes)
+        return Periods.read(self.periods, len(self.X))
 
 
 def run(job: Job) -> Result:
     """Load a model and write its predictions."""
     config = job.config
-    if config["load"] is None:
-        raise InputError("task=predict needs a saved model, such as load=out/model.zip.")
     check_horizons(config)
     with job.timed("read"):
-        model = load(config["load"])
-        config["precision"] = config["precision"] or model.precision
-        model.set_params(device=config["device"], precision=config["precision"])
+        model = load_model(config)
+    if not isinstance(model, SurvivalEstimator):
+        from riskrace.tasks import classify
+
+        return classify.predict(job, model)
+    with job.timed("read"):
         rows = _rows_of(config, model.encoder_.columns)
     predictions = write_predictions(job, model, rows)
     del config["model"], config["inference"]  # the saved model has its own
     summary = {
-        "headline": f"Predicted {len(rows.X):,} rows with {model.title}.",
+        "headline": f"Predicted {counted(len(rows.X), 'row')} with {model.title}.",
         "title": model.title,
         "rows": len(rows.X),
         "rows_used": len(rows.X),
@@ -47,32 +83,107 @@ def run(job: Job) -> Result:
     return Result(model=model, predictions=predictions, summary=summary)
 
 
+def load_model(config: dict[str, Any]) -> Any:
+    """The saved model, set to the run's device and precision."""
+    if config["load"] is None:
+        raise InputError("task=predict needs a saved model, such as load=out/model.zip.")
+    model = load(config["load"])
+    config["precision"] = config["precision"] or model.precision
+    return model.set_params(device=config["device"], precision=config["precision"])
+
+
 def check_horizons(config: Mapping[str, Any]) -> None:
-    """Refuse a wrong ``predict.times`` before any work is done."""
-    if config["predict"]["times"] is not None:
-        check_times(config["predict"]["times"], "predict.times")
+    """Refuse wrong times, a wrong landmark or a wrong format before any work is done."""
+    settings = config["predict"]
+    check_choice("predict.format", settings["format"], FORMATS)
+    landmark = check_landmark(settings["landmark"], "predict.landmark")
+    if isinstance(settings["landmark"], list):
+        raise InputError(
+            "predict.landmark must be one time. For several, use --multirun predict.landmark=1,2."
+        )
+    if settings["times"] is not None:
+        times = check_times(settings["times"], "predict.times")
+        if isinstance(landmark, np.ndarray) and 0 < landmark[0] >= times.max():
+            raise InputError(
+                f"No time in predict.times is after predict.landmark={landmark[0]:g}. Times count from "
+                f"time 0: for the {times.max():g} after the landmark, ask for {landmark[0] + times.max():g}."
+            )
+
+
+def read_rows(path: str, data: Mapping[str, Any], columns: Sequence[str]) -> Rows:
+    """Read the rows to predict, whose covariates are `columns`."""
+    frame = read_table(path)
+    return Rows.of_frame(frame, recognise_columns(frame, data, columns), columns)
+
+
+def recognise_columns(frame: pd.DataFrame, data: Mapping[str, Any], columns: Sequence[str]) -> dict[str, Any]:
+    """The settings `data`, with an entry and a repeating id filled in if their names give them away."""
+    data = dict(data)
+    usual = {"entry": ("entry", "start", "tstart"), "id": ("id",)}
+    covariates = {find_column(frame, column) for column in columns}
+    found = {
+        role: next(
+            filter(None, (find_column(frame, name) for name in ([data[role]] if data[role] else names))), None
+        )
+        for role, names in usual.items()
+        if data[role] is not False
+    }
+    entry, subject = (None if found.get(role) in covariates else found.get(role) for role in usual)
+    repeats = entry and subject and not frame[subject].is_unique
+    for role, name in (("entry", entry), ("id", subject)):
+        if data[role] is None and name and (repeats or name == find_column(frame, "entry")):
+            data[role] = name
+            notify(
+                "column_recognised",
+                f"Column {quote(name)} of the rows to predict was read as data.{role}. "
+                f"If it is not, set data.{role}=false.",
+            )
+    return data
+
+
+def prediction_table(
+    config: Mapping[str, Any], model: SurvivalEstimator, frame: pd.DataFrame
+) -> pd.DataFrame:
+    """The predictions for a table as it was read, which may be one chunk of a file."""
+    return _predict(config["predict"], model, Rows.of_frame(frame, config["data"], model.encoder_.columns))
 
 
 def write_predictions(job: Job, model: SurvivalEstimator, rows: Rows) -> pd.DataFrame:
-    """Write ``predictions.csv``, and return its table."""
+    """Write the file of predictions, and return its table."""
     settings = job.config["predict"]
     with job.timed("predict"):
-        table = model.predict_curves(
-            rows.X, settings["times"], "cif", settings["level"], max_draws=settings["max_draws"]
+        table = _predict(settings, model, rows)
+        write_table(job.folder.staged(f"predictions.{settings['format']}"), table)
+    return table
+
+
+def _predict(settings: Mapping[str, Any], model: SurvivalEstimator, rows: Rows) -> pd.DataFrame:
+    options = {key: settings[key] for key in ("times", "level", "landmark", "max_draws")}
+    periods = rows.check(settings["landmark"])
+    if periods.ids is not None and len(periods.ids) < len(rows.X):
+        notify(
+            "covariate_paths",
+            "Each id has one predicted curve, which follows its rows in turn and then keeps the last. "
+            "It takes the covariates' course as known in advance.",
         )
-        if rows.ids is not None:
-            table.insert(0, "id", np.asarray(rows.ids)[table.pop("row")])
-        write_csv(job.folder.staged("predictions.csv"), table)
+    if settings["landmark"] is None and len(rows.X) and periods.entry.min() > 0:
+        notify(
+            "predicted_from_zero",
+            "The predicted risks count from time 0, though every subject entered later. For the risk of a "
+            "subject who is event-free on entry, or at a time, set predict.landmark to entry or that time.",
+        )
+    table = model.predict_curves(rows.X, periods=rows.periods, **options)
+    if "row" in table and "id" in rows.outcomes:
+        table.insert(0, "id", np.asarray(rows.outcomes["id"])[table.pop("row")])
     return table
 
 
 def _rows_of(config: Mapping[str, Any], columns: Sequence[str]) -> Rows:
     path = config["predict"]["path"] or config["data"]["path"]
     if path is not None:
-        return Rows(*load_new_rows(path, config["data"], columns))
+        return read_rows(path, config["data"], columns)
     if config["data"]["name"] is not None:
-        table = load_table(config["data"])
-        return Rows(table.X, table.y.get("id"))
+        return Rows.of_table(load_table(config["data"]))
     if columns:
         raise InputError(f"task=predict needs predict.path: a file with the columns {', '.join(columns)}.")
-    return Rows(pd.DataFrame(index=range(1)), None)
+    return Rows(pd.DataFrame(index=range(1)), pd.DataFrame())
