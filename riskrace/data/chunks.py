@@ -21,7 +21,7 @@ from riskrace.data.dialect import Dialect, sniff
 from riskrace.data.reading import existing, kind_of, read_table, reading, text_frame, tidy_cells
 from riskrace.data.streams import is_gzip
 from riskrace.errors import InputError
-from riskrace.notices import notify
+from riskrace.notices import collect_notices, notify
 
 #: The size of a chunk, unless its rows are given.
 CHUNK_CELLS = 1 << 21
@@ -135,6 +135,15 @@ def find_pieces(path: str | os.PathLike[str], *, split: bool = True) -> list[Pie
             size = file.stat().st_size * (stop - first) / max(metadata.num_rows, 1)
             pieces.append(Piece(*whole, size, partition, tuple(groups), first))
     return pieces
+
+
+def first_chunk(path: str | os.PathLike[str]) -> pd.DataFrame:
+    """The first rows of a file or folder, read without notices. Refuses one that has none."""
+    with collect_notices():
+        for piece in find_pieces(path):
+            for chunk in piece.chunks(None):
+                return chunk
+    raise InputError(f"{Path(path).name} has column names but no rows. Export it again with its rows.")
 
 
 def subject_starts(ids: pd.Series) -> np.ndarray:

@@ -12,7 +12,7 @@ from riskrace.notices import notify
 from riskrace.progress import progress_bar
 from riskrace.scaling import hosts
 from riskrace.scaling.batches import Batches
-from riskrace.scaling.climbing import RATE_CUT, Climber
+from riskrace.scaling.climbing import RATE_CUT, ROUND_STEPS, Climber
 from riskrace.scaling.problem import Point, Problem
 from riskrace.scaling.settings import Settings
 
@@ -44,8 +44,9 @@ def maximise(problem: Problem, batches: Batches, settings: Settings, seed: int) 
     with progress_bar(None, "step"):
         point, rate, restarts = _search(climber, sample, settings)
         point = _simplify(climber, point, sample, settings.select, rate, until=2 * budget // 3)
+        cuts = 3 if batches.count <= ROUND_STEPS else 1  # the mean of a longer round needs no lower rate
         point, last = climber.climb(
-            "final climb", point, rate * RATE_CUT**2, cuts=1, rounds=_MOST_ROUNDS, until=budget, final=True
+            "final climb", point, rate * RATE_CUT**2, cuts=cuts, rounds=_MOST_ROUNDS, until=budget, final=True
         )
     if climber.divergences:
         notify(

@@ -5,7 +5,7 @@ Each process reads its own pieces of the table. What they find does not depend o
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from riskrace import limits
 from riskrace.data.cells import spellings, to_numbers
-from riskrace.data.chunks import Piece, find_pieces, rows_for, subject_starts
+from riskrace.data.chunks import Piece, find_pieces, first_chunk, rows_for, subject_starts
 from riskrace.data.columns import place, quote, require_columns
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.outcomes import shortest_stay
@@ -24,7 +24,7 @@ from riskrace.data.screening import screen
 from riskrace.data.table import column_roles
 from riskrace.data.tally import Tally
 from riskrace.errors import InputError
-from riskrace.notices import Notice, collect_notices, notify
+from riskrace.notices import Notice, notify
 from riskrace.progress import progress_bar
 from riskrace.scaling import hosts
 from riskrace.scaling.batches import SAMPLE_ROWS, Batches
@@ -72,8 +72,7 @@ class Scan:
         self.source, self._chunk_rows = Path(data["path"]).name, data["chunk_rows"]
         head = hosts.each(lambda: self._look(data, roles_of))[0]
         self.roles, self.columns, self._categorical = head
-        with collect_notices():
-            self._pieces = find_pieces(data["path"], split="id" not in self.roles)
+        self._pieces = find_pieces(data["path"], split="id" not in self.roles)
         self._most = min(SAMPLE_ROWS, 8 * rows_for(len(self.columns)))
         found = _Findings()
         for other in hosts.each(self._survey):
@@ -144,11 +143,7 @@ class Scan:
 
     def _look(self, data: Mapping[str, Any], roles_of: Roles) -> Any:
         """Give the columns their roles, from the first rows."""
-        pieces = find_pieces(data["path"])
-        with collect_notices(), closing(c for piece in pieces for c in piece.chunks(None)) as chunks:
-            head = next(chunks, None)
-        if head is None:
-            raise InputError(f"{self.source} has column names but no rows. Export it again with its rows.")
+        head = first_chunk(data["path"])
         roles, chosen, categorical = roles_of(head, data)
         categorical = [name for name in categorical if name not in roles.values()]
         if chosen is None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from riskrace.data.cells import as_text
-from riskrace.data.chunks import Piece, find_pieces, rows_for
+from riskrace.data.chunks import find_pieces, first_chunk, rows_for
 from riskrace.data.columns import counted
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.table import Table, load_table
@@ -90,6 +90,7 @@ def try_new_rows(config: Mapping[str, Any], encoder: CovariateEncoder) -> None:
     def encode() -> None:
         if config["predict"]["path"] is not None and hosts.rank() == 0:
             rows = config["data"]["chunk_rows"] or rows_for(len(encoder.features))
+            first_chunk(config["predict"]["path"])
             for piece in find_pieces(config["predict"]["path"]):
                 for chunk in piece.chunks(rows):
                     encoder.transform(chunk)
@@ -155,11 +156,14 @@ def _write_file_predictions(job: Job, model: Any, path: str, roles: Mapping[str,
     outcomes = len(getattr(model, "causes_", ())) or len(model.classes_)
     lines = outcomes * (len(times) if isinstance(times, list) else 3)
     rows = data["chunk_rows"] or min(rows_for(len(model.encoder_.features)), max(_LINES_AT_ONCE // lines, 1))
+    head = first_chunk(path)
+    if roles is None and isinstance(model, SurvivalEstimator):
+        data = predict.recognise_columns(head, data, model.encoder_.columns)
     subject = data["id"] or None
-    pieces: list[Piece] = find_pieces(path, split=subject is None)
+    pieces = find_pieces(path, split=subject is None)
     whole_ids = subject is not None and all(piece.has_integers(subject) for piece in pieces)
     chunks = (chunk for piece in pieces for chunk in piece.chunks(rows, subject=subject))
-    return _write_predictions(job, model, chunks, roles, ids_as_text=not whole_ids)
+    return _write_predictions(job, model, chunks, data, ids_as_text=not whole_ids)
 
 
 def _write_predictions(
@@ -188,10 +192,6 @@ def _write_predictions(
                     table["id"] = as_text(table["id"]).to_pandas().array
                 done += len(chunk)
                 yield table
-        if not done:
-            raise InputError(
-                "The table to predict has column names but no rows. Export it again with its rows."
-            )
 
     with job.timed("predict"):
         write_table(job.folder.staged(f"predictions.{config['predict']['format']}"), tables())

@@ -1,0 +1,111 @@
+"""The racing posterior as the optimiser sees it: its prior, its gradients, and its step on accelerators."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from racing.map.problem import RacingProblem
+from racing.priors import Priors
+from riskrace.cohort import Cohort
+from riskrace.devices import make_key
+from riskrace.scaling import hosts
+from riskrace.scaling.batches import Batches
+from riskrace.scaling.problem import Point
+from riskrace.scaling.steps import Stride, Walk, advance
+
+ACTIVE = np.array([[True, True, False], [True, True, True]])
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    """Each cause, censoring, an unknown cause and delayed entry; then an interval and an unknown time."""
+    return Cohort.of(
+        np.random.default_rng(0).normal(size=(8, 2)),
+        [0.5, 1.5, 1.0, 0.8, 2.0, 1.2, 0.4, 0.0],
+        [1, 2, 0, -1, 1, 0, 2, 1],
+        2,
+        entry=[0, 0, 0, 0, 0.7, 0.9, 0.1, 0],
+        upper=[0.5, 1.5, np.inf, 0.8, 2.0, np.inf, 0.9, np.inf],
+        kinds=frozenset({"delayed_entry", "unknown_cause", "interval", "unknown_time"}),
+    )
+
+
+def point_of(problem, cohort, seed):
+    values = problem.start(np.random.default_rng(seed), cohort).values
+    values[:6] = np.random.default_rng(seed).normal(-0.5, 0.5, 6)
+    return Point(values, ACTIVE)
+
+
+@partial(jax.jit, static_argnums=0)
+def gradients(method, problem, values, rows, *keys):
+    def mean(values, *key):
+        return getattr(problem, method)(Point(values, ACTIVE), rows, *key).mean()
+
+    return jax.lax.map(partial(jax.grad(mean), values), *keys) if keys else jax.grad(mean)(values)
+
+
+def score_errors(cohort, proposal, particles):
+    """How many standard errors the mean score gradient is from the exact one, for each row with a time."""
+    exact = RacingProblem.of(cohort, Priors(), 3, "per_subrisk")
+    score = replace(exact, proposal=proposal, particles=particles)
+    values, errors = point_of(exact, cohort, 1).values, []
+    seen = replace(jax.device_get(cohort), kinds=frozenset({"delayed_entry", "unknown_cause"}))
+    for row in range(6):
+        rows, keys = seen.take(np.full(64, row)), jax.random.split(make_key(row), 100)
+        drawn = np.asarray(gradients("surrogate", score, values, rows, keys), float)
+        assert not drawn[:, ~exact.free(ACTIVE)].any()
+        bias = drawn.mean(axis=0) - np.asarray(gradients("log_likelihood", exact, values, rows))
+        errors.append(bias / (drawn.std(axis=0) / len(drawn) ** 0.5 + 1e-6))
+    return np.abs(errors)
+
+
+def test_the_conditional_score_averages_to_the_exact_gradient(cohort):
+    assert score_errors(cohort, "conditional", 2).max() < 4.5
+
+
+def test_the_prior_proposal_is_biased(cohort):
+    assert score_errors(cohort, "prior", 2).max(axis=1).min() > 8
+
+
+def test_the_prior_is_the_hierarchy_with_its_precisions_and_rates_integrated_out(cohort):
+    priors = Priors(intercept_mean=0.3, precision_shape=3.0, precision_rate=0.7, mass_rate=0.8)
+    problem = RacingProblem.of(cohort, priors, 3, "per_subrisk")
+
+    def by_scipy(point):
+        racing, total = problem.racing(point, np), 0.0
+        for cause, kept in enumerate(ACTIVE):
+            weights, coefficients = np.exp(racing.log_weights[cause, kept]), racing.coefficients[cause, kept]
+
+            def joint(rate, weights=weights):
+                given = stats.gamma.pdf(weights, 2 / 0.8 / 3, scale=1 / rate) * weights
+                return given.prod() * stats.gamma.pdf(rate, 2)
+
+            total += np.log(integrate.fixed_quad(np.vectorize(joint), 0, 25, n=60)[0])
+            total += stats.norm.logpdf(coefficients[:, 0], 0.3, 2).sum()
+            scale = 0.7 / 3 * (0.5 + 0.5 * np.eye(kept.sum()))
+            total += stats.multivariate_t.logpdf(coefficients[:, 1:].T, shape=scale, df=6).sum()
+            total += stats.norm.logpdf(np.log(racing.shapes[cause, kept]), np.log(1.2), 0.6).sum()
+        return total
+
+    first, second = (point_of(problem, cohort, seed) for seed in (1, 2))
+    ours = jax.jit(lambda point: problem.log_prior(point))
+    assert float(ours(first) - ours(second)) == pytest.approx(by_scipy(first) - by_scipy(second), abs=1e-3)
+
+
+def test_the_step_lowers_for_accelerators(cohort):
+    problem = RacingProblem.of(cohort, Priors(), 3, "per_cause", proposal="conditional")
+    values = problem.start(np.random.default_rng(0), cohort).values
+    with Batches.of(cohort, 4, hosts.mesh("cpu"), 0) as batches:
+        arguments = batches.block(0), problem, ACTIVE, Walk.at(values), Stride(0, 5, 0, 2, 0.01, 4.0, 8.0, 0)
+        leaves, structure = jax.tree.flatten(arguments)
+
+        def step(*leaves):
+            return advance(batches.mesh, batches.packing, *structure.unflatten(leaves)).values
+
+        exported = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*leaves)
+    assert exported.platforms == ("cuda", "tpu") and "custom_call @lapack" not in exported.mlir_module()
+    assert "all_reduce" in exported.mlir_module()

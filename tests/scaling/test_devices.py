@@ -1,0 +1,82 @@
+"""Several devices, and several processes on 127.0.0.1, give the fit of one device."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import riskrace
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs signals, and Gloo between processes")
+
+#: Generous, since the machine may be busy. A process that hangs would never end.
+PATIENCE = 400
+
+
+def launch(*commands):
+    """Run processes together, and give the status and the output of each."""
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("SLURM")}
+    environment |= {"PYTHONPATH": str(Path(__file__).parents[2]), "JAX_PLATFORMS": "cpu"}
+    with ExitStack() as stack:
+        processes = []
+        for devices, settings, *step in commands:
+            script = [
+                sys.executable,
+                Path(__file__).with_name("process.py"),
+                str(devices),
+                json.dumps(settings),
+            ]
+            pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+            processes.append(
+                stack.enter_context(subprocess.Popen([*script, *step], env=environment, **pipes))
+            )
+            stack.callback(processes[-1].kill)
+        outputs = [process.communicate(timeout=PATIENCE)[0] for process in processes]
+        return [process.returncode for process in processes], outputs
+
+
+def cluster(settings, outputs, timeout):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    shared = {**settings, "cluster.coordinator": address, "cluster.processes": 2, "cluster.timeout": timeout}
+    return [{**shared, "cluster.process": n, "output": str(output)} for n, output in enumerate(outputs)]
+
+
+def assert_same_fit(folder, streamed, devices, processes):
+    model, expected = riskrace.load(folder), streamed.model
+    info = model.fit_.info
+    assert (info["devices"], info["processes"]) == (devices, processes)
+    assert info["steps"] == expected.fit_.info["steps"] and model.encoder_ == expected.encoder_
+    for name in ("log_weights", "coefficients", "shapes", "log_likelihood"):
+        np.testing.assert_allclose(model.fit_.arrays[name], expected.fit_.arrays[name], atol=1e-3, rtol=1e-6)
+
+
+def test_four_devices_match_one(settings, streamed, tmp_path):
+    statuses, outputs = launch((4, {**settings, "output": str(tmp_path)}))
+    assert statuses == [0], outputs
+    assert_same_fit(tmp_path, streamed, 4, 1)
+
+
+def test_two_processes_fail_together_and_resume_to_the_fit_of_one(settings, streamed, tmp_path):
+    folders = tmp_path / "lead", tmp_path / "other"
+    lead, other = cluster(settings, folders, timeout=20)
+    statuses, outputs = launch((1, lead), (1, other, "600"))
+    assert statuses == [1, -9] and "lost contact" in outputs[0], outputs
+    assert not (folders[0] / "model.zip").exists()
+
+    lead, other = cluster(settings, folders, timeout=120)
+    statuses, outputs = launch((1, lead), (1, other))
+    assert statuses == [0, 0], outputs
+    assert_same_fit(folders[0], streamed, 2, 2)
+    assert not folders[1].exists()
+    summary = json.loads((folders[0] / "summary.json").read_text())
+    assert [one for one in summary["notices"] if one["code"] != "resumed"] == streamed.summary["notices"]
+    assert len(summary["notices"]) == len(streamed.summary["notices"]) + 1
+    assert summary["events"] == streamed.summary["events"]
