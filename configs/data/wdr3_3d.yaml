@@ -13,3 +13,4 @@ scenario:
     b2: [1, -1, 2]
   follow_up:
     end: 0.6
+  times: [0.1, 0.2, 0.3, 0.4, 0.5]

@@ -14,8 +14,6 @@ COHORTS = {
     "mgus2": {"time": "time", "event": "event"},
     "pbcseq": {"time": "stop", "event": "event", "entry": "start", "id": "id"},
 }
-#: The size of a simulated set whose config gives none.
-DEFAULT_ROWS = 1000
 
 
 def read_cohort(name: str) -> pd.DataFrame:
@@ -24,6 +22,11 @@ def read_cohort(name: str) -> pd.DataFrame:
     frame = read_table(Path(__file__).parent / "cohorts" / f"{name}.csv")
     frame.attrs["source"] = name
     return frame
+
+
+def default_rows(name: str | None) -> int:
+    """The size of a simulated set: that of its bundled config, or 1,000."""
+    return group_options("data").get(name or "", {}).get("rows", 1000)
 
 
 def load_dataset(name: str, *, rows: int | None = None, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -41,8 +44,7 @@ def load_dataset(name: str, *, rows: int | None = None, seed: int = 0) -> tuple[
     if name not in COHORTS:
         from riskrace.data.simulated import load_scenario
 
-        size = group_options("data")[name].get("rows", DEFAULT_ROWS) if rows is None else rows
-        return load_scenario(name).simulate(size, seed)
+        return load_scenario(name).simulate(default_rows(name) if rows is None else rows, seed)
     if rows is not None:
         raise InputError(f"{name} is a real cohort. Only a simulated one takes rows.")
     frame = read_cohort(name)

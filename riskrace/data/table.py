@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskrace.data.bundled import COHORTS, DEFAULT_ROWS, read_cohort
+from riskrace.data.bundled import COHORTS, default_rows, read_cohort
 from riskrace.data.cells import as_text, fold, spellings, to_numbers
 from riskrace.data.columns import find_column, quote, refuse_rows, require_columns
 from riskrace.data.events import CENSORED
@@ -96,7 +96,7 @@ def _simulate(settings: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]
     from riskrace.data.simulated import Scenario
 
     scenario = Scenario.from_config(settings["scenario"])
-    X, y = scenario.simulate(settings.get("rows", DEFAULT_ROWS), settings.get("seed", 0))
+    X, y = scenario.simulate(settings.get("rows", default_rows(None)), settings.get("seed", 0))
     frame = pd.concat([y, X], axis=1)
     frame.attrs = {"source": settings.get("name", "simulated data")}
     return frame, {role: role for role in y} | {"covariates": settings.get("covariates", list(X))}

@@ -68,6 +68,11 @@ class FollowUp:
             raise InputError(f"{_KEY}.unknown_time cannot be combined with updates. Leave one out.")
 
     @property
+    def first_entry(self) -> float:
+        """The earliest time at which anybody is at risk."""
+        return float(np.min(self.entry))
+
+    @property
     def kinds(self) -> frozenset[str]:
         """The `riskrace.cohort.OUTCOME_KINDS` that can arise."""
         present = {
@@ -92,7 +97,7 @@ class FollowUp:
         """
         variates = uniforms(key, 8 + (len(self.updates) + 1) * (1 + n_variates))
         arrival, leaving, cut, cut_at, visited, phase, masked, untimed = variates[:8]
-        first = np.min(self.entry) + np.ptp(self.entry) * arrival
+        first = self.first_entry + np.ptp(self.entry) * arrival
         entry = jnp.append(first, jnp.asarray(self.updates, float))
         last = jnp.asarray(self.end or np.inf, float)
         if self.dropout:

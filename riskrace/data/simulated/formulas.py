@@ -35,7 +35,8 @@ def uniforms(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
     """Variates strictly inside (0, 1), which are the same in float32 and float64 but for rounding."""
     high, low = jax.random.bits(key, (2, count), jnp.uint32).astype(float)
     values = (high + (low + 0.5) * 2.0**-32) * 2.0**-32
-    return jnp.minimum(values, 1 - jnp.finfo(values.dtype).epsneg)
+    values = jnp.minimum(values, 1 - jnp.finfo(values.dtype).epsneg)
+    return values / jnp.maximum(values, 1)  # a division keeps XLA from copying the generator into each reader
 
 
 def gaussian_process(x: Any, number: int) -> Float[Array, ""]:

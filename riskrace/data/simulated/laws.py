@@ -180,14 +180,18 @@ def race_curves(
     ends = jnp.log(jnp.maximum(jnp.append(jnp.maximum(start, edges[0] / 10), edges), SHORTEST))
     nodes = jnp.exp(ends[:-1, None] + jnp.diff(ends)[:, None] * (_NODES[None] + 1) / 2)
 
-    def cumulative(time: Array) -> Array:
-        return jnp.maximum(sum(cause.cumulative(time) - cause.cumulative(start) for cause in causes), 0)
-
-    passed = cumulative(nodes)
+    # Every law is evaluated once, at all the points together: that is what takes the time to compile.
+    points = jnp.concatenate([nodes.ravel(), jnp.maximum(times, SHORTEST), edges, jnp.atleast_1d(start)])
+    cuts = np.cumsum([nodes.size, len(times), len(edges)])
+    each = jnp.stack([cause.cumulative(points) for cause in causes])
+    passed, by_times, by_edges, _ = jnp.split(jnp.maximum(each - each[:, -1:], 0).sum(axis=0), cuts)
+    at_nodes, at_times, *_ = jnp.split(
+        jnp.stack([cause.log_hazard(points) for cause in causes]), cuts, axis=1
+    )
+    passed = passed.reshape(nodes.shape)
     log_measure = jnp.log(nodes * _WEIGHTS[None]) - (passed - passed[:, :1])
-    masses = jnp.stack([logsumexp(cause.log_hazard(nodes) + log_measure, axis=1) for cause in causes])
+    masses = logsumexp(at_nodes.reshape(-1, *nodes.shape) + log_measure[None], axis=2)
     shares = jax.nn.softmax(jnp.maximum(masses, -1e30), axis=0)
-    fall = jnp.maximum(jnp.diff(-jnp.expm1(-cumulative(edges)), prepend=0.0), 0)
+    fall = jnp.maximum(jnp.diff(-jnp.expm1(-by_edges), prepend=0.0), 0)
     cif = jnp.cumsum(shares * fall[None], axis=1)[:, jnp.searchsorted(edges, times, method="compare_all")]
-    hazard = jnp.exp(jnp.stack([cause.log_hazard(jnp.maximum(times, SHORTEST)) for cause in causes]))
-    return jnp.exp(-cumulative(times)), cif, hazard
+    return jnp.exp(-by_times), cif, jnp.exp(at_times)

@@ -26,7 +26,7 @@ from riskrace.limits import CAUSES, TABLE_CELLS
 _KEY = "data.scenario"
 #: Sets the variates of a data set apart from those of a fit with the same seed.
 _STREAM = 1 << 31
-_RESERVED = ("time", "event", "entry", "upper", "id")
+_RESERVED = ("row", "time", "event", "entry", "upper", "id")
 
 
 class Scenario:
@@ -35,7 +35,7 @@ class Scenario:
     Parameters
     ----------
     causes : list of dict
-        For each cause a ``law`` with its parameters, which are numbers or formulas; or a ``mixture`` of those.
+        For each cause a ``law`` whose parameters are numbers or formulas, or a ``mixture`` of laws.
     covariates : dict, optional
         Formulas that draw the covariates, by name.
     values : dict, optional
@@ -152,8 +152,9 @@ class Scenario:
         start = np.broadcast_to(start, len(design))
         result = np.empty((len(design), 1 + self.n_causes, len(times)))
         with compute("cpu", "float64"):
-            for top in range(0, len(design), 256):
-                rows = np.minimum(np.arange(top, top + 256), len(design) - 1)
+            step = 1 if len(design) == 1 else 256
+            for top in range(0, len(design), step):
+                rows = np.minimum(np.arange(top, top + step), len(design) - 1)
                 curves = jax.device_get(_curves(self, design[rows], times, start[rows]))
                 result[rows, 0], result[rows, 1:] = curves.survival[0], curves.cif[0]
         return result
@@ -175,16 +176,21 @@ class Scenario:
             kinds=self.kinds,
         )
 
-    def curves(self, design: Float[Array, "rows features"], times: Float[Array, " times"]) -> Curves:
+    def curves(
+        self, design: Float[Array, "rows features"], times: Float[Array, " times"], start: float = 0.0
+    ) -> Curves:
         """The true survival, cumulative incidences and hazards as a pure function, as a single draw."""
-        return _curves(self, design, times, jnp.zeros(len(design)))
+        return _curves(self, design, times, jnp.full(len(design), start, float))
 
     def _as_design(self, X: Any) -> np.ndarray:
         if isinstance(X, pd.DataFrame) and set(self.columns) <= set(X.columns):
             X = X[list(self.columns)]
         elif isinstance(X, pd.DataFrame):
             X = np.empty(0)
-        design = np.empty((1, 0)) if X is None else np.asarray(X, np.float64)
+        try:
+            design = np.empty((1, 0)) if X is None else np.asarray(X, np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The covariates of a scenario are numbers: {error}.") from None
         if design.shape[1:] != (len(self.columns),):
             raise InputError(f"X must have the scenario's covariates: {', '.join(self.columns) or 'none'}.")
         return design

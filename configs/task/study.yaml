@@ -1,0 +1,8 @@
+# @package _global_
+task: study
+study:
+  replicates: 100
+  subjects: 16  # new subjects whose curves are scored; predict.path gives your own
+  kinds: [cif]
+  memory: 2.0  # gigabytes on each device
+  batch: null  # the most replicates on a device at a time

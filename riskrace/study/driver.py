@@ -1,0 +1,191 @@
+"""`run_study`: check the settings, run the batches, and own up to failures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from riskrace.checkpoint import checkpoint
+from riskrace.convergence import MOST_RHAT
+from riskrace.curves import KINDS, check_times
+from riskrace.data.bundled import default_rows
+from riskrace.data.covariates import Numeric
+from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.simulated import Scenario, load_scenario
+from riskrace.devices import compute, local_devices
+from riskrace.errors import FitError, InputError, check_choice, check_integer, check_number
+from riskrace.estimator import SurvivalEstimator
+from riskrace.limits import TABLE_CELLS, Limit
+from riskrace.notices import collect_notices, notify
+from riskrace.study.batches import Program
+from riskrace.study.replicate import Outcome, Plan
+from riskrace.study.scores import Study
+
+#: The seed and size of a sample that no replicate sees. It gives the subjects to score, and the defaults.
+_PILOT_SEED, _PILOT_ROWS = 2**31 - 1, 2000
+ESTIMATES = Limit(
+    50_000_000,
+    "estimates (replicates times subjects, curves and times)",
+    "Use fewer of one of those, or split the replicates among runs with different seeds.",
+)
+
+
+def run_study(
+    model: SurvivalEstimator,
+    scenario: Scenario | str,
+    *,
+    replicates: int = 100,
+    rows: int | None = None,
+    subjects: Any = 16,
+    times: Any = None,
+    kinds: Sequence[str] = ("cif",),
+    level: float = 0.95,
+    max_draws: int | None = None,
+    data_seed: int = 0,
+    memory: float = 2.0,
+    batch: int | None = None,
+) -> Study:
+    """Fit a model to many simulated cohorts, and compare its curves with the true ones.
+
+    Replicate r is the fit with ``random_state + r`` to ``scenario.simulate(rows, data_seed + r)``.
+
+    Parameters
+    ----------
+    model : estimator
+        Its settings are used, and it is left as it is.
+    scenario : Scenario or str
+        A scenario, or the name of a bundled one.
+    replicates, rows : int
+        The number of cohorts, and of subjects in each: by default as in the named config, else 1,000.
+    subjects : int or DataFrame
+        The covariates at which the curves are scored, or how many new subjects to draw for that.
+    times : array-like, optional
+        By default the scenario's, else the quartiles of its event times.
+    kinds, level, max_draws
+        As in ``predict_curves``, with a list of kinds.
+    memory : float
+        The gigabytes that a batch may take on each device.
+    batch : int, optional
+        The most replicates that a device works on at a time.
+    """
+    if not isinstance(model, SurvivalEstimator):
+        raise InputError(f"{type(model).__name__} predicts no curves, so it cannot take part in a study.")
+    model._validate_settings()
+    check_integer("study.replicates", replicates, 1, 10_000_000)
+    for key, seed in (("data.seed", data_seed), ("seed", model.random_state)):
+        check_integer(key, seed, 0, _PILOT_SEED - replicates)
+    check_number("study.memory", memory)
+    if batch is not None:
+        check_integer("study.batch", batch, 1)
+    rows = default_rows(scenario if isinstance(scenario, str) else None) if rows is None else rows
+    scenario = load_scenario(scenario) if isinstance(scenario, str) else scenario
+    plan = make_plan(model, scenario, rows, subjects, times, kinds, level, max_draws)
+    causes = range(1, scenario.n_causes + 1)
+    curves = [(kind, cause) for kind in plan.kinds for cause in ([None] if kind == "survival" else causes)]
+    ESTIMATES.check(replicates * len(plan.design) * len(curves) * len(plan.times), "The study")
+    with compute("cpu", "float64"):
+        truth = np.asarray(plan.truth())
+    if not np.isfinite(truth).all():
+        raise InputError("The scenario has no finite curves for some subjects. Check their covariates.")
+
+    numbers = np.arange(replicates)
+    data_seeds, seeds = data_seed + numbers, model.random_state + numbers
+    identity = [type(model).__name__, model._settings(), repr(scenario), rows, data_seed, replicates]
+    saved = checkpoint("the study", *identity, plan.design, plan.times, plan.kinds, level, max_draws)
+    with compute(model.device, model.precision):
+        program = Program(plan, local_devices(model.device), replicates, memory, batch)
+        outcome = program.run(data_seeds, seeds, saved)
+    summary = {
+        "replicates": replicates,
+        **_own_up(outcome),
+        "rows": rows,
+        "subjects": len(plan.design),
+        "start": plan.start,
+        "times": plan.times.tolist(),
+        "level": level,
+        "devices": len(program.devices),
+        "batch": program.batch,
+        "gigabytes": program.gigabytes,
+    }
+    listing = {"replicate": numbers, "data_seed": data_seeds, "seed": seeds}
+    listing |= {name: getattr(outcome, name) for name in ("events", "rhat", "ok")}
+    scored = pd.DataFrame(plan.design, columns=list(scenario.columns))
+    return Study(scored, pd.DataFrame(listing), summary, curves, plan.times, truth, outcome)
+
+
+def make_plan(
+    model: SurvivalEstimator,
+    scenario: Scenario,
+    rows: int,
+    subjects: Any = 16,
+    times: Any = None,
+    kinds: Sequence[str] = ("cif",),
+    level: float = 0.95,
+    max_draws: int | None = None,
+) -> Plan:
+    """Settle what the replicates share. The arguments are those of `run_study`."""
+    check_integer("data.rows", rows, 2)
+    TABLE_CELLS.check(rows * (len(scenario.columns) + 2), f"data.rows={rows}")
+    check_number("predict.level", level, below=1)
+    if max_draws is not None:
+        check_integer("predict.max_draws", max_draws, 1)
+    kinds = list(kinds) if pd.api.types.is_list_like(kinds) else [kinds]  # type: ignore[list-item]
+    for kind in kinds or [None]:  # type: ignore[list-item]
+        check_choice("Each of study.kinds", kind, KINDS)
+    model._check_kinds(scenario.kinds)
+    drawn = not pd.api.types.is_list_like(subjects)
+    if drawn:
+        check_integer("study.subjects", subjects, 1, _PILOT_ROWS)
+
+    X, y = scenario.simulate(_PILOT_ROWS, _PILOT_SEED)
+    X.attrs["screened"] = True
+    with collect_notices():
+        event_times = validate_outcomes(y, causes=range(1, scenario.n_causes + 1)).event_times()
+        encoding = CovariateEncoder.learn(X).covariates
+    if not len(event_times):
+        raise InputError(f"The scenario gave no timed event in {_PILOT_ROWS:,} subjects. Follow them longer.")
+    design = scenario._as_design(X.head(subjects if X.shape[1] else 1) if drawn else subjects)
+    if not len(design):
+        raise InputError("There are no subjects to score.")
+    if times is None:
+        times = np.quantile(event_times, [0.25, 0.5, 0.75]) if scenario.times is None else scenario.times
+    times, start = np.unique(check_times(times, "predict.times")), scenario._follow_up.first_entry
+    if times[0] <= start:
+        raise InputError(f"predict.times must be later than {start:g}, when follow-up starts.")
+    if times[-1] > (end := scenario._follow_up.end or np.inf):
+        notify("extrapolation", f"Follow-up ends at {end:g}, so scores at later times judge extrapolation.")
+    numeric = tuple(one for one in encoding if isinstance(one, Numeric))
+    return Plan(
+        model, scenario, rows, design, start, times, tuple(dict.fromkeys(kinds)), level, max_draws, numeric
+    )
+
+
+def _own_up(outcome: Outcome) -> dict[str, int]:
+    """Count the replicates that failed or mixed poorly, and say what that does to the scores."""
+    total, failed = len(outcome.ok), int((~outcome.ok).sum())
+    unmixed, eventless = (
+        int((outcome.ok & (outcome.rhat > MOST_RHAT)).sum()),
+        int((outcome.events == 0).sum()),
+    )
+    advice = "Fit one alone, with its data.seed and seed, to see why."
+    if eventless:
+        advice = f"{eventless:,} had no event at all: raise data.rows."
+    if failed == total:
+        raise FitError(f"Every replicate failed. {advice}")
+    if failed:
+        notify(
+            "failed_replicates",
+            f"{failed:,} of {total:,} replicates failed and are in no score, which may flatter the model. "
+            f"Counted as misses, they would multiply each coverage by {1 - failed / total:.3g}. {advice}",
+            failed,
+        )
+    if unmixed:
+        notify(
+            "unmixed_replicates",
+            f"{unmixed:,} of {total:,} replicates have an R-hat above {MOST_RHAT}. They are in the scores. "
+            "Raise inference.warmup and inference.thin to judge the model rather than its sampler.",
+            unmixed,
+        )
+    return {"failed": failed, "unmixed": unmixed}
