@@ -1,5 +1,6 @@
 """Lomax and Weibull delegate racing (Zhang and Zhou, 2018; Zhang, Xu, Wang and Zhou, 2023)."""
 
+from racing.classifier import DelegateRacingClassifier
 from racing.estimator import DelegateRacing
 
-__all__ = ["DelegateRacing"]
+__all__ = ["DelegateRacing", "DelegateRacingClassifier"]

@@ -1,0 +1,205 @@
+"""``task=fit`` and ``task=predict`` for a classifier, whose classes are the column ``data.event``."""
+
+from collections import Counter
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from riskrace.data.columns import counted, find_column, quote, refuse_rows, require_columns
+from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.reading import read_table
+from riskrace.data.screening import screen
+from riskrace.data.table import load_table
+from riskrace.errors import InputError, check_choice
+from riskrace.notices import collect_notices, notify
+from riskrace.tables import FORMATS, write_table
+from riskrace.tasks.fit import write_model, write_report
+from riskrace.tasks.result import Job, Result
+
+if TYPE_CHECKING:
+    from riskrace.tasks.stream import Fitted
+
+#: Columns that are no covariates when the config names them, although a classifier reads only the id.
+_OTHER_ROLES = ("time", "entry", "upper", "id", "fold")
+_SURVIVAL_DEFAULTS = {
+    "data.censored": 0,
+    "data.causes": None,
+    "predict.times": None,
+    "predict.landmark": None,
+}
+
+
+def fit(job: Job, model: Any) -> Result:
+    """Check all input, fit, and write the model, its tables and the report."""
+    config = job.config
+    _check_settings(config)
+    with job.timed("read"):
+        frame = _read_data(config["data"])
+        X, labels = _split(frame, config["data"])
+        if config["predict"]["path"] is not None:
+            frame = read_table(config["predict"]["path"])
+        _ids(config, frame)
+        with collect_notices():  # a fault in the rows to predict must not surface after a long fit
+            CovariateEncoder.learn(X).transform(frame)
+    with job.timed("fit"):
+        model.fit(X, labels)
+    predictions = _write_predictions(job, model, frame)
+    result = _finish(model, X, labels, len(X), job)
+    result.predictions = predictions
+    return result
+
+
+def fit_streamed(config: dict[str, Any], model: Any) -> "Fitted":
+    """The fit of `riskrace.tasks.stream`, to a table that stays on disk or on several processes."""
+    from riskrace.scaling.launch import streams
+    from riskrace.scaling.scan import Scan
+    from riskrace.tasks.stream import Fitted, try_new_rows
+
+    _check_settings(config)
+    if not streams(config):
+        frame = _read_data(config["data"])
+        X, labels = _split(frame, config["data"])
+        with collect_notices():
+            try_new_rows(config, CovariateEncoder.learn(X))
+        return Fitted(frame, partial(_finish, model.fit(X, labels), X, labels, len(X)))
+    scan = Scan(config["data"], _roles)
+    with collect_notices():
+        try_new_rows(config, scan.encoder(scan.columns, standardise=model.standardise))
+    model._fit_scan(scan)
+    return Fitted(scan, partial(_finish, model, scan.sample, scan.sample[scan.roles["event"]], scan.n_rows))
+
+
+def predict(job: Job, model: Any) -> Result:
+    """Write the predictions of a loaded model."""
+    config, columns = job.config, model.encoder_.columns
+    _check_settings(config)
+    with job.timed("read"):
+        if config["predict"]["path"] is not None:
+            frame = read_table(config["predict"]["path"])
+        elif config["data"]["path"] is not None or config["data"]["name"] is not None:
+            frame = _read_data(config["data"])
+        elif columns:
+            raise InputError(
+                f"task=predict needs predict.path: a file with the columns {', '.join(columns)}."
+            )
+        else:
+            frame = pd.DataFrame(index=range(1))
+    predictions = _write_predictions(job, model, frame)
+    del config["model"], config["inference"]  # the saved model has its own
+    summary = {
+        "headline": f"Classified {counted(len(frame), 'row')} with {model.title}.",
+        "title": model.title,
+        "rows": len(frame),
+        "rows_used": len(frame),
+        "diagnostics": model.diagnostics_,
+    }
+    return Result(model=model, predictions=predictions, summary=summary)
+
+
+def prediction_table(config: Mapping[str, Any], model: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    """The lines of ``predictions.csv`` for a table as it was read."""
+    ids, settings = _ids(config, frame), config["predict"]
+    table = model.predict_bands(frame, settings["level"], max_draws=settings["max_draws"])
+    chances = table["probability"].to_numpy().reshape(len(frame), len(model.classes_))
+    table["predicted"] = (chances.argmax(axis=1)[:, None] == np.arange(chances.shape[1])).ravel()
+    if ids is not None:
+        table.insert(0, "id", ids[table.pop("row")])
+    return table
+
+
+def _check_settings(config: Mapping[str, Any]) -> None:
+    """Say which of the settings given mean nothing to a classifier."""
+    check_choice("predict.format", config["predict"]["format"], FORMATS)
+    for key, default in _SURVIVAL_DEFAULTS.items():
+        group, name = key.split(".")
+        if config[group][name] != default:
+            notify("setting_unused", f"{key} has no effect on a classifier: every label is a class.")
+
+
+def _named_roles(data: Mapping[str, Any]) -> list[str]:
+    """A column that is merely called "time" is not among them: the screen leaves it out, with a notice."""
+    return [role for role in _OTHER_ROLES if data[role] and (role, data[role]) != ("time", "time")]
+
+
+def _roles(
+    frame: pd.DataFrame, data: Mapping[str, Any]
+) -> tuple[dict[str, str], list[str] | None, list[str]]:
+    """The columns that are no covariates by role, the covariates if they are listed, and the categorical."""
+
+    def listed(key: str) -> list[str]:
+        names = data[key] if isinstance(data[key], list) else [data[key]]
+        return list(dict.fromkeys(require_columns(frame, names, f"Check data.{key}.")))
+
+    [event] = require_columns(frame, [data["event"]], "Set data.event to the column of classes.")
+    others = {role if role == "id" else f"unused {role}": listed(role)[0] for role in _named_roles(data)}
+    roles = {"event": event, **others}
+    chosen = None if data["covariates"] is None else listed("covariates")
+    for name, count in Counter([*roles.values(), *(chosen or [])]).items():
+        if count > 1:
+            raise InputError(
+                f"{frame.attrs['source']}: column {quote(name)} is named twice among data.event, "
+                "data.covariates and the other columns of data. A column can have only one role."
+            )
+    return roles, chosen, [] if data["categorical"] is None else listed("categorical")
+
+
+def _split(frame: pd.DataFrame, data: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.Series]:
+    """The covariates and the classes of a table as it was read."""
+    roles, chosen, categorical = _roles(frame, data)
+    X = frame.astype(dict.fromkeys(categorical, "category")).drop(columns=list(roles.values()))
+    X.attrs = frame.attrs
+    X = X[screen(X) if chosen is None else chosen]
+    X.attrs = {**frame.attrs, "screened": True}
+    return X, frame[roles["event"]]
+
+
+def _finish(model: Any, X: pd.DataFrame, labels: pd.Series, n_rows: int, job: Job) -> Result:
+    """Write the model, its parameters and the report. `X` and `labels` may be a sample of the `n_rows`."""
+    config, source = job.config, X.attrs["source"]
+    parameters = write_model(job, model)
+    level = config["predict"]["level"]
+    write_report(job, lambda: model._report(X, labels, source=source, notices=job.notices, level=level))
+    sizes = model._class_sizes()
+    summary = {
+        "headline": f"Fitted {model.title} to {source}: {sum(sizes.values()):,} rows, {len(sizes)} classes.",
+        "model": config["model"]["name"],
+        "title": model.title,
+        "inference": config["inference"]["name"],
+        "source": source,
+        "rows": n_rows,
+        "rows_used": sum(sizes.values()),
+        "classes": sizes,
+        "covariates": model.encoder_.columns,
+        "diagnostics": model.diagnostics_,
+    }
+    return Result(model=model, parameters=parameters, summary=summary)
+
+
+def _read_data(data: Mapping[str, Any]) -> pd.DataFrame:
+    """A file, or the covariates and events of a bundled or simulated set."""
+    if data["path"] is not None and data["rows"] is None:
+        return read_table(data["path"])
+    table = load_table(data)
+    notify("survival_data", f"{table.source} is a survival cohort. Its times are ignored, and 0 is a class.")
+    columns = {**table.y, "fold": table.fold}
+    frame = table.X.assign(**{data[role]: columns[role] for role in ("event", *_named_roles(data))})
+    frame.attrs = {"source": table.source}
+    return frame
+
+
+def _ids(config: Mapping[str, Any], frame: pd.DataFrame) -> np.ndarray | None:
+    name = find_column(frame, config["data"]["id"]) if config["data"]["id"] else None
+    if name is None:
+        return None
+    refuse_rows(frame, name, frame[name].isna().to_numpy(), "is empty", "Every row needs its id.")
+    return frame[name].to_numpy()
+
+
+def _write_predictions(job: Job, model: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    with job.timed("predict"):
+        table = prediction_table(job.config, model, frame)
+        write_table(job.folder.staged(f"predictions.{job.config['predict']['format']}"), table)
+    return table
