@@ -20,6 +20,7 @@ data:
   causes: null  # the labels found, sorted
   scenario: null  # how a simulated set is made
   rows: null  # the size of a simulated set
+  seed: null  # of a simulated set: 0
   stream: null  # a folder or a large file, with inference=map or task=predict
   chunk_rows: null  # rows read at a time when streaming
 

@@ -34,12 +34,12 @@ def resolve(config: Any = None, folders: Sequence[str | os.PathLike[str]] = ()) 
             continue
         # A saved config can describe a user's own option in full, without the folder that it came from.
         described = [setting for setting in values if setting.key.startswith(f"{group}.")]
-        if not any(setting.key.endswith("._target_") for setting in described):
+        if not any(setting.key.endswith("._target_") or _in_scenario(setting) for setting in described):
             check_choice(group, name, options[group])
         resolved[group] = {**(resolved[group] if group == "data" else {}), "name": name}
         values = [setting._replace(new=True) if setting in described else setting for setting in values]
     for setting in values:
-        _assign(resolved, setting)
+        _assign(resolved, setting._replace(new=True) if _in_scenario(setting) else setting)
     _tidy(resolved)
     return resolved
 
@@ -47,6 +47,11 @@ def resolve(config: Any = None, folders: Sequence[str | os.PathLike[str]] = ()) 
 def to_yaml(config: Mapping[str, Any]) -> str:
     """The text of a ``config.yaml`` that OmegaConf and `resolve` read back as `config`."""
     return OmegaConf.to_yaml(OmegaConf.create(escape(plain(config))))
+
+
+def _in_scenario(setting: Setting) -> bool:
+    """A scenario's keys are the user's own, and are checked when it is built."""
+    return f"{setting.key}.".startswith("data.scenario.") and setting.value is not None
 
 
 def _options(group: str, folders: Sequence[str | os.PathLike[str]]) -> list[str]:
