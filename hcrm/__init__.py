@@ -1,1 +1,5 @@
-"""Mixture hazards with hierarchical completely random measures."""
+"""Mixture hazards on hierarchical completely random measures (Del Sole, Lijoi and Prünster, 2026)."""
+
+from hcrm.estimator import MixtureHazards
+
+__all__ = ["MixtureHazards"]

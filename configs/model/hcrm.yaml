@@ -1,0 +1,14 @@
+# Mixture hazards on hierarchical completely random measures (Del Sole, Lijoi and Prünster, 2026).
+defaults:
+  - override /inference@_global_.inference: gibbs
+
+name: hcrm
+_target_: hcrm.MixtureHazards
+kernel: ornstein_uhlenbeck  # or rectangular, or dykstra_laud for hazards that only rise
+measure: generalised_gamma  # or its special cases gamma, stable and inverse_gaussian
+hierarchical: true  # false gives each cause an independent measure
+coefficients: per_cause  # or shared, as in the paper
+priors: default  # or paper, or some numbers of hcrm.priors.Priors, such as {discount: 0.1}
+estimate: auto  # closed_form without covariates, draws with them
+capacity: null  # room for latent locations at the start; it grows as needed
+standardise: true  # scale covariates and time inside the model

@@ -1,0 +1,88 @@
+"""Generalised gamma completely random measures."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
+
+from riskrace.sampling.philox import uniforms
+from riskrace.sampling.variates import log_gamma
+
+#: How many jumps of each mass are drawn one by one.
+EXACT_JUMPS = 4
+#: Where nobody is at risk a stable measure has rate 0. Rates stay above this, and masses below its inverse.
+_LEAST_RATE = 1e-18
+
+
+class GeneralisedGamma(NamedTuple):
+    """The measure whose jumps s have intensity ``s^(-1-discount) exp(-tilt s) / Gamma(1 - discount)``.
+
+    Data raise the tilt by an exposure, and the sum is here called the rate. The family holds the gamma
+    measure (discount 0), the stable (tilt 0), the inverse Gaussian (discount 1/2) and, as the limit at
+    discount 1, the base measure itself.
+    """
+
+    discount: ScalarLike
+    tilt: ScalarLike
+
+    def rate(self, exposure: Array) -> Array:
+        """The tilt after an exposure."""
+        return jnp.maximum(self.tilt + exposure, _LEAST_RATE)
+
+    def exponent(self, log_rate: Array) -> Array:
+        """The Laplace exponent (psi) at the exposure that gives this rate."""
+        return jnp.maximum(self._power(log_rate) - self._power(jnp.log(self.tilt)), 0)
+
+    def exposed(self, rate: Array, exposure: Array) -> tuple[Array, Array, Array]:
+        """Add an exposure: the growth of the log rate and of the exponent, and the new rate^discount."""
+        growth = jnp.log1p(exposure / rate)
+        power = jnp.exp(self.discount * (jnp.log(rate) + growth))
+        return growth, -power * self._power(-growth), power
+
+    def draw_masses(self, key: PRNGKeyArray, base: Array, rate: Array, seated: Array) -> Array:
+        """The posterior mass of sets with base measure `base`, each with an atom of gamma shape `seated`.
+
+        Picked in proportion to their size, the jumps are Gamma(1 - discount) variates over rates that rise
+        as a Poisson process in the exponent. What is left after `EXACT_JUMPS` of them is generalised gamma
+        at the last rate, and is drawn as the shifted gamma variate with the same first three cumulants.
+        """
+        discount, (base, rate, seated) = self.discount, jnp.broadcast_arrays(base, rate, seated)
+        wait_key, size_key = jax.random.split(key)
+        waits = -jnp.log(jnp.stack(uniforms(wait_key, base.shape, EXACT_JUMPS, base.dtype)))
+        log_base, log_rate = jnp.log(jnp.maximum(base, _LEAST_RATE**2))[None], jnp.log(rate)[None]
+        arrivals = jnp.cumsum(waits, axis=0) * jnp.exp(jnp.minimum(-log_base - discount * log_rate, 80))
+        growth = jnp.where(discount > 0, jnp.log1p(discount * arrivals) / self._divisor, arrivals)
+        log_rates = log_rate + growth
+
+        log_rest = log_base + (discount - 1) * log_rates[-1:]
+        log_scale = jnp.log1p(-discount / 2) - log_rates[-1:]
+        rest_shape = (1 - discount) / (1 - discount / 2) ** 2 * jnp.exp(log_base + discount * log_rates[-1:])
+        shapes = jnp.concatenate([jnp.full_like(waits, 1 - discount), rest_shape, seated[None]])
+        parts = jnp.exp(log_gamma(size_key, shapes) + jnp.concatenate([-log_rates, log_scale, -log_rate]))
+        unseated = parts[:-1].sum(axis=0) + discount / (2 - discount) * jnp.exp(log_rest[0])
+        return jnp.minimum(jnp.where(base > 0, unseated, 0) + parts[-1], 1 / _LEAST_RATE)
+
+    def chances_alone(self, most_events: int, width: int) -> Float[Array, "events+1 width"]:
+        """The chance that a given one of n events sits alone, if they fill r tables, at index [n, r].
+
+        It is S(n - 1, r - 1) / S(n, r) in the generalised Stirling numbers, by a recursion on their ratios.
+        """
+        tables = jnp.arange(float(width))
+
+        def add_event(ratio: Array, seated: Array) -> tuple[Array, Array]:
+            """`ratio` holds S(seated, r - 1) / S(seated, r)."""
+            growth = ratio + seated - tables * self.discount
+            chance = jnp.where(tables > seated, 1.0, ratio / jnp.where(growth > 0, growth, 1))
+            return jnp.where((tables > 1) & (tables <= seated + 1), chance * jnp.roll(growth, 1), 0), chance
+
+        chances = jax.lax.scan(add_event, jnp.zeros_like(tables), jnp.arange(float(most_events)))[1]
+        return jnp.concatenate([jnp.zeros_like(tables)[None], chances])
+
+    @property
+    def _divisor(self) -> Array:
+        return jnp.where(self.discount > 0, self.discount, 1)
+
+    def _power(self, log_value: Array) -> Array:
+        """(value^discount - 1) / discount, and its limit at discount 0."""
+        return jnp.where(self.discount > 0, jnp.expm1(self.discount * log_value) / self._divisor, log_value)
