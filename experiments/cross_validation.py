@@ -20,8 +20,7 @@ from experiments.common import data_file, parser, print_table
 from experiments.peers import cause_specific_cox
 from riskrace.baselines import aalen_johansen
 from riskrace.data import load_dataset
-from riskrace.data.outcomes import validate_outcomes
-from riskrace.metrics.brier import brier_score
+from riskrace.metrics import brier_score
 from riskrace.models import build_model
 from riskrace.notices import collect_notices
 
@@ -64,18 +63,16 @@ class Benchmark:
 
     def brier(self, predict: Predictor) -> np.ndarray:
         """The Brier scores of pooled out-of-fold predictions, with axes (causes, horizons)."""
-        outcomes = validate_outcomes(self.y)
-        causes = range(1, len(outcomes.causes) + 1)
-        risks = np.empty((len(outcomes), 1 + len(causes), len(self.horizons)))
+        risks = np.empty((len(self.y), 1 + self.y["event"].max(), len(self.horizons)))
         for fold in np.unique(self.fold):
             held = self.fold == fold
             risks[held] = predict(self.X[~held], self.y[~held], self.X[held], self.horizons)
-        return np.array([brier_score(outcomes, risks[:, cause], self.horizons, cause) for cause in causes])
+        return brier_score(self.y, risks, self.horizons)
 
 
 def without_covariates(X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: np.ndarray) -> np.ndarray:
     """Aalen-Johansen as a `Predictor`."""
-    return aalen_johansen(validate_outcomes(y), times)[None]
+    return aalen_johansen(y, times)[None]
 
 
 def with_model(

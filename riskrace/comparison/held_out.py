@@ -164,7 +164,8 @@ def _fit(model: SurvivalEstimator, trial: Trial, held: tuple[int, ...]) -> tuple
         risks = model.predict_cumulative_incidence(
             table.X.iloc[new],
             np.maximum(trial.times, trial.start),
-            landmark=trial.start,
+            periods={"entry": np.full(len(new), trial.start)},
+            landmark="entry",
             max_draws=trial.max_draws,
         )
     if not np.isfinite(risks).all():

@@ -81,9 +81,10 @@ class Findings:
 
 def render_comparison(findings: Findings, notices: Sequence[Notice]) -> str:
     """One self-contained page that says which model predicts best, and how sure that is."""
-    sections = [_headline(findings, notices), _ranking(findings), _by_horizon(findings)]
+    sections = [_headline(findings, notices), _ranking(findings)]
     if len(findings.blind) < len(findings.titles):
         sections.append(_calibration(findings))
+    sections.append(_by_horizon(findings))
     if findings.weights is not None:
         sections.append(_stack(findings.weights))
     trial = findings.trial
