@@ -104,7 +104,8 @@ class Climber:
 
         The rate is cut after each round without gain, and the climb ends at the first such round after `cuts`
         cuts, after `rounds` rounds, or at step `until` of the fit. A `final` climb takes every row, and its
-        rounds are whole passes, so that the noise of the batches cancels in their mean.
+        rounds are whole passes, so that the noise of the batches cancels in their mean. It cancels fully only
+        once the walk has found its orbit, so there every other cut leaves the rate as it is.
         """
         period = self.batches.count - (0 if final else self.held_out)
         length = -(-ROUND_STEPS // period) * period if final else ROUND_STEPS
@@ -165,6 +166,7 @@ class Climber:
         if gain > 0:
             state = state._replace(best=walk.mean, score=score, gains=state.gains + 1)
         if gain < tolerance:
-            state = state._replace(rate=state.rate * RATE_CUT, cuts=state.cuts - 1)
+            cut = 1.0 if final and state.cuts % 2 else RATE_CUT
+            state = state._replace(rate=state.rate * cut, cuts=state.cuts - 1)
         zero = np.zeros_like(walk.averaged)
         return state._replace(walk=walk._replace(averaged=zero, skipped=zero))

@@ -1,8 +1,10 @@
 """Several processes that fit one model together. Outside `joined` there is just one."""
 
+import atexit
 import os
 import pickle
 import re
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -50,6 +52,7 @@ def joined(cluster: Cluster | None) -> Iterator[None]:
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if isinstance(error, InputError) or not _LOST_CONTACT.search(str(error)):
             raise
+        atexit.register(_leave)
         raise ConnectionError(
             f"Process {cluster.process} lost contact with another of the {cluster.processes}. "
             "Start them all again, and they go on from the last checkpoint."
@@ -81,6 +84,13 @@ def _connect(cluster: Cluster) -> None:
             f"Process {os.getpid()} has computed with JAX already, so it cannot join a cluster. "
             "Start a new process for each run, or set cluster.processes=1."
         ) from error
+
+
+def _leave() -> None:
+    """End at once. JAX's own exit would wait for the lost process, and then abort."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(1)
 
 
 def count() -> int:

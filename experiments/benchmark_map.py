@@ -1,0 +1,157 @@
+"""Time inference=map on WDR data 4.
+
+forest   a fit from a table in memory, compilation included, against the comprisk forest, with Brier scores
+loop     the optimiser's inner loop against bare jax.grad steps on the same batches
+stream   the riskrace command on Parquet files of two sizes, sorted by cause: seconds and peak memory
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from experiments.common import best_time, parser, print_table
+from racing import DelegateRacing
+from racing.map.problem import RacingProblem
+from racing.model import Racing, log_likelihood
+from racing.priors import Priors
+from riskrace.cohort import Cohort
+from riskrace.data.simulated import load_scenario
+from riskrace.devices import compute
+from riskrace.metrics import brier_score
+from riskrace.scaling.climbing import ROUND_STEPS, Climber
+from riskrace.scaling.settings import Settings
+
+PARTS = ("forest", "loop", "stream")
+
+
+def against_forest(rows: int, trees: int, subrisks: list[int]) -> pd.DataFrame:
+    scenario = load_scenario("wdr4")
+    (X, y), (new, seen) = scenario.simulate(rows), scenario.simulate(min(rows, 20_000), seed=1)
+    results = {}
+
+    def record(name: str, seconds: float, risks: np.ndarray) -> None:
+        scores = brier_score(seen, risks, scenario.times).mean(axis=1)
+        results[name] = {"seconds to fit": seconds, "Brier, cause 1": scores[0], "Brier, cause 2": scores[1]}
+
+    for most in subrisks:
+        started = time.perf_counter()
+        model = DelegateRacing(inference="map", max_subrisks=most).fit(X, y)
+        record(f"MAP, max_subrisks={most}", time.perf_counter() - started, model.predict(new, scenario.times))
+    if trees:
+        try:
+            from comprisk import CompetingRiskForest
+        except ImportError:
+            raise SystemExit("The forest needs comprisk: install riskrace with its 'peers' extra.") from None
+        started = time.perf_counter()
+        forest = CompetingRiskForest(n_estimators=trees, random_state=0, device="cpu")
+        forest.fit(X.to_numpy(), y["time"].to_numpy(), y["event"].to_numpy())
+        seconds, risks = time.perf_counter() - started, forest.predict_cif(new.to_numpy(), scenario.times)
+        record(f"forest, {trees} trees", seconds, np.concatenate([1 - risks.sum(1, keepdims=True), risks], 1))
+    record("true risks", np.nan, scenario.true_cumulative_incidence(new))
+    return pd.DataFrame(results).T.rename_axis("model")
+
+
+def inner_loop(rows: int) -> pd.DataFrame:
+    """Rounds with all their costs, and plain gradient descent on the likelihood in one compiled loop."""
+    X, y = load_scenario("wdr4").simulate(rows)
+    model, rounds = DelegateRacing(inference="map"), 3
+    with compute("cpu", "float32"), model._batches(Cohort.of(X, y["time"], y["event"], 2)) as batches:
+        problem = RacingProblem.of(batches.sample, Priors(), model.max_subrisks, model.shape)
+        start, steps = problem.start(np.random.default_rng(0), batches.sample), rounds * ROUND_STEPS
+        held_out = Settings.of(model, rows).held_out(rows, batches.count)
+        parts = batches.blocks(range(batches.count - held_out))
+        matrix = np.concatenate([np.asarray(block)[first:stop] for block, first, stop in parts])
+        cohorts = jax.vmap(batches.packing.unpack)(matrix)[0]
+
+        @jax.jit
+        def bare(racing: Racing, cohorts: Cohort) -> Racing:
+            def step(number: int, racing: Racing) -> Racing:
+                batch = cohorts.take(number % len(matrix))
+                gradient = jax.grad(lambda racing: log_likelihood(racing, batch).mean())(racing)
+                return jax.tree.map(lambda value, slope: value + 1e-3 * slope, racing, gradient)
+
+            return jax.lax.fori_loop(0, steps, step, racing)
+
+        def ours() -> None:
+            climber = Climber(problem, batches, held_out, 0, "")
+            climber.climb("timing", start, 0.03, cuts=rounds, rounds=rounds, until=steps)
+            assert climber.steps == steps
+
+        racing = problem.racing(start, np)
+        seconds = {
+            "bare jax.grad": best_time(lambda: bare(racing, cohorts)),
+            "inference=map": best_time(ours),
+        }
+        table = pd.Series(seconds).rename_axis("loop").to_frame("ms a step") * 1000 / steps
+        table["million rows a second"] = batches.weights.mean() / table["ms a step"] / 1000
+    return table.assign(ratio=table["ms a step"] / table["ms a step"].iloc[0])
+
+
+def write_register(path: Path, rows: int) -> None:
+    """A Parquet file in row groups of the usual size, sorted by cause."""
+    X, y = load_scenario("wdr4").simulate(rows)
+    table = pa.Table.from_pandas(pd.concat([y, X], axis=1)).sort_by("event")
+    pyarrow.parquet.write_table(table, path, use_dictionary=False)
+    X[:1000].to_parquet(path.with_name("new.parquet"))
+
+
+def streamed(sizes: list[int], kept: Path | None) -> pd.DataFrame:
+    results = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = kept or Path(scratch)
+        for rows in sizes:
+            if not (path := folder / f"{rows}.parquet").exists():
+                with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # a child inherits peak memory
+                    pool.submit(write_register, path, rows).result()
+            output = Path(scratch, str(rows))
+            settings = ["inference=map", "data.stream=true", f"data.path={path}", f"output={output}"]
+            command = [sys.executable, "-m", "riskrace", *settings, f"predict.path={folder / 'new.parquet'}"]
+            cold = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+            started = time.perf_counter()
+            with subprocess.Popen(
+                [*command, "progress=false"], env=cold, stdout=subprocess.DEVNULL
+            ) as process:
+                _, status, usage = os.wait4(process.pid, 0)
+            if status:
+                raise SystemExit(f"The fit to {rows:,} rows failed.")
+            summary = json.loads((output / "summary.json").read_bytes())
+            results[f"{rows:,}"] = {
+                "seconds, whole command": time.perf_counter() - started,
+                "seconds, read and fit": summary["timings"]["fit"],
+                "peak GB": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
+                "steps": summary["diagnostics"]["model"]["steps"],
+            }
+    return pd.DataFrame(results).T.rename_axis("rows")
+
+
+def main(argv: list[str] | None = None) -> None:
+    options = parser(__doc__)
+    options.add_argument("--part", choices=PARTS, action="append", help="by default, all")
+    options.add_argument("--trees", type=int, help="of the forest; 0 leaves it out (default 100)")
+    options.add_argument("--subrisks", type=int, nargs="*", default=[5], help="values of max_subrisks")
+    options.add_argument("--folder", type=Path, help="keep the Parquet files here, and use them again")
+    arguments = options.parse_args(argv)
+    rows, parts = 6_000 if arguments.quick else 1_000_000, arguments.part or PARTS
+    if "forest" in parts:
+        trees = (2 if arguments.quick else 100) if arguments.trees is None else arguments.trees
+        print_table(against_forest(rows, trees, arguments.subrisks))
+    if "loop" in parts:
+        print_table(inner_loop(rows))
+    if "stream" in parts:
+        print_table(streamed([rows] if arguments.quick else [rows, 10 * rows], arguments.folder))
+
+
+if __name__ == "__main__":
+    main()
