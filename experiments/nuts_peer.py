@@ -7,12 +7,11 @@ import time
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
-from numpyro import distributions
 from numpyro.infer import NUTS, init_to_median
 
+from racing.distribution import racing_prior
 from racing.model import Racing, log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort
@@ -29,37 +28,10 @@ class NutsRun:
 
 
 def racing_model(cohort: Cohort, priors: Priors, subrisks: int, shape: str) -> None:
-    """The joint density, with slopes and weights non-centred to remove the funnels of their hierarchies."""
-    causes, features = cohort.n_causes, cohort.design.shape[1]
-    size = (causes, subrisks)
-
-    def normal(name: str, *axes: int) -> jax.Array:
-        return jnp.asarray(numpyro.sample(name, distributions.Normal().expand(axes)))
-
-    def gamma(name: str, concentration: jax.typing.ArrayLike, *axes: int) -> jax.Array:
-        return jnp.asarray(numpyro.sample(name, distributions.Gamma(jnp.broadcast_to(concentration, axes))))
-
-    spreads = gamma("spread", priors.spread_shape, causes, 1, 1) / priors.spread_shape
-    precisions = gamma("precision", priors.precision_shape, causes, 1, features) / (
-        priors.precision_rate * spreads
+    """The joint density."""
+    racing = racing_prior(
+        cohort.n_causes, cohort.design.shape[1], max_subrisks=subrisks, shape=shape, priors=priors
     )
-    common = jnp.sqrt(priors.slope_correlation) * normal("common", causes, 1, features)
-    slopes = (
-        common + jnp.sqrt(1 - priors.slope_correlation) * normal("slope", *size, features)
-    ) * precisions**-0.5
-    intercepts = priors.intercept_mean + priors.intercept_sd * normal("intercept", *size, 1)
-
-    # Gamma(a) is Gamma(a + 1) U^(1/a), which takes the long left tail of a log weight out of NUTS's way.
-    shares = gamma("mass", priors.mass_shape, causes, 1) / (priors.mass_rate * subrisks)
-    rates = gamma("rate", priors.rate_shape, causes, 1) / priors.rate_rate
-    lowering = jax.scipy.special.log_ndtr(normal("lowering", *size)) / shares
-    log_weights = jnp.log(gamma("weight", shares + 1, *size) / rates) + lowering
-
-    axes = {"shared": (1, 1), "per_cause": (causes, 1), "per_subrisk": size}[shape]
-    shapes = jnp.broadcast_to(
-        priors.shape_median * jnp.exp(priors.shape_log_sd * normal("shape", *axes)), size
-    )
-    racing = Racing(log_weights, jnp.concatenate([intercepts, slopes], axis=-1), shapes)
     numpyro.deterministic("racing", racing)  # type: ignore[arg-type]
     numpyro.factor("cohort", log_likelihood(racing, cohort).sum())
 

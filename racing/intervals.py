@@ -48,18 +48,21 @@ class Window(NamedTuple):
 
 
 class Panels(NamedTuple):
-    """The law of the wait after `start`: the `masses` and the gains in ``H`` up to each of `log_waits`."""
+    """The law of the cause and of the wait after `start`, in panels that end at `log_waits`.
+
+    `masses` are their probabilities, and `gains` the growth of ``H`` across them.
+    """
 
     log_waits: Nodes
-    masses: Nodes
+    masses: Float[Array, "causes nodes rows"]
     gains: Nodes
 
-    def distribution(self, log_wait: Rows) -> Rows:
-        """The probability of a wait no longer than this. The first panel's lies at its end."""
-        starts = jnp.concatenate([self.log_waits[:1], self.log_waits[:-1]])
-        part = jnp.clip((log_wait[None] - starts) / _positive(self.log_waits - starts), 0, 1)
-        gains = jnp.maximum(self.gains, 1e-6)
-        return (self.masses * jnp.expm1(-gains * part) / jnp.expm1(-gains)).sum(0)
+    def distribution(self, log_wait: Float[Array, "#causes #rows"]) -> Float[Array, "causes rows"]:
+        """The probability of each cause with a wait up to this. The first panel's lies at its end."""
+        starts = jnp.concatenate([self.log_waits[:1], self.log_waits[:-1]])[None]
+        part = jnp.clip((log_wait[:, None] - starts) / _positive(self.log_waits[None] - starts), 0, 1)
+        gains = jnp.maximum(self.gains, 1e-6)[None]
+        return (self.masses * jnp.expm1(-gains * part) / jnp.expm1(-gains)).sum(1)
 
 
 def log_window_probability(race: Race, window: Window, wanted: Bool[Array, " rows"]) -> Rows:
@@ -79,11 +82,11 @@ def window_winners(race: Race, window: Window, wanted: Bool[Array, " rows"]) -> 
 
 
 def window_panels(race: Race, window: Window) -> Panels:
-    """The law of the time of the event, given the window."""
+    """The law of the cause and the time of the event, given the window."""
     log_waits = _nodes(race, window)
     own, total, _ = _cumulative(race, window, log_waits)
-    masses = jnp.maximum(_steps(own.sum((0, 1))), 0) * _mean_survival(total)
-    return Panels(log_waits, masses / _positive(masses.sum(0, keepdims=True)), _steps(total))
+    masses = jnp.maximum(_steps(own.sum(1)), 0) * _mean_survival(total)[None]
+    return Panels(log_waits, masses / _positive(masses.sum((0, 1), keepdims=True)), _steps(total))
 
 
 def window_quantiles(race: Race, window: Window, wanted: Bool[Array, " rows"], levels: Rows) -> Rows:
@@ -91,7 +94,8 @@ def window_quantiles(race: Race, window: Window, wanted: Bool[Array, " rows"], l
 
     def quantiles(race: Race, window_and_levels: tuple[Window, Rows]) -> Rows:
         panels = window_panels(race, window_and_levels[0])
-        return invert(panels.distribution, window_and_levels[1], panels.log_waits[0], panels.log_waits[-1])
+        low, high = panels.log_waits[0], panels.log_waits[-1]
+        return invert(lambda wait: panels.distribution(wait[None]).sum(0), window_and_levels[1], low, high)
 
     return _in_blocks(quantiles, _by_row(race), (window, levels), wanted)
 

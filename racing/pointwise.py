@@ -1,6 +1,7 @@
 """The log-likelihood of a cohort under each of many draws, in bounded memory."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from operator import itemgetter
 
 import jax
@@ -8,9 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from racing.model import Racing, log_likelihood, winner_probabilities
-from riskrace.cohort import Cohort
+from riskrace.cohort import Cohort, bucket
 
 _BATCH_DRAWS = 50
+#: Kinds that the likelihood treats alike, and that so can share a compilation.
+_ALIKE = {"time_varying": "delayed_entry", "unknown_time": "interval"}
 
 
 def total_log_likelihood(draws: Racing, cohort: Cohort) -> Float[np.ndarray, "..."]:
@@ -21,14 +24,15 @@ def total_log_likelihood(draws: Racing, cohort: Cohort) -> Float[np.ndarray, "..
 
 def subject_log_likelihood(draws: Racing, cohort: Cohort, time_scale: float) -> Float[np.ndarray, "draws _"]:
     """The sum over each subject's rows, with densities per unit of the user's time."""
+    padded = cohort.padded(bucket(cohort.n_rows))  # as in a fit, which may have compiled this
     subject = np.asarray(cohort.subject)
     order = np.argsort(subject, kind="stable")
     firsts = np.flatnonzero(np.diff(subject[order], prepend=-1))
     units = np.log(time_scale) * np.asarray(cohort.weight) * np.equal(cohort.time, cohort.upper)
     return np.concatenate(
         [
-            np.add.reduceat((part - units)[:, order], firsts, axis=1)
-            for part in _batches(_log_likelihoods, draws, cohort)
+            np.add.reduceat(part[:, order] - units[None, order], firsts, axis=1)
+            for part in _batches(_log_likelihoods, draws, padded)
         ]
     )
 
@@ -44,6 +48,7 @@ def _batches(
     lead = draws.shapes.ndim - 2
     flat = jax.tree.map(lambda leaf: np.reshape(leaf, (-1, *leaf.shape[lead:])), draws)
     count = len(flat.shapes)
+    cohort = replace(cohort, kinds=frozenset(_ALIKE.get(kind, kind) for kind in cohort.kinds))
     for first in range(0, count, _BATCH_DRAWS):
         chosen = np.minimum(np.arange(first, first + _BATCH_DRAWS), count - 1)
         yield np.asarray(function(jax.tree.map(itemgetter(chosen), flat), cohort))[: count - first]

@@ -8,7 +8,10 @@ from riskrace.errors import InputError
 
 
 def to_arviz(groups: dict[str, dict[str, np.ndarray]], chains: int) -> Any:
-    """Convert groups of arrays whose first axis runs through the draws of one chain after another."""
+    """Convert groups of arrays whose first axis runs through the draws of one chain after another.
+
+    The second axis of an array in the group ``log_likelihood`` runs through the subjects.
+    """
     try:
         import arviz
     except ImportError:
@@ -23,4 +26,7 @@ def to_arviz(groups: dict[str, dict[str, np.ndarray]], chains: int) -> Any:
         }
         for group, variables in groups.items()
     }
-    return arviz.from_dict(**by_chain) if arviz.__version__.startswith("0.") else arviz.from_dict(by_chain)
+    dims = {name: ["subject"] for name in by_chain.get("log_likelihood", ())}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**by_chain, dims=dims)
+    return arviz.from_dict(by_chain, dims=dims)

@@ -8,3 +8,4 @@ max_subrisks: 5  # for each cause; 1 gives plain racing
 shape: fixed
 priors: default  # or paper, or some numbers of racing.priors.Priors, such as {intercept_sd: 3}
 standardise: true  # scale covariates and time inside the model
+keep_rows: true  # the saved model holds the encoded training rows, for LOO

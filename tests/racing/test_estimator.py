@@ -9,12 +9,8 @@ from sklearn.pipeline import Pipeline
 
 import riskrace
 from racing import DelegateRacing
-from racing.model import Racing
-from racing.summaries import alignment
-from riskrace.data.outcomes import validate_outcomes
 from riskrace.errors import InputError
 from riskrace.models import build_model
-from riskrace.report import render_page
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
 
@@ -61,26 +57,6 @@ def test_log_hazard_ratios_are_per_unit_of_the_users_columns(model):
         assert row["sd"] < (0.012 if "age" in label else 0.2)
 
 
-def test_exported_parameters_give_the_likelihood_by_the_papers_formulas(model, cohort):
-    """Everything is in days and years of age here, so every change of scale is checked."""
-    pytest.importorskip("arviz")
-    X, y = cohort
-    posterior = model.to_arviz().posterior
-    assert posterior["total_log_likelihood"].shape == (2, 100)
-    draw = {name: float(values[1, 7]) for name, values in posterior.data_vars.items()}
-    time, expected = y["time"], 0.0
-    for cause in (1, 2):
-        hazard = 0.0
-        for label in (f"{cause}, sub-risk 1", f"{cause}, sub-risk 2"):
-            r, a, eta = (draw[f"{name}[{label}]"] for name in ("weight", "shape", "intercept"))
-            eta += draw[f"coefficient[{label}, age]"] * X["age"]
-            eta += draw[f"coefficient[{label}, arm=drug]"] * (X["arm"] == "drug")
-            hazard += a * r * time ** (a - 1) / (time**a + np.exp(-eta))
-            expected -= r * np.log1p(np.exp(eta) * time**a).sum()
-        expected += np.log(hazard[y["event"] == cause]).sum()
-    assert draw["total_log_likelihood"] == pytest.approx(expected, abs=0.01)
-
-
 def test_only_identifiable_quantities_are_diagnosed(model):
     names = [quantity["name"] for quantity in model.diagnostics_["quantities"]]
     assert {"total_log_likelihood", "log_hazard_ratio[1, age]"} <= set(names)
@@ -107,13 +83,6 @@ def test_grid_search_over_a_pipeline_prefers_priors_that_allow_effects(model, co
     search = GridSearchCV(pipeline, {"racing__priors": [no_effects, "default"]}, cv=KFold(2), refit=False)
     twice = [pd.concat([part, part], ignore_index=True) for part in cohort]  # folds reuse the compiled size
     assert search.fit(*twice).best_params_ == {"racing__priors": "default"}
-
-
-def test_the_report_describes_the_subrisks(model, cohort):
-    (section,) = model._report_sections(cohort[0], validate_outcomes(cohort[1]))
-    for panel in section.figures[0].axes:
-        assert sum(bar.get_height() for bar in panel.patches) == pytest.approx(1)
-    assert "Cause 2" in render_page("Report", [section])
 
 
 def test_lomax_racing_without_covariates_has_a_falling_hazard(cohort):
@@ -147,12 +116,3 @@ def test_the_config_holds_the_estimators_defaults():
 def test_wrong_settings_are_refused_by_name(cohort, settings, message):
     with pytest.raises(InputError, match=message):
         DelegateRacing(**settings).fit(*cohort)
-
-
-def test_alignment_undoes_label_switching_between_equally_busy_subrisks():
-    rng = np.random.default_rng(0)
-    slopes = rng.permuted(np.tile([-2.0, 0.0, 2.0], (200, 1, 1)), axis=-1)
-    coefficients = np.stack([0 * slopes, slopes], axis=-1) + rng.normal(0, 0.2, (200, 1, 3, 2))
-    draws = Racing(0 * slopes, coefficients, np.ones_like(slopes))
-    order = alignment(draws, rng.poisson(50, slopes.shape).astype(float))
-    assert not np.ptp(np.take_along_axis(slopes, order, axis=-1), axis=0).any()

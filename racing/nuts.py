@@ -1,0 +1,180 @@
+"""The No-U-Turn sampler of blackjax on the closed-form likelihood, with no latent variables.
+
+The adaptation is part of a chain's state, so that the chain driver can show progress and resume in warm-up.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import blackjax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.adaptation.window_adaptation import build_schedule
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Int, PRNGKeyArray
+from numpyro.infer.util import constrain_fn, potential_energy
+
+from racing.distribution import racing_prior
+from racing.model import Racing, log_likelihood
+from racing.pointwise import expected_events, total_log_likelihood
+from racing.priors import Priors
+from racing.schedule import Samples
+from riskrace.cohort import Cohort, bucket
+from riskrace.sampling.chains import expect_sweeps, run_chains
+
+_FIRST_STEP = 0.05
+#: The stages of warm-up: the step size adapts; the mass matrix does too; a window ends; warm-up ends.
+_FAST, _SLOW, _WINDOW_END, _LAST, _FIXED = range(5)
+
+Position = dict[str, Array]
+
+
+class Target(NamedTuple):
+    """What all chains share. `stages` has one entry for each step of warm-up, and then `_FIXED`."""
+
+    cohort: Cohort
+    priors: Priors
+    acceptance: float
+    stages: Int[Array, " steps"]
+
+
+class Chain(NamedTuple):
+    """The states of blackjax's kernel and of its two adaptations, and the number of steps taken."""
+
+    point: Any
+    step_size: Any
+    mass: Any
+    steps: Int[Array, ""]
+
+
+class Record(NamedTuple):
+    """A draw, and how the trajectory to it went."""
+
+    racing: Racing
+    divergent: Array
+    gradients: Array
+
+
+class Nuts(eqx.Module):
+    """The Markov kernel ``step(key, chain, target) -> (chain, record)`` for one chain, un-jitted."""
+
+    max_subrisks: int = eqx.field(static=True)
+    shape: str = eqx.field(static=True)
+
+    def __call__(self, key: PRNGKeyArray, chain: Chain, target: Target) -> tuple[Chain, Record]:
+        point, info = blackjax.nuts.build_kernel()(
+            key,
+            chain.point,
+            partial(self.log_density, target),
+            jnp.exp(chain.step_size.log_step_size),
+            chain.mass.inverse_mass_matrix,
+        )
+        sites = constrain_fn(self.model, (target,), {}, point.position, return_deterministic=True)
+        record = Record(sites["racing"], info.is_divergent, info.num_integration_steps)
+        return _adapted(chain._replace(point=point), target, info.acceptance_rate), record
+
+    def model(self, target: Target) -> None:
+        """The joint density, as a NumPyro model."""
+        cohort = target.cohort
+        racing = racing_prior(
+            cohort.n_causes,
+            cohort.design.shape[1],
+            max_subrisks=self.max_subrisks,
+            shape=self.shape,
+            priors=target.priors,
+        )
+        numpyro.deterministic("racing", racing)  # type: ignore[arg-type]
+        numpyro.factor("cohort", log_likelihood(racing, cohort).sum())
+
+    def log_density(self, target: Target, position: Position) -> Array:
+        """Of unconstrained values of the model's sites."""
+        return -potential_energy(self.model, (target,), {}, position)
+
+    def start(self, key: PRNGKeyArray, target: Target) -> Chain:
+        """Scatter a chain about the origin of the unconstrained space."""
+
+        def latent_sites() -> Position:
+            sites = numpyro.handlers.trace(numpyro.handlers.seed(self.model, 0)).get_trace(target)
+            latent = (site for site in sites.values() if site["type"] == "sample" and not site["is_observed"])
+            return {site["name"]: site["value"] for site in latent}
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(latent_sites))
+        origin, unravel = ravel_pytree(zeros)
+        position = unravel(jax.random.uniform(key, origin.shape, origin.dtype, -0.3, 0.3))
+        point = blackjax.nuts.init(position, partial(self.log_density, target))
+        step_size = dual_averaging_adaptation(target.acceptance)[0](_FIRST_STEP)
+        return Chain(point, step_size, mass_matrix_adaptation(True)[0](len(origin)), jnp.int32(0))
+
+
+def sample_nuts(
+    key: PRNGKeyArray,
+    cohort: Cohort,
+    priors: Priors,
+    *,
+    max_subrisks: int,
+    shape: str,
+    acceptance: float,
+    warmup: int,
+    draws: int,
+    chains: int,
+    thin: int,
+) -> Samples:
+    """Run chains of ``warmup + draws * thin`` trajectories. `events` are expected numbers of wins."""
+    kernel, cohort = Nuts(max_subrisks, shape), cohort.padded(bucket(cohort.n_rows))
+    target = Target(cohort, jax.tree.map(float, priors), float(acceptance), jnp.asarray(_stages(warmup)))
+    keys, states = _start(kernel, key, target, chains)
+    run = partial(run_chains, kernel, keys, data=target, keep=_keep_record)
+    sweeps = warmup + draws * thin
+    with expect_sweeps(sweeps):
+        states, _ = run(states, name="warm-up", draws=1, thin=warmup)
+        _, kept = run(states, name="sampling", draws=draws, thin=thin)
+    info = {
+        "subrisks": [max_subrisks] * cohort.n_causes,
+        "sweeps": sweeps,
+        "divergences": int(kept.divergent.sum()),
+        "gradients_per_draw": float(kept.gradients.mean()),
+    }
+    totals = total_log_likelihood(kept.racing, cohort)
+    return Samples(kept.racing, totals, expected_events(kept.racing, cohort), info)
+
+
+@partial(jax.jit, static_argnums=(0, 3))
+def _start(kernel: Nuts, key: PRNGKeyArray, target: Target, chains: int) -> tuple[PRNGKeyArray, Chain]:
+    start_keys, keys = jax.random.split(key, (2, chains))
+    return keys, jax.vmap(lambda key: kernel.start(key, target))(start_keys)
+
+
+def _stages(warmup: int) -> np.ndarray:
+    """Stan's schedule of windows."""
+    stages = np.full(warmup + 1, _FIXED, np.int32)
+    if warmup:
+        stages[:-1] = np.asarray(build_schedule(warmup)).sum(axis=1)
+        stages[-2] = _LAST
+    return stages
+
+
+def _adapted(chain: Chain, target: Target, acceptance: Array) -> Chain:
+    restart, learn_step, settled = dual_averaging_adaptation(target.acceptance)
+    _, learn_mass, close_window = mass_matrix_adaptation(True)
+    stage = target.stages[jnp.minimum(chain.steps, len(target.stages) - 1)]
+
+    def choose(condition: Array, new: Any, old: Any) -> Any:
+        return jax.tree.map(partial(jnp.where, condition), new, old)
+
+    step_size = choose(stage != _FIXED, learn_step(chain.step_size, acceptance), chain.step_size)
+    step_size = choose((stage == _WINDOW_END) | (stage == _LAST), restart(settled(step_size)), step_size)
+    mass = choose(
+        (stage == _SLOW) | (stage == _WINDOW_END), learn_mass(chain.mass, chain.point.position), chain.mass
+    )
+    return Chain(
+        chain.point, step_size, choose(stage == _WINDOW_END, close_window(mass), mass), chain.steps + 1
+    )
+
+
+def _keep_record(chain: Chain, record: Record) -> Record:
+    return record
