@@ -16,14 +16,15 @@ from racing.classifier.posterior import ClassifierPosterior
 from racing.classifier.summaries import (
     aligned,
     centred,
+    component_centres,
     expected_events,
     probability_traces,
     reordered,
-    subtype_centres,
 )
 from racing.map.fitting import MapFitting
 from racing.model import Racing
 from racing.priors import Priors, priors_of
+from racing.subrisks import subrisks_of
 from racing.summaries import take
 from riskrace.cohort import Cohort
 from riskrace.convergence import judge_chains
@@ -67,7 +68,7 @@ class DelegateRacingClassifier(MapFitting, ClassifierPosterior):
     Parameters
     ----------
     max_subrisks : int
-        The most subtypes that a class may have (K).
+        The components of each class (K), and so the most subtypes that it may have.
     layers : int
         How many fits to stack. Each adds a softplus feature for every subtype that the one before found.
     priors : {"default", "paper"} or dict
@@ -273,12 +274,12 @@ class DelegateRacingClassifier(MapFitting, ClassifierPosterior):
             wide = widen(design, layers)
             if len(layers) == self.layers - 1:
                 break
-            layers.append(Layer.learn(racing, events, wide, self.standardise))
+            layers.append(Layer.learn(subrisks_of(racing, events), wide, self.standardise))
         fit.arrays.update(
             log_weights=np.asarray(racing.log_weights),
             coefficients=np.asarray(racing.coefficients),
             events=events,
-            centres=subtype_centres(racing, wide, classes, self._on_cpu)[..., : design.shape[1]],
+            centres=component_centres(racing, wide, classes, self._on_cpu)[..., : design.shape[1]],
             **to_arrays(layers),
         )
         self.fit_ = fit

@@ -6,16 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from racing.model import Racing
-from racing.summaries import main_subrisks
+from racing.subrisks import Subrisk
 
 Design = Float[np.ndarray, "rows features"]
 
 
 class Layer(NamedTuple):
-    """One feature ``(softplus(x'plane) - centre) / scale`` for each main subtype of an earlier fit.
+    """One feature ``(softplus(x'plane) - centre) / scale`` for each subtype of an earlier fit.
 
-    `origins` holds the place of each one's class and subtype.
+    `origins` holds the place of each one's class, and the number of its subtype.
     """
 
     planes: Float[np.ndarray, "planes terms"]
@@ -24,16 +23,11 @@ class Layer(NamedTuple):
     origins: np.ndarray
 
     @classmethod
-    def learn(cls, racing: Racing, events: np.ndarray, design: Design, standardise: bool) -> "Layer":
-        """The mean hyperplanes of aligned and centred draws, each counted by the rows that it wins.
-
-        A subtype's weight joins its intercept, so its plane lies where it is as quick as the average class.
-        """
-        terms = np.array(racing.coefficients, np.float64)
-        terms[..., 0] += np.where(events > 0, racing.log_weights, 0)
-        main = main_subrisks(events)
-        planes = ((events[..., None] * terms).sum(0) / np.maximum(events.sum(0), 1e-9)[..., None])[main]
-        raw = cls(planes, np.zeros(len(planes)), np.ones(len(planes)), np.argwhere(main))
+    def learn(cls, subtypes: Sequence[Subrisk], design: Design, standardise: bool) -> "Layer":
+        """The mean hyperplanes of the subtypes of centred draws."""
+        planes = np.array([_plane(one) for one in subtypes])
+        origins = np.array([(one.cause, one.number) for one in subtypes])
+        raw = cls(planes, np.zeros(len(planes)), np.ones(len(planes)), origins)
         if not standardise:
             return raw
         values = raw.features(design)
@@ -45,6 +39,13 @@ class Layer(NamedTuple):
         return (
             np.logaddexp(0, self.planes[:, 0] + design @ self.planes[:, 1:].T) - self.centres
         ) / self.scales
+
+
+def _plane(subtype: Subrisk) -> np.ndarray:
+    """Where a subtype is as quick as the average class, so its weight joins its intercept."""
+    terms = np.nan_to_num(subtype.coefficients)
+    terms[:, 0] += np.log(np.maximum(subtype.weight, 1e-30))
+    return np.average(terms, axis=0, weights=subtype.share + 1e-12)
 
 
 def widen(design: Design, layers: Sequence[Layer]) -> Design:

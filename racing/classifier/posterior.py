@@ -1,6 +1,6 @@
 """What follows from a fitted classifier, however it was fitted."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from racing.classifier.layers import from_arrays, widen
 from racing.classifier.prediction import blocks, by_class
 from racing.classifier.summaries import named_draws
 from racing.model import Racing
-from racing.summaries import event_shares, main_subrisks, take
+from racing.subrisks import Subrisk, subrisks_of
+from racing.summaries import take
 from riskrace.base import Model
 from riskrace.curves import equal_tails
 from riskrace.data.cells import to_label
@@ -72,12 +73,15 @@ class ClassifierPosterior(ClassifierMixin, Model):
     def predict_subtypes(self, X: Any, level: float = 0.95, *, max_draws: int | None = None) -> pd.DataFrame:
         """`predict_bands` for each ``subtype`` of each class. They add up to the class's probability."""
         check_is_fitted(self)
-        classes, subtypes = np.nonzero(np.isfinite(self._racing.log_weights).any(axis=0))
-        keys = {"class": self.classes_[classes], "subtype": subtypes + 1}
-        return self._tidy(X, level, max_draws, keys, lambda chances: chances[..., classes, subtypes])
+        subtypes = self._subtypes()
+
+        def by_subtype(chances: np.ndarray) -> np.ndarray:
+            return np.stack([chances[:, :, one.cause, one.components].sum(-1) for one in subtypes], axis=-1)
+
+        return self._tidy(X, level, max_draws, self._keys(subtypes), by_subtype)
 
     def subtypes(self) -> pd.DataFrame:
-        """The subtypes that hold at least 5% of their class, indexed by ``class`` and ``subtype``.
+        """The subtypes that the data establish, indexed by ``class`` and ``subtype``, the largest first.
 
         Returns
         -------
@@ -85,13 +89,12 @@ class ClassifierPosterior(ClassifierMixin, Model):
             The ``share`` of its class that each holds, then the mean of each feature among its training rows.
         """
         check_is_fitted(self)
-        events, features = self.fit_.arrays["events"], self.encoder_.features
-        classes, subtypes = np.nonzero(main_subrisks(events))
-        centres = self.fit_.arrays["centres"][classes, subtypes] * [feature.scale for feature in features]
-        shares = event_shares(events).mean(axis=0)[classes, subtypes]
+        subtypes, features = self._subtypes(), self.encoder_.features
+        centres = self._centres(subtypes) * [feature.scale for feature in features]
+        centres += [feature.centre for feature in features]
         return pd.DataFrame(
-            np.column_stack([shares, centres + [feature.centre for feature in features]]),
-            pd.MultiIndex.from_arrays([self.classes_[classes], subtypes + 1], names=["class", "subtype"]),
+            np.column_stack([[one.share.mean() for one in subtypes], centres]),
+            pd.MultiIndex.from_frame(pd.DataFrame(self._keys(subtypes))),
             ["share", *(f"mean {feature.name}" for feature in features)],
         )
 
@@ -107,7 +110,8 @@ class ClassifierPosterior(ClassifierMixin, Model):
         return float(np.average(predicted == codes, weights=weights))
 
     def _parameters(self) -> list[Parameter]:
-        found = named_draws(self._racing, self.fit_.arrays["events"], self._labels, self._features)
+        events = self.fit_.arrays["events"]
+        found = named_draws(self._racing, events, self._subtypes(), self._labels, self._features)
         if not self._has_mode:
             return [Parameter(name, draws, monitored=monitored) for name, draws, monitored in found]
         return [
@@ -157,9 +161,22 @@ class ClassifierPosterior(ClassifierMixin, Model):
         features = list(self.encoder_.features)
         for number, layer in enumerate(from_arrays(self.fit_.arrays), 1):
             for (j, k), centre, scale in zip(layer.origins, layer.centres, layer.scales, strict=True):
-                name = f"softplus(layer {number}, {self._labels[j]}, subtype {k + 1})"
+                name = f"softplus(layer {number}, {self._labels[j]}, subtype {k})"
                 features.append(Feature(name, name, "numeric", centre, scale))
         return features
+
+    def _subtypes(self) -> list[Subrisk]:
+        return subrisks_of(self._racing, self.fit_.arrays["events"])
+
+    def _keys(self, subtypes: Sequence[Subrisk]) -> dict[str, np.ndarray]:
+        classes, numbers = np.array([(one.cause, one.number) for one in subtypes]).T
+        return {"class": self.classes_[classes], "subtype": numbers}
+
+    def _centres(self, subtypes: Sequence[Subrisk]) -> np.ndarray:
+        """The mean encoded row of each subtype."""
+        centres, sizes = self.fit_.arrays["centres"], self.fit_.arrays["events"].mean(axis=0) + 1e-12
+        places = [(one.cause, one.components) for one in subtypes]
+        return np.array([sizes[place] @ centres[place] / sizes[place].sum() for place in places])
 
     def _design(self, X: Any) -> np.ndarray:
         design = self.encoder_.transform(pd.DataFrame(index=range(1)) if X is None else X)
@@ -170,9 +187,6 @@ class ClassifierPosterior(ClassifierMixin, Model):
         chosen = self._chosen_draws(max_draws)
         return np.append(0, chosen + 1) if self._has_mode else chosen
 
-    def _chances(self, design: np.ndarray, max_draws: int | None) -> Iterator[tuple[slice, np.ndarray]]:
-        return blocks(take(self._racing, self._numbers(max_draws)), design, self._on_cpu)
-
     def _band(self, values: np.ndarray, level: float) -> np.ndarray:
         """The estimate and the bounds around it, from values by `_numbers`."""
         estimate = values[: 1 if self._has_mode else None].mean(axis=0, dtype=np.float64)
@@ -182,14 +196,14 @@ class ClassifierPosterior(ClassifierMixin, Model):
         return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
     def _tidy(
-        self, X: Any, level: float, max_draws: int | None, keys: dict[str, np.ndarray], select: Any
+        self, X: Any, level: float, max_draws: int | None, keys: dict[str, np.ndarray], select: Callable
     ) -> pd.DataFrame:
-        """One line for each row and each of the probabilities that `select` takes from `_chances`."""
+        """One line for each row and each of the probabilities that `select` takes from a block."""
         check_number("level", level, below=1)
         with self._computing():
             design, width = self._design(X), len(keys["class"])
             band = np.empty((3, len(design), width))
-            for rows, chances in self._chances(design, max_draws):
+            for rows, chances in blocks(take(self._racing, self._numbers(max_draws)), design, self._on_cpu):
                 band[:, rows] = self._band(select(chances), level)
         columns = {"row": np.repeat(np.arange(len(design)), width)}
         columns |= {name: np.tile(values, len(design)) for name, values in keys.items()}

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from racing.classifier.prediction import spread
-from racing.summaries import MAIN_SHARE, event_shares, main_subrisks
 from riskrace.data.cells import to_numbers
 from riskrace.data.columns import counted
 from riskrace.notices import Notice, collect_notices
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 _MOST_ROWS, _MOST_DRAWS = 2000, 100
 _DRAWN_CLASSES, _DRAWN_COVARIATES = 7, 6
 _TABLED_CLASSES, _TABLED_FEATURES = 10, 5
-_MAP_POINTS, _MAP_DRAWS = 48, 50
+_MAP_POINTS, _MAP_DRAWS = 40, 50
 
 
 def render_report(
@@ -125,7 +124,7 @@ def _map_section(
     )
     if len(model.encoder_.columns) > 2:
         words += (
-            " The axes are the two most influential numbers. All other covariates are held at typical "
+            " The axes are the most influential numeric covariates. The others are held at typical "
             "values, so a row can lie outside its shade and still be classified rightly."
         )
     return Section("Where each class lies", words, figures=[figure], notes=_left_out(model))
@@ -171,38 +170,37 @@ def _effects_section(model: "ClassifierPosterior", columns: list[str], level: fl
 
 
 def _subtypes_section(model: "ClassifierPosterior", level: float) -> Section:
-    events, subtypes = model.fit_.arrays["events"], model.subtypes()
-    main = main_subrisks(events)
-    shares = event_shares(events)[:, main]
+    subtypes, means = model._subtypes(), model.subtypes()
+    shares = np.array([one.share for one in subtypes]).T
     bounds = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    bounds[:, model._has_mode | (bounds[0] > 1 - 1e-6)] = np.nan
     table = pd.DataFrame(
         {
-            "Class": [str(model._labels[j]) for j in np.nonzero(main)[0]],
-            "Subtype": np.nonzero(main)[1] + 1,
-            "Share of its class": map(risk, shares.mean(0), *bounds * (np.nan if model._has_mode else 1)),
+            "Class": [str(model._labels[one.cause]) for one in subtypes],
+            "Subtype": [one.number for one in subtypes],
+            "Share of its class": map(risk, shares.mean(axis=0).round(6), *bounds),
         }
     )
-    telling = np.sort(np.argsort(-model.fit_.arrays["centres"][main].std(axis=0))[:_TABLED_FEATURES]) + 1
-    for name in subtypes.columns[telling]:
-        table[f"Mean {name.removeprefix('mean ')}"] = subtypes[name].to_numpy()
-    interval = "" if model._has_mode else f" Shares come with {level_name(level)} credible intervals."
+    telling = np.sort(np.argsort(-model._centres(subtypes).std(axis=0))[:_TABLED_FEATURES]) + 1
+    for name in means.columns[telling]:
+        table[f"Mean {name.removeprefix('mean ')}"] = means[name].to_numpy()
+    interval = (
+        f" Shares come with {level_name(level)} credible intervals." if np.isfinite(bounds).any() else ""
+    )
     return Section(
         "Subtypes",
-        "A class can be made of several subtypes, each lying in its own direction. The table gives the "
-        f"share of its class that each holds, and its typical row.{interval} Subtypes with much the same "
-        "typical row are one group that the data do not divide. A subtype is a statistical pattern, and no "
-        "proof of a distinct kind.",
+        "A class can be made of several subtypes, each lying in its own direction. The table lists those "
+        f"that the data establish, with the share of its class that each holds and its mean row.{interval} "
+        "A subtype is a statistical pattern, and no proof of a distinct kind.",
         tables=[table],
-        notes=[f"Subtypes with under {MAIN_SHARE:.0%} of their class are left out."],
     )
 
 
 def _by_influence(model: "ClassifierPosterior") -> list[str]:
-    """The covariates, those first along which the subtypes' slopes and typical rows differ most."""
+    """The covariates, those first along which the slopes are steepest and the subtypes lie furthest apart."""
     arrays, features = model.fit_.arrays, model.encoder_.features
-    events, main = arrays["events"], main_subrisks(arrays["events"])
     slopes = np.abs(arrays["coefficients"][..., 1 : 1 + len(features)])
-    sizes = np.einsum("djk,djkv->v", events, slopes) * arrays["centres"][main].std(axis=0)
+    sizes = np.einsum("djk,djkv->v", arrays["events"], slopes) * model._centres(model._subtypes()).std(axis=0)
     return list(dict.fromkeys(features[place].column for place in np.argsort(-sizes, kind="stable")))
 
 

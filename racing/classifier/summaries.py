@@ -11,7 +11,8 @@ from jaxtyping import Float
 from racing.classifier.model import LEAST_PROBABILITY
 from racing.classifier.prediction import all_at_once, blocks, by_class, spread
 from racing.model import Racing
-from racing.summaries import alignment, event_shares, main_subrisks, take
+from racing.subrisks import Subrisk
+from racing.summaries import alignment, event_shares, take
 from riskrace.data.encoding import Feature
 
 Events = Float[np.ndarray, "draws classes subtypes"]
@@ -70,10 +71,10 @@ def expected_events(racing: Racing, design: np.ndarray, classes: np.ndarray, on_
     return events
 
 
-def subtype_centres(
+def component_centres(
     racing: Racing, design: np.ndarray, classes: np.ndarray, on_cpu: bool
 ) -> Float[np.ndarray, "classes subtypes features"]:
-    """The mean of each class's rows, counted by their probability of belonging to each subtype."""
+    """The mean of each class's rows, counted by their probability of belonging to each component."""
     n_draws, n_classes, n_subtypes = racing.shapes.shape
     members = [np.flatnonzero(classes == code) for code in range(1, n_classes + 1)]
     chosen = np.concatenate([rows[spread(len(rows), _CENTRE_ROWS)] for rows in members])
@@ -99,21 +100,22 @@ def probability_traces(
 
 
 def named_draws(
-    racing: Racing, events: Events, labels: Sequence[Any], features: Sequence[Feature]
+    racing: Racing,
+    events: Events,
+    subtypes: Sequence[Subrisk],
+    labels: Sequence[Any],
+    features: Sequence[Feature],
 ) -> Iterator[tuple[str, np.ndarray, bool]]:
     """Each parameter's name, its draws on the user's scale, and whether it is identifiable."""
-    coefficients = np.asarray(racing.coefficients, np.float64)
-    slopes = coefficients[..., 1:] / [feature.scale for feature in features]
-    intercepts = coefficients[..., 0] - slopes @ [feature.centre for feature in features]
-    overall, shares = class_means(slopes, events), event_shares(events)
+    scales, centres = [feature.scale for feature in features], [feature.centre for feature in features]
+    overall = class_means(np.asarray(racing.coefficients[..., 1:], np.float64), events) / scales
     for j, label in enumerate(labels):
         for v, feature in enumerate(features):
             yield f"coefficient[{label}, {feature.name}]", overall[:, j, v], True
-    for j, k in np.argwhere(main_subrisks(events)):
-        subtype = f"{labels[j]}, subtype {k + 1}"
-        present = np.where(racing.log_weights[:, j, k] > -np.inf, 1, np.nan)
-        yield f"share[{subtype}]", shares[:, j, k], False
-        yield f"weight[{subtype}]", np.exp(racing.log_weights[:, j, k]), False
-        yield f"intercept[{subtype}]", present * intercepts[:, j, k], False
+    for one in subtypes:
+        name, slopes = f"{labels[one.cause]}, subtype {one.number}", one.coefficients[:, 1:] / scales
+        yield f"share[{name}]", one.share, False
+        yield f"weight[{name}]", one.weight, False
+        yield f"intercept[{name}]", one.coefficients[:, 0] - slopes @ centres, False
         for v, feature in enumerate(features):
-            yield f"coefficient[{subtype}, {feature.name}]", present * slopes[:, j, k, v], False
+            yield f"coefficient[{name}, {feature.name}]", slopes[:, v], False

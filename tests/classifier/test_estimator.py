@@ -14,6 +14,7 @@ from experiments.classification import square
 from racing import DelegateRacingClassifier
 from racing.classifier.layers import Layer, from_arrays, to_arrays, widen
 from racing.model import Racing
+from racing.subrisks import subrisks_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
@@ -53,7 +54,7 @@ def test_it_separates_the_square_with_a_subtype_for_each_side(run):
     centres = np.c_[(frame["mean across"] - 100) / 10, frame["mean up"] * 50]
     sides = 1.25 * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
     assert np.linalg.norm(centres[:, None] - sides, axis=2).min(axis=0).max() < 0.6
-    assert subtypes.loc[("left", 1), "share"] > 0.7
+    assert subtypes.groupby("class").size().tolist() == [4, 1, 1]
 
 
 def test_bands_and_subtypes_agree_with_the_probabilities(run):
@@ -76,7 +77,7 @@ def test_a_prediction_depends_on_neither_other_rows_nor_column_order(run):
 def test_parameters_are_on_the_users_scale(run):
     draws = {one.name: one.draws for one in run.model._parameters()}
     scale, centre = np.array([(one.scale, one.centre) for one in run.model.encoder_.features]).T
-    stored = run.model.fit_.arrays["coefficients"][:, 1, 0]
+    stored = next(one.coefficients for one in run.model._subtypes() if one.cause == 1)
     reported = sum(draws[f"coefficient[left, subtype 1, {name}]"] * NEW[name][0] for name in ("across", "up"))
     standard = (NEW.loc[0, ["across", "up"]].to_numpy(float) - centre) / scale
     np.testing.assert_allclose(reported + draws["intercept[left, subtype 1]"], stored @ np.r_[1, standard])
@@ -115,11 +116,11 @@ def test_a_clone_in_a_pipeline_repeats_the_fit_on_arrays_and_numbers(run):
     np.testing.assert_allclose(pipeline.predict_proba(NEW[["across", "up"]][:50]), expected, atol=1e-6)
 
 
-def test_a_layer_adds_the_softplus_of_each_main_subtype():
+def test_a_layer_adds_the_softplus_of_each_subtype():
     coefficients = np.array([[[[1.0, 2.0], [9.0, 9.0]], [[-1.0, 0.5], [0.0, -3.0]]]])
     racing = Racing(np.log([[[np.e, 1.0], [1.0, 1.0]]]), coefficients, np.ones((1, 2, 2)))
     x = np.linspace(-2, 2, 9)[:, None]
-    layer = Layer.learn(racing, np.array([[[99.0, 1.0], [60.0, 40.0]]]), x, standardise=False)
+    layer = Layer.learn(subrisks_of(racing, np.array([[[100.0, 0.0], [60.0, 40.0]]])), x, standardise=False)
     expected = np.c_[x, np.log1p(np.exp(np.c_[2 + 2 * x, 0.5 * x - 1, -3 * x]))]
     np.testing.assert_allclose(widen(x, from_arrays(to_arrays([layer]))), expected)
 
