@@ -8,9 +8,10 @@ import pandas as pd
 from riskrace.derived import contrast
 from riskrace.report.page import Section
 from riskrace.report.scope import FEW_VALUES, Scope
-from riskrace.report.wording import estimate, number, percent, points, written
+from riskrace.report.wording import estimate, number, percent, points, ratio, written
 
 MOST_SUBJECTS = 256
+#: The covariates share about this many comparisons, beyond one each.
 _MOST_CONTRASTS = 12
 
 
@@ -26,15 +27,17 @@ def contrasts_section(scope: Scope, columns: list[str]) -> Section:
             scope.pooled(one, horizon) for one in scope.model._with_values(design, column, values)
         )
         for value, side in zip(values[1:], sides, strict=True):
-            first, second, difference, ratio = contrast(side, base, scope.level)
+            first, second, difference, quotient = contrast(side, base, scope.level)
             for cause in scope.drawn_causes:
                 lines.setdefault(cause, []).append(
                     {
                         "Covariate": column,
                         "Comparison": f"{written(value)} against {written(reference)}",
                         "Risks": f"{percent(first.item(cause))} against {percent(second.item(cause))}",
-                        "Difference, points": points(*(part.item(cause) for part in difference)),
-                        "Ratio": estimate(*(part.item(cause) for part in ratio), digits=3),
+                        "Difference, points": estimate(
+                            *(part.item(cause) for part in difference), write=points
+                        ),
+                        "Ratio": estimate(*(part.item(cause) for part in quotient), write=ratio),
                     }
                 )
     tables = [pd.DataFrame(own) for own in lines.values()]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from riskrace.cohort import CENSORED
-from riskrace.curves import check_times
+from riskrace.curves import check_times, sketching
 from riskrace.data.columns import counted
 from riskrace.data.encoding import as_frame
 from riskrace.data.outcomes import Outcomes
@@ -55,7 +55,7 @@ def render_report(
     check_number("level", level, below=1)
     horizons = _default_horizons(model) if times is None else np.unique(check_times(times))
     # Predicting the cohort again would only repeat notices that the page already shows.
-    with collect_notices(), model._computing():
+    with collect_notices(), model._computing(), sketching():
         frame = as_frame(pd.DataFrame(index=range(len(outcomes))) if X is None else X)
         if len(frame) != len(outcomes) or tuple(outcomes.causes) != tuple(model.causes_):
             raise InputError("The report needs the covariates and outcomes that the model was fitted to.")

@@ -1,6 +1,6 @@
 """Numbers and labels as the report writes them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Integral, Real
 
 import numpy as np
@@ -26,22 +26,24 @@ def percent(share: float) -> str:
     return ">99.9%" if 0.9995 <= share < 1 - 1e-12 else f"{100 * share:.1f}%"
 
 
-def risk(estimate: float, lower: float, upper: float) -> str:
+def risk(share: float, lower: float, upper: float) -> str:
     """A probability, followed by its interval if it has one."""
-    return percent(estimate) + ("" if np.isnan(lower) else f" ({percent(lower)} to {percent(upper)})")
+    return estimate(share, lower, upper, percent)
 
 
-def estimate(value: float, lower: float, upper: float, digits: int = 2) -> str:
+def estimate(value: float, lower: float, upper: float, write: Callable[[float], str] = number) -> str:
     """A number, followed by its interval if it has one."""
-    if np.isnan(lower) or upper - lower <= 1e-9 * abs(value):
-        return number(value, digits)
-    return f"{number(value, digits)} ({number(lower, digits)} to {number(upper, digits)})"
+    return write(value) + ("" if np.isnan(lower) else f" ({write(lower)} to {write(upper)})")
 
 
-def points(difference: float, lower: float, upper: float) -> str:
-    """A difference of probabilities in percentage points, followed by its interval if it has one."""
-    first, low, high = (f"{100 * value:+.1f}" for value in (difference, lower, upper))
-    return first if np.isnan(lower) else f"{first} ({low} to {high})"
+def points(difference: float) -> str:
+    """A difference of probabilities, in percentage points."""
+    return f"{round(100 * difference, 1) + 0.0:+.1f}"
+
+
+def ratio(value: float) -> str:
+    """A ratio, to two decimals where they mean something."""
+    return f"{value:.2f}" if 0.095 <= value < 10 else number(value, 2)
 
 
 def written(value: object) -> str:

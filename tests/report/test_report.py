@@ -91,10 +91,10 @@ def test_the_page_stands_alone(melanoma):
     page = melanoma[2]
     assert not page.tags & {"script", "link", "iframe", "object"}
     assert not re.search(r"https?:|url\(|@import", page.html)
-    assert len(page.images) == 3
+    assert len(page.images) == 4
     for index, image in enumerate(page.images):
         assert image["src"].startswith("data:image/svg+xml;base64,")
-        assert "%" in image["alt"]
+        assert "%" in image["alt"] or image["alt"].startswith("Hazard at time")
         ElementTree.fromstring(page.svg(index))
 
 
@@ -183,17 +183,47 @@ def test_many_causes_are_all_tabled_but_not_all_drawn():
     assert f"the {scope.MOST_CAUSES} commonest of 8 causes" in page.text
 
 
-def test_several_rows_of_a_subject_count_once():
-    y = pd.DataFrame(
-        {"id": [1, 1, 2, 2, 3], "entry": [2, 0, 0, 1, 1], "time": [3, 2, 1, 4, 5], "event": [1, 0, 0, 0, 1]}
-    )
-    X, model = pd.DataFrame({"x": [9.0, 1, 2, 8, 3]}), Tolerant(draws=100)
-    page = report(model, X, y, times=[3])
-    assert page.row("The event", "3")[3].startswith(
-        f"{model.predict(X.iloc[[1, 2, 4]], [3])[:, 1].mean():.1%}"
-    )
-    for words in ("3 subjects in 5 rows", "kept their first values", "entered late", "Saw 5 rows."):
+def test_a_changing_cohort_is_compared_through_the_hazards_of_those_at_risk():
+    """Until time 2 the hazard is that of x = 1 and 2, and from then on that of x = 9 and 8."""
+    y = pd.DataFrame({"id": [1, 1, 2, 2], "entry": [2, 0, 0, 2], "time": [4, 2, 2, 4], "event": [1, 0, 0, 0]})
+    X, model = pd.DataFrame({"x": [9.0, 1, 2, 8]}), Tolerant(draws=100)
+    page = report(model, X, y, times=[3, 5])
+    multipliers = model._multiplier(model.encoder_.transform(X))
+    exposure = (2 * multipliers[[1, 2]].mean() + multipliers[[0, 3]].mean()) / model.time_scale_
+    expected = -np.expm1(-model.fit_.arrays["rates"] * exposure).mean()
+    assert float(page.row("The event", "3")[3].split("%")[0]) == pytest.approx(100 * expected, abs=0.3)
+    assert page.row("", "5 (after follow-up)")[3] == wording.BLANK
+    for words in ("2 subjects in 4 rows", "covariates change over time", "Saw 4 rows."):
         assert words in page.text
+
+
+def test_risks_count_from_the_first_entry():
+    y, model = cohort(40).assign(entry=60, time=lambda y: y["time"] + 60), Tolerant(draws=100)
+    page = report(model, None, y, times=[61])
+    assert f"risk at {model.predict(None, [61], landmark=60)[0, 1, 0]:.1%} (" in page.text
+    assert "if event-free at time 60" in page.text
+
+
+@pytest.mark.filterwarnings("ignore:Column .age. has 7 missing")
+def test_contrasts_are_those_of_the_model(melanoma):
+    model, X, page = melanoma
+    low, high = X["age"].quantile([0.25, 0.75], interpolation="nearest")
+    line = model.predict_contrast(X, "age", high, low, [10]).iloc[0]
+    assert page.row("age", f"{high:g} against {low:g}")[2:] == [
+        f"{line.cif:.1%} against {line.reference_cif:.1%}",
+        f"{100 * line.difference:+.1f} ({100 * line.lower:+.1f} to {100 * line.upper:+.1f})",
+        f"{line.ratio:.2f} ({line.ratio_lower:.2f} to {line.ratio_upper:.2f})",
+    ]
+    assert page.row("ulcer", "present against absent")[3] == "+0.0 (+0.0 to +0.0)"
+
+
+def test_hazards_are_drawn_in_the_users_unit(melanoma):
+    model, X, _ = melanoma
+    with collect_notices():
+        whole = scope.Scope(model, X, validate_outcomes(load_dataset("melanoma")[1]), 0.95, np.array([5.0]))
+        ages, drawn = effects.hazards_section(whole, ["age"]).figures[0].axes[0].lines[1].get_data()
+    table = model.predict_effect("age", model.default_times_[1], "hazard", values=ages)
+    np.testing.assert_allclose(drawn, table["hazard"][table["cause"] == 2])
 
 
 def test_inexact_outcomes_are_called_approximate():
@@ -224,7 +254,7 @@ def test_rendering_is_repeatable_and_leaves_matplotlib_alone():
     )
     assert render() == render()
     assert Page(render()).images[0]["alt"] == "Part: 死亡"
-    assert dict(matplotlib.rcParams.find_all("^(?!backend)")) == settings
+    assert dict(matplotlib.rcParams.copy().find_all("^(?!backend)")) == settings
     assert ("matplotlib.pyplot" in sys.modules) == had_pyplot
 
 
