@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from racing.collapsed import leap_coefficients, slice_shapes
 from racing.conjugate import allocate_events, draw_coefficients, draw_precisions, draw_weights
 from racing.imputation import slice_times
-from racing.model import BySubrisk, Racing, race_of, seen_log_likelihood
+from racing.model import BySubrisk, Racing
 from racing.state import Data, State
 from riskrace.sampling.philox import shifted
 
@@ -35,7 +35,7 @@ class Sweep(eqx.Module):
         if data.hidden is not None:
             state, data = slice_times(keys[9], state, data)
         allocation = allocate_events(keys[0], state, data)
-        draw = Draw(state.racing, _completed_log_likelihood(state.racing, data), allocation.events)
+        draw = Draw(state.racing, data.log_likelihood(state.racing), allocation.events)
         state, prior = draw_coefficients(keys[1:3], state, data, allocation, self.polya_gamma)
         state, totals = leap_coefficients(keys[3], state, data, allocation, prior)
         if self.shape != "fixed":
@@ -43,11 +43,6 @@ class Sweep(eqx.Module):
         state = draw_weights(keys[5:8], state, data, allocation.events, totals.exposure)
         state = draw_precisions(keys[8], state, data)
         return state, draw
-
-
-def _completed_log_likelihood(racing: Racing, data: Data) -> Array:
-    cohort = data.cohort
-    return (cohort.weight * seen_log_likelihood(race_of(racing, cohort.design), data.at_risk, cohort)).sum()
 
 
 def keep_draw(state: State, draw: Draw) -> Draw:

@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from racing.exposure import Period
 from racing.model import delayed_entry, race_of, seen_log_likelihood
 from racing.state import Data, State
+from riskrace.cohort import Cohort
 from riskrace.sampling.philox import uniforms
 
 _SLICE_WIDTH = 5.0
@@ -24,18 +25,13 @@ def slice_times(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Dat
     bracket then suits a narrow interval, and also an unknown time under a hazard that dies away.
     """
     hidden, old = data.hidden, state.waits
-    assert hidden is not None and old is not None and data.period is not None
+    assert hidden is not None and old is not None
     cohort = hidden.cohort
     race = race_of(state.racing, cohort.design)
-    survived = Period.between(delayed_entry(cohort), cohort.time).span
-
-    def period_of(waits: Array) -> Period:
-        log_time, span = Period.after(cohort.time, hidden.anchors + jnp.sinh(waits))
-        return Period(log_time, None if survived is None else survived + span)
 
     def log_density(waits: Array) -> Array:
-        jacobian = jnp.sinh(waits) + jnp.log(jnp.cosh(waits))
-        return seen_log_likelihood(race, period_of(waits), cohort) + jacobian
+        period = _period(cohort, hidden.anchors + jnp.sinh(waits))
+        return seen_log_likelihood(race, period, cohort) + jnp.sinh(waits) + jnp.log(jnp.cosh(waits))
 
     [uniform] = uniforms(key, (3 + _SLICE_TRIES, len(old)), 1, old.dtype)
     latest = jnp.minimum(jnp.arcsinh(jnp.log(cohort.upper - cohort.time) - hidden.anchors), _FARTHEST)
@@ -54,7 +50,19 @@ def slice_times(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Dat
         return jnp.where(found, trial, waits), height, low, high
 
     waits = jax.lax.fori_loop(0, 1 + _SLICE_TRIES, shrink, (old, jnp.full_like(old, jnp.inf), low, high))[0]
-    period = jax.tree.map(
-        lambda seen, drawn: seen.at[hidden.rows].set(drawn, mode="drop"), data.period, period_of(waits)
-    )
-    return replace(state, waits=waits), replace(data, period=period)
+    return replace(state, waits=waits), completed(data, hidden.anchors + jnp.sinh(waits))
+
+
+def completed(data: Data, log_waits: Array) -> Data:
+    """The data as if each hidden event had been seen, this long after its row's `time`."""
+    hidden = data.hidden
+    assert hidden is not None
+    drawn = _period(hidden.cohort, log_waits)
+    period = jax.tree.map(lambda old, new: old.at[hidden.rows].set(new, mode="drop"), data.period, drawn)
+    return replace(data, period=period)
+
+
+def _period(cohort: Cohort, log_waits: Array) -> Period:
+    survived = Period.between(delayed_entry(cohort), cohort.time).span
+    log_time, span = Period.after(cohort.time, log_waits)
+    return Period(log_time, None if survived is None else survived + span)

@@ -1,8 +1,12 @@
-"""The No-U-Turn sampler of blackjax on the closed-form likelihood, with no latent variables.
+"""The No-U-Turn sampler of blackjax on the closed-form likelihood.
+
+With several causes an event at a hidden time has no closed form. Its time is then one more parameter, which
+makes a gradient far cheaper than a quadrature does.
 
 The adaptation is part of a chain's state, so that the chain driver can show progress and resume in warm-up.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,13 +21,17 @@ from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.adaptation.window_adaptation import build_schedule
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PRNGKeyArray
+from numpyro import distributions
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from racing.distribution import racing_prior
+from racing.exposure import softplus
+from racing.imputation import completed
 from racing.model import Racing, log_likelihood
 from racing.pointwise import expected_events, total_log_likelihood
 from racing.priors import Priors
 from racing.schedule import Samples
+from racing.state import Data, Hidden, prepare, room_for_hidden
 from riskrace.cohort import Cohort, bucket
 from riskrace.sampling.chains import expect_sweeps, run_chains
 
@@ -37,8 +45,7 @@ Position = dict[str, Array]
 class Target(NamedTuple):
     """What all chains share. `stages` has one entry for each step of warm-up, and then `_FIXED`."""
 
-    cohort: Cohort
-    priors: Priors
+    data: Data
     acceptance: float
     stages: Int[Array, " steps"]
 
@@ -80,16 +87,20 @@ class Nuts(eqx.Module):
 
     def model(self, target: Target) -> None:
         """The joint density, as a NumPyro model."""
-        cohort = target.cohort
+        data, cohort = target.data, target.data.cohort
         racing = racing_prior(
             cohort.n_causes,
             cohort.design.shape[1],
             max_subrisks=self.max_subrisks,
             shape=self.shape,
-            priors=target.priors,
+            priors=data.priors,
         )
         numpyro.deterministic("racing", racing)  # type: ignore[arg-type]
-        numpyro.factor("cohort", log_likelihood(racing, cohort).sum())
+        if data.hidden is None or cohort.n_causes == 1:
+            numpyro.factor("cohort", log_likelihood(racing, cohort).sum())
+        else:
+            log_waits = _sample_log_waits(data.hidden, cohort.n_rows)
+            numpyro.factor("cohort", completed(data, log_waits).log_likelihood(racing))
 
     def log_density(self, target: Target, position: Position) -> Array:
         """Of unconstrained values of the model's sites."""
@@ -125,8 +136,11 @@ def sample_nuts(
     thin: int,
 ) -> Samples:
     """Run chains of ``warmup + draws * thin`` trajectories. `events` are expected numbers of wins."""
-    kernel, cohort = Nuts(max_subrisks, shape), cohort.padded(bucket(cohort.n_rows))
-    target = Target(cohort, jax.tree.map(float, priors), float(acceptance), jnp.asarray(_stages(warmup)))
+    kernel, hidden = Nuts(max_subrisks, shape), room_for_hidden(cohort)
+    cohort = cohort.padded(bucket(cohort.n_rows))
+    target = Target(
+        _prepare(cohort, priors, max_subrisks, hidden), float(acceptance), jnp.asarray(_stages(warmup))
+    )
     keys, states = _start(kernel, key, target, chains)
     run = partial(run_chains, kernel, keys, data=target, keep=_keep_record)
     sweeps = warmup + draws * thin
@@ -141,6 +155,21 @@ def sample_nuts(
     }
     totals = total_log_likelihood(kept.racing, cohort)
     return Samples(kept.racing, totals, expected_events(kept.racing, cohort), info)
+
+
+def _sample_log_waits(hidden: Hidden, n_rows: int) -> Array:
+    """Map a flat parameter into each window, and add the log of the Jacobian. Padding is standard normal."""
+    real = hidden.rows < n_rows
+    free = hidden.anchors + numpyro.sample("waits", distributions.Normal(0 * hidden.anchors).mask(~real))
+    log_widths = jnp.log(jnp.where(real, hidden.cohort.upper - hidden.cohort.time, 1))
+    log_waits = free - softplus(free - log_widths)
+    numpyro.factor("jacobian", jnp.where(real, 2 * log_waits - free, 0).sum())
+    return log_waits
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _prepare(cohort: Cohort, priors: Priors, max_subrisks: int, hidden: int | None) -> Data:
+    return replace(prepare(cohort, priors, max_subrisks, hidden), products=None)
 
 
 @partial(jax.jit, static_argnums=(0, 3))

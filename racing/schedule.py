@@ -13,7 +13,7 @@ from racing.gibbs import Draw, Sweep, keep_draw
 from racing.model import Racing
 from racing.pointwise import total_log_likelihood
 from racing.priors import Priors
-from racing.state import Data, State, initial_state, prepare
+from racing.state import Data, State, initial_state, prepare, room_for_hidden
 from riskrace.cohort import Cohort, bucket
 from riskrace.sampling.chains import Step, expect_sweeps, run_chains, scan_chain
 
@@ -149,7 +149,7 @@ def _start(
     key: PRNGKeyArray, cohort: Cohort, priors: Priors, max_subrisks: int, chains: int
 ) -> tuple[PRNGKeyArray, State, Data]:
     priors = jax.tree.map(float, priors)
-    hidden = bucket(int(jax.device_get(cohort).hidden.sum())) if cohort.hides_times else None
+    hidden = room_for_hidden(cohort)
     return _start_padded(key, cohort.padded(bucket(cohort.n_rows)), priors, max_subrisks, chains, hidden)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from racing.exposure import Period
-from racing.model import BySubrisk, BySubriskAndRow, Racing, delayed_entry
+from racing.model import BySubrisk, BySubriskAndRow, Racing, delayed_entry, race_of, seen_log_likelihood
 from racing.priors import Priors
-from riskrace.cohort import Cohort
+from riskrace.cohort import Cohort, bucket
 from riskrace.sampling.philox import uniforms
 from riskrace.sampling.variates import to_normal
 
@@ -76,6 +76,13 @@ class Data(eqx.Module):
         pair[upper] = pair.T[upper] = np.arange(len(upper[0]))
         return jnp.einsum("jkn,np->jkp", weights, self.products)[..., pair]
 
+    def log_likelihood(self, racing: Racing) -> Float[Array, ""]:
+        """The total, with every event taken as seen at the end of its row's time at risk."""
+        cohort = self.cohort
+        return (
+            cohort.weight * seen_log_likelihood(race_of(racing, cohort.design), self.at_risk, cohort)
+        ).sum()
+
     def log_exposure(self, shapes: BySubrisk) -> BySubriskAndRow:
         """log u for every sub-risk and row."""
         return self.at_risk.log_exposure(shapes[..., None])
@@ -131,7 +138,12 @@ def prepare(cohort: Cohort, priors: Priors, max_subrisks: int, most_hidden: int 
     return Data(cohort, priors, truncation, terms, products, period=period, hidden=hidden)
 
 
-def crude_rates(cohort: Cohort) -> ByCause:
+def room_for_hidden(cohort: Cohort) -> int | None:
+    """A `most_hidden` that similar cohorts share. Not under jit."""
+    return bucket(int(jax.device_get(cohort).hidden.sum())) if cohort.hides_times else None
+
+
+def _crude_rates(cohort: Cohort) -> ByCause:
     """Each cause's events for a unit of time at risk, roughly."""
     observed = cohort.cause[None] == jnp.arange(1, cohort.n_causes + 1)[:, None]
     at_risk = cohort.time - cohort.entry
@@ -163,7 +175,7 @@ def initial_state(key: PRNGKeyArray, data: Data, max_subrisks: int) -> State:
     variance = (data.terms - centre[:, None]) ** 2 @ weight
     step = 0.5 * jax.lax.rsqrt(jnp.maximum(variance, 1) * n_terms)
     noise = to_normal(uniforms(key, (*size, n_terms), 1, weight.dtype)[0]) * step[None, None]
-    intercepts = jnp.log(crude_rates(cohort))[:, None] - noise[..., 1:] @ centre[1:]
+    intercepts = jnp.log(_crude_rates(cohort))[:, None] - noise[..., 1:] @ centre[1:]
     ones = jnp.ones(size, weight.dtype)
     shared = not data.priors.separate_precisions
     return State(
