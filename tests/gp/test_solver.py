@@ -1,0 +1,155 @@
+"""The likelihood, kernels, evidence and curves against scipy, scikit-learn and finite differences."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from scipy import integrate, special, stats
+from sklearn.gaussian_process.kernels import RBF, Matern
+
+from gp.curves import expected_curves
+from gp.fitting import Evidence, Plan
+from gp.kernels import Kernel
+from gp.laws import Extreme, Normal
+from gp.likelihoods import Likelihood
+from gp.posterior import Predictive
+from gp.warp import Warp
+from riskrace.cohort import Cohort
+from riskrace.devices import make_key
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+SCIPY = {Normal: stats.norm, Extreme: stats.gumbel_l}
+GAMMA = np.array([0.5, 3.0])
+WARP = Warp(np.log(GAMMA), np.zeros(2), np.ones(2))
+
+
+def warped(t):
+    return np.log(np.expm1(t / GAMMA))
+
+
+def race(law, t, location, noise):
+    """The density of each cause at t, and survival."""
+    z = (warped(t) - location) / noise
+    hazard = np.exp(law.logpdf(z) - law.logsf(z)) / (noise * GAMMA * -np.expm1(-t / GAMMA))
+    return hazard * law.sf(z).prod(), law.sf(z).prod()
+
+
+def mixed_cohort():
+    """Two causes and every kind of outcome, each with and without delayed entry."""
+    rng = np.random.default_rng(0)
+    kind, time = np.arange(16) % 4, rng.uniform(0.5, 2, 16)
+    entry = np.where(np.arange(16) >= 8, 0.4 * time, 0)
+    upper = np.choose(kind, [np.inf, time, time + 0.8, time])
+    time = np.where(kind == 3, entry, time)
+    cause = np.where(kind == 0, 0, 1 + np.arange(16) // 4 % 2)
+    kinds = frozenset({"interval", "delayed_entry"})
+    return Cohort.of(rng.normal(size=(16, 2)), time, cause, 2, entry=entry, upper=upper, kinds=kinds)
+
+
+@pytest.mark.parametrize("law", SCIPY)
+def test_each_outcome_has_the_probability_that_quadrature_gives(law):
+    cohort, mean, noise = mixed_cohort(), np.array([1.0, -0.5]), np.array([1.5, 0.8])
+    latent = np.random.default_rng(1).normal(0, 0.5, (2, 16))
+    found = jax.jit(lambda: Likelihood.of(cohort, law, WARP, mean, noise).terms(latent).sum(axis=0))()
+    rows = zip(
+        *map(np.asarray, (cohort.entry, cohort.time, cohort.upper, cohort.cause)), latent.T, strict=True
+    )
+    expected = []
+    for entry, time, upper, cause, values in rows:
+
+        def at(t, values=values):
+            return race(SCIPY[law], t, mean + values, noise)
+
+        if cause and upper > time:
+            chance = integrate.fixed_quad(
+                np.vectorize(lambda s, j=cause - 1: 2 * s * at(s**2)[0][j]), time**0.5, upper**0.5, n=60
+            )[0]
+        else:
+            chance = at(time)[0][cause - 1] if cause else at(time)[1]
+        expected.append(np.log(chance / (at(entry)[1] if entry else 1)))
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_the_normal_tails_and_their_derivatives_are_exact():
+    z = np.array([-1e4, -30, -3, 0, 3, 7.99, 8.01, 50, 1e4])
+    slope = jax.grad(Normal.cumulative_hazard)
+    value, hazard, bend = jax.jit(
+        jax.vmap(lambda z: (Normal.cumulative_hazard(z), slope(z), jax.grad(slope)(z)))
+    )(z)
+    np.testing.assert_allclose(value, -special.log_ndtr(-z), rtol=1e-11)
+    np.testing.assert_allclose(hazard, np.sqrt(2 / np.pi) / special.erfcx(z / np.sqrt(2)), rtol=1e-11)
+    np.testing.assert_allclose(bend[-1], 1 - 1e-8, rtol=1e-12)
+    between = jax.jit(Normal.log_between)(np.array([-101.0, 100]), np.array([-100.0, 101]))
+    np.testing.assert_allclose(between, special.log_ndtr(-100), rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["squared_exponential", "matern32", "matern52"])
+def test_kernels_match_scikit_learn(name):
+    x, lengths = np.random.default_rng(0).normal(size=(5, 2)), np.array([0.5, 1.5])
+    plain = {"squared_exponential": RBF(lengths), "matern32": Matern(lengths, nu=1.5)}.get(
+        name, Matern(lengths, nu=2.5)
+    )
+    kernel = Kernel(name, lengths[None], np.array([0.3, 0.6]), np.array([2.0, -1.0]), np.array([0, 0.4]))
+    across = -2 * plain(x, x - 0.4)
+    expected = np.block([[4.09 * plain(x), across], [across.T, 1.36 * plain(x)]])
+    np.testing.assert_allclose(jax.jit(lambda: kernel(x, x))().reshape(10, 10), expected, atol=1e-12)
+
+
+def evidence_of(cohort, plan):
+    evidence = jax.jit(Evidence.of, static_argnums=2)(make_key(0), cohort, plan)
+    start = evidence.layout.column("start")
+    return (
+        evidence,
+        start + np.random.default_rng(2).normal(0, 0.3, len(start)),
+        jax.jit(Evidence.cold)(evidence),
+    )
+
+
+def check_gradient(evidence, point, cold):
+    at = evidence(point, cold)
+    steps = 1e-4 * np.eye(len(point))
+    ends = np.array([[evidence(point + sign * step, at.warm).value for sign in (1, -1)] for step in steps])
+    np.testing.assert_allclose(at.gradient, (ends[:, 0] - ends[:, 1]) / 2e-4, rtol=1e-5, atol=1e-5)
+
+
+def test_the_exact_gradient_matches_finite_differences_with_every_kind_of_outcome():
+    check_gradient(*evidence_of(mixed_cohort(), Plan(Normal, kernel="matern52")))
+
+
+def test_the_sparse_gradient_matches_finite_differences():
+    cohort = mixed_cohort()
+    cohort = replace(
+        cohort,
+        time=np.where(np.isinf(cohort.upper), cohort.time, cohort.upper),
+        kinds=frozenset({"delayed_entry"}),
+    )
+    check_gradient(*evidence_of(cohort, Plan(Extreme, warp="log", inducing=5)))
+
+
+@pytest.mark.parametrize("law", SCIPY)
+def test_incidences_integrate_over_the_joint_law_of_the_latent_values(law):
+    mean, noise, times = np.array([1.0, -0.3]), np.array([1.2, 0.6]), np.array([0, 0.2, 1, 2.5, 1e4])
+    covariance = np.array([[0.6, 0.3], [0.3, 0.25]])
+    latent = Predictive(mean[None], covariance[None], noise, None, None, WARP)
+    survival, cif, hazard = (np.asarray(part)[0, 0] for part in expected_curves(law, latent, times, False))
+
+    # A Stieltjes sum on a fine grid of time, for each node of a rule that the code does not use.
+    axis = np.linspace(-5, 5, 21)
+    nodes = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    weights = special.softmax(-0.5 * (nodes**2).sum(axis=1))
+    grid = np.unique(np.r_[np.geomspace(1e-6, 2.5, 600), times[1:-1]])
+    locations = mean + nodes @ np.linalg.cholesky(covariance).T
+    alive = SCIPY[law].sf((warped(grid[:, None])[:, None] - locations) / noise)
+    gains = -np.diff(alive, axis=0) * (alive[1:] + alive[:-1])[..., ::-1] / 2
+    places = np.searchsorted(grid, times[1:-1])
+    expected = np.einsum("tnj,n->jt", gains, weights).cumsum(axis=1)[:, places - 1]
+    np.testing.assert_allclose(cif[:, 1:-1], expected, atol=5e-4)
+    np.testing.assert_allclose(survival + cif.sum(axis=0), 1, atol=1e-12)
+    assert survival[0] == pytest.approx(1) and survival[-1] < 1e-9 and np.isfinite(hazard).all()
+    z = (warped(1.0) - locations) / noise
+    density = (
+        weights @ (SCIPY[law].pdf(z) * SCIPY[law].sf(z)[:, ::-1]) / (noise * GAMMA * -np.expm1(-1 / GAMMA))
+    )
+    np.testing.assert_allclose(hazard[:, 2] * survival[2], density, rtol=2e-3)
