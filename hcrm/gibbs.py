@@ -34,6 +34,10 @@ class Rates(NamedTuple):
         root = priors.root.rate(priors.leaf.exponent(jnp.log(leaf)).sum(axis=0) * (n_causes // len(leaf)))
         return cls(jnp.broadcast_to(leaf, (n_causes, *leaf.shape[1:])), root)
 
+    def split(self, size: int) -> "tuple[Rates, Rates]":
+        """The rates at the first `size` locations, and at the others."""
+        return Rates(self.leaf[:, :size], self.root[:size]), Rates(self.leaf[:, size:], self.root[size:])
+
     def log_cumulants(self, priors: Priors, events: Array, tables: Array) -> Array:
         """The log of each location's factor in the paper's equation 17, as far as it depends on the rates."""
         served = tables.sum(axis=0)
@@ -69,8 +73,8 @@ def log_marginal(state: State, data: Data, exposure: Exposure, places: Array) ->
     priors, (n_causes, capacity) = data.priors, state.events.shape
     points, places = jnp.append(state.locations, data.nodes), jnp.append(places, data.node_places)
     rates = Rates.of(priors, exposure.at(data.risk_sets, points, places), n_causes)
-    integral = root_integral(data, rates.root[capacity:])
-    seated = Rates(rates.leaf[:, :capacity], rates.root[:capacity])
+    seated, at_nodes = rates.split(capacity)
+    integral = root_integral(data, at_nodes.root)
     shape = priors.concentration_shape + (state.tables.sum(axis=0) > 0).sum()
     cumulants = seated.log_cumulants(priors, state.events, state.tables).sum()
     return cumulants - shape * jnp.log(priors.concentration_rate + integral), integral

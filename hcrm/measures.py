@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
 
-from riskrace.sampling.philox import uniforms
+from riskrace.sampling.philox import shifted, uniforms
 from riskrace.sampling.variates import log_gamma
 
 #: How many jumps of each mass are drawn one by one.
@@ -46,10 +46,10 @@ class GeneralisedGamma(NamedTuple):
         Picked in proportion to their size, the jumps are Gamma(1 - discount) variates over rates that rise
         as a Poisson process in the exponent. What is left after `EXACT_JUMPS` of them is generalised gamma
         at the last rate, and is drawn as the shifted gamma variate with the same first three cumulants.
+        The key's next shift is used too.
         """
         discount, (base, rate, seated) = self.discount, jnp.broadcast_arrays(base, rate, seated)
-        wait_key, size_key = jax.random.split(key)
-        waits = -jnp.log(jnp.stack(uniforms(wait_key, base.shape, EXACT_JUMPS, base.dtype)))
+        waits = -jnp.log(uniforms(key, (EXACT_JUMPS, *base.shape), 1, base.dtype, fused=True)[0])
         log_base, log_rate = jnp.log(jnp.maximum(base, _LEAST_RATE**2))[None], jnp.log(rate)[None]
         arrivals = jnp.cumsum(waits, axis=0) * jnp.exp(jnp.minimum(-log_base - discount * log_rate, 80))
         growth = jnp.where(discount > 0, jnp.log1p(discount * arrivals) / self._divisor, arrivals)
@@ -59,7 +59,9 @@ class GeneralisedGamma(NamedTuple):
         log_scale = jnp.log1p(-discount / 2) - log_rates[-1:]
         rest_shape = (1 - discount) / (1 - discount / 2) ** 2 * jnp.exp(log_base + discount * log_rates[-1:])
         shapes = jnp.concatenate([jnp.full_like(waits, 1 - discount), rest_shape, seated[None]])
-        parts = jnp.exp(log_gamma(size_key, shapes) + jnp.concatenate([-log_rates, log_scale, -log_rate]))
+        parts = jnp.exp(
+            log_gamma(shifted(key, 1, 1), shapes) + jnp.concatenate([-log_rates, log_scale, -log_rate])
+        )
         unseated = parts[:-1].sum(axis=0) + discount / (2 - discount) * jnp.exp(log_rest[0])
         return jnp.minimum(jnp.where(base > 0, unseated, 0) + parts[-1], 1 / _LEAST_RATE)
 

@@ -11,7 +11,7 @@ from hcrm.gibbs import Rates, root_integral
 from hcrm.kernels import Kernel
 from hcrm.priors import Priors
 from hcrm.state import Data, State
-from riskrace.sampling.philox import uniforms
+from riskrace.sampling.philox import shifted, uniforms
 from riskrace.sampling.variates import gamma
 
 #: The measures live on up to twice the follow-up. The second half is cut into this many cells.
@@ -71,25 +71,31 @@ def seated_shapes(priors: Priors, events: Array, tables: Array, cells: int) -> t
     return leaf, jnp.pad(jnp.maximum(tables.sum(axis=0) - priors.root_discount, 0), (0, cells))
 
 
-def draw_measures(key: PRNGKeyArray, latent: Latent, data: Data, kernel: str) -> Draw:
-    """Draw the concentration, then the root's mass at each atom, then each cause's."""
-    keys = jax.random.split(key, 4)
-    priors, risk_sets, (n_causes, slots) = data.priors, data.risk_sets, latent.events.shape
-    exposure = Exposure.of(risk_sets, Kernel(kernel, latent.kernel), risk_sets.at_risk(latent.coefficients))
-    at_nodes = Rates.of(priors, exposure.at(risk_sets, data.nodes, data.node_places), n_causes)
-    shape = priors.concentration_shape + (latent.events.sum(axis=0) > 0).sum()
-    concentration = gamma(keys[0], shape) / (priors.concentration_rate + root_integral(data, at_nodes.root))
-
+def draw_measures(key: PRNGKeyArray, records: Latent, data: Data, kernel: str) -> Draw:
+    """For each record, draw the concentration, then the root's mass at each atom, then each cause's."""
+    priors, risk_sets, (count, n_causes, slots) = data.priors, data.risk_sets, records.events.shape
     edges = cell_edges(data)
     starts, widths = edges[:-1], jnp.diff(edges)
-    points = jnp.append(latent.locations, starts + widths / 2)
-    rates = Rates.of(priors, exposure.at(risk_sets, points, risk_sets.place(points)), n_causes)
-    leaf_shapes, root_shapes = seated_shapes(priors, latent.events, latent.tables, len(widths))
-    root = priors.root.draw_masses(
-        keys[1], jnp.pad(concentration * widths, (slots, 0)), rates.root, root_shapes
-    )
-    masses = priors.leaf.draw_masses(keys[2], root[None], rates.leaf, leaf_shapes)
-    atoms = jnp.append(
-        latent.locations, starts + widths * uniforms(keys[3], widths.shape, 1, widths.dtype)[0]
-    )
-    return Draw(*latent[1:], concentration, atoms, *rates, masses)
+    middles = starts + widths / 2
+    shapes = priors.concentration_shape + records.events.any(axis=1).sum(axis=1).astype(float)
+    spots = uniforms(shifted(key, 1, 1), (count, len(widths)), 1, widths.dtype, fused=True)[0]
+
+    def draw(inputs: tuple[Latent, Array, Array, Array]) -> Draw:
+        latent, number, variate, spot = inputs
+        own_key = shifted(key, number, 0)
+        exposure = Exposure.of(
+            risk_sets, Kernel(kernel, latent.kernel), risk_sets.at_risk(latent.coefficients)
+        )
+        points = jnp.concatenate([data.nodes, latent.locations, middles])
+        rates = Rates.of(priors, exposure.at(risk_sets, points, risk_sets.place(points)), n_causes)
+        at_nodes, rates = rates.split(len(data.nodes))
+        concentration = variate / (priors.concentration_rate + root_integral(data, at_nodes.root))
+        leaf_shapes, root_shapes = seated_shapes(priors, latent.events, latent.tables, len(widths))
+        base = jnp.pad(concentration * widths, (slots, 0))
+        root = priors.root.draw_masses(shifted(own_key, 2, 1), base, rates.root, root_shapes)
+        masses = priors.leaf.draw_masses(shifted(own_key, 4, 1), root[None], rates.leaf, leaf_shapes)
+        return Draw(
+            *latent[1:], concentration, jnp.append(latent.locations, starts + widths * spot), *rates, masses
+        )
+
+    return jax.lax.map(draw, (records, jnp.arange(count), gamma(key, shapes), spots))

@@ -99,8 +99,7 @@ def _start(
 
 @partial(jax.jit, static_argnums=3)
 def _complete(key: PRNGKeyArray, records: Latent, data: Data, kernel: str) -> tuple[Draw, Array]:
-    keys = jax.random.split(key, len(records.kernel))
-    return jax.lax.map(lambda one: draw_measures(*one, data, kernel), (keys, records)), cell_edges(data)
+    return draw_measures(key, records, data, kernel), cell_edges(data)
 
 
 def _stretches(plan: Plan) -> list[tuple[str, int, int]]:

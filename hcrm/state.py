@@ -111,14 +111,13 @@ def prepare(
 
 def initial_state(key: PRNGKeyArray, data: Data, kernel: str, n_causes: int, capacity: int) -> State:
     """Cut the events, in order of time, into a few groups at random, with a location just before each."""
-    cut_key, kernel_key, cause_key = jax.random.split(key, 3)
     room, count = len(data.times), data.real.sum()
     causes = data.causes
     if data.unknown is not None:
-        guesses = n_causes * uniforms(cause_key, (room,), 1, data.times.dtype)[0]
+        guesses = n_causes * uniforms(key, (room,), 1, data.times.dtype, stream=1)[0]
         causes = jnp.where(data.unknown, jnp.minimum(guesses.astype(jnp.int32), n_causes - 1), causes)
     groups = max(min(_STARTING_GROUPS, capacity // (2 * n_causes)), 1)
-    cuts = uniforms(cut_key, (groups - 1,), 1, data.times.dtype)[0] * count
+    cuts = uniforms(key, (groups - 1,), 1, data.times.dtype)[0] * count
     group = (cuts[None] < jnp.arange(room)[:, None]).sum(axis=1)
     # Independent measures share no location.
     slots = jnp.where(data.priors.root_discount < 1, group, group * n_causes + causes).astype(jnp.int32)
@@ -138,7 +137,7 @@ def initial_state(key: PRNGKeyArray, data: Data, kernel: str, n_causes: int, cap
         locations=locations,
         events=events,
         tables=jnp.minimum(events, 1),
-        kernel=parameters * (1 + uniforms(kernel_key, parameters.shape, 1, parameters.dtype)[0]),
+        kernel=parameters * (1 + uniforms(key, parameters.shape, 1, parameters.dtype, stream=2)[0]),
         coefficients=jnp.zeros((sets, features)),
         scales=jnp.zeros(sets),
         log_steps=jnp.full(len(parameters) + 1, -1.0, float),
