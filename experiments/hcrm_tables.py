@@ -36,19 +36,20 @@ SECTION_7_1 = {"hierarchical": [0.0242], "Aalen-Johansen": [0.0330]}
 TABLE_S1 = {"hierarchical": [0.0339, 0.0592, 0.0818], "Aalen-Johansen": [0.0744, 0.0938, 0.1354]}
 
 
-def paper_model(sweeps: int, hierarchical: bool = True) -> Any:
+def paper_model(rows: int, sweeps: int, hierarchical: bool = True) -> Any:
     """The paper's kernel and priors, with one chain of which, as there, a fifth is warm-up."""
-    draws = min(500, sweeps * 4 // 5)
+    draws = min(400, sweeps * 4 // 5)
     length = {"chains": 1, "warmup": sweeps // 5, "draws": draws, "thin": sweeps * 4 // 5 // draws}
     paper = {"kernel": "dykstra_laud", "priors": "paper", "standardise": False}
-    return build_model("hcrm", hierarchical=hierarchical, **paper, **length)
+    capacity = 64 if hierarchical and rows < 200 else 128
+    return build_model("hcrm", hierarchical=hierarchical, capacity=capacity, **paper, **length)
 
 
 def fit_many(scenario: Scenario, rows: int, options: argparse.Namespace, hierarchical: bool = True) -> Study:
     """A study on the data seeds 0, 1, ..., which says how many of its replicates count."""
     with collect_notices() as notices:
         study = run_study(
-            paper_model(options.sweeps, hierarchical),
+            paper_model(rows, options.sweeps, hierarchical),
             scenario,
             replicates=options.replicates,
             rows=rows,
@@ -59,17 +60,17 @@ def fit_many(scenario: Scenario, rows: int, options: argparse.Namespace, hierarc
     return study
 
 
-def scales(scenario: Scenario) -> np.ndarray:
-    """What each curve's error is divided by: 1 for survival, then the probability of each cause."""
-    return np.append(1, scenario.true_cumulative_incidence(None, [100.0])[0, 1:, 0])
+def scales(truth: np.ndarray) -> np.ndarray:
+    """What the errors are divided by: 1 for survival, then each cause's probability, where its curve ends."""
+    return np.append(1, truth[1:, -1])
 
 
 def model_errors(study: Study, scenario: Scenario) -> tuple[np.ndarray, np.ndarray]:
     """Kolmogorov distances (replicates, 1 + causes) and total variations (replicates, causes), rescaled."""
     estimates = study.estimates["estimate"].to_numpy().reshape(len(study.replicates), -1, len(TIMES))
-    errors = np.abs(estimates - study.pointwise["truth"].to_numpy().reshape(1, -1, len(TIMES)))
-    cumulative, densities = np.split(errors, [1 + scenario.n_causes], axis=1)
-    scale = scales(scenario)[None]
+    truth = study.pointwise["truth"].to_numpy().reshape(-1, len(TIMES))
+    cumulative, densities = np.split(np.abs(estimates - truth), [1 + scenario.n_causes], axis=1)
+    scale = scales(truth[: 1 + scenario.n_causes])[None]
     return cumulative.max(axis=2) / scale, trapezoid(densities, TIMES) / 2 / scale[:, 1:]
 
 
@@ -81,7 +82,7 @@ def baseline_errors(scenario: Scenario, rows: int, replicates: int) -> np.ndarra
             aalen_johansen(scenario.simulate(rows, seed)[1], FINE_TIMES, causes=causes)
             for seed in range(replicates)
         ]
-    return np.abs(np.stack(curves) - truth).max(axis=2) / scales(scenario)
+    return np.abs(np.stack(curves) - truth).max(axis=2) / scales(truth)
 
 
 def mean_and_error(values: np.ndarray) -> str:
@@ -184,13 +185,13 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser(__doc__)
     arguments.add_argument("part", choices=parts)
     arguments.add_argument("--replicates", type=int, help="by default 100 for table_1, and otherwise 50")
-    arguments.add_argument("--sweeps", type=int, help="by default 2,500; the paper runs 25,000")
+    arguments.add_argument("--sweeps", type=int, help="by default 2,000; the paper runs 25,000")
     arguments.add_argument("--sizes", type=int, nargs="+", help="the cohort sizes of consistency")
     options = arguments.parse_args(argv)
     options.replicates = options.replicates or (
         4 if options.quick else 100 if options.part == "table_1" else 50
     )
-    options.sweeps = options.sweeps or (100 if options.quick else 2500)
+    options.sweeps = options.sweeps or (100 if options.quick else 2000)
     parts[options.part](options)
 
 

@@ -43,7 +43,7 @@ def run(job: Job) -> Result:
             model,
             scenario,
             rows=data["rows"],
-            data_seed=0 if data.get("seed") is None else data["seed"],
+            data_seed=0 if data["seed"] is None else data["seed"],
             times=predict["times"],
             level=predict["level"],
             max_draws=predict["max_draws"],

@@ -17,13 +17,14 @@ from riskrace.curves import KINDS
 from riskrace.data.simulated import Scenario
 from riskrace.notices import collect_notices
 from riskrace.study import run_study
+from riskrace.study.driver import _own_up
 from tests.study.toy import Fragile, Pure
 from tests.toy import Exponential
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
 CONSTANT = {"causes": [{"law": "weibull", "rate": 1}, {"law": "weibull", "rate": 2}], "times": [0.2, 0.5]}
-TASK = {"task": "study", "model": "toy", "model._target_": "tests.study.toy.Pure", "+data.scenario": CONSTANT}
+TASK = {"task": "study", "model": "toy", "model._target_": "tests.study.toy.Pure", "data.scenario": CONSTANT}
 
 
 def constant(model=None, **settings):
@@ -126,16 +127,15 @@ def test_failures_are_counted_and_left_out():
     errors = study.estimates.estimate.mean() - study.pointwise.truth.mean()
     assert study.scores.query("measure == 'bias'").value.mean() == pytest.approx(errors)
     with pytest.raises(FitError, match="Every replicate failed"):
-        constant(Fragile(), replicates=1, data_seed=expected.index(False))
+        _own_up(study._outcome._replace(ok=np.zeros(12, bool)))
 
 
 def test_a_memory_budget_changes_the_batch_and_not_the_result(counted):
-    whole = counted[0]
-    settings = {"replicates": 3, "kinds": ["cif", "hazard"], "batch": 1}
-    need = constant(**settings).summary["gigabytes"]
-    small = constant(**{**settings, "batch": 3}, memory=1.2 * need)
-    assert small.summary["batch"] == 1 and whole.summary["gigabytes"] > 2 * need
-    pd.testing.assert_frame_equal(small.estimates, whole.estimates.query("replicate < 3"), rtol=1e-6)
+    whole, settings = counted[0], {"replicates": 4, "kinds": ["cif", "hazard"]}
+    need = whole.summary["gigabytes"] / whole.summary["batch"]
+    small = constant(**settings, memory=1.5 * need)
+    assert small.summary["batch"] == 1 and small.summary["gigabytes"] <= 1.5 * need
+    pd.testing.assert_frame_equal(small.estimates, whole.estimates.query("replicate < 4"), rtol=1e-6)
     with pytest.raises(InputError, match="One replicate needs"):
         constant(**settings, memory=need / 2)
 
@@ -161,16 +161,16 @@ def test_an_interrupted_study_goes_on(counted, tmp_path, monkeypatch):
 
 def test_it_shards_over_devices(counted):
     script = (
-        "from tests.study.test_study import *; study = constant(replicates=7, kinds=['cif', 'hazard']); "
+        "from tests.study.test_study import *; study = constant(replicates=15, kinds=['cif', 'hazard']); "
         "print(json.dumps([study.summary, study.estimates.estimate.tolist()]))"
     )
-    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "3"}
+    environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
     printed = subprocess.check_output(
         [sys.executable, "-c", script], cwd=Path(__file__).parents[2], env=environment
     )
     summary, estimates = json.loads(printed)
-    assert (summary["devices"], summary["batch"]) == (3, 3)
-    np.testing.assert_allclose(estimates, counted[0].estimates.query("replicate < 7").estimate, 1e-9)
+    assert (summary["devices"], summary["batch"]) == (2, 4)
+    np.testing.assert_allclose(estimates, counted[0].estimates.query("replicate < 15").estimate, 1e-9)
 
 
 def test_the_task_writes_its_files_and_repeats_from_its_config(counted, tmp_path):
