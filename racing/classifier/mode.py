@@ -1,6 +1,7 @@
 """The classifier as a problem for the optimiser of ``inference=map``."""
 
 from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +15,32 @@ from racing.classifier.summaries import memberships
 from racing.map.problem import RacingProblem
 from racing.map.score import score_surrogate
 from racing.model import Racing, Rows, log_scales
+from racing.priors import Priors
 from riskrace.cohort import Cohort
 from riskrace.sampling.philox import shifted
 from riskrace.sampling.variates import log_gamma
 from riskrace.scaling.problem import Point
 
 _PROBE_ROWS = 1024
+#: A large step for a standardised coefficient. Those of a sharp boundary are in the tens.
+_COEFFICIENT_UNIT = 5.0
 #: Lighter subtypes count as this heavy, since the log of one of their rates could overflow.
 _LEAST_LOG_WEIGHT = -30.0
 
 
 class ClassifierProblem(RacingProblem):
     """Lomax delegate racing for rows from `racing.classifier.model.labelled`."""
+
+    @classmethod
+    def of(cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, **gradient: Any) -> Self:
+        problem = super().of(sample, priors, max_subrisks, shape, **gradient)
+        return replace(problem, log_time_spread=_COEFFICIENT_UNIT)
+
+    def start(self, random: np.random.Generator, sample: Cohort) -> Point:
+        """The racing start with steeper slopes, but with intercepts that leave a rare class its chance."""
+        point = super().start(random, sample)
+        self._split(point.values)[1][..., 0] /= _COEFFICIENT_UNIT
+        return point
 
     def row_log_likelihood(self, racing: Racing, cohort: Cohort) -> Rows:
         return log_likelihood(racing, cohort.design, cohort.cause)

@@ -9,7 +9,9 @@ The integrand is smooth on the scale of 1 whatever the parameters are, so the mi
 1 converges geometrically. Both tails have closed forms.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +26,22 @@ from riskrace.sampling.variates import categorical
 
 _STEP = 0.8
 _MOST_NODES = 2000
-#: A gradient needs a fixed number of nodes, so the likelihood adapts its step to them.
-_LIKELIHOOD_NODES = 48
+#: A time is drawn from this many nodes, however long the integral is.
+_DRAWN_NODES = 48
 #: The rule runs between these cumulative hazards, or until every log-odds is above `_SATURATED`.
 _FIRST_HAZARD, _LAST_HAZARD, _SATURATED = 3e-4, 16.0, 12.0
 #: No probability is taken to be smaller than this, so that every logarithm is finite.
 LEAST_PROBABILITY = 1e-30
+#: The floors under what is differentiated twice, whose squares float32 must hold.
+_LEAST_HAZARD, _LEAST_LIKELIHOOD = 1e-12, 1e-18
+
+
+class _Rule(NamedTuple):
+    """Each row's midpoint rule: the log time at which it starts, its length, and its number of nodes."""
+
+    start: Rows
+    length: Rows
+    counts: Rows
 
 
 def labelled(design: np.ndarray, classes: np.ndarray, n_classes: int) -> Cohort:
@@ -42,10 +54,14 @@ def labelled(design: np.ndarray, classes: np.ndarray, n_classes: int) -> Cohort:
 
 def subtype_probabilities(racing: Racing, design: Design) -> BySubriskAndRow:
     """The probability that each subtype wins the race of each row. They sum to one."""
-    predictors = log_scales(racing, design)
-    start, length = _span(racing.log_weights, predictors)
-    counts = jnp.clip(jnp.ceil(length / _STEP), 1, _MOST_NODES)
-    return _integrate(racing.log_weights, predictors, start, length, counts, counts.max().astype(jnp.int32))
+    weights, predictors = jnp.exp(racing.log_weights), log_scales(racing, design)
+    rule = _rule(racing.log_weights, predictors)
+
+    def add(sums: BySubriskAndRow, paces: BySubriskAndRow, _: BySubriskAndRow, mass: Rows) -> BySubriskAndRow:
+        return sums + paces * mass[None, None]
+
+    sums = _over_nodes(add, _tails(weights, predictors, rule), weights, predictors, rule)
+    return weights[..., None] * sums / total(weights, sums)[None, None]
 
 
 @partial(jax.jit, static_argnames="together")
@@ -58,25 +74,22 @@ def draw_probabilities(
 
 
 def log_likelihood(racing: Racing, design: Design, classes: Int[Array, " rows"]) -> Rows:
-    """The log probability of each row's class, counted from 1, in a form that can be differentiated."""
-    predictors = log_scales(racing, design)
-    start, length = _span(*jax.lax.stop_gradient((racing.log_weights, predictors)))
-    counts = jnp.full_like(start, _LIKELIHOOD_NODES)
-    chances = _integrate(racing.log_weights, predictors, start, length, counts, _LIKELIHOOD_NODES)
-    return jnp.log(of_own_class(chances, classes).sum((0, 1)) + LEAST_PROBABILITY)
+    """The log probability of each row's class, counted from 1, for an optimiser to differentiate."""
+    weights, predictors = jnp.exp(racing.log_weights), log_scales(racing, design)
+    rule = _rule(*jax.lax.stop_gradient((racing.log_weights, predictors)))
+    tails = total(weights, of_own_class(_tails(weights, predictors, rule), classes))
+    return jnp.log(tails + _between_tails(weights, predictors, rule, classes) + _LEAST_LIKELIHOOD)
 
 
 def draw_log_times(key: PRNGKeyArray, racing: Racing, design: Design, classes: Int[Array, " rows"]) -> Rows:
-    """Each row's log time given its class: a node of the likelihood's rule, or a place in either tail."""
+    """Each row's log time given its class: a node of a midpoint rule, or a place in either tail."""
     predictors = log_scales(racing, design)
-    start, length = _span(racing.log_weights, predictors)
-    fractions = np.r_[0, (np.arange(_LIKELIHOOD_NODES) + 0.5) / _LIKELIHOOD_NODES, 1].tolist()
+    start, length, _ = _rule(racing.log_weights, predictors)
+    fractions = np.r_[0, (np.arange(_DRAWN_NODES) + 0.5) / _DRAWN_NODES, 1].tolist()
     nodes = start[None] + jnp.array(fractions, start.dtype)[:, None] * length[None]
     last = jax.nn.sigmoid(predictors + nodes[-1][None, None])
     decay = total(jnp.exp(racing.log_weights), last)
-    widths = (
-        jnp.broadcast_to(length[None] / _LIKELIHOOD_NODES, nodes.shape).at[0].set(1).at[-1].set(1 / decay)
-    )
+    widths = jnp.broadcast_to(length[None] / _DRAWN_NODES, nodes.shape).at[0].set(1).at[-1].set(1 / decay)
     densities = jax.lax.map(
         lambda s: log_joint(racing.log_weights, predictors + s[None, None], classes), nodes
     )
@@ -110,9 +123,7 @@ def log_odds_reaching(hazard: float, log_weights: BySubrisk) -> BySubrisk:
     return growth + jnp.log(-jnp.expm1(-growth))
 
 
-def _span(log_weights: BySubrisk, predictors: BySubriskAndRow) -> tuple[Rows, Rows]:
-    """The log time at which each row's integral starts, and its length."""
-
+def _rule(log_weights: BySubrisk, predictors: BySubriskAndRow) -> _Rule:
     def first_to_reach(hazard: float) -> Rows:
         return (log_odds_reaching(hazard, log_weights)[..., None] - predictors).min((0, 1))
 
@@ -121,29 +132,57 @@ def _span(log_weights: BySubrisk, predictors: BySubriskAndRow) -> tuple[Rows, Ro
     jointly = (_LAST_HAZARD - total(weights, predictors)) / weights.sum()
     end = jnp.minimum(first_to_reach(_LAST_HAZARD), jnp.fmin(saturated, jointly))
     start = jnp.minimum(first_to_reach(_FIRST_HAZARD), end)
-    return start, end - start
+    return _Rule(start, end - start, jnp.clip(jnp.ceil((end - start) / _STEP), 1, _MOST_NODES))
 
 
-def _integrate(
-    log_weights: BySubrisk,
-    predictors: BySubriskAndRow,
-    start: Rows,
-    length: Rows,
-    counts: Rows,
-    most: int | Array,
-) -> BySubriskAndRow:
-    """The midpoint rule with `counts` nodes for each row, and the tails on both sides of it."""
-    weights, step = jnp.exp(log_weights), length / counts
-    origin = predictors + start[None, None]
+def _tails(weights: BySubrisk, predictors: BySubriskAndRow, rule: _Rule) -> BySubriskAndRow:
+    """For a weight of 1, the probability that each subtype wins before the rule starts or after it ends."""
+    early = softplus(predictors + rule.start[None, None])
+    last = predictors + (rule.start + rule.length)[None, None]
+    paces, first = jax.nn.sigmoid(last), jnp.maximum(total(weights, early), _LEAST_HAZARD)
+    late = jnp.exp(-total(weights, softplus(last))) / jnp.maximum(total(weights, paces), _LEAST_HAZARD)
+    return early * (-jnp.expm1(-first) / first)[None, None] + paces * late[None, None]
 
-    def add_node(node: Array, sums: BySubriskAndRow) -> BySubriskAndRow:
-        log_odds = origin + ((node + 0.5) * step)[None, None]
-        mass = jnp.where(node < counts, step, 0) * jnp.exp(-total(weights, softplus(log_odds)))
-        return sums + jax.nn.sigmoid(log_odds) * mass[None, None]
 
-    early, last = softplus(origin), origin + length[None, None]
-    pace, first = jax.nn.sigmoid(last), jnp.maximum(total(weights, early), LEAST_PROBABILITY)
-    late = jnp.exp(-total(weights, softplus(last))) / jnp.maximum(total(weights, pace), LEAST_PROBABILITY)
-    tails = early * (-jnp.expm1(-first) / first)[None, None] + pace * late[None, None]
-    sums = jax.lax.fori_loop(0, most, add_node, tails)
-    return weights[..., None] * sums / total(weights, sums)[None, None]
+def _over_nodes(
+    add: Callable, sums: Any, weights: BySubrisk, predictors: BySubriskAndRow, rule: _Rule
+) -> Any:
+    """Fold ``add(sums, sigmoid(psi), softplus(psi), survival times step)`` over the nodes."""
+    step = rule.length / rule.counts
+
+    def visit(node: Array, sums: Any) -> Any:
+        log_odds = predictors + (rule.start + (node + 0.5) * step)[None, None]
+        growth = softplus(log_odds)
+        mass = jnp.where(node < rule.counts, step, 0) * jnp.exp(-total(weights, growth))
+        return add(sums, jax.nn.sigmoid(log_odds), growth, mass)
+
+    return jax.lax.fori_loop(0, rule.counts.max().astype(jnp.int32), visit, sums)
+
+
+def _with_derivatives(weights: BySubrisk, predictors: BySubriskAndRow, rule: _Rule, classes: Array) -> tuple:
+    """The rule's sum for each row's class, and its derivatives in r and, divided by r, in psi."""
+
+    def add(sums: tuple, paces: BySubriskAndRow, growth: BySubriskAndRow, mass: Rows) -> tuple:
+        own = of_own_class(paces, classes)
+        hazard = total(weights, own)
+        by_weight = own - hazard[None, None] * growth
+        by_odds = own * (1 - paces) - hazard[None, None] * paces
+        return (
+            sums[0] + mass * hazard,
+            sums[1] + mass[None, None] * by_weight,
+            sums[2] + mass[None, None] * by_odds,
+        )
+
+    return _over_nodes(add, (0 * rule.start, 0 * predictors, 0 * predictors), weights, predictors, rule)
+
+
+@jax.custom_jvp
+def _between_tails(weights: BySubrisk, predictors: BySubriskAndRow, rule: _Rule, classes: Array) -> Rows:
+    return _with_derivatives(weights, predictors, rule, classes)[0]
+
+
+@_between_tails.defjvp
+def _between_tails_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
+    """One pass gives the gradient too, where reverse mode would need a fixed number of nodes, all stored."""
+    value, by_weight, by_odds = _with_derivatives(*primals)
+    return value, total(tangents[0], by_weight) + total(primals[0], by_odds * tangents[1])

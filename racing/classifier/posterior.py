@@ -114,9 +114,11 @@ class ClassifierPosterior(ClassifierMixin, Model):
         found = named_draws(self._racing, events, self._subtypes(), self._labels, self._features)
         if not self._has_mode:
             return [Parameter(name, draws, monitored=monitored) for name, draws, monitored in found]
-        return [
-            Parameter(name, draws[1:] if self.fit_.draws else None, float(draws[0]), monitored=monitored)
-            for name, draws, monitored in found
+        return [  # shares are known at the mode only
+            Parameter(
+                name, draws[1:] if self.fit_.draws and not name.startswith("share[") else None, draws[0]
+            )
+            for name, draws, _ in found
         ]
 
     def _report(

@@ -1,0 +1,57 @@
+"""The classifier's sampler against the survival sampler with every time unknown, which is the paper's scheme.
+
+Both sample one posterior, that of the default model for iris without pruning. The quantities compared are the
+slopes of each class against the average class. Compilation is not timed.
+"""
+
+import time
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from sklearn.datasets import load_iris
+from sklearn.preprocessing import scale
+
+from experiments.common import parser, print_table
+from racing import DelegateRacingClassifier, schedule
+from racing.classifier import gibbs
+from racing.classifier.model import labelled
+from racing.classifier.summaries import centred, class_means
+from riskrace.devices import make_key
+from riskrace.sampling.diagnostics import ess, rhat
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Print the speed and the mixing of both samplers."""
+    quick = parser(__doc__).parse_args(argv).quick
+    X, y = load_iris(return_X_y=True)
+    model = DelegateRacingClassifier()
+    arguments = make_key(0), labelled(scale(X), y + 1, 3), model._priors()
+    names = ("max_subrisks", "polya_gamma", "chains", "warmup", "draws", "thin")
+    settings = {name: getattr(model, name) for name in names} | {"prune": False}
+    short = settings | {"warmup": 10, "draws": 10, "thin": 1}
+    samplers: dict[str, Any] = {
+        "classifier": gibbs.sample,
+        "survival": partial(schedule.sample, shape="fixed"),
+    }
+    lines = []
+    for name, sample in samplers.items():
+        sample(*arguments, **short)
+        started = time.perf_counter()
+        samples = sample(*arguments, **short if quick else settings)
+        seconds = time.perf_counter() - started
+        racing, events = jax.tree.map(np.concatenate, (samples.racing, samples.events))
+        slopes = class_means(np.asarray(centred(racing, events).coefficients), events)[..., 1:]
+        traces = slopes.reshape(*samples.log_likelihood.shape, -1)
+        sizes = ess(traces)
+        lines.append(
+            (name, seconds, rhat(traces).max(), np.median(sizes), sizes.min(), sizes.min() / seconds)
+        )
+    columns = ["sampler", "seconds", "largest R-hat", "median ESS", "least ESS", "least ESS a second"]
+    print_table(pd.DataFrame(lines, columns=columns))
+
+
+if __name__ == "__main__":
+    main()
