@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy.linalg
 
 from experiments.common import best_time, parser, print_table
 from gp import GPSurvival
@@ -56,7 +57,7 @@ def time_evidence(latent_values: int, n_causes: int, evaluations: int) -> dict[s
 
     with stepwise() as loops:
         minimise(timed, starts, evidence.cold(), units, 2e-3, evaluations, loops)
-    baseline = float(np.median(baselines))
+    baseline, columns = float(np.median(baselines)), np.asfortranarray(matrix)
     return {
         "causes": n_causes,
         "Cholesky, ms": 1e3 * baseline,
@@ -64,6 +65,7 @@ def time_evidence(latent_values: int, n_causes: int, evaluations: int) -> dict[s
         "mean, in Choleskys": np.mean(seconds) / baseline,
         "first": seconds[0] / baseline,
         "slowest": max(seconds) / baseline,
+        "SciPy's Cholesky, ms": 1e3 * best_time(lambda: scipy.linalg.cholesky(columns, check_finite=False)),
         "Newton factorisations": np.mean(factorisations),
     }
 

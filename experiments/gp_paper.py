@@ -110,7 +110,7 @@ def relevance(rng: np.random.Generator, quick: bool) -> dict[str, dict[str, floa
 
 
 def gene(rng: np.random.Generator, quick: bool) -> dict[str, dict[str, float]]:
-    """Table 1 and Figure 2: gene 33014, with 160 patients drawn at random for training and 80 for validation."""
+    """Table 1 and Figure 2: gene 33014, with 160 random patients for training and 80 for validation."""
     table = pd.read_csv(data_file("dlbcl.csv"))
     table = table.iloc[rng.permutation(len(table))].reset_index(drop=True)
     X, y = table[["gene_33014"]], table[["time"]].assign(event=(table["status"] == "dead").astype(int))

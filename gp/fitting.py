@@ -1,7 +1,7 @@
 """A whole fit as a pure function: hyperparameters by the evidence, then the posterior at the best ones."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,6 +25,8 @@ from riskrace.cohort import Cohort
 
 #: The search ends when its steps gain less log evidence than this, plus a little for each row.
 _TOLERANCE, _TOLERANCE_PER_ROW = 2e-3, 1e-6
+#: From four times this many rows on, the starts are tried on a sample of this size, and the best is refined.
+_PILOT_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,10 @@ def fit(
     loops = loops or Loops()
     evidence, starts, cold, units, uncertain_units, key = _prepare(key, cohort, plan)
     tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * cohort.n_rows
+    if plan.inducing is not None and cohort.n_rows >= 4 * _PILOT_ROWS:
+        pilot, pilot_cold, pilot_units = _sample(evidence)
+        best = minimise(pilot, starts, pilot_cold, pilot_units, 10 * _TOLERANCE, plan.max_steps, loops)
+        starts = best.at.point[None]
     search = minimise(evidence, starts, cold, units, tolerance, plan.max_steps, loops)
     step = 1e-2 if starts.dtype == jnp.float64 else 1e-1
     hessian, slopes = curvature(evidence, search.at, uncertain_units, step, loops)
@@ -161,6 +167,14 @@ def _prepare(
     lateness = lateness if plan.per_cause else lateness.mean(keepdims=True)
     starts = layout.starts(for_starts, plan.restarts).at[:, : len(lateness)].add(lateness[None])
     return evidence, starts, evidence.cold(), units, units[: layout.n_uncertain], for_draws
+
+
+@eqx.filter_jit
+def _sample(evidence: Evidence) -> tuple[Evidence, Warm, Vector]:
+    """The evidence of evenly spaced rows, on the same scales and inducing points."""
+    cohort = evidence.cohort.take(np.linspace(0, evidence.cohort.n_rows - 1, _PILOT_ROWS).astype(int))
+    pilot = replace(evidence, cohort=cohort)
+    return pilot, pilot.cold(), pilot.layout.units(event_counts(cohort).sum())
 
 
 @eqx.filter_jit

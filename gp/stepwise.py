@@ -19,7 +19,7 @@ class _Stepwise(Loops):
         self.bar, self.identity = bar, identity
 
     def until_done(self, step: Callable[[Search], Search], search: Search) -> Search:
-        saved = checkpoint("the search for hyperparameters", self.identity, search.trial)
+        saved = checkpoint("the search for hyperparameters", self.identity, search)
         search = saved.load(search) or search
         try:
             while not search.done:

@@ -1,4 +1,4 @@
-"""The estimators against scikit-learn, MCMC, R and closed forms. Most share one shape: 32 rows, one covariate."""
+"""The estimators against scikit-learn, MCMC, R and closed forms. Most share one shape, so little compiles."""
 
 import json
 
