@@ -9,7 +9,7 @@ from racing.model import Racing
 from racing.prediction import curves, host_curves
 from racing.summaries import alignment, expected_events, log_hazard_ratios
 from riskrace.cohort import Cohort
-from riskrace.curves import Curves
+from riskrace.curves import Curves, is_sketch
 from riskrace.devices import local_devices
 from riskrace.estimator import SurvivalEstimator
 
@@ -76,7 +76,7 @@ class RacingCurves(SurvivalEstimator):
     def _race(self, racing: Racing, design: np.ndarray, times: np.ndarray, *late: np.ndarray) -> Curves:
         """`racing.prediction.curves` on this model's device."""
         if not self._compiles_curves:
-            return host_curves(racing, design, times, *late)
+            return host_curves(racing, design, times, *late, rough=is_sketch())
         rows = np.minimum(np.arange(1 << (len(design) - 1).bit_length()), len(design) - 1)
         own = times if times.ndim == 1 else times[rows]
         padded = curves(racing, design[rows], own, *(part[rows] for part in late), lanes=None)

@@ -119,6 +119,10 @@ class RacingPosterior(RacingCurves):
 
         with self._computing():
             design = self._design(X)
+            if not design.shape[1]:
+                raise InputError(
+                    "The model has no covariates, so there is nothing to set its subjects apart."
+                )
             return subjects_figure(self, design, self._outcomes(y, len(design)))
 
     def _parameters(self) -> list[Parameter]:

@@ -147,9 +147,14 @@ def next_step(start: Node, end: Node, step: Lanes, excess: Lanes) -> Lanes:
 
 
 def _first_place(race: Race) -> Lanes:
-    """A place so early that next to nothing has happened, since ``r softplus(psi) <= r exp(psi)``."""
+    """A place so early that next to nothing has happened.
+
+    ``softplus(psi)`` is below ``exp(psi)``, and below ``psi + 1`` where that is the tighter bound, as it is for
+    a sub-risk with next to no weight.
+    """
     xp = race.predictors.__array_namespace__()
-    log_exposure = math.log(_FIRST_HAZARD) - xp.maximum(race.log_weights, -60) - race.predictors
+    room = math.log(_FIRST_HAZARD) - race.log_weights
+    log_exposure = xp.minimum(room, 0) + xp.expm1(room.clip(0, 10)) - race.predictors
     places = log_exposure / race.shapes
     if race.log_entry is not None:
         late = race.log_entry + _log_power_gain(log_exposure - race.shapes * race.log_entry, 1 / race.shapes)
@@ -159,7 +164,7 @@ def _first_place(race: Race) -> Lanes:
 
 def _growth_scale(node: Node) -> Lanes:
     """The step that multiplies the cumulative hazard by e, if it grows as a power of time."""
-    return _total(node.cumulative) / node.rate
+    return _positive(_total(node.cumulative)) / node.rate
 
 
 def _log_exposure(race: Race, log_elapsed: Any) -> BySubrisk:

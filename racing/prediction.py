@@ -5,10 +5,10 @@ jit, for accelerators and whole studies. `host_curves` drives it with NumPy, whi
 drop each lane as it finishes, and so is quicker on a CPU.
 """
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from itertools import product
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -25,7 +25,8 @@ from riskrace.curves import Curves
 CPU_LANES = 2048
 #: On the host, the sub-risks of all the lanes that march together.
 _HOST_SUBRISKS = 1 << 17
-_MOST_THREADS = 4
+#: How many times the usual error a rough panel may have.
+_ROUGH_SLACK = 50.0
 #: Finished lanes are dropped once no more than this share is still marching.
 _STILL_MARCHING = 0.7
 
@@ -65,8 +66,11 @@ def host_curves(
     times: np.ndarray,
     entry: np.ndarray | None = None,
     landmark: np.ndarray | None = None,
+    *,
+    rough: bool = False,
 ) -> Curves:
-    """`curves` on NumPy arrays, in JAX's current precision."""
+    """`curves` on NumPy arrays, in JAX's current precision. `rough` ones are good to about 0.001."""
+    incidence = partial(_host_incidence, _ROUGH_SLACK if rough else 1.0)
     dtype = jax.dtypes.canonicalize_dtype(float)
     times = np.broadcast_to(times, (len(design), np.shape(times)[-1]))
     draws, by_row = jax.tree.map(
@@ -78,19 +82,12 @@ def host_curves(
     lanes = max(_HOST_SUBRISKS // (n_causes * n_subrisks), 1)
     height = max(min(len(design), lanes), 1)
 
-    def fill(corner: tuple[int, int]) -> None:
-        some, rows = slice(corner[0], corner[0] + lanes // height), slice(corner[1], corner[1] + height)
-        arguments = (
-            *jax.tree.map(lambda leaf: leaf[rows], by_row),
-            jax.tree.map(lambda leaf: leaf[some], draws),
-        )
+    for first, top in product(range(0, n_draws, lanes // height), range(0, len(design), height)):
+        some, rows = slice(first, first + lanes // height), slice(top, top + height)
+        arguments = (*jax.tree.map(itemgetter(rows), by_row), jax.tree.map(itemgetter(some), draws))
         with np.errstate(all="ignore"):
-            for whole, part in zip(result, _batch_curves(_each, _host_incidence, *arguments), strict=True):
+            for whole, part in zip(result, _batch_curves(_each, incidence, *arguments), strict=True):
                 whole[some, rows] = part
-
-    corners = [(i, j) for i in range(0, n_draws, lanes // height) for j in range(0, len(design), height)]
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        list(pool.map(fill, corners))
     return result
 
 
@@ -157,7 +154,7 @@ def _each(function: Callable) -> Callable:
     return lambda *arrays: tuple(map(np.stack, zip(*map(function, *arrays), strict=True)))
 
 
-def _host_incidence(race: Race, risk: np.ndarray) -> np.ndarray:
+def _host_incidence(slack: float, race: Race, risk: np.ndarray) -> np.ndarray:
     """`_incidence` that keeps every panel, and integrates for each time only the one that holds it."""
     goal, lanes = risk.max(axis=0), np.arange(risk.shape[1])
     start, shares, step = panels.opening(race)
@@ -181,7 +178,7 @@ def _host_incidence(race: Race, risk: np.ndarray) -> np.ndarray:
                 partial(np.take, indices=marching, axis=-1), (race, start, step, goal, below, lanes)
             )
         floor = start.risk
-        start, shares, step = _advance(race, start, step)
+        start, shares, step = _advance(race, start, step, slack)
 
     holder = np.zeros(risk.shape, np.int16)
     for later in floors[1:]:
@@ -196,10 +193,13 @@ def _host_incidence(race: Race, risk: np.ndarray) -> np.ndarray:
     return cif
 
 
-def _advance(race: Race, start: Node, step: np.ndarray) -> tuple[Node, panels.Shares, np.ndarray]:
+def _advance(
+    race: Race, start: Node, step: np.ndarray, slack: float
+) -> tuple[Node, panels.Shares, np.ndarray]:
     """Try a step. A lane whose step is refused stays where it is."""
     end = panels.node_at(race, start.place + step)
     shares, excess = panels.panel(race, start, end)
+    excess /= slack
     step, refused = panels.next_step(start, end, step, excess), np.flatnonzero(excess > 1)
     for new, old in zip(end, start, strict=True):
         new[..., refused] = old[..., refused]

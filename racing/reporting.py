@@ -2,7 +2,7 @@
 
 import warnings
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _DRAWS = 100
 _MOST_EVENTS, _MOST_DRAWN, _MOST_LISTED = 2000, 250, 10
-_MOST_FEATURES = 15
+_MOST_FEATURES, _MOST_COLUMNS = 15, 3
 _NEIGHBOURS = 5
 _MARKERS = "o^sDvP"
 
@@ -69,21 +69,28 @@ def _weights_section(model: "RacingPosterior") -> Section:
         figures.append(_shares_figure(model, causes, counts))
         text.append(
             "The bars rank the model's components by the share of a cause's events that they account for. "
-            "Pale ones are not needed for certain, and are counted with the sub-risk most like them."
+            "Pale ones are not needed for certain, and are counted with the sub-risk most like them. A "
+            f"component is needed if it wins {MAIN_SHARE:.0%} of the events, and at least {LEAST_EVENTS}"
+            + (f", with a probability of {CONFIDENCE:.0%}." if fit.chains else ".")
         )
     notes = [
-        "A positive coefficient brings a sub-risk's event forward. A sub-risk with a small weight is slow to "
-        "reach more than a few subjects. With a shape above 1 its hazard rises before it falls; otherwise it "
-        f"falls from the start. A component is needed if it wins {MAIN_SHARE:.0%} of its cause's events, and "
-        f"at least {LEAST_EVENTS}" + (f", with a probability of {CONFIDENCE:.0%}." if fit.chains else ".")
+        "Parameters are in the units of the data. A positive coefficient brings a sub-risk's event forward. "
+        "A sub-risk with a small weight is slow to reach more than a few subjects. With a shape above 1 its "
+        "hazard rises before it falls; otherwise it falls from the start."
     ]
     if len(model.encoder_.features) > _MOST_FEATURES:
         notes.append(f"The table has the first {_MOST_FEATURES} coefficients. parameters.csv has them all.")
-    table = _summary_table(model, subrisks, causes)
-    table.attrs["caption"] = "The sub-risks, in the units of the data" + (
+    tables = _narrow(_summary_table(model, subrisks, causes))
+    tables[0].attrs["caption"] = "Each sub-risk's share of its cause's events, and its parameters" + (
         f", with {'approximate ' * fit.approximate}95% credible intervals" if fit.draws else ""
     )
-    return Section("Sub-risks", text, figures=figures, tables=[table], notes=notes)
+    return Section("Sub-risks", text, figures=figures, tables=tables, notes=notes)
+
+
+def _narrow(table: pd.DataFrame) -> list[pd.DataFrame]:
+    """A table in parts that fit the page, each with the first column."""
+    others = np.arange(1, table.shape[1])
+    return [table.iloc[:, [0, *part]] for part in np.array_split(others, -(-len(others) // _MOST_COLUMNS))]
 
 
 def _shares_figure(model: "RacingPosterior", causes: list[int], counts: np.ndarray) -> Figure:
@@ -110,12 +117,20 @@ def _shares_figure(model: "RacingPosterior", causes: list[int], counts: np.ndarr
 def _summary_table(model: "RacingPosterior", subrisks: list[Subrisk], causes: list[int]) -> pd.DataFrame:
     bounds = model.subrisk_summary()[["mean", "lower", "upper"]].to_numpy().reshape(len(subrisks), -1, 3)
     names = [f"Coefficient of {feature.name}" for feature in model.encoder_.features[:_MOST_FEATURES]]
-    columns = {"": ["Share of the cause's events", "Weight", "Shape", "Intercept", *names]}
+    columns = {"": ["Share", "Weight", "Shape", "Intercept", *names]}
     for one, (share, *others) in zip(subrisks, bounds, strict=True):
         if one.cause in causes:
-            cells = [estimate(*line) for line in others[: 3 + len(names)]]
-            columns[_name(model, one, subrisks)] = ["all" if share[1] > 0.9999 else risk(*share), *cells]
+            cells = [estimate(*line, write=_short) for line in others[: 3 + len(names)]]
+            cells[1] = "1" if model.shape == "fixed" else cells[1]
+            columns[_name(model, one, subrisks)] = [
+                "all" if np.nanmin(share) > 0.9999 else risk(*share),
+                *cells,
+            ]
     return pd.DataFrame(columns)
+
+
+def _short(value: float) -> str:
+    return number(value, 2)
 
 
 class _Subjects:
@@ -162,6 +177,8 @@ class _Subjects:
             tables.append(self._listing())
         if max(len(self.rows), self.outcomes.subject.max() + 1) > _MOST_DRAWN:
             notes[0] += f" Each panel shows at most {_MOST_DRAWN} subjects, drawn at random."
+        if self.design.shape[1] > _MOST_FEATURES:
+            notes[0] += f" The table has the first {_MOST_FEATURES} of {self.design.shape[1]:,} features."
         if len(self.rows) < np.count_nonzero(self.outcomes.cause):
             notes[0] += f" The representatives are those of a random {len(self.rows):,} events."
         return Section(
@@ -185,7 +202,7 @@ class _Subjects:
         plots.legend_below(figure, marks, labels, columns=4)
         return figure
 
-    def _style(self, k: int) -> dict:
+    def _style(self, k: int) -> dict[str, Any]:
         one = self.subrisks[k]
         return {
             "marker": _MARKERS[(one.number - 1) % len(_MARKERS)],
@@ -222,7 +239,8 @@ class _Subjects:
         chances = self.model._winners(
             self.subrisks, paths, upper, np.zeros(len(rows), int), 0.5, _DRAWS
         ).estimate
-        chances = chances[np.argsort(chances @ np.arange(chances.shape[1]), kind="stable")][:, self.shown]
+        direction = np.linalg.svd(chances - chances.mean(axis=0), full_matrices=False)[2][0]
+        chances = chances[np.argsort(chances @ direction, kind="stable")][:, self.shown]
         steps = np.vstack([chances, chances[-1]]).T
         ax.stackplot(range(len(rows) + 1), steps, colors=self.colours[self.shown], step="post", linewidth=0)
         ax.set(xlim=(0, len(rows)), xticks=[])
@@ -244,9 +262,11 @@ class _Subjects:
                 f"at {number(lower)}" if upper == lower else f"by {number(upper)}" if upper < np.inf else ""
             )
             chances = {self.names[k]: percent(self.chances[index, k] or np.nan) for k in self.shown}
-            lines.append({"Row (from 0)": str(row), "Outcome": f"{what} {when}".strip()} | chances)
+            lines.append({"Row": str(row), "Outcome": f"{what} {when}".strip()} | chances)
         table = pd.DataFrame(lines)
-        table.attrs["caption"] = "Which sub-risk it was, given the outcome, for the first few events"
+        table.attrs["caption"] = (
+            "Which sub-risk it was, given the outcome, for the first events (rows count from 0)"
+        )
         return table
 
 

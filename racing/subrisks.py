@@ -63,9 +63,13 @@ def subrisks_of(draws: Racing, events: np.ndarray, counted: slice = slice(None))
 
 def established(events: Float[np.ndarray, "draws causes components"]) -> Int[np.ndarray, " causes"]:
     """How many components of each cause the posterior cannot do without."""
+    return np.maximum((support(events) >= CONFIDENCE).sum(axis=-1), 1)
+
+
+def support(events: Float[np.ndarray, "draws causes components"]) -> Float[np.ndarray, "causes components"]:
+    """The probability that a cause has at least one busy component, at least two, and so on."""
     busy = (event_shares(events) >= MAIN_SHARE) & (events >= LEAST_EVENTS)
-    at_least = busy.sum(axis=-1, keepdims=True) > np.arange(events.shape[-1])
-    return np.maximum((at_least.mean(axis=0) >= CONFIDENCE).sum(axis=-1), 1)
+    return (busy.sum(axis=-1, keepdims=True) > np.arange(events.shape[-1])).mean(axis=0)
 
 
 def _parts(events: np.ndarray, log_weights: np.ndarray) -> np.ndarray:

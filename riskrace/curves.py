@@ -1,6 +1,8 @@
 """From a model's draws of survival, incidence and hazard to estimates, bands and tidy frames."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +17,23 @@ KINDS = ("cif", "survival", "hazard", "incidence", "cause_probability")
 _BLOCK_VALUES = 1 << 23
 _SMALL_BLOCK_ROWS = 64
 _TIME_BLOCKS = (4, 16, 64, 128)
+
+_sketching: ContextVar[bool] = ContextVar("sketching", default=False)
+
+
+@contextmanager
+def sketching() -> Iterator[None]:
+    """In this block curves are for pictures and rounded tables, so an error of 0.001 in a draw will do."""
+    token = _sketching.set(True)
+    try:
+        yield
+    finally:
+        _sketching.reset(token)
+
+
+def is_sketch() -> bool:
+    """Whether a model may trade accuracy for speed, as `sketching` allows."""
+    return _sketching.get()
 
 
 class Curves(NamedTuple):
@@ -68,8 +87,8 @@ class CurveSource:
         width = len(times) if whole else min(len(times), _TIME_BLOCKS[-1])
         values = max(self.n_draws, 16) * (2 * self.n_causes + 1) * max(width, _padded_width(width))
         room = max(_BLOCK_VALUES // values, 1)
-        tall = self.n_rows > 8192 or not self.compiled
-        height = min(1 << (room.bit_length() - 1), 4096 if tall else _SMALL_BLOCK_ROWS)
+        small = _SMALL_BLOCK_ROWS // (8 if (self.width or width) > 16 else 1)  # padding rows cost time too
+        height = min(1 << (room.bit_length() - 1), small if self.compiled and self.n_rows <= 8192 else 4096)
 
         def evaluate(function: CurveFunction | None, rows: np.ndarray, some: np.ndarray) -> Curves | None:
             if function is None:

@@ -15,7 +15,7 @@ from riskrace.data.outcomes import durations, number_subjects
 from riskrace.errors import InputError, suggest
 
 #: Rows that each have times of their own are evaluated this many at once, every one at the times of all.
-_FEW_ROWS, _MANY_ROWS = 16, 64
+_FEW_ROWS, _MANY_ROWS = 4, 64
 
 #: Maps a design, and each row's entry, start and sorted times, to its curves if event-free at the start.
 PeriodFunction = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], Curves]

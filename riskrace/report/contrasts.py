@@ -11,12 +11,14 @@ from riskrace.report.scope import FEW_VALUES, Scope
 from riskrace.report.wording import estimate, number, percent, points, ratio, written
 
 MOST_SUBJECTS = 256
+_MOST_COVARIATES = 20
 #: The covariates share about this many comparisons, beyond one each.
 _MOST_CONTRASTS = 12
 
 
-def contrasts_section(scope: Scope, columns: list[str]) -> Section:
+def contrasts_section(scope: Scope, strongest: list[str]) -> Section:
     """A table for each cause, with a line for each comparison."""
+    columns = scope.varying if len(scope.varying) <= _MOST_COVARIATES else strongest
     rows, horizon = scope.sample(MOST_SUBJECTS), np.array([scope.main_horizon])
     design, lines = scope.design[rows], dict[int, list[dict[str, str]]]()
     wanted = [(column, *_values(scope, column)) for column in columns]
@@ -49,7 +51,11 @@ def contrasts_section(scope: Scope, columns: list[str]) -> Section:
         + (f"In brackets are {scope.interval}s. " if scope.has_bands else "")
         + "It is the effect of a treatment only if the other covariates hold all that decided who got it."
     )
+    if "time_varying" in scope.outcomes.kinds:
+        text += " Covariates keep their first values here, so the risks can be far from those observed."
     notes = ["A number is compared at its upper and lower quartile, or at its ends if it has few values."]
+    if len(columns) < len(scope.varying):
+        notes[0] += f" These are the {len(columns)} covariates that move a typical subject's risk most."
     if any(len(others) > room for _, _, others in wanted):
         notes[0] += " Of many categories, the commonest are compared."
     if len(rows) < len(scope.subjects):

@@ -75,7 +75,10 @@ def effects_section(scope: Scope, columns: list[str]) -> Section:
         text += " A covariate can also lower the risk of one cause just by making another come first."
     if "time_varying" in scope.outcomes.kinds:
         text += " The subject's covariates are held as they are throughout."
-    figures = [_figure(scope, effects, cause) for cause in scope.drawn_causes]
+    pairs = [[(effect, cause) for effect in effects] for cause in scope.drawn_causes]
+    if len(effects) == 1:  # the causes then fit side by side
+        pairs = [[pair for (pair,) in pairs]]
+    figures = [_figure(scope, own) for own in pairs]
     return Section("Risk by covariate", text, figures=figures, notes=notes)
 
 
@@ -91,7 +94,7 @@ def hazards_section(scope: Scope, columns: list[str]) -> Section:
         ax.set(yscale="log", ylim=(low, high))
         ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,), numticks=7))
         ax.yaxis.set_minor_locator(NullLocator())
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _rate(value)))
         for place, cause in enumerate(causes):
             _draw(scope, ax, effect, cause, 0.4 * ((place + 0.5) / len(causes) - 0.5))
     if several:
@@ -104,6 +107,10 @@ def hazards_section(scope: Scope, columns: list[str]) -> Section:
         "unit of the covariate, and a bend shows where that ratio changes."
     )
     return Section("Hazard by covariate", text, figures=[figure])
+
+
+def _rate(value: float) -> str:
+    return f"{value:.6f}".rstrip("0") if 0.99e-6 < value < 1e-3 else number(value)
 
 
 def _hazard_range(effects: list[Effect], causes: list[int]) -> tuple[float, float]:
@@ -134,14 +141,22 @@ def _effects(
     return [Effect(column, grids[column], Band(*own)) for column, *own in zip(grids, *parts, strict=True)]
 
 
-def _figure(scope: Scope, effects: list[Effect], cause: int) -> Figure:
-    title = f"Risk of {scope.name(cause)} by time {number(scope.main_horizon, 4)}"
-    alt = f"{title}, for a typical subject. " + " ".join(_in_words(one, cause) for one in effects)
+def _figure(scope: Scope, pairs: list[tuple[Effect, int]]) -> Figure:
+    """A panel for each pair of an effect and a cause. They all have one of the two in common."""
+    effects, causes = [effect for effect, _ in pairs], {cause for _, cause in pairs}
+    horizon = f"by time {number(scope.main_horizon, 4)}"
+    one_cause = len(causes) == 1
+    title = (
+        f"Risk of {scope.name(*causes)} {horizon}" if one_cause else f"Risk {horizon}, by {effects[0].column}"
+    )
+    alt = f"{title}, for a typical subject. " + " ".join(_in_words(*pair) for pair in pairs)
     figure, panels = _panels(scope, effects, title, alt)
-    top = max(np.fmax(one.band.estimate, one.band.upper)[:, cause].max() for one in effects)
-    for ax, effect in zip(panels, effects, strict=True):
+    top = max(np.fmax(one.band.estimate, one.band.upper)[:, cause].max() for one, cause in pairs)
+    for ax, (effect, cause) in zip(panels, pairs, strict=True):
         _draw(scope, ax, effect, cause)
         plots.percent_axis(ax, top)
+        if not one_cause:
+            plots.label_panel(ax, scope.name(cause, capital=True))
     return figure
 
 

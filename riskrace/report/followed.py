@@ -12,7 +12,7 @@ from riskrace.curves import Curves
 from riskrace.paths import Paths, Periods
 from riskrace.report.scope import MOST_DRAWS, Scope
 
-_PERIODS_AT_ONCE = 64
+_PERIODS_AT_ONCE, _MOST_PERIODS = 64, 8192
 
 
 def followed_curves(
@@ -39,12 +39,13 @@ def _mean_hazards(scope: Scope, subjects: np.ndarray, times: np.ndarray) -> list
     np.maximum.at(exits, subject, table.exit[chosen])
     ends = np.minimum(paths.end, np.repeat(exits, np.diff(paths.first)))
     at_risk = (paths.entry[:, None] < times) & (times <= ends[:, None])
-    weights = at_risk / np.maximum(at_risk.sum(axis=0), 1)
+    counted = np.flatnonzero(at_risk.any(axis=1))
+    counted = counted[np.argsort(ends[counted], kind="stable")]  # neighbours are at risk at the same times
+    counted = counted[:: max(-(-len(counted) // _MOST_PERIODS), 1)]
+    weights = at_risk / np.maximum(at_risk[counted].sum(axis=0), 1)
 
     sizes = (len(scope.model._chosen_draws(MOST_DRAWS)), int(scope.model._has_point_curves))
     totals = [np.zeros((size, len(scope.events), len(times))) if size else None for size in sizes]
-    counted = np.flatnonzero(at_risk.any(axis=1))
-    counted = counted[np.argsort(ends[counted], kind="stable")]  # neighbours are at risk at the same times
     for top in range(0, len(counted), _PERIODS_AT_ONCE):
         some = counted[top : top + _PERIODS_AT_ONCE]
         when, alone = np.flatnonzero(at_risk[some].any(axis=0)), Paths.of(paths.design[some])

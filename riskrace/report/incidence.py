@@ -22,7 +22,7 @@ from riskrace.report.wording import BLANK, level_name, listed, number, percent, 
 
 MOST_SUBJECTS = 2048
 _MOST_HORIZONS = 12
-#: The curve is interpolated between this many times, which leaves room for four horizons in one prediction.
+#: The curve is interpolated between this many times and the horizons.
 _CURVE_POINTS = 12
 #: The hazard of a changing cohort is taken as level within each of this many cells.
 _CELLS = 48

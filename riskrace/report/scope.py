@@ -23,7 +23,7 @@ MOST_CAUSES = 6
 #: A number with no more values than this, such as a stage, is shown as categories are.
 FEW_VALUES = 4
 #: Every prediction is of this many times, so that a model compiles its curves at most once for a report.
-_TIMES_AT_ONCE = 16
+_TIMES_AT_ONCE = 4
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ def points(difference: float) -> str:
 
 def ratio(value: float) -> str:
     """A ratio, to two decimals where they mean something."""
-    return f"{value:.2f}" if 0.095 <= value < 10 else number(value, 2)
+    return f"{value:.2f}" if 0.095 <= value < 100 else number(value, 2)
 
 
 def written(value: object) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskrace.curves import check_times
+from riskrace.curves import check_times, row_labels
 from riskrace.data.columns import counted, find_column, quote, require_columns
 from riskrace.data.outcomes import number_subjects
 from riskrace.data.reading import read_table
@@ -174,7 +174,9 @@ def _predict(settings: Mapping[str, Any], model: SurvivalEstimator, rows: Rows) 
         )
     table = model.predict_curves(rows.X, periods=rows.periods, **options)
     if "row" in table and "id" in rows.outcomes:
-        table.insert(0, "id", np.asarray(rows.outcomes["id"])[table.pop("row")])
+        del table["row"]
+        ids = np.asarray(rows.outcomes["id"])
+        table.insert(0, "id", row_labels(len(ids), len(table) // max(len(ids), 1), ids)["id"])
     return table
 
 
