@@ -121,6 +121,10 @@ class AalenJohansen(SurvivalEstimator):
     def _has_point_curves(self) -> bool:
         return True
 
+    @property
+    def _compiles_curves(self) -> bool:
+        return False
+
     def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
         arrays = self.fit_.arrays
         cif = arrays["incidence"][:, self._steps(times)][None]

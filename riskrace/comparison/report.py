@@ -1,88 +1,26 @@
 """The report of a comparison."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter
 
 from riskrace.comparison.entrants import STACK
-from riskrace.comparison.held_out import Trial
+from riskrace.comparison.figures import calibration_figures, ipa_figures
+from riskrace.comparison.findings import Findings
 from riskrace.data.columns import counted
 from riskrace.notices import Notice
-from riskrace.report import plots
 from riskrace.report.fit_quality import notices_section
 from riskrace.report.page import Section, render_page
-from riskrace.report.wording import BLANK, cause_name, level_name, listed, number, percent
+from riskrace.report.wording import BLANK, level_name, listed, number, percent
 
-_MOST_CAUSES = 6
-_MOST_HORIZONS = 3
 _MOST_LINES = 60
-_MARKERS = "osD^vP"
-_LEGEND_LINE = 0.24  # inches
-
-
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """What a comparison found.
-
-    Attributes
-    ----------
-    titles
-        Each model's name in words.
-    blind
-        The models that ignore the covariates.
-    scores, differences
-        From `riskrace.comparison.scoring.score`.
-    """
-
-    trial: Trial
-    titles: Mapping[str, str]
-    blind: Sequence[str]
-    scores: pd.DataFrame
-    differences: pd.DataFrame
-    calibration: pd.DataFrame
-    weights: pd.DataFrame | None
-    level: float
-
-    @cached_property
-    def overall(self) -> pd.DataFrame:
-        """The mean of each metric, in a line for each model, the best first."""
-        means = self.scores[self.scores["time"].isna()].pivot(index="model", columns="metric", values="value")
-        return means.loc[list(self.titles)].sort_values("brier", kind="stable")
-
-    @property
-    def causes(self) -> list[Any]:
-        """The causes that get a figure: the commonest, in their usual order."""
-        outcomes = self.trial.table.outcomes
-        events = np.bincount(np.maximum(outcomes.cause, 0), minlength=1 + len(outcomes.causes))[1:]
-        return [outcomes.causes[j] for j in sorted(np.argsort(-events, kind="stable")[:_MOST_CAUSES])]
-
-    def ipa(self, name: str) -> np.ndarray:
-        """A model's overall IPA and its bounds."""
-        lines = _overall_ipa(self.scores)
-        return lines.loc[lines["model"] == name, ["value", "lower", "upper"]].to_numpy()[0]
-
-    def behind(self, name: str) -> np.ndarray:
-        """How far a model's overall IPA lies below the best, and the bounds of that gap."""
-        lines = _overall_ipa(self.differences).set_index(["model", "reference"])[
-            ["difference", "lower", "upper"]
-        ]
-        best = self.overall.index[0]
-        if (best, name) in lines.index:
-            return lines.loc[best, name].to_numpy()
-        return -lines.loc[name, best].to_numpy()[[0, 2, 1]]
 
 
 def render_comparison(findings: Findings, notices: Sequence[Notice]) -> str:
     """One self-contained page that says which model predicts best, and how sure that is."""
     sections = [_headline(findings, notices), _ranking(findings)]
-    if len(findings.blind) < len(findings.titles):
+    if findings.sighted:
         sections.append(_calibration(findings))
     sections.append(_by_horizon(findings))
     if findings.weights is not None:
@@ -154,31 +92,10 @@ def _ranking(findings: Findings) -> Section:
 
 
 def _by_horizon(findings: Findings) -> Section:
-    cells, causes = findings.scores.dropna(subset="time"), findings.causes
-    names, times = [name for name in findings.titles if name not in findings.blind], findings.trial.times
-    figures = []
-    if names:
-        alt = "The IPA of each model at each horizon, with its interval"
-        figure, panels = _figure(findings, names, len(causes), alt=alt, height=2.3)
-        step = np.diff(times).min() / (len(names) + 3) / 2 if len(times) > 1 else 0.02 * times[0]
-        for ax, cause in zip(panels, causes, strict=True):
-            ax.axhline(0, color=plots.INK, linewidth=0.8)
-            for place, name in enumerate(names):
-                lines = cells[
-                    (cells["model"] == name) & (cells["cause"] == cause) & (cells["metric"] == "ipa")
-                ]
-                x = lines["time"] + step * (place - (len(names) - 1) / 2)
-                _dots(ax, x, lines["value"], lines, _look(findings, name))
-            plots.label_panel(ax, cause_name(cause, capital=True), "Horizon", "IPA")
-            if len(times) <= 4:
-                ax.set_xticks(times, [number(time) for time in times])
-            ax.margins(x=0.1 if len(times) > 1 else 2)
-            ax.yaxis.set_major_formatter(FuncFormatter(_percent_tick))
-        figures.append(figure)
-    wide = (
-        cells.groupby(["cause", "time", "model", "metric"], sort=False)["value"].first().unstack(sort=False)
-    )
-    shown = wide.head(_MOST_LINES // len(findings.titles) * len(findings.titles) or _MOST_LINES).reset_index()
+    cells = findings.scores.dropna(subset="time")
+    wide = cells.loc[cells["metric"] == "ipa", ["cause", "time", "model"]]
+    wide = wide.assign(**{str(name): lines["value"].to_numpy() for name, lines in cells.groupby("metric")})
+    shown = wide.head(max(_MOST_LINES // len(findings.titles), 1) * len(findings.titles))
     table = pd.DataFrame(
         {
             "Cause": shown["cause"].map(str),
@@ -193,34 +110,10 @@ def _by_horizon(findings: Findings) -> Section:
         "Above the line at 0, a model beats giving everyone the same risk. A rare cause has wide intervals."
     )
     notes = ["metrics.csv has all of these scores, and differences.csv the gap between every two models."]
-    return Section("By cause and horizon", text, figures=figures, tables=[table], notes=notes)
+    return Section("By cause and horizon", text, figures=ipa_figures(findings), tables=[table], notes=notes)
 
 
 def _calibration(findings: Findings) -> Section:
-    names = [name for name in findings.titles if name not in findings.blind]
-    groups = findings.calibration[findings.calibration["model"].isin(names)].dropna(subset="observed")
-    times = np.unique(groups["time"])
-    times = times[
-        np.unique(np.linspace(0, len(times) - 1, min(len(times), _MOST_HORIZONS)).round().astype(int))
-    ]
-    figures = []
-    for cause in findings.causes if len(times) else ():
-        title = cause_name(cause, capital=True)
-        alt = f"{title}: observed against predicted risk"
-        figure, panels = _figure(
-            findings, names, len(times), alt=alt, title=title, columns=max(len(times), 2)
-        )
-        for ax, time in zip(panels, times, strict=True):
-            cell = groups[(groups["cause"] == cause) & (groups["time"] == time)]
-            ax.plot([0, 1], [0, 1], color=plots.INK, linewidth=0.8, linestyle="--")
-            for name in names:
-                lines = cell[cell["model"] == name]
-                _dots(ax, lines["predicted"], lines["observed"], lines, _look(findings, name))
-            plots.label_panel(ax, f"By time {number(time, 4)}", "Predicted risk", "Observed risk")
-            plots.percent_axis(ax, np.max(cell[["predicted", "upper"]].to_numpy(), initial=0))
-            ax.set_xlim(ax.get_ylim())
-            ax.xaxis.set_major_formatter(FuncFormatter(_percent_tick))
-        figures.append(figure)
     text = (
         "Can the predicted risks be taken at face value? Each dot is a group of held-out subjects with "
         "similar predictions. A well-calibrated model stays near the dashed line. Dots above it are groups "
@@ -230,7 +123,7 @@ def _calibration(findings: Findings) -> Section:
         f"Observed risks are Aalen-Johansen estimates, with {level_name(findings.level)} intervals. "
         "calibration.csv has every model, cause and horizon."
     ]
-    return Section("Calibration", text, figures=figures, notes=notes)
+    return Section("Calibration", text, figures=calibration_figures(findings), notes=notes)
 
 
 def _stack(weights: pd.DataFrame) -> Section:
@@ -251,35 +144,6 @@ def _stack(weights: pd.DataFrame) -> Section:
     return Section("The stacked average", text, tables=[table])
 
 
-def _figure(
-    findings: Findings, names: Sequence[str], n_panels: int, **layout: Any
-) -> tuple[Figure, list[Any]]:
-    """Panels over a legend of the models."""
-    columns = 4 if max(map(len, names)) <= 20 else 2
-    figure, panels = plots.new_figure(n_panels, foot=0.6 + _LEGEND_LINE * -(-len(names) // columns), **layout)
-    handles = [Line2D([], [], **_look(findings, name)) for name in names]
-    labels = [plots.text(name, 50) for name in names]
-    figure.legend(
-        handles, labels, loc="lower center", ncols=columns, frameon=False, fontsize=9, borderaxespad=0
-    )
-    return figure, panels
-
-
-def _look(findings: Findings, name: str) -> dict[str, Any]:
-    place = [other for other in findings.titles if other not in findings.blind].index(name)
-    marker = _MARKERS[place % len(_MARKERS)]
-    return {"color": plots.cause_colour(place), "marker": marker, "markersize": 4.5, "linewidth": 1.2}
-
-
-def _dots(ax: Any, x: Any, y: Any, bounds: pd.DataFrame, look: dict[str, Any]) -> None:
-    ax.vlines(x, bounds["lower"], bounds["upper"], color=look["color"], linewidth=1, alpha=0.45)
-    ax.plot(x, y, **look)
-
-
-def _overall_ipa(table: pd.DataFrame) -> pd.DataFrame:
-    return table[table["time"].isna() & (table["metric"] == "ipa")]
-
-
 def _columns(scores: pd.DataFrame) -> dict[str, list[str]]:
     layouts = {"brier": ("Brier score", 4), "auc": ("AUC", 3), "c_index": ("Concordance", 3)}
     return {
@@ -295,7 +159,3 @@ def _points(share: float) -> str:
 def _interval(estimate: np.ndarray) -> str:
     value, lower, upper = map(_points, estimate)
     return value if lower == upper else f"{value} ({lower} to {upper})"
-
-
-def _percent_tick(value: float, _: Any) -> str:
-    return f"{100 * value:z.3g}%"

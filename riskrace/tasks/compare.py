@@ -8,9 +8,10 @@ import pandas as pd
 
 from riskrace.baselines import AalenJohansen
 from riskrace.comparison.entrants import STACK, entrants
+from riskrace.comparison.findings import Findings
 from riskrace.comparison.folds import Folds
 from riskrace.comparison.held_out import Record, Risks, Trial, cross_validate, gather_notices
-from riskrace.comparison.report import Findings, render_comparison
+from riskrace.comparison.report import render_comparison
 from riskrace.comparison.scoring import score
 from riskrace.comparison.stacking import stack
 from riskrace.curves import check_times
