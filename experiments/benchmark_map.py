@@ -2,7 +2,7 @@
 
 forest   a fit from a table in memory, compilation included, against the comprisk forest, with Brier scores
 loop     the optimiser's inner loop against bare jax.grad steps on the same batches
-stream   the riskrace command on Parquet files of two sizes, sorted by cause: seconds and peak memory
+stream   the riskrace command on Parquet files of two sizes: seconds and peak memory
 """
 
 import json
@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -100,10 +101,16 @@ def inner_loop(rows: int) -> pd.DataFrame:
 
 
 def write_register(path: Path, rows: int) -> None:
-    """A Parquet file in row groups of the usual size, sorted by cause."""
-    X, y = load_scenario("wdr4").simulate(rows)
-    table = pa.Table.from_pandas(pd.concat([y, X], axis=1)).sort_by("event")
-    pyarrow.parquet.write_table(table, path, use_dictionary=False)
+    """A Parquet file in row groups of a million, which is Arrow's usual size."""
+    scenario, step = load_scenario("wdr4"), min(rows, 1_000_000)
+    with ExitStack() as stack:
+        for seed in range(rows // step):
+            X, y = scenario.simulate(step, seed)
+            table = pa.Table.from_pandas(pd.concat([y, X], axis=1))
+            if not seed:
+                writer = pyarrow.parquet.ParquetWriter(path, table.schema, use_dictionary=False)
+                stack.enter_context(writer)
+            writer.write_table(table)
     X[:1000].to_parquet(path.with_name("new.parquet"))
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -11,12 +12,20 @@ from racing.priors import priors_of
 from riskrace.cohort import Cohort
 from riskrace.posterior import Fit
 from riskrace.scaling.batches import Batches
+from riskrace.scaling.settings import Settings
+
+#: About how many rows with a known time cost as much as one whose event time is hidden.
+_QUADRATURE_COST = 300
 
 
 class RacingMap(MapFitting, RacingPosterior):
     """``inference=map`` for `racing.DelegateRacing`. `racing.map.fitting.MapFitting` has the settings."""
 
     priors: Any
+
+    def _optimiser_settings(self, n_rows: int, sample: Cohort) -> Settings:
+        hidden = np.asarray(jax.device_get(sample).hidden).mean()
+        return Settings.of(self, n_rows, 1 + _QUADRATURE_COST * hidden)
 
     def _fit_map(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
         with self._batches(cohort) as batches:

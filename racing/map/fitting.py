@@ -14,7 +14,7 @@ from riskrace.cohort import Cohort
 from riskrace.errors import check_choice, check_flag, check_integer
 from riskrace.posterior import Fit
 from riskrace.scaling import hosts
-from riskrace.scaling.batches import Batches
+from riskrace.scaling.batches import Batches, sample_of
 from riskrace.scaling.laplace import PARAMETERS, laplace_steps
 from riskrace.scaling.optimiser import maximise
 from riskrace.scaling.problem import Point
@@ -80,9 +80,13 @@ class MapFitting:
         """The optimiser's settings in force, once a fit has filled in those left empty."""
         return self.fit_.info.get("settings", {}) if hasattr(self, "fit_") else {}
 
+    def _optimiser_settings(self, n_rows: int, sample: Cohort) -> Settings:
+        """The settings for a table of `n_rows` rows like those of `sample`."""
+        return Settings.of(self, n_rows)
+
     def _batches(self, cohort: Cohort) -> Batches:
         """A cohort in memory, dealt into batches."""
-        size = Settings.of(self, cohort.n_rows).batch_size
+        size = self._optimiser_settings(cohort.n_rows, sample_of(cohort)).batch_size
         return Batches.of(cohort, size, hosts.mesh(self.device), self.random_state)
 
     def _mode(
@@ -95,7 +99,8 @@ class MapFitting:
         problem = kind.of(batches.sample, priors, self.max_subrisks, shape, **gradient)
         if self.laplace:
             PARAMETERS.check(problem.free(np.ones(problem.size, bool)).sum(), "The Laplace approximation")
-        optimum = maximise(problem, batches, Settings.of(self, batches.n_rows), self.random_state)
+        settings = self._optimiser_settings(batches.n_rows, batches.sample)
+        optimum = maximise(problem, batches, settings, self.random_state)
         values, active = optimum.point
         steps = np.zeros((1, len(values)), values.dtype)
         if self.laplace:

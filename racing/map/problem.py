@@ -111,7 +111,10 @@ class RacingProblem(Problem):
         logs = (np.log(_typical_times(sample)[:, None]) - self.log_time_centre) / self.log_time_spread
         exposure = np.logaddexp(0, logs).sum()
         events = np.bincount(np.maximum(np.asarray(sample.cause), 0), minlength=causes + 1)[1:] + 0.5
-        log_weights = np.repeat(np.log(events / (subrisks * exposure)), subrisks)
+        log_totals = np.log(events / exposure)
+        rarity = np.minimum(log_totals + 1, 0)  # a rare cause starts as late, not as confined to a few rows
+        intercepts += rarity[:, None, None]
+        log_weights = np.repeat(log_totals - rarity - np.log(subrisks), subrisks)
         alphas = 0.3 * random.standard_normal(self._shapes_in_use(np.ones(self.size, bool)).size)
         values = np.concatenate([log_weights, np.concatenate([intercepts, slopes], axis=-1).ravel(), alphas])
         return Point(values.astype(sample.time.dtype), np.ones(self.size, bool))

@@ -28,7 +28,9 @@ _TILE_BYTES = 1 << 25
 _BLOCK_BYTES = 1 << 24
 _KEPT_BLOCKS = 16
 
-Block = Float[Array, "batches places width"]
+Block = Float[Array, "batches width places"]
+#: The places of a block are divided among the devices.
+LAYOUT = PartitionSpec(None, None, hosts.AXIS)
 
 
 @dataclass(frozen=True)
@@ -54,14 +56,21 @@ class Packing:
         dtype = jax.dtypes.canonicalize_dtype(float)
         return np.concatenate([*columns, np.ones((len(leaves[0]), 1))], axis=1, dtype=dtype)
 
-    def unpack(self, matrix: Any) -> tuple[PyTree, Any]:
-        """The rows of a matrix, and their weights."""
+    def unpack(self, batch: Any) -> tuple[PyTree, Any]:
+        """The rows of a transposed matrix, and their weights. A step reads adjacent values faster."""
         leaves, start = [], 0
         for shape, dtype in self.leaves:
             stop = start + math.prod(shape)
-            leaves.append(matrix[:, start:stop].reshape(len(matrix), *shape).astype(dtype))
+            leaves.append(batch[start:stop].T.reshape(batch.shape[1], *shape).astype(dtype))
             start = stop
-        return self.structure.unflatten(leaves), matrix[:, -1]
+        return self.structure.unflatten(leaves), batch[-1]
+
+
+def sample_of(rows: PyTree) -> PyTree:
+    """At most `SAMPLE_ROWS` of the rows, always the same ones."""
+    n_rows = len(jax.tree.leaves(rows)[0])
+    chosen = np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, SAMPLE_ROWS), replace=False))
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], rows)
 
 
 class Batches:
@@ -114,9 +123,7 @@ class Batches:
     def of(cls, rows: PyTree, batch_size: int, mesh: Mesh, seed: int) -> "Batches":
         """The batches of rows that every process has in memory."""
         rows = jax.tree.map(np.asarray, rows)
-        n_rows = len(jax.tree.leaves(rows)[0])
-        chosen = np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, SAMPLE_ROWS), replace=False))
-        batches = cls(jax.tree.map(lambda leaf: leaf[chosen], rows), n_rows, batch_size, mesh, seed)
+        batches = cls(sample_of(rows), len(jax.tree.leaves(rows)[0]), batch_size, mesh, seed)
         share = batches.share
         batches.fill([(jax.tree.map(lambda leaf: leaf[share.start : share.stop], rows), 0, len(share))])
         return batches
@@ -148,8 +155,8 @@ class Batches:
         following = (number + 1) % -(-self.count // self.height)
         if number not in self._kept:
             local = (self._coming.pop(number, None) or self._reader.submit(self._read, number)).result()
-            sharding = NamedSharding(self.mesh, PartitionSpec(None, hosts.AXIS))
-            shape = (self.height, self.places, len(self._filler))
+            sharding = NamedSharding(self.mesh, LAYOUT)
+            shape = (self.height, len(self._filler), self.places)
             self._kept[number] = jax.make_array_from_process_local_data(sharding, local, shape)
             if following not in self._kept and following not in self._coming:
                 recent = dict(list(self._coming.items())[-1:])
@@ -202,11 +209,11 @@ class Batches:
     def _read(self, number: int) -> np.ndarray:
         first, width = number * self.height, len(self._filler)
         height = min(self.height, self.count - first)
-        block = np.empty((self.height, len(self._runs), width), self._filler.dtype)
-        block[height:] = self._filler
+        block = np.empty((self.height, width, len(self._runs)), self._filler.dtype)
+        block[height:] = self._filler[:, None]
         for runs in self._tiles():
             left = runs.start - self._runs.start
             self._file.seek((left * self.count + first * len(runs)) * self._filler.nbytes)
             stored = np.frombuffer(self._file.read(height * len(runs) * self._filler.nbytes), block.dtype)
-            block[:height, left : left + len(runs)] = stored.reshape(height, len(runs), width)
+            block[:height, :, left : left + len(runs)] = stored.reshape(height, -1, width).swapaxes(1, 2)
         return block

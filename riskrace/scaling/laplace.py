@@ -12,7 +12,7 @@ from riskrace.progress import progress_bar
 from riskrace.scaling.batches import Batches, Block, Packing
 from riskrace.scaling.hosts import AXIS
 from riskrace.scaling.problem import Point, Problem
-from riskrace.scaling.steps import on_each_device
+from riskrace.scaling.steps import fold_batches, on_each_device
 
 PARAMETERS = Limit(5_000, "parameters", "Use inference.laplace=false, or fewer covariates or sub-risks.")
 #: The curvature of a larger table is that of this many rows, scaled up.
@@ -72,8 +72,8 @@ def _hessian_row(
 ) -> Array:
     direction = (jnp.arange(len(point.values)) == index).astype(point.values.dtype)
 
-    def add(number: Array, total: Array) -> Array:
-        rows, weights = packing.unpack(block[number])
+    def add(number: Array, total: Array, batch: Array) -> Array:
+        rows, weights = packing.unpack(batch)
 
         def log_posterior(values: Array) -> Array:
             moved = Point(values, point.active)
@@ -82,4 +82,4 @@ def _hessian_row(
 
         return total + jax.jvp(jax.grad(log_posterior), (point.values,), (direction,))[1]
 
-    return jax.lax.psum(jax.lax.fori_loop(start, stop, add, jnp.zeros_like(direction)), AXIS)
+    return jax.lax.psum(fold_batches(add, jnp.zeros_like(direction), block, start, stop), AXIS)

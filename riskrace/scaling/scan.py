@@ -29,7 +29,6 @@ from riskrace.progress import progress_bar
 from riskrace.scaling import hosts
 from riskrace.scaling.batches import SAMPLE_ROWS, Batches
 from riskrace.scaling.prefetch import ahead
-from riskrace.scaling.settings import Settings
 from riskrace.scaling.totals import noted, notify_totals, noting
 
 #: From a frame and the ``data`` section to each role's column, the listed covariates, and the categorical.
@@ -117,7 +116,7 @@ class Scan:
         ``encode(chunk)`` gives rows like `sample`, no more than the chunk has (None for none), and anything
         else that it has to tell. The list holds the latter for all chunks of the table, in order.
         """
-        size = Settings.of(model, self.n_rows).batch_size
+        size = model._optimiser_settings(self.n_rows, sample).batch_size
         told: list[Any] = []
         notices: list[Notice] = []
 

@@ -35,12 +35,16 @@ class Settings:
         check_choice("inference.select", owner.select, SELECTIONS)
 
     @classmethod
-    def of(cls, owner: Any, n_rows: int) -> "Settings":
-        """An estimator's attributes of these names, with defaults for those that are None."""
+    def of(cls, owner: Any, n_rows: int, row_cost: float = 1.0) -> "Settings":
+        """An estimator's attributes of these names, with defaults for those that are None.
+
+        Batches are up to 8 times smaller if a row's likelihood costs `row_cost` times the usual.
+        """
         given = {field.name: getattr(owner, field.name) for field in fields(cls)}
         if given["select"] == "auto":
             given["select"] = "validation" if n_rows >= _VALIDATED_ROWS else "bic"
-        size = given["batch_size"] or 1 << min(max(round(math.log2(2 * math.sqrt(n_rows))), 10), 14)
+        doublings = min(max(round(math.log2(2 * math.sqrt(n_rows))), 10), 14)
+        size = given["batch_size"] or 1 << (doublings - min(int(math.log2(row_cost)), 3))
         if given["select"] == "validation" or n_rows >= _VALIDATED_ROWS:
             if n_rows < 10 * _LEAST_BATCHES:
                 raise InputError(f"{n_rows} rows are too few to hold some out. Use inference.select=bic.")

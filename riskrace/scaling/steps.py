@@ -6,7 +6,7 @@ in each step is all that passes between them.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,11 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
 from riskrace.sampling.philox import shifted
-from riskrace.scaling.batches import Block, Packing
+from riskrace.scaling.batches import LAYOUT, Block, Packing
 from riskrace.scaling.hosts import AXIS
 from riskrace.scaling.problem import Point, Problem
+
+T = TypeVar("T")
 
 _ADAM = optax.scale_by_adam(b1=0.9, b2=0.99, eps=1e-12)
 #: A gradient is clipped to this many times the running mean of the norm.
@@ -45,7 +47,7 @@ class Walk(NamedTuple):
 class Stride(NamedTuple):
     """The steps numbered `start` to `stop`, of which step s takes batch ``(s + offset) % period``.
 
-    `batch_rows` and `all_rows` are the mean number of rows in a batch, and the number in the table.
+    `prior_weight` is the share of the table that a batch holds.
     """
 
     start: int
@@ -53,8 +55,7 @@ class Stride(NamedTuple):
     offset: int
     period: int
     rate: float
-    batch_rows: float
-    all_rows: float
+    prior_weight: float
     seed: int
 
 
@@ -65,13 +66,29 @@ def on_each_device(program: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def sharded(mesh: Mesh, packing: Packing, block: Block, *others: Any) -> Any:
-        layout = (PartitionSpec(None, AXIS), *[PartitionSpec()] * len(others))
+        layout = (LAYOUT, *[PartitionSpec()] * len(others))
         return jax.shard_map(
             partial(program, packing), mesh=mesh, in_specs=layout, out_specs=PartitionSpec(), check_vma=False
         )(block, *others)
 
     sharded.__name__, sharded.__doc__ = program.__name__, program.__doc__
     return jax.jit(sharded, static_argnums=(0, 1))
+
+
+def fold_batches(
+    body: Callable[[Array, T, Array], T], state: T, block: Block, start: int, stop: int, *cycle: int
+) -> T:
+    """``state = body(number, state, batch)`` for each number. A `cycle` is the offset and period of `Stride`.
+
+    A batch is fetched one turn early. Otherwise XLA fuses its indexing into the likelihood's kernels, and
+    fails to vectorise them.
+    """
+    offset, period = cycle or (0, len(block))
+
+    def turn(number: Array, carry: tuple[T, Array]) -> tuple[T, Array]:
+        return body(number, *carry), block[(number + 1 + offset) % period]
+
+    return jax.lax.fori_loop(start, stop, turn, (state, block[(start + offset) % period]))[0]
 
 
 @on_each_device
@@ -81,14 +98,13 @@ def advance(
     """Take some steps. One whose gradient is not finite is skipped and counted."""
     key = shifted(jax.random.key(stride.seed, impl="philox4x32"), jax.lax.axis_index(AXIS) << 8, 1)
 
-    def loss(values: Array, number: Array) -> Array:
-        rows, weights = packing.unpack(block[(number + stride.offset) % stride.period])
-        point = Point(values, active)
+    def loss(values: Array, number: Array, batch: Array) -> Array:
+        (rows, weights), point = packing.unpack(batch), Point(values, active)
         fit = problem.surrogate(point, rows, shifted(key, number, 0)) @ weights
-        return -fit / stride.batch_rows - problem.log_prior(point) / stride.all_rows / jax.lax.axis_size(AXIS)
+        return -fit - problem.log_prior(point) * (stride.prior_weight / jax.lax.axis_size(AXIS))
 
-    def step(number: Array, walk: Walk) -> Walk:
-        gradient = jax.lax.psum(jax.grad(loss)(walk.values, number), AXIS)
+    def step(number: Array, walk: Walk, batch: Array) -> Walk:
+        gradient = jax.lax.psum(jax.grad(loss)(walk.values, number, batch), AXIS)
         norm = jnp.linalg.norm(gradient)
         finite = jnp.isfinite(norm)
         usual = jnp.where(finite & (walk.norm == 0), norm, walk.norm)
@@ -99,7 +115,7 @@ def advance(
         mean = walk.mean + (values - walk.mean) / (walk.averaged + 1)
         return Walk(values, adam, 0.9 * usual + 0.1 * kept, mean, walk.averaged + 1, walk.skipped + ~finite)
 
-    return jax.lax.fori_loop(stride.start, stride.stop, step, walk)
+    return fold_batches(step, walk, block, stride.start, stride.stop, stride.offset, stride.period)
 
 
 @on_each_device
@@ -108,9 +124,9 @@ def evaluate(
 ) -> tuple[Float[Array, "batches places"], Float[Array, ""]]:
     """The weighted log-likelihoods of the batches from `start` to `stop`, 0 for the others; and the prior."""
 
-    def one(number: Array, values: Array) -> Array:
-        rows, weights = packing.unpack(block[number])
+    def one(number: Array, values: Array, batch: Array) -> Array:
+        rows, weights = packing.unpack(batch)
         return values.at[number].set(problem.log_likelihood(point, rows) * weights)
 
-    values = jax.lax.fori_loop(start, stop, one, jnp.zeros_like(block[..., 0]))
+    values = fold_batches(one, jnp.zeros_like(block[:, 0]), block, start, stop)
     return jax.lax.all_gather(values, AXIS, axis=1, tiled=True), problem.log_prior(point)

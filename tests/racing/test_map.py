@@ -100,7 +100,7 @@ def test_the_step_lowers_for_accelerators(cohort):
     problem = RacingProblem.of(cohort, Priors(), 3, "per_cause", proposal="conditional")
     values = problem.start(np.random.default_rng(0), cohort).values
     with Batches.of(cohort, 4, hosts.mesh("cpu"), 0) as batches:
-        arguments = batches.block(0), problem, ACTIVE, Walk.at(values), Stride(0, 5, 0, 2, 0.01, 4.0, 8.0, 0)
+        arguments = batches.block(0), problem, ACTIVE, Walk.at(values), Stride(0, 5, 0, 2, 0.01, 0.5, 0)
         leaves, structure = jax.tree.flatten(arguments)
 
         def step(*leaves):

@@ -21,7 +21,7 @@ def contents(batches):
 @pytest.mark.parametrize(("n_rows", "size"), [(1, 64), (63, 64), (65, 64), (1000, 7), (5000, 128)])
 def test_every_row_is_in_one_batch(n_rows, size):
     with Batches.of(np.arange(n_rows, dtype=float), size, hosts.mesh("cpu"), 0) as batches:
-        values, weights = np.moveaxis(contents(batches), -1, 0)
+        values, weights = np.moveaxis(contents(batches), 1, 0)
     assert sorted(values[weights == 1]) == list(range(n_rows))
     assert weights.sum(axis=1).tolist() == batches.weights.tolist()
     assert batches.weights.max() <= size
@@ -54,7 +54,7 @@ def test_rows_that_a_part_lacks_have_no_weight():
     rows = np.arange(1.0, 7)
     with Batches(rows, 12, 4, hosts.mesh("cpu"), 0) as batches:
         batches.fill([(rows[:2], 0, 3), (None, 0, 4), (rows[2:], 0, 5)])
-        values, weights = np.moveaxis(contents(batches), -1, 0)
+        values, weights = np.moveaxis(contents(batches), 1, 0)
     assert sorted(values[weights == 1]) == rows.tolist()
 
 

@@ -61,8 +61,8 @@ class Recorder(DelegateRacing):
         matrix = np.concatenate(
             [block[a:b] for block, a, b in jax.device_get(list(batches.blocks(range(batches.count))))]
         )
-        matrix = matrix.reshape(-1, matrix.shape[-1])
-        self.rows = batches.packing.unpack(matrix[matrix[:, -1] == 1])[0]
+        matrix = np.hstack(matrix)
+        self.rows = batches.packing.unpack(matrix[:, matrix[-1] == 1])[0]
 
     def _finish(self, fit, design):
         self.design = design
