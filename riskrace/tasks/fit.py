@@ -22,7 +22,14 @@ from riskrace.tables import write_csv
 from riskrace.tasks.predict import Rows, check_horizons, read_rows, write_predictions
 from riskrace.tasks.result import Job, Result
 
-FILES = ("model.zip", "parameters.csv", "predictions.csv", "predictions.parquet", "report.html")
+FILES = (
+    "model.zip",
+    "parameters.csv",
+    "predictions.csv",
+    "predictions.parquet",
+    "imputed.csv",
+    "report.html",
+)
 
 
 def run(job: Job) -> Result:
@@ -43,9 +50,10 @@ def run(job: Job) -> Result:
     with job.timed("fit"):
         model.fit(table.X, table.y)
     predictions = write_predictions(job, model, rows)
+    tables = _write_imputed(job, model, table)
     parameters = write_results(job, model, table)
     summary = summarise(config, model, table.source, count_outcomes(table.outcomes))
-    return Result(model=model, predictions=predictions, parameters=parameters, summary=summary)
+    return Result(model=model, predictions=predictions, parameters=parameters, tables=tables, summary=summary)
 
 
 def write_model(job: Job, model: Model) -> pd.DataFrame:
@@ -125,3 +133,14 @@ def _rows_to_predict(config: dict[str, Any], table: Table) -> Rows:
             encoder.transform(rows.X)
     rows.check(config["predict"]["landmark"])
     return rows
+
+
+def _write_imputed(job: Job, model: SurvivalEstimator, table: Table) -> dict[str, pd.DataFrame]:
+    """Write ``imputed.csv`` if some causes or times are unknown, and the model can give their posterior."""
+    unknown = table.outcomes.kinds & {"interval", "unknown_cause", "unknown_time"}
+    if not (unknown and hasattr(model, "impute_outcomes")):
+        return {}
+    with job.timed("impute"):
+        imputed = model.impute_outcomes(table.X, table.y, job.config["predict"]["level"])
+        write_csv(job.folder.staged("imputed.csv"), imputed)
+    return {"imputed": imputed}
