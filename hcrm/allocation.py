@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hcrm.kernels import Kernel
+from hcrm.locations import Sites
 from hcrm.state import Data, State
 from riskrace.sampling.philox import uniforms
 
@@ -39,8 +40,7 @@ def allocate_events(
     state: State,
     data: Data,
     kernel: Kernel,
-    rates: Float[Array, "causes slots"],
-    root_rates: Float[Array, " slots"],
+    sites: Sites,
     integral: Float[Array, ""],
 ) -> State:
     """Take each event out in turn, and seat it at an old table, a new table or a new location.
@@ -49,14 +49,15 @@ def allocate_events(
 
     - Only the numbers of events and tables of a cause at a location matter. So instead of recording who
       sits with whom, the update draws whether the event sat alone, given those numbers.
-    - The empty slots hold candidates from `candidate_spread`'s law, and share the weight of a new location
+    - The empty slots hold random candidates, which share the weight of a new location
       as in importance sampling. That leaves the posterior exactly invariant while a slot is empty.
 
     `integral` is that of the root's Laplace exponent over all locations.
     """
     priors, (n_causes, capacity) = data.priors, state.events.shape
-    width = data.chances_alone.shape[1]
-    births = root_rates ** (priors.root_discount - 1) * candidate_spread(data, state.locations)
+    width = data.seatings.chances_alone.shape[1]
+    rates, root_rates = sites.rates
+    births = root_rates ** (priors.root_discount - 1) * sites.spreads
     births /= priors.concentration_rate + integral
     sharing, joining, opening = 1 / root_rates, 1 / rates, rates ** (priors.discount - 1)
     cells = jnp.arange(n_causes * capacity, dtype=jnp.int32).reshape(n_causes, capacity)
@@ -68,7 +69,9 @@ def allocate_events(
         here = cells == event.cause * capacity + event.slot
         stay = _over_causes((counts >> bits) - here) > 0
         own, used = _sums(_over_causes(jnp.where(here, counts, 0)), stay.astype(jnp.int32))
-        alone = event.alone < data.chances_alone.ravel().at[own].get(mode="clip", wrap_negative_indices=False)
+        alone = event.alone < data.seatings.chances_alone.ravel().at[own].get(
+            mode="clip", wrap_negative_indices=False
+        )
         counts = jnp.where(here, counts - width - alone, counts)
 
         # All weights are multiplied by the number of empty slots, which spares a division.
@@ -108,19 +111,6 @@ def allocate_events(
         tables=(counts & (width - 1)).astype(float),
         fullness=jnp.maximum(state.fullness, needs.max().astype(float) / (capacity * width)),
     )
-
-
-def draw_candidates(data: Data, uniform: Array) -> Array:
-    """Candidate locations: a cell at random, and a uniform place in it."""
-    cell, fraction = jnp.divmod(uniform * (len(data.edges) - 1), 1)
-    cell = jnp.minimum(cell.astype(jnp.int32), len(data.edges) - 2)
-    return data.edges[cell] + fraction * (data.edges[cell + 1] - data.edges[cell])
-
-
-def candidate_spread(data: Data, locations: Array) -> Array:
-    """One over the density of `draw_candidates`."""
-    cell = (data.edges[None, 1:-1] <= locations[:, None]).sum(axis=1)
-    return jnp.diff(data.edges)[cell] * (len(data.edges) - 1)
 
 
 def _events(key: PRNGKeyArray, state: State, data: Data, kernel: Kernel) -> _Event:

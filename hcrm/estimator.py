@@ -95,7 +95,7 @@ class MixtureHazards(SurvivalEstimator):
         warmup: int = 500,
         draws: int = 250,
         chains: int = 4,
-        thin: int = 6,
+        thin: int = 4,
         censored: Any = 0,
         causes: Any = None,
         standardise: bool = True,

@@ -51,7 +51,7 @@ class Kernel(eqx.Module):
 
     def __call__(self, lag: Array) -> Array:
         """The kernel, k."""
-        return jnp.where(self._reaches(lag), self.height * self.remaining(jnp.maximum(lag, 0)), 0)
+        return jnp.where(self.reaches(lag), self.height * self.remaining(jnp.maximum(lag, 0)), 0)
 
     def integral(self, lag: Array) -> Array:
         """The kernel's integral up to a lag, K_1."""
@@ -59,7 +59,7 @@ class Kernel(eqx.Module):
 
     def affinity(self, lag: Array) -> Array:
         """The kernel over its height, positive wherever the kernel is."""
-        return jnp.where(self._reaches(lag), jnp.exp(-jnp.clip(self.decay * lag, 0, _MOST_DECAY)), 0)
+        return jnp.where(self.reaches(lag), jnp.exp(-jnp.clip(self.decay * lag, 0, _MOST_DECAY)), 0)
 
     def remaining(self, lag: Array) -> Array:
         """The share of the height that decay leaves after a lag."""
@@ -69,5 +69,6 @@ class Kernel(eqx.Module):
         """The integral of `remaining`."""
         return -jnp.expm1(-self.decay * lag) / self.decay if self.decays else lag
 
-    def _reaches(self, lag: Array) -> Array:
+    def reaches(self, lag: Array) -> Array:
+        """Whether the kernel is positive."""
         return (lag >= 0) & (lag <= self.bandwidth) if self.bounded else lag >= 0

@@ -15,6 +15,17 @@ EXACT_JUMPS = 4
 _LEAST_RATE = 1e-18
 
 
+class Seatings(NamedTuple):
+    """The ways for n events to fill r tables, at index [n, r], where that is possible.
+
+    Their total weight is the generalised Stirling number S(n, r). The chance that a given event sits alone
+    is S(n - 1, r - 1) / S(n, r).
+    """
+
+    log_weights: Float[Array, "events+1 width"]
+    chances_alone: Float[Array, "events+1 width"]
+
+
 class GeneralisedGamma(NamedTuple):
     """The measure whose jumps s have intensity ``s^(-1-discount) exp(-tilt s) / Gamma(1 - discount)``.
 
@@ -65,21 +76,25 @@ class GeneralisedGamma(NamedTuple):
         unseated = parts[:-1].sum(axis=0) + discount / (2 - discount) * jnp.exp(log_rest[0])
         return jnp.minimum(jnp.where(base > 0, unseated, 0) + parts[-1], 1 / _LEAST_RATE)
 
-    def chances_alone(self, most_events: int, width: int) -> Float[Array, "events+1 width"]:
-        """The chance that a given one of n events sits alone, if they fill r tables, at index [n, r].
+    def log_rising(self, most: int) -> Float[Array, " most+1"]:
+        """For each order m, the log of the cumulant's constant, Gamma(m - discount) / Gamma(1 - discount)."""
+        return jnp.pad(jnp.cumsum(jnp.log(jnp.arange(1.0, most) - self.discount)), (2, 0))
 
-        It is S(n - 1, r - 1) / S(n, r) in the generalised Stirling numbers, by a recursion on their ratios.
-        """
+    def seatings(self, most_events: int, width: int) -> Seatings:
+        """Tabulate the generalised Stirling numbers, by a recursion on their ratios that cannot overflow."""
         tables = jnp.arange(float(width))
 
-        def add_event(ratio: Array, seated: Array) -> tuple[Array, Array]:
-            """`ratio` holds S(seated, r - 1) / S(seated, r)."""
-            growth = ratio + seated - tables * self.discount
-            chance = jnp.where(tables > seated, 1.0, ratio / jnp.where(growth > 0, growth, 1))
-            return jnp.where((tables > 1) & (tables <= seated + 1), chance * jnp.roll(growth, 1), 0), chance
+        def add_event(ratio: Array, seated: Array) -> tuple[Array, tuple[Array, Array]]:
+            """`ratio` holds S(seated, r - 1) / S(seated, r), and `growth` S(seated + 1, r) / S(seated, r)."""
+            growth = jnp.where((tables > 0) & (tables <= seated), ratio + seated - tables * self.discount, 1)
+            chance = jnp.where(tables > seated, 1.0, ratio / growth)
+            ratio = jnp.where((tables > 1) & (tables <= seated + 1), chance * jnp.roll(growth, 1), 0)
+            return ratio, (chance, growth)
 
-        chances = jax.lax.scan(add_event, jnp.zeros_like(tables), jnp.arange(float(most_events)))[1]
-        return jnp.concatenate([jnp.zeros_like(tables)[None], chances])
+        chances, growths = jax.lax.scan(add_event, jnp.zeros_like(tables), jnp.arange(float(most_events)))[1]
+        return Seatings(
+            *(jnp.pad(part, ((1, 0), (0, 0))) for part in (jnp.cumsum(jnp.log(growths), axis=0), chances))
+        )
 
     @property
     def _divisor(self) -> Array:

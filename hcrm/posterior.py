@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hcrm.exposure import Exposure
-from hcrm.gibbs import Rates, root_integral
 from hcrm.kernels import Kernel
 from hcrm.priors import Priors
+from hcrm.rates import Rates, root_integral
 from hcrm.state import Data, State
 from riskrace.sampling.philox import shifted, uniforms
 from riskrace.sampling.variates import gamma

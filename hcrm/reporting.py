@@ -93,7 +93,7 @@ def _hazard_ratios(model: "MixtureHazards", causes: list[int]) -> Section:
         "Hazard ratios",
         "A hazard ratio says how many times faster a cause strikes, among those who are still event-free, "
         "when one covariate changes and the others stay the same. 1 means no effect. The model takes each "
-        "ratio to be the same at all times. It is not a ratio of risks, which also depend on the other causes.",
+        "ratio to be the same at all times. It is not a ratio of risks, which depend on all the causes.",
         figures=[_forest(names, titles, colours, bounds)],
         tables=[table],
         notes=notes,

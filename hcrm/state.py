@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from hcrm.exposure import RiskSets
 from hcrm.kernels import KERNELS
+from hcrm.measures import Seatings
 from hcrm.priors import Priors
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.sampling.philox import uniforms
@@ -40,7 +41,8 @@ class Data(NamedTuple):
     nodes: Float[Array, " nodes"]
     node_places: Int[Array, " nodes"]
     node_weights: Float[Array, " nodes"]
-    chances_alone: Float[Array, "events+1 width"]
+    seatings: Seatings
+    log_rising: Float[Array, " events+1"]
     directions: Float[Array, "sets features features"]
     curvatures: Float[Array, "sets features"]
     warmup: Int[Array, ""]
@@ -100,9 +102,10 @@ def prepare(
         nodes=nodes,
         node_places=risk_sets.place(nodes),
         node_weights=jnp.tile(widths / 2, 2),
-        chances_alone=priors.leaf.chances_alone(
+        seatings=priors.leaf.seatings(
             room, 1 << (min(_TABLES_PER_SLOT * capacity, 2 * room) - 1).bit_length()
         ),
+        log_rising=priors.root.log_rising(room),
         directions=directions,
         curvatures=curvatures,
         warmup=jnp.asarray(warmup, jnp.int32),
