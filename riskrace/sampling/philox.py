@@ -68,13 +68,22 @@ def philox(key: tuple[Array, Array], counter: tuple[Array, Array, Array, Array])
     (left, right), (a, b, c, d) = key, counter
     for _ in range(_ROUNDS):
         a, b, c, d = (
-            jax.lax.mulhi(_MULTIPLIERS[1], c) ^ b ^ left,
+            _high_word(_MULTIPLIERS[1], c) ^ b ^ left,
             _MULTIPLIERS[1] * c,
-            jax.lax.mulhi(_MULTIPLIERS[0], a) ^ d ^ right,
+            _high_word(_MULTIPLIERS[0], a) ^ d ^ right,
             _MULTIPLIERS[0] * a,
         )
         left, right = left + _KEY_STEPS[0], right + _KEY_STEPS[1]
     return [a, b, c, d]
+
+
+def _high_word(multiplier: np.uint32, word: Array) -> Array:
+    """The upper half of a product. jaxlib 0.10 cannot compile `mulhi` in a program for several devices."""
+    if jax.sharding.get_abstract_mesh().size <= 1:
+        return jax.lax.mulhi(multiplier, word)
+    (a, b), (c, d) = (multiplier >> 16, multiplier & 0xFFFF), (word >> 16, word & 0xFFFF)
+    middle = a * d + (b * d >> 16)
+    return a * c + (middle >> 16) + (b * c + (middle & 0xFFFF) >> 16)
 
 
 def _unit_interval(words: list[Array], dtype: DTypeLike) -> Array:

@@ -58,6 +58,23 @@ def assert_same_fit(folder, streamed, devices, processes):
         np.testing.assert_allclose(model.fit_.arrays[name], expected.fit_.arrays[name], atol=1e-3, rtol=1e-6)
 
 
+def test_several_devices_draw_the_variates_of_one():
+    script = """if True:
+        import jax, numpy as np
+        jax.config.update("jax_num_cpu_devices", 2)
+        from jax.sharding import PartitionSpec
+        from riskrace.devices import make_key
+        from riskrace.sampling.philox import uniforms
+        from riskrace.scaling import hosts
+        draw = lambda: uniforms(make_key(7), (1000,), 1, np.float32)[0]
+        sharded = jax.shard_map(draw, mesh=hosts.mesh("cpu"), in_specs=(), out_specs=PartitionSpec())
+        np.testing.assert_array_equal(jax.jit(sharded)(), jax.jit(draw)())
+    """
+    subprocess.run(
+        [sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2], timeout=PATIENCE
+    )
+
+
 def test_four_devices_match_one(settings, streamed, tmp_path):
     statuses, outputs = launch((4, {**settings, "output": str(tmp_path)}))
     assert statuses == [0], outputs
