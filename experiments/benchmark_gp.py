@@ -79,6 +79,7 @@ def time_fit(rows: int, n_causes: int, **settings: Any) -> dict[str, Any]:
     started = time.perf_counter()
     model = GPSurvival(**settings).fit(x, y)
     seconds, info = time.perf_counter() - started, model.fit_.info
+    print(f"{rows:,} rows took {seconds:.1f} s", flush=True)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return {
         "rows": rows,

@@ -87,7 +87,7 @@ def _race(
     if len(location) == 1:
         return jnp.exp(-reached[0]), -jnp.expm1(-reached), log_hazard, -reached[0]
 
-    cuts = warp.inverse(location + noise * law.reaching(jnp.asarray(_LEVELS))[None]).min(axis=0)
+    cuts = warp.inverse(location + noise * jnp.asarray(law.reaching(_LEVELS))[None]).min(axis=0)
     ends = law.cumulative_hazard((warp(cuts) - location) / noise)
     starts = jnp.pad(ends[:, :-1], ((0, 0), (1, 0)))
     gains = jnp.maximum(ends - starts, 0) + tiny**0.5

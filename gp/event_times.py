@@ -24,7 +24,7 @@ def medians(
     law: Law, latent: Predictive
 ) -> tuple[Float[Array, "rows causes"], Float[Array, "rows draws causes"]]:
     """The median time of each cause, were it alone: at the latent mean, and in each draw."""
-    middle = law.reaching(jnp.log(2.0))
+    middle = float(law.reaching(np.log(2.0)))
     estimate = latent.warp.inverse((latent.mean + middle * latent.noise[None]).T).T
     draws = jax.vmap(latent.warp.inverse)((latent.draws + middle * latent.noise_draws[None]).mT).mT
     return jnp.exp(estimate), jnp.exp(draws)

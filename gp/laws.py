@@ -4,8 +4,10 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc, ndtri
+import numpy as np
+from jax.scipy.special import erfc
 from jaxtyping import Array
+from scipy.special import ndtri_exp
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 #: Above this, the normal hazard comes from Laplace's continued fraction.
@@ -41,9 +43,9 @@ class Normal:
         return _log1mexp(far - near) - near
 
     @staticmethod
-    def reaching(cumulative_hazard: Array) -> Array:
-        """The inverse of `cumulative_hazard`."""
-        return -ndtri(jnp.exp(-cumulative_hazard))
+    def reaching(cumulative_hazard: np.ndarray) -> np.ndarray:
+        """The inverse of `cumulative_hazard`, for constants."""
+        return -ndtri_exp(-cumulative_hazard)
 
 
 class Extreme:
@@ -67,9 +69,9 @@ class Extreme:
         return log_extreme_cdf(upper + _log1mexp(upper - lower)) - bounded_exp(lower)
 
     @staticmethod
-    def reaching(cumulative_hazard: Array) -> Array:
-        """The inverse of `cumulative_hazard`."""
-        return jnp.log(cumulative_hazard)
+    def reaching(cumulative_hazard: np.ndarray) -> np.ndarray:
+        """The inverse of `cumulative_hazard`, for constants."""
+        return np.log(cumulative_hazard)
 
 
 Law = type[Normal] | type[Extreme]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
@@ -74,12 +75,11 @@ class ProcessEstimator(LatentTimeEstimator):
             check_integer("model.inducing", self.inducing, 1)
 
     def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[Posterior, Outcome]:
-        n_features = cohort.design.shape[1]
-        sizes.COLUMNS.check(n_features, "For a Gaussian process, this table")
+        sizes.COLUMNS.check(cohort.design.shape[1], "For a Gaussian process, this table")
         plan = replace(
             self._plan(),
             kernel=self.kernel,
-            inducing=sizes.inducing_count(self.inducing, cohort.n_rows, cohort.n_causes, n_features),
+            inducing=self._inducing_count(cohort),
             rescale=not self.standardise,
             restarts=self.restarts,
             max_steps=self.max_steps,
@@ -87,8 +87,17 @@ class ProcessEstimator(LatentTimeEstimator):
         )
         return fit(key, cohort.padded(bucket(cohort.n_rows)), plan, loops)
 
+    def _inducing_count(self, cohort: Cohort) -> int | None:
+        """The number of inducing points. Where the rows can be seen, it is little more than the distinct ones."""
+        distinct = cohort.n_rows if cohort.design.shape[1] else 1
+        if distinct > 1 and not isinstance(cohort.design, jax.core.Tracer):
+            distinct = bucket(
+                pd.util.hash_pandas_object(pd.DataFrame(np.asarray(cohort.design)), index=False).nunique(), 8
+            )
+        return sizes.inducing_count(self.inducing, cohort.n_rows, cohort.n_causes, distinct)
+
     def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-        count = sizes.inducing_count(self.inducing, cohort.n_rows, cohort.n_causes, cohort.design.shape[1])
+        count = self._inducing_count(cohort)
         if count is None:
             return {"inducing_points": None}
         sample = cohort.design[np.linspace(0, cohort.n_rows - 1, 256).astype(int)]
