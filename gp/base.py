@@ -176,7 +176,7 @@ class LatentTimeEstimator(SurvivalEstimator):
 
     def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
         posterior, outcome = self._solve(cohort, key, Loops())
-        latent = posterior.predict(design, jax.numpy.arange(self.draws))
+        latent = posterior.predict(design, np.arange(self.draws))
         point = expected_curves(self._law, latent, times, isinstance(posterior, LinearPosterior))
         return Replicate(drawn_curves(self._law, latent, times), point, outcome.converged)
 

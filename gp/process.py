@@ -88,7 +88,7 @@ class ProcessEstimator(LatentTimeEstimator):
         return fit(key, cohort.padded(bucket(cohort.n_rows)), plan, loops)
 
     def _inducing_count(self, cohort: Cohort) -> int | None:
-        """The number of inducing points. Where the rows can be seen, it is little more than the distinct ones."""
+        """The number of inducing points. Outside jit, it is little more than that of distinct rows."""
         distinct = cohort.n_rows if cohort.design.shape[1] else 1
         if distinct > 1 and not isinstance(cohort.design, jax.core.Tracer):
             distinct = bucket(
