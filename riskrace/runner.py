@@ -111,7 +111,8 @@ def _resumable(folder: OutputFolder, seconds: float | bool) -> Iterator[None]:
 
 def _default_name(config: Mapping[str, Any]) -> str:
     source = config["predict"]["path"] if config["task"] == "predict" else None
-    source = source or config["data"]["path"] or config["data"]["name"] or "melanoma"
+    unnamed = "melanoma" if config["data"]["scenario"] is None else "simulated"
+    source = source or config["data"]["path"] or config["data"]["name"] or unnamed
     what = config["model"]["name"] if config["task"] == "fit" else config["task"]
     return re.sub(r"[^\w-]+", "_", f"{Path(source).name.partition('.')[0]}-{what}")
 
