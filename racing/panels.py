@@ -149,8 +149,7 @@ def next_step(start: Node, end: Node, step: Lanes, excess: Lanes) -> Lanes:
 def _first_place(race: Race) -> Lanes:
     """A place so early that next to nothing has happened.
 
-    ``softplus(psi)`` is below ``exp(psi)``, and below ``psi + 1`` where that is the tighter bound, as it is for
-    a sub-risk with next to no weight.
+    ``softplus(psi)`` is below ``exp(psi)`` and ``psi + 1``. The second serves a sub-risk of tiny weight.
     """
     xp = race.predictors.__array_namespace__()
     room = math.log(_FIRST_HAZARD) - race.log_weights
