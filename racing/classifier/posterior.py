@@ -109,6 +109,11 @@ class ClassifierPosterior(ClassifierMixin, Model):
             raise InputError("y has no row with a class to score.")
         return float(np.average(predicted == codes, weights=weights))
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def _parameters(self) -> list[Parameter]:
         events = self.fit_.arrays["events"]
         found = named_draws(self._racing, events, self._subtypes(), self._labels, self._features)
