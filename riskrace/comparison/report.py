@@ -38,7 +38,7 @@ def _headline(findings: Findings, notices: Sequence[Notice]) -> Section:
     gain, lower, upper = findings.ipa(best)
     helps = best not in findings.blind and lower > 0
     if best in findings.blind or not gain > 0:
-        title = "the covariates did not help"
+        title = "no model beat the average risk"
         text = "No model predicted held-out subjects better than giving everyone the same risk."
     else:
         title = f"{best} predicted best" if others else f"{best} predicted better than the average risk"
