@@ -12,7 +12,7 @@ from riskrace.report.page import Section
 from riskrace.report.wording import BLANK, level_name
 
 if TYPE_CHECKING:
-    from riskrace.estimator import SurvivalEstimator
+    from riskrace.base import Model
 
 _MOST_PARAMETERS = 40
 _WORST_QUANTITIES = 5
@@ -26,7 +26,7 @@ class Verdict(NamedTuple):
     words: str
 
 
-def verdict(model: "SurvivalEstimator") -> Verdict:
+def verdict(model: "Model") -> Verdict:
     """The convergence verdict, for a reader who has never heard of a Markov chain."""
     diagnostics, chains = model.diagnostics_, model.fit_.chains
     if diagnostics["converged"]:
@@ -43,7 +43,7 @@ def verdict(model: "SurvivalEstimator") -> Verdict:
     return Verdict(False, "The fit has not converged", advice)
 
 
-def parameters_section(model: "SurvivalEstimator", level: float) -> Section:
+def parameters_section(model: "Model", level: float) -> Section:
     """The model's parameters, without the columns that this kind of fit leaves empty."""
     summary = model.summary(level)
     if summary.empty:
@@ -59,7 +59,7 @@ def parameters_section(model: "SurvivalEstimator", level: float) -> Section:
     return Section("Parameters", text, tables=[table], notes=notes)
 
 
-def convergence_section(model: "SurvivalEstimator") -> Section:
+def convergence_section(model: "Model") -> Section:
     """The verdict and its evidence."""
     fit, diagnostics, judged = model.fit_, model.diagnostics_, verdict(model)
     text, tables = [f"{judged.heading}. {judged.words}"], []

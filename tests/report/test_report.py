@@ -129,6 +129,12 @@ def test_effects_are_those_of_a_typical_subject(melanoma):
     assert re.search(rf"age: from {risks[0]:.1%} at \S+ to {risks[1]:.1%} at", page.images[2]["alt"])
 
 
+def test_one_covariate_has_its_causes_side_by_side():
+    page = report(Exponential(draws=20), pd.DataFrame({"arm": ["a", "b"] * 15}), cohort(30, 2), times=[1])
+    assert len(page.images) == 3
+    assert page.images[1]["alt"].startswith("Risk by time 1, by arm")
+
+
 def test_a_point_estimate_with_one_cause_and_no_covariates():
     page = report(Exponential(draws=0), None, cohort(30))
     assert len(page.images) == 1
