@@ -217,7 +217,7 @@ def main(argv: list[str] | None = None) -> None:
     ]
     rows = []
     for shape, method, options in cases[:1] if quick else cases:
-        chains, sweeps = (200, 10) if quick else (1000, 40)
+        chains, sweeps = (200, 10) if quick else (500, 80)
         scores = z_scores(Sweep(shape, method), chains=chains, sweeps=sweeps, **options).abs().fillna(np.inf)
         variant = ", ".join([*options.get("kinds", ()), *(options.keys() - {"kinds"})])
         rows.append((shape, method, variant, len(scores), scores.idxmax(), round(scores.max(), 2)))

@@ -55,7 +55,7 @@ def bcdeter(reference: dict[str, Any], folder: Path, *overrides: str) -> pd.Data
 
 
 def pbcseq(reference: dict[str, Any], folder: Path, *overrides: str) -> pd.DataFrame:
-    """R takes the logarithms of bilirubin and clotting time, so only the signs compare."""
+    """The two need not take logarithms of the same columns, so only the signs compare."""
     roles = "data.id=id", "data.entry=start", "data.time=stop"
     parameters = fit("pbcseq", folder, *roles, "data.covariates=[age,edema,bili,albumin,protime]", *overrides)
     rows = []
@@ -63,8 +63,9 @@ def pbcseq(reference: dict[str, Any], folder: Path, *overrides: str) -> pd.DataF
         cox = reference["cox"][f"cause_{cause}"]
         for term, coefficient in cox["coef"].items():
             column = term.removeprefix("log(").removesuffix(")")
-            ours = parameters.loc[f"log_hazard_ratio[{cause}, {column}]"]
-            rows.append((cause, column, *ours[["mean", "lower", "upper"]], coefficient / cox["se"][term]))
+            ours = parameters.filter(regex=rf"^log_hazard_ratio\[{cause}, (log\()?{column}\b", axis=0).iloc[0]
+            feature = str(ours.name).split(", ")[1].removesuffix("]")
+            rows.append((cause, feature, *ours[["mean", "lower", "upper"]], coefficient / cox["se"][term]))
     return pd.DataFrame(rows, columns=["cause", "covariate", "log hazard ratio", "lower", "upper", "R's z"])
 
 

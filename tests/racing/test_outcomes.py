@@ -76,8 +76,10 @@ def test_gibbs_and_nuts_agree_within_monte_carlo_error(model, table):
     ]
     sizes = [ess(draws[None]) for draws in both]
     error = np.sqrt(sum(draws.var(0) / size for draws, size in zip(both, sizes, strict=True)))
+    gap = np.abs(both[0].mean(0) - both[1].mean(0))
+    print(f"largest gap: {(gap / error).max():.2f} Monte Carlo errors, {gap[:-1].max():.4f} in risk")
     assert np.min(sizes) > 50
-    assert (np.abs(both[0].mean(0) - both[1].mean(0)) < 4 * error).all()
+    assert (gap < 4 * error).all()
     np.testing.assert_allclose(both[0].std(0), both[1].std(0), rtol=0.25)
     events = (table["event"] != "none").sum()
     np.testing.assert_allclose(nuts.fit_.arrays["events"].sum((1, 2)), events, rtol=1e-4)

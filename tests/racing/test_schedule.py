@@ -1,11 +1,17 @@
 """Whole fits and the pruning rule. The fits have one size, and so one compilation."""
 
+from dataclasses import replace
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from racing.gibbs import Draw
+from racing.model import Racing
 from racing.priors import Priors
-from racing.schedule import needed_subrisks, sample, sample_chain
+from racing.schedule import needed_subrisks, run_schedule, sample, sample_chain
+from racing.state import State, prepare
 from riskrace.cohort import Cohort
 from riskrace.devices import make_key
 
@@ -63,3 +69,26 @@ def test_a_whole_fit_traces_under_vmap():
     cohorts = jax.tree.map(lambda leaf: np.stack([leaf] * 3), awkward_cohort())
     draws = jax.eval_shape(jax.vmap(lambda *both: sample_chain(*both, Priors(), **SETTINGS)), keys, cohorts)
     assert draws.racing.coefficients.shape == (3, 100, 2, 4, 15)
+
+
+def count_sweeps(key, state, data):
+    """A kernel under which the last two sub-risks win every event, and each coefficient counts the sweeps."""
+    racing = replace(state.racing, coefficients=state.racing.coefficients + state.precisions)
+    events = jnp.where(state.active & (racing.shapes > 2), 10 * racing.shapes, 0)
+    return replace(state, racing=racing), Draw(racing, jnp.float32(racing.shapes.size), events)
+
+
+def test_compaction_in_mid_run_shrinks_the_arrays_and_changes_no_draw(monkeypatch):
+    numbers = np.float32([[[1, 2, 3, 4]]])
+    racing = Racing(0 * numbers, 0 * numbers[..., None], numbers)
+    states = State(
+        racing, *[np.ones((1, 1), np.float32)] * 2, numbers[..., None], np.ones((1, 1), np.float32)
+    )
+    data = jax.jit(prepare, static_argnums=2)(awkward_cohort(), Priors(), 4)
+    for worth, size in ((np.inf, 4), (0, 2)):
+        monkeypatch.setattr("racing.schedule._WORTH_COMPILING", worth)
+        kept = run_schedule(
+            count_sweeps, make_key(0)[None], states, data, prune=True, warmup=40, draws=2, thin=1
+        )
+        assert (kept.log_likelihood == size).all()
+        assert kept.racing.coefficients[0, :, 0, :, 0].tolist() == [[41 * 3, 41 * 4], [42 * 3, 42 * 4]]
