@@ -110,7 +110,7 @@ def _enumerated(model: MixtureHazards, table: pd.DataFrame, kernel: np.ndarray, 
     }
 
     def location(block: tuple[int, ...], causes: dict[int, int]) -> np.ndarray:
-        """One location's factor, and that times its number of tables and times the sum of its events' places."""
+        """One location's factor, alone and times its number of tables and its events' places."""
         reach = np.prod([values[i] * risks[:, causes[i], i, None] for i in block], axis=0)
         sums = np.zeros((3, len(kernel)))
         for tables in partitions(block):

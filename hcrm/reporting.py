@@ -145,7 +145,7 @@ def _locations(model: "MixtureHazards") -> Section:
     plots.percent_axis(left, left.get_ylim()[1])
     plots.label_panel(left, "How many", "Number of latent locations", "Probability")
     right.hist(
-        places, _BINS, (0, places.max()), weights=np.full(len(places), 1 / len(counts)), color=plots.MUTED
+        places, _BINS, range=(0, places.max()), weights=np.full(len(places), 1 / len(counts)), color=plots.MUTED
     )
     plots.label_panel(right, "When", "Time", "Expected number")
     lower, middle, upper = np.quantile(counts, _BOUNDS, method="nearest")

@@ -1,0 +1,50 @@
+"""The short version of experiments/calibrate_hcrm.py, and the agreement of its two kinds of estimate."""
+
+import numpy as np
+import pytest
+from scipy.integrate import cumulative_trapezoid
+
+from experiments.calibrate_hcrm import LIMIT, z_scores
+from riskrace.curves import select
+
+ROW = np.array([[0.6]])
+
+
+@pytest.mark.parametrize("case", ["default", "independent", "gamma", "stable"])
+def test_posterior_means_match_enumeration(fitted, case):
+    scores = z_scores(fitted(case), points=128)
+    assert len(scores) == 14
+    assert (scores.abs() < LIMIT).all(), scores
+
+
+def test_a_fit_that_runs_out_of_room_grows_and_stays_exact(fitted):
+    model = fitted("default", capacity=4)
+    assert model.fit_.info["capacity"] == 8
+    assert model._locations().max() == 4
+    scores = z_scores(model, points=128)
+    assert (scores.abs() < LIMIT).all(), scores
+
+
+@pytest.mark.parametrize("case", ["default", "independent", "gamma", "stable"])
+@pytest.mark.parametrize("time", [0.25, 1.2, 3.0])
+def test_averages_over_drawn_measures_match_the_closed_forms(fitted, case, time):
+    model, times = fitted(case), np.array([time])
+    with model._computing():
+        draws = model._draw_curves(ROW, times, np.arange(model.fit_.draws))
+        point = model._point_curves(ROW, times)
+    for kind in ("survival", "cif", "incidence"):
+        # Given the latent states, which both sides share, the draws are independent.
+        values = np.asarray(select(draws, kind), float)
+        error = values.std(axis=0) / np.sqrt(len(values))
+        assert (np.abs(values.mean(axis=0) - select(point, kind)[0]) < LIMIT * error).all(), kind
+
+
+def test_cumulative_incidence_is_the_integral_of_incidence(fitted):
+    model = fitted("default")
+    times = np.linspace(0, 3, 6001)
+    with model._computing():
+        draws = model._draw_curves(ROW, times, np.arange(0, 4000, 100))
+    integral = cumulative_trapezoid(select(draws, "incidence").mean(axis=0), times, initial=0)
+    np.testing.assert_allclose(draws.cif.mean(axis=0), integral, atol=3e-4)
+    np.testing.assert_allclose(draws.cif.sum(axis=2) + draws.survival, 1, atol=1e-5)
+    assert np.diff(draws.cif).min() > -1e-6
