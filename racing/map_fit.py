@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from racing.interpretation import RacingPosterior
 from racing.map.fitting import MapFitting
+from racing.pointwise import expected_events
 from racing.priors import priors_of
 from riskrace.cohort import Cohort
 from riskrace.posterior import Fit
@@ -36,6 +37,9 @@ class RacingMap(MapFitting, RacingPosterior):
         """Fit rows that need not be in memory, `n_exact` of which are events at a known time."""
         mode = self._mode(batches, priors_of(self.priors), self.shape)
         totals = np.full(len(mode.racing.shapes), np.nan)  # known at the mode only
-        arrays = self._posterior_arrays(mode.racing, None, totals, batches.sample)
+        events = expected_events(jax.tree.map(lambda leaf: leaf[:1], mode.racing), batches.sample)
+        arrays = self._posterior_arrays(
+            mode.racing, np.repeat(events, len(totals), axis=0), totals, batches.sample
+        )
         arrays["log_likelihood"][0] = mode.log_likelihood - n_exact * np.log(self.time_scale_)
         return mode.fit(arrays)

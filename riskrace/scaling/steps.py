@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from riskrace.sampling.philox import shifted
 from riskrace.scaling.batches import LAYOUT, Block, Packing
@@ -75,6 +75,11 @@ def on_each_device(program: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(sharded, static_argnums=(0, 1))
 
 
+def step_key(seed: int) -> PRNGKeyArray:
+    """This device's key. Seeding a Philox key does not compile in a program for several devices."""
+    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), jax.lax.axis_index(AXIS))
+
+
 def fold_batches(
     body: Callable[[Array, T, Array], T], state: T, block: Block, start: int, stop: int, *cycle: int
 ) -> T:
@@ -96,7 +101,7 @@ def advance(
     packing: Packing, block: Block, problem: Problem, active: Array, walk: Walk, stride: Stride
 ) -> Walk:
     """Take some steps. One whose gradient is not finite is skipped and counted."""
-    key = shifted(jax.random.key(stride.seed, impl="philox4x32"), jax.lax.axis_index(AXIS) << 8, 1)
+    key = step_key(stride.seed)
 
     def loss(values: Array, number: Array, batch: Array) -> Array:
         (rows, weights), point = packing.unpack(batch), Point(values, active)

@@ -41,11 +41,11 @@ def launch(*commands):
         return [process.returncode for process in processes], outputs
 
 
-def cluster(settings, outputs, timeout):
+def cluster(settings, outputs):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    shared = {**settings, "cluster.coordinator": address, "cluster.processes": 2, "cluster.timeout": timeout}
+    shared = {**settings, "cluster.coordinator": address, "cluster.processes": 2, "cluster.timeout": PATIENCE}
     return [{**shared, "cluster.process": n, "output": str(output)} for n, output in enumerate(outputs)]
 
 
@@ -63,12 +63,15 @@ def test_several_devices_draw_the_variates_of_one():
         import jax, numpy as np
         jax.config.update("jax_num_cpu_devices", 2)
         from jax.sharding import PartitionSpec
-        from riskrace.devices import make_key
         from riskrace.sampling.philox import uniforms
         from riskrace.scaling import hosts
-        draw = lambda: uniforms(make_key(7), (1000,), 1, np.float32)[0]
-        sharded = jax.shard_map(draw, mesh=hosts.mesh("cpu"), in_specs=(), out_specs=PartitionSpec())
-        np.testing.assert_array_equal(jax.jit(sharded)(), jax.jit(draw)())
+        from riskrace.scaling.steps import step_key
+        draw = lambda seed: uniforms(step_key(seed), (1000,), 1, np.float32)[0]
+        layout = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(hosts.AXIS)}
+        sharded = jax.jit(jax.shard_map(draw, mesh=hosts.mesh("cpu"), **layout))(7)
+        alone = jax.jit(jax.vmap(draw, axis_name=hosts.AXIS))(np.array([7, 7]))
+        np.testing.assert_array_equal(sharded, alone.ravel())
+        assert not np.array_equal(*alone)
     """
     subprocess.run(
         [sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2], timeout=PATIENCE
@@ -83,12 +86,12 @@ def test_four_devices_match_one(settings, streamed, tmp_path):
 
 def test_two_processes_fail_together_and_resume_to_the_fit_of_one(settings, streamed, tmp_path):
     folders = tmp_path / "lead", tmp_path / "other"
-    lead, other = cluster(settings, folders, timeout=20)
+    lead, other = cluster(settings, folders)
     statuses, outputs = launch((1, lead), (1, other, "600"))
     assert statuses == [1, -9] and "lost contact" in outputs[0], outputs
     assert not (folders[0] / "model.zip").exists()
 
-    lead, other = cluster(settings, folders, timeout=120)
+    lead, other = cluster(settings, folders)
     statuses, outputs = launch((1, lead), (1, other))
     assert statuses == [0, 0], outputs
     assert_same_fit(folders[0], streamed, 2, 2)
