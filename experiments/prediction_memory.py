@@ -30,9 +30,8 @@ def main(argv: list[str] | None = None) -> None:
         if arguments.model:
             model = riskrace.load(arguments.model)
         else:
-            model = DelegateRacing(**({"warmup": 20, "draws": 10, "thin": 1} if arguments.quick else {})).fit(
-                X, y
-            )
+            model = DelegateRacing(warmup=20, draws=10, thin=1) if arguments.quick else DelegateRacing()
+            model.fit(X, y)
         # A peak cannot be reset, so the smaller result comes first.
         for rows, draws in (
             (200, model.fit_.draws),

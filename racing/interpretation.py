@@ -174,7 +174,9 @@ class RacingPosterior(RacingCurves):
         for one in self._subrisks():
             slopes = one.coefficients[:, 1:] / [feature.scale for feature in features]
             shift = slopes @ [feature.centre for feature in features] + one.shape * np.log(self.time_scale_)
-            own = {"share": one.share, "weight": one.weight, "shape": one.shape}
+            # A MAP fit counts wins at the mode only, so its shares have no interval.
+            share = one.share if self.fit_.chains else np.append(one.share[0], one.share[1:] * np.nan)
+            own = {"share": share, "weight": one.weight, "shape": one.shape}
             for quantity, draws in (own | {"intercept": one.coefficients[:, 0] - shift}).items():
                 yield self.causes_[one.cause], one.number, quantity, None, draws
             for feature, draws in zip(features, slopes.T, strict=True):

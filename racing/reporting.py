@@ -100,10 +100,10 @@ def _shares_figure(model: "RacingPosterior", causes: list[int], counts: np.ndarr
         len(causes), height=1.4, one_scale=True, alt="The share of each cause's events won by each component"
     )
     for ax, j in zip(panels, causes, strict=True):
-        places = np.arange(1, max(np.count_nonzero(mean[j]), 1) + 1)
+        places = 1 + np.arange(np.count_nonzero(mean[j]) or 1)
         colours = [(*to_rgb(plots.cause_colour(j)), 0.8 if k <= counts[j] else 0.25) for k in places]
         ax.bar(places, mean[j, places - 1], width=0.6, color=colours)
-        if model.fit_.draws:
+        if model.fit_.chains:
             bounds = np.quantile(ranked[:, j, places - 1], [0.025, 0.975], axis=0)
             ax.vlines(places, *bounds, color=plots.INK, linewidth=1.2)
         ax.set_xticks(places[:: -(-len(places) // 10)])
@@ -142,7 +142,7 @@ class _Subjects:
             self.subrisks, design, outcomes, _DRAWS, _MOST_EVENTS
         )
         self.names = [_name(model, one, self.subrisks) for one in self.subrisks]
-        causes, struck = _drawn_causes(model), self.chances.any(axis=0)
+        causes, struck = _drawn_causes(model), self.chances.sum(axis=0) > 0
         self.shown = [k for k, one in enumerate(self.subrisks) if one.cause in causes and struck[k]]
 
     @cached_property
@@ -197,7 +197,7 @@ class _Subjects:
         )
         self._draw_map(left)
         self._draw_probabilities(right)
-        marks = [Line2D([], [], linestyle="", markersize=8, **self._style(k)) for k in self.shown]
+        marks = [Line2D([], [], markersize=8, **self._style(k)) for k in self.shown]
         labels = [plots.text(self.names[k], 26) for k in self.shown]
         plots.legend_below(figure, marks, labels, columns=4)
         return figure
@@ -205,6 +205,7 @@ class _Subjects:
     def _style(self, k: int) -> dict[str, Any]:
         one = self.subrisks[k]
         return {
+            "linestyle": "",
             "marker": _MARKERS[(one.number - 1) % len(_MARKERS)],
             "markerfacecolor": self.colours[k],
             "markeredgecolor": plots.cause_colour(one.cause),
@@ -219,14 +220,10 @@ class _Subjects:
         places, marks = np.split(isomap(np.vstack([self.events[drawn], centres])), [len(drawn)])
         likeliest = self.chances[drawn].argmax(axis=1)
         for k, mark in zip(self.shown, marks, strict=True):
-            style = self._style(k) | {"linestyle": "", "markeredgewidth": 0.5}
-            ax.plot(*places[likeliest == k].T, markersize=4.5, alpha=0.7, **style)
-            ax.plot(
-                *mark,
-                markersize=13,
-                zorder=3,
-                **style | {"markeredgecolor": plots.INK, "markeredgewidth": 1.3},
-            )
+            style = self._style(k)
+            ax.plot(*places[likeliest == k].T, markersize=4.5, markeredgewidth=0.5, alpha=0.7, **style)
+            style["markeredgecolor"] = plots.INK
+            ax.plot(*mark, markersize=13, markeredgewidth=1.3, zorder=3, **style)
         ax.set(xticks=[], yticks=[])
         ax.spines[:].set_visible(True)
         plots.label_panel(ax, "Subjects with an event, and representatives")

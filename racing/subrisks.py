@@ -42,7 +42,7 @@ def subrisks_of(draws: Racing, events: np.ndarray, counted: slice = slice(None))
     for cause, count in enumerate(established(events[counted])):
         for number, members in enumerate(_groups(traits[:, cause], events[:, cause], count), 1):
             own = (slice(None), cause, members)
-            log_weights = draws.log_weights[own].astype(np.float64)
+            log_weights = np.asarray(draws.log_weights[own], np.float64)
             parts = _parts(events[own], log_weights)
             # Twins win events in proportion to their weights, so each term is then the log of their sum.
             with np.errstate(divide="ignore", invalid="ignore"):

@@ -28,10 +28,10 @@ def percent(share: float) -> str:
 
 def risk(share: float, lower: float, upper: float) -> str:
     """A probability, followed by its interval if it has one."""
-    return estimate(share, lower, upper, percent)
+    return estimate(share, lower, upper, write=percent)
 
 
-def estimate(value: float, lower: float, upper: float, write: Callable[[float], str] = number) -> str:
+def estimate(value: float, lower: float, upper: float, *, write: Callable[[float], str] = number) -> str:
     """A number, followed by its interval if it has one."""
     return write(value) + ("" if np.isnan(lower) else f" ({write(lower)} to {write(upper)})")
 

@@ -95,6 +95,7 @@ def test_subrisks_are_aligned_pooled_and_on_the_users_scale(model):
         assert (slopes["upper"] - slopes["lower"]).between(1e-3, 0.02).all()
     else:
         assert table[["lower", "upper"]].isna().all(axis=None)
+    assert table["lower"][::6].isna().all() == (not model.fit_.chains)
     named = model.summary().set_index("name")["mean"]
     assert named["coefficient[1, sub-risk 2, age]"] == means[1, 4]
     assert "weight[2, sub-risk 2]" not in named
