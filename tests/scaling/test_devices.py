@@ -12,11 +12,24 @@ import numpy as np
 import pytest
 
 import riskrace
+from riskrace.notices import collect_notices
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs signals, and Gloo between processes")
 
 #: Generous, since the machine may be busy. A process that hangs would never end.
 PATIENCE = 400
+
+
+@pytest.fixture(scope="module")
+def short(settings):
+    """Few steps, since on a busy machine two processes wait for each other at every one."""
+    return {**settings, "inference.max_steps": 240}
+
+
+@pytest.fixture(scope="module")
+def alone(short, tmp_path_factory):
+    with collect_notices():
+        return riskrace.run({**short, "output": str(tmp_path_factory.mktemp("alone"))})
 
 
 def launch(*commands):
@@ -49,8 +62,8 @@ def cluster(settings, outputs):
     return [{**shared, "cluster.process": n, "output": str(output)} for n, output in enumerate(outputs)]
 
 
-def assert_same_fit(folder, streamed, devices, processes):
-    model, expected = riskrace.load(folder), streamed.model
+def assert_same_fit(folder, alone, devices, processes):
+    model, expected = riskrace.load(folder), alone.model
     info = model.fit_.info
     assert (info["devices"], info["processes"]) == (devices, processes)
     assert info["steps"] == expected.fit_.info["steps"] and model.encoder_ == expected.encoder_
@@ -78,25 +91,25 @@ def test_several_devices_draw_the_variates_of_one():
     )
 
 
-def test_four_devices_match_one(settings, streamed, tmp_path):
-    statuses, outputs = launch((4, {**settings, "output": str(tmp_path)}))
+def test_four_devices_match_one(short, alone, tmp_path):
+    statuses, outputs = launch((4, {**short, "output": str(tmp_path)}))
     assert statuses == [0], outputs
-    assert_same_fit(tmp_path, streamed, 4, 1)
+    assert_same_fit(tmp_path, alone, 4, 1)
 
 
-def test_two_processes_fail_together_and_resume_to_the_fit_of_one(settings, streamed, tmp_path):
+def test_two_processes_fail_together_and_resume_to_the_fit_of_one(short, alone, tmp_path):
     folders = tmp_path / "lead", tmp_path / "other"
-    lead, other = cluster(settings, folders)
-    statuses, outputs = launch((1, lead), (1, other, "600"))
+    lead, other = cluster(short, folders)
+    statuses, outputs = launch((1, lead), (1, other, "80"))
     assert statuses == [1, -9] and "lost contact" in outputs[0], outputs
     assert not (folders[0] / "model.zip").exists()
 
-    lead, other = cluster(settings, folders)
+    lead, other = cluster(short, folders)
     statuses, outputs = launch((1, lead), (1, other))
     assert statuses == [0, 0], outputs
-    assert_same_fit(folders[0], streamed, 2, 2)
+    assert_same_fit(folders[0], alone, 2, 2)
     assert not folders[1].exists()
     summary = json.loads((folders[0] / "summary.json").read_text())
-    assert [one for one in summary["notices"] if one["code"] != "resumed"] == streamed.summary["notices"]
-    assert len(summary["notices"]) == len(streamed.summary["notices"]) + 1
-    assert summary["events"] == streamed.summary["events"]
+    assert [one for one in summary["notices"] if one["code"] != "resumed"] == alone.summary["notices"]
+    assert len(summary["notices"]) == len(alone.summary["notices"]) + 1
+    assert summary["events"] == alone.summary["events"]
