@@ -18,6 +18,7 @@ from riskrace.data.simulated import Scenario
 from riskrace.notices import collect_notices
 from riskrace.study import run_study
 from riskrace.study.driver import _own_up
+from riskrace.study.scores import _mean_and_error
 from tests.study.toy import Fragile, Pure
 from tests.toy import Exponential
 
@@ -63,8 +64,10 @@ def test_scores_agree_with_theory(counted):
         exposure = np.log(2) / 3 + gamma.rvs(100, scale=1 / 3, size=100_000, random_state=generator)
         errors = events / exposure * np.exp(0.5 / events) - rate
         assert abs(rmse.value - np.sqrt(np.mean(errors**2))) < 3 * rmse.mc_error
-        repeated = np.sqrt(np.mean(errors[: 249 * 401].reshape(249, 401) ** 2, axis=1))
-        assert rmse.mc_error == pytest.approx(repeated.std(), rel=0.25)
+        studies = errors[: 249 * 401].reshape(249, 401).T ** 2  # one study's standard error is itself noisy
+        values, claimed = _mean_and_error("rmse", studies)
+        assert claimed.mean() == pytest.approx(values.std(), rel=3 / np.sqrt(2 * 249))
+        assert claimed.min() < rmse.mc_error < claimed.max()
         bias = scores.loc["hazard", cause, "bias"]
         assert abs(bias.value - errors.mean()) < 3 * bias.mc_error
         assert bias.mc_error == pytest.approx(errors.std() / np.sqrt(401), rel=0.15)

@@ -21,7 +21,7 @@ from riskrace.data.simulated.laws import LAWS, Mixture, race_curves
 from riskrace.devices import compute, make_key
 from riskrace.errors import InputError, check_choice, check_integer
 from riskrace.files import plain
-from riskrace.limits import CAUSES, TABLE_CELLS
+from riskrace.limits import CAUSES, COLUMNS, TABLE_CELLS
 
 _KEY = "data.scenario"
 #: Sets the variates of a data set apart from those of a fit with the same seed.
@@ -78,6 +78,7 @@ class Scenario:
 
             def tally(count: int) -> Array:
                 counts.append(count)
+                COLUMNS.check(sum(counts), "The scenario")
                 return jnp.zeros(count)
 
             shapes = jax.eval_shape(lambda: self._draw_covariates(tally))
