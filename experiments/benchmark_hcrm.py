@@ -90,13 +90,16 @@ def growth(quick: bool) -> pd.DataFrame:
         latent = (rng.exponential(size=(rows, 2)) / np.exp(0.5 * design[:, :2])) ** (1 / np.array([0.8, 1.5]))
         ends = np.column_stack([rng.uniform(0, 1.5, rows), latent])
         cohort, sweeps = Cohort.of(design, 3 * ends.min(axis=1), ends.argmin(axis=1), 2), 20 if quick else 300
-        run, started = _warm_chain(cohort, Priors(), False, 64, sweeps), time.perf_counter()
-        states, used = run()
+        capacity = 64 if rows <= 1_000 else 128
+        while True:
+            run, started = _warm_chain(cohort, Priors(), False, capacity, sweeps), time.perf_counter()
+            states, used = run()
+            if states.fullness.max() < 1:
+                break
+            capacity *= 2
         milliseconds, events = 1e3 * (time.perf_counter() - started) / sweeps, int((cohort.cause > 0).sum())
-        if states.fullness.max() >= 1:
-            raise SystemExit(f"{rows:,} rows need more room than this benchmark gives them.")
-        lines.append((rows, events, used.mean(), milliseconds, 1e3 * milliseconds / events))
-    return pd.DataFrame(lines, columns=["rows", "events", "locations", "ms a sweep", "µs an event"])
+        lines.append((rows, events, used.mean(), capacity, milliseconds, 1e3 * milliseconds / events))
+    return pd.DataFrame(lines, columns=["rows", "events", "locations", "room", "ms a sweep", "µs an event"])
 
 
 def main(argv: Sequence[str] | None = None) -> None:
