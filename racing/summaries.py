@@ -97,7 +97,9 @@ def _typical_events(cohort: Cohort, most: int) -> tuple[np.ndarray, np.ndarray, 
 
 def _predictors(draws: Racing, design: np.ndarray) -> np.ndarray:
     slopes = draws.coefficients[..., 1:].reshape(draws.shapes.size, design.shape[1])
-    return draws.coefficients[..., :1] + (slopes @ design.T).reshape(*draws.shapes.shape, len(design))
+    return np.asarray(
+        draws.coefficients[..., :1] + (slopes @ design.T).reshape(*draws.shapes.shape, len(design))
+    )
 
 
 def _log_exposure(draws: Racing, entry: np.ndarray, time: np.ndarray) -> np.ndarray:
