@@ -46,7 +46,7 @@ def swiss_roll(rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return arms + random.normal(0, 0.3, arms.shape), classes
 
 
-def toy_table(cases: list[tuple[str, str]], rows: int, settings: dict[str, int]) -> pd.DataFrame:
+def toy_table(cases: list[tuple[str, str]], rows: int, settings: dict[str, Any]) -> pd.DataFrame:
     """The errors on the training rows and on 2,000 new ones, and the subtypes of each class."""
     lines = []
     for name, variant in cases:
@@ -59,7 +59,7 @@ def toy_table(cases: list[tuple[str, str]], rows: int, settings: dict[str, int])
     return pd.DataFrame(lines, columns=columns)
 
 
-def error_table(names: list[str], variants: list[str], splits: int, settings: dict[str, int]) -> pd.DataFrame:
+def error_table(names: list[str], variants: list[str], splits: int, settings: dict[str, Any]) -> pd.DataFrame:
     """Test errors in percent beside the paper's. The peers are tuned by cross-validation in each split."""
     models = {name: DelegateRacingClassifier(**VARIANTS[name], **settings) for name in variants}
     grids = {

@@ -195,7 +195,7 @@ class DelegateRacingClassifier(MapFitting, ClassifierPosterior):
     def _labelled_rows(self, frame: pd.DataFrame, labels: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         """The design and the class numbers of the rows that have a class."""
         classes = code_classes(labels, self.classes_)
-        if missing := np.count_nonzero(classes <= UNLABELLED):
+        if missing := int((classes <= UNLABELLED).sum()):
             notify(
                 "unlabelled_rows", f"The fit leaves out {counted(missing, 'row')} without a class.", missing
             )
@@ -285,7 +285,7 @@ class DelegateRacingClassifier(MapFitting, ClassifierPosterior):
         self.fit_ = fit
         self.diagnostics_ = {"converged": bool(fit.info.get("converged")), "remedy": fit.info.get("remedy")}
         if fit.chains:
-            traces = {one.name: one.draws for one in self._parameters() if one.monitored}
+            traces = {one.name: np.asarray(one.draws) for one in self._parameters() if one.monitored}
             traces |= probability_traces(racing, wide, classes, self._labels, self._on_cpu)
             by_chain = {name: np.reshape(draws, (fit.chains, -1)) for name, draws in traces.items()}
             self.diagnostics_ = judge_chains(by_chain, self.warmup, self.thin)

@@ -41,7 +41,8 @@ def aligned(racing: Racing, events: Events) -> tuple[Racing, Events]:
     directions = np.array(racing.coefficients)
     directions[..., 0] = 0
     directions /= np.maximum(np.linalg.norm(directions, axis=-1, keepdims=True), 1e-9)
-    return reordered(racing, events, alignment(replace(racing, coefficients=directions), events))
+    facing = replace(racing, coefficients=directions)  # type: ignore[arg-type]
+    return reordered(racing, events, alignment(facing, events))
 
 
 def reordered(racing: Racing, events: Events, order: np.ndarray) -> tuple[Racing, Events]:
@@ -67,7 +68,7 @@ def expected_events(racing: Racing, design: np.ndarray, classes: np.ndarray, on_
     """How many of these rows each subtype is expected to have won."""
     events = np.zeros(racing.shapes.shape)
     for rows, shares in memberships(racing, design, classes, on_cpu):
-        np.add.at(events, (slice(None), classes[rows] - 1), shares)
+        np.add.at(events.swapaxes(0, 1), classes[rows] - 1, shares.swapaxes(0, 1))
     return events
 
 
