@@ -1,6 +1,6 @@
 """The hCRM sampler's mixing and speed.
 
-mixing: the effective sample size of the number of locations on EBMT, in chains of 20,000 sweeps.
+mixing: the effective sample size of the number of locations on EBMT, in runs of 20,000 sweeps.
 speed:  sweeps a second on EBMT, one chain, against a plain NumPy loop of the same sampler.
 growth: the cost of a sweep as a simulated cohort grows to 10,000 rows.
 """
@@ -28,20 +28,20 @@ from riskrace.sampling.diagnostics import ess
 #: What the authors' own 20,000 sweeps on EBMT gave.
 AUTHORS_ESS = 115
 _KERNEL = "ornstein_uhlenbeck"
-_THIN = 10
+_THIN = 20
 
 
 def mixing(quick: bool) -> pd.DataFrame:
-    """The effective sample sizes of several chains, each taken alone."""
+    """The effective sample sizes of the two halves of one chain, each as long as the authors' run."""
     table, sweeps = pd.read_csv(data_file("ebmt.csv")), 400 if quick else 20_000
-    model = MixtureHazards(coefficients="shared", priors="paper", standardise=False)
-    model.set_params(warmup=sweeps // 20, draws=sweeps // _THIN, thin=_THIN)
+    model = MixtureHazards(coefficients="shared", priors="paper", standardise=False, capacity=32)
+    model.set_params(chains=1, warmup=sweeps // 20, draws=2 * sweeps // _THIN, thin=_THIN)
     with collect_notices():
         model.fit(table[["source"]], table[["time", "event"]])
     print_table(model.summary())
-    sizes = [float(ess(chain[None])) for chain in model._locations().reshape(model.chains, -1)]
-    result = pd.DataFrame({"ESS of locations": [*sizes, np.mean(sizes)]}, [*range(1, len(sizes) + 1), "mean"])
-    return result.assign(**{"times the authors'": result.iloc[:, 0] / AUTHORS_ESS}).rename_axis("chain")
+    sizes = np.array([ess(half[None]) for half in model._locations().reshape(2, -1)])
+    columns = {"ESS of locations": sizes, "times the authors'": sizes / AUTHORS_ESS}
+    return pd.DataFrame(columns, ["first", "second"]).rename_axis("half")
 
 
 def _used(state: State, info: None) -> jax.Array:
