@@ -125,7 +125,7 @@ def gene(rng: np.random.Generator, quick: bool) -> dict[str, dict[str, float]]:
         if not quick:
             low, middle, high = model.predict_cumulative_incidence(probes, [5])[:, 1, 0]
             results[name] |= {"Brier": -model.score(X[test], y[test])}
-            results[name] |= {"5-year risk, low": low, "median": middle, "high expression": high}
+            results[name] |= {"5-year risk, low": low, "middle": middle, "high expression": high}
     return results
 
 

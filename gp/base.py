@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
@@ -83,7 +84,9 @@ class LatentTimeEstimator(SurvivalEstimator):
         shares = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
 
         def block(latent: Predictive, rows: np.ndarray) -> tuple[Array, Array]:
-            return hidden_times(self._law, latent, lower[rows], upper[rows], outcomes.cause[rows], shares)
+            return hidden_times(
+                self._law, latent, lower[rows], upper[rows], outcomes.cause[rows], jnp.asarray(shares)
+            )
 
         table = np.column_stack(self._by_blocks(X, block, _IMPUTATION_DRAWS)) * self.time_scale_
         table = table.clip(outcomes.time[:, None], outcomes.upper[:, None])
@@ -144,7 +147,9 @@ class LatentTimeEstimator(SurvivalEstimator):
         with stepwise(type(self).__name__, self._settings(), host, key) as loops:
             posterior, outcome = self._solve(cohort, key, loops)
         arrays = to_arrays(posterior)
-        if not all(np.isfinite(array).all() for array in (outcome.log_likelihood, *arrays.values())):
+        if not all(
+            np.isfinite(array).all() for array in (np.asarray(outcome.log_likelihood), *arrays.values())
+        ):
             remedy = "precision=float64" if self.precision == "float32" else "model.standardise=true"
             raise FitError(
                 f"{self.title} reached values that are not finite in {self.precision}. Try {remedy}."
@@ -176,7 +181,7 @@ class LatentTimeEstimator(SurvivalEstimator):
 
     def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
         posterior, outcome = self._solve(cohort, key, Loops())
-        latent = posterior.predict(design, np.arange(self.draws))
+        latent = posterior.predict(design, jnp.arange(self.draws))
         point = expected_curves(self._law, latent, times, isinstance(posterior, LinearPosterior))
         return Replicate(drawn_curves(self._law, latent, times), point, outcome.converged)
 
@@ -187,15 +192,17 @@ class LatentTimeEstimator(SurvivalEstimator):
         return True
 
     def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        return drawn_curves(self._law, self._latent(design, draws), times)
+        return drawn_curves(self._law, self._latent(design, draws), jnp.asarray(times))
 
     def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
         latent = self._latent(design, self._chosen_draws(None))
         latent = latent._replace(draws=None, noise_draws=None)  # type: ignore[arg-type]
-        return expected_curves(self._law, latent, times, isinstance(self._posterior(), LinearPosterior))
+        return expected_curves(
+            self._law, latent, jnp.asarray(times), isinstance(self._posterior(), LinearPosterior)
+        )
 
     def _latent(self, design: np.ndarray, draws: np.ndarray) -> Predictive:
-        return _predict(self._posterior(), design, draws, self._enabled)
+        return _predict(self._posterior(), jnp.asarray(design), jnp.asarray(draws), self._enabled)
 
     def _encoded(self, X: Any) -> np.ndarray:
         with self._computing():

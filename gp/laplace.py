@@ -150,7 +150,8 @@ def _backward(saved: tuple, cotangents: tuple) -> tuple[Likelihood, Prior, None]
         prior.bilinear_gradient(0.5 * mode.alpha + adjoint, mode.alpha),
         penalty_gradient,
     )
-    return *jax.tree.map(lambda leaf: cotangents[0] * leaf, (of_likelihood, of_prior)), None
+    of_likelihood, of_prior = jax.tree.map(lambda leaf: cotangents[0] * leaf, (of_likelihood, of_prior))
+    return of_likelihood, of_prior, None
 
 
 log_evidence.defvjp(_forward, _backward)

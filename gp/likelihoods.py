@@ -100,7 +100,7 @@ class Likelihood(eqx.Module):
         if self.bracketed is not None:
             in_interval = self.bracketed.sum(axis=0, keepdims=True) > 0
             terms = jnp.where(in_interval, self._interval_terms(shift), terms)
-        if self.entry is not None:
+        if self.entry is not None and self.late is not None:
             terms += self.late * self.law.cumulative_hazard(self.entry - shift)
         return self.weight * terms
 
@@ -117,7 +117,7 @@ class Likelihood(eqx.Module):
             self.law.log_density(upper - width / 2) + jnp.log(jnp.maximum(width, eps)),
             self.law.log_between(upper - jnp.where(narrow, 1, width), upper),
         )
-        if self.nodes is not None:
+        if self.nodes is not None and self.log_node_weights is not None:
             z, winner = self.nodes - shift[:, None], self.bracketed[:, None]
             density = jnp.sum(winner * (self.law.log_density(z) + self.log_node_weights), axis=0)
             rivals = jnp.sum((1 - winner) * self.law.cumulative_hazard(z), axis=0)
