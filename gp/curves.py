@@ -84,6 +84,7 @@ def _race(
     z = (warp(log_times) - location) / noise
     reached = jnp.where(times[None] > 0, law.cumulative_hazard(z), 0)
     log_hazard = law.log_hazard(z) + warp.log_slope(log_times) - jnp.log(noise)
+    log_hazard = jnp.minimum(log_hazard, 40 - log_times[None])  # where nobody is left, a cap free of units
     if len(location) == 1:
         return jnp.exp(-reached[0]), -jnp.expm1(-reached), log_hazard, -reached[0]
 

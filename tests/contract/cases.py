@@ -9,15 +9,15 @@ RACING = {"max_subrisks": 2, "prune": False}
 SURVIVAL = {
     "wdr": ("wdr", {**RACING, **CHAINS}),
     "ldr": ("ldr", {**RACING, **CHAINS}),
-    "wdr-nuts": ("wdr", {**RACING, **CHAINS, "inference": "nuts"}),
-    "wdr-map": ("wdr", {**RACING, "inference": "map"}),
+    "wdr-nuts": ("wdr", {"max_subrisks": 2, **CHAINS, "inference": "nuts"}),
+    "wdr-map": ("wdr", {"max_subrisks": 2, "inference": "map"}),
     "gp": ("gp", {}),
     "gp_hazard": ("gp_hazard", {}),
     "weibull": ("weibull", {}),
     "hcrm": ("hcrm", CHAINS),
     "aalen_johansen": ("aalen_johansen", {}),
 }
-CLASSIFIERS = {"wdr_classifier": ("wdr_classifier", {**RACING, **CHAINS})}
+CLASSIFIERS = {"wdr_classifier": ("wdr_classifier", {"max_subrisks": 2, **CHAINS})}
 CASES = {**SURVIVAL, **CLASSIFIERS}
 
 

@@ -7,6 +7,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import riskrace
+from riskrace.baselines import AalenJohansen
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.curves import KINDS
 from riskrace.models import group_options
@@ -64,7 +65,7 @@ def test_risks_follow_the_data(model, risks):
     """Half of the parts leak, nearly all by time 8, and none has the second cause."""
     leak, absent, _ = risks[:, 1:, TIMES == 12].mean(axis=(0, 2))
     assert 0.3 < leak < 0.7 and absent < 0.06
-    if model.title != "Aalen-Johansen":
+    if model.n_features_in_:
         assert risks[X["hot"], 1, 3].mean() > risks[~X["hot"], 1, 3].mean()
 
 
@@ -127,17 +128,19 @@ def test_a_saved_model_comes_back_whole(model, tmp_path):
 
 def test_what_was_changed_is_counted_in_a_notice(model):
     counts = {notice.code: notice.count for notice in model.notices_}
-    assert counts["missing_covariate"] == X["age"].isna().sum()
+    assert counts.get("missing_covariate") == (X["age"].isna().sum() if model.n_features_in_ else None)
     assert counts["event_at_entry"] == 1
     with pytest.warns(riskrace.Notice, match="extrapolation"):
         assert np.isfinite(model.predict_cumulative_incidence(X, [1e3])).all()
 
 
 def test_bad_input_is_refused_by_name(model):
-    with pytest.raises(riskrace.InputError, match="'age'"):
-        model.predict(X.drop(columns="age"))
-    with pytest.raises(riskrace.InputError, match="elsewhere"):
-        model.predict(X.assign(site="elsewhere"))
+    assert model.n_features_in_ == (0 if isinstance(model, AalenJohansen) else X.shape[1])
+    if model.n_features_in_:
+        with pytest.raises(riskrace.InputError, match="'age'"):
+            model.predict(X.drop(columns="age"))
+        with pytest.raises(riskrace.InputError, match="elsewhere"):
+            model.predict(X.assign(site="elsewhere"))
     with pytest.raises(riskrace.InputError, match="negative"):
         clone(model).fit(X, Y.assign(time=-Y["time"]))
 
