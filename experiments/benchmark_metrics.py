@@ -17,7 +17,7 @@ def timings(n_rows: int) -> dict[str, float]:
     """Seconds for a cohort of this size."""
     rng = np.random.default_rng(0)
     rate, entry = rng.lognormal(size=n_rows), rng.random(n_rows) * (rng.random(n_rows) < 0.2)
-    latent = rng.exponential(np.c_[np.full(n_rows, 2), 1 / rate])
+    latent = rng.exponential(size=(n_rows, 2)) * np.c_[np.full(n_rows, 2), 1 / rate]
     y = pd.DataFrame({"entry": entry, "time": entry + latent.min(axis=1), "event": latent.argmin(axis=1)})
     predictions = np.c_[np.exp(-rate), -np.expm1(-rate)][..., None]
     seconds = {"argsort": best_time(partial(np.argsort, rate), 3)}
