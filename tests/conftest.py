@@ -1,7 +1,7 @@
 """Settings and fixtures for the whole suite."""
 
 import os
-from importlib import import_module
+from importlib import import_module, metadata
 from pathlib import Path
 
 import jax
@@ -9,6 +9,11 @@ import pytest
 from hypothesis import settings
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# Most of the suite's time is compilation, which XLA's older emitters do faster. Later versions lack the flag.
+# Set XLA_FLAGS, even to nothing, to test with the compiler as it comes.
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 # Workers, subprocesses and later runs share what has been compiled.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "xla"))
