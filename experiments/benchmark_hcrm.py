@@ -71,7 +71,8 @@ def speed(quick: bool) -> pd.DataFrame:
     )
     covariate, sweeps, loops = source.to_numpy(float), 100 if quick else 2000, 10 if quick else 100
     run = _warm_chain(Cohort.of(covariate[:, None], times, causes, 2), priors_of("paper"), True, 32, sweeps)
-    chain, counts = Chain(times, causes, covariate, 32), []
+    chain = Chain(times, causes, covariate, 32)
+    counts: list[int] = []
     seconds = best_time(lambda: counts.extend(chain.sweep()[0] for _ in range(loops)), 3)
     rates = np.array([sweeps / best_time(run, 3), loops / seconds])
     columns = {

@@ -148,7 +148,7 @@ class Chain:
             if (rank + phase) // distance % 2 == 0 and not (
                 empty[order[rank]] and empty[order[rank + distance]]
             ):
-                pair = order[[rank, rank + distance]]
+                pair = order[np.array([rank, rank + distance])]
                 self._trade(pair, sites[:, pair], log_odds)
 
     def _trade(self, pair: np.ndarray, log_sites: np.ndarray, log_odds: float) -> None:
@@ -206,7 +206,7 @@ class Chain:
                 tables[cause, slot] -= 1
             events[cause, slot] -= 1
             served = tables.sum(axis=0)
-            used = np.count_nonzero(served)
+            used = int(np.count_nonzero(served))
             fresh = (1 + used) / max(len(served) - used, 1)
             new = opening * np.where(served > 0, (served - DISCOUNT) / root, fresh * births)
             weights = new + (events[cause] - DISCOUNT * tables[cause]) / leaf

@@ -87,7 +87,7 @@ def allocate_events(
 
         if event.affinities is None:
             mine = all_causes == event.cause
-            weights, opens = weigh(
+            weights, opens = weigh(  # type: ignore[call-arg]
                 *(_over_causes(jnp.where(mine, x, 0)) for x in (counts, joining, opening)), root
             )
             won = _winner(event.scores * weights, opens) + 2 * capacity * event.cause
@@ -95,7 +95,7 @@ def allocate_events(
             weights, opens = weigh(counts, joining, opening, root[None])
             weights *= event.affinities[:, None]
             slot = _winner(event.scores * weights.sum(axis=0), opens[0]) >> 1
-            won = _winner(event.cause_scores * weights[:, slot], opens[:, slot])
+            won = _winner(event.cause_scores * weights[:, slot], opens[:, slot])  # type: ignore[operator]
             won = 2 * ((won >> 1) * capacity + slot) + (won & 1)
         target = jnp.where(event.cause < 0, -1, won >> 1)
         need = jnp.maximum(used * width, (own & (width - 1)) * capacity + capacity)
@@ -119,7 +119,7 @@ def _events(key: PRNGKeyArray, state: State, data: Data, kernel: Kernel) -> _Eve
     lags = data.times[:, None] - state.locations[None]
     scores = kernel.affinity(lags) / -jnp.log(uniforms(key, lags.shape, 1, dtype, fused=True)[0])
     causes = jnp.where(data.real, state.causes, -1)
-    event = _Event(causes, state.slots, *uniforms(key, (room,), 2, dtype, stream=1), scores)
+    event = _Event(causes, state.slots, *uniforms(key, (room,), 2, dtype, stream=1), scores)  # type: ignore[call-arg]
     if data.unknown is None:
         return event
     risks = jax.nn.softmax(data.design @ state.coefficients.T, axis=1)

@@ -187,7 +187,7 @@ class MixtureHazards(SurvivalEstimator):
         return Replicate(measure_curves(draws, edges, design, times, kernel=self.kernel), point, ok)
 
     def _draws(self, chosen: np.ndarray | slice = slice(None)) -> Draw:
-        return Draw(*(self.fit_.arrays[name][chosen] for name in Draw._fields))
+        return Draw._make(self.fit_.arrays[name][chosen] for name in Draw._fields)
 
     def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
         return measure_curves(

@@ -130,7 +130,7 @@ def update_kernel(
         taken = (chance < acceptance) | ~move.any()
         return tuple(jnp.where(taken, *pair) for pair in zip(proposal, current, strict=True)), acceptance
 
-    start = (state.kernel, jnp.zeros(()), jnp.zeros_like(at_risk), jnp.zeros(()))
+    start: tuple[Array, ...] = (state.kernel, jnp.zeros(()), jnp.zeros_like(at_risk), jnp.zeros(()))
     (parameters, _, ahead, integral), acceptances = jax.lax.scan(step, start, (moves, chances))
     log_steps = state.log_steps.at[:-1].add(_gain(state, data) * (acceptances[-size:] - _KERNEL_ACCEPTANCE))
     state = state._replace(kernel=parameters, log_steps=log_steps)
@@ -138,7 +138,7 @@ def update_kernel(
 
 
 def _scales(priors: Priors, variates: Array) -> Array:
-    return priors.coefficient_scale * jnp.exp(priors.scale_spread * variates)
+    return priors.coefficient_scale * jnp.exp(priors.scale_spread * variates)  # type: ignore[return-value]
 
 
 def _log_coefficient_prior(priors: Priors, coefficients: Array, variates: Array) -> Float[Array, " sets"]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from riskrace.sampling.philox import shifted, uniforms
 from riskrace.sampling.variates import log_gamma
@@ -34,8 +34,8 @@ class GeneralisedGamma(NamedTuple):
     discount 1, the base measure itself.
     """
 
-    discount: ScalarLike
-    tilt: ScalarLike
+    discount: Array | float
+    tilt: Array | float
 
     def rate(self, exposure: Array) -> Array:
         """The tilt after an exposure."""

@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import ScalarLike
+from jaxtyping import Array
 
 from hcrm.measures import GeneralisedGamma
 from riskrace.errors import InputError, check_choice, check_number
@@ -41,17 +41,17 @@ class Priors(eqx.Module):
     `root_discount` of 1 makes the root equal to its base, which is the independent prior.
     """
 
-    discount: ScalarLike = 0.25
-    tilt: ScalarLike = 1.0
-    root_discount: ScalarLike = 0.25
-    root_tilt: ScalarLike = 1.0
-    concentration_shape: ScalarLike = 1.0
-    concentration_rate: ScalarLike = 0.1
-    kernel_shape: ScalarLike = 1.0
-    kernel_rate: ScalarLike = 1.0
-    coefficient_scale: ScalarLike = 0.3
-    coefficient_df: ScalarLike = 4.0
-    scale_spread: ScalarLike = 0.7
+    discount: Array | float = 0.25
+    tilt: Array | float = 1.0
+    root_discount: Array | float = 0.25
+    root_tilt: Array | float = 1.0
+    concentration_shape: Array | float = 1.0
+    concentration_rate: Array | float = 0.1
+    kernel_shape: Array | float = 1.0
+    kernel_rate: Array | float = 1.0
+    coefficient_scale: Array | float = 0.3
+    coefficient_df: Array | float = 4.0
+    scale_spread: Array | float = 0.7
 
     @property
     def leaf(self) -> GeneralisedGamma:

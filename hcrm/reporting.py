@@ -140,12 +140,18 @@ def _locations(model: "MixtureHazards") -> Section:
     )
     width = int(np.ptp(counts)) // _BINS + 1
     bins = np.arange(counts.min(), counts.max() + width + 1, width) - 0.5
-    left.hist(counts, bins, weights=np.full(len(counts), 1 / len(counts)), color=plots.MUTED, rwidth=0.85)
+    left.hist(
+        counts, bins.tolist(), weights=np.full(len(counts), 1 / len(counts)), color=plots.MUTED, rwidth=0.85
+    )
     left.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     plots.percent_axis(left, left.get_ylim()[1])
     plots.label_panel(left, "How many", "Number of latent locations", "Probability")
     right.hist(
-        places, _BINS, range=(0, places.max()), weights=np.full(len(places), 1 / len(counts)), color=plots.MUTED
+        places,
+        _BINS,
+        range=(0, places.max()),
+        weights=np.full(len(places), 1 / len(counts)),
+        color=plots.MUTED,
     )
     plots.label_panel(right, "When", "Time", "Expected number")
     lower, middle, upper = np.quantile(counts, _BOUNDS, method="nearest")

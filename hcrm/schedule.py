@@ -123,14 +123,14 @@ def _doubled(capacity: int) -> int:
 def _with_room(states: State, capacity: int) -> State:
     states = jax.device_get(states)
     slotted = {name: widened(getattr(states, name), capacity) for name in ("locations", "events", "tables")}
-    return states._replace(fullness=np.zeros_like(states.fullness), **slotted)
+    return states._replace(fullness=np.zeros_like(states.fullness), **slotted)  # type: ignore[arg-type]
 
 
 def _joined(records: list[Latent]) -> Latent:
     """Join stretches, keeping only as many slots as were ever in use."""
     slots = bucket(max(int(record.events.any(axis=2).sum(axis=2).max()) for record in records), 16)
     trimmed = [
-        Latent(*(widened(np.asarray(part)[..., :slots], slots) for part in record[:3]), *record[3:])
+        Latent(*(widened(np.asarray(part)[..., :slots], slots) for part in record[:3]), *record[3:])  # type: ignore[call-arg, arg-type]
         for record in records
     ]
     return jax.tree.map(lambda *parts: _one_axis(np.concatenate(parts, axis=1)), *trimmed)
