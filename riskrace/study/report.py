@@ -109,8 +109,8 @@ def _curve_figure(study: Study, place: int) -> Figure:
     figure, (curve, bias, coverage) = new_figure(3, height=1.7, alt=f"{name}: estimates, bias and coverage")
     truth = study._truth[0, place]
     estimates = study._errors[:, 0, place] + truth
-    spread = np.quantile(estimates, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    draw_band(curve, times, estimates.mean(axis=0), *spread, colour)
+    lower, upper = np.quantile(estimates, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    draw_band(curve, times, estimates.mean(axis=0), lower, upper, colour)
     curve.plot(times, truth, color=INK, linestyle="--", linewidth=1.2, marker="x" if len(times) == 1 else "")
     label_panel(curve, "Any cause" if cause is None else f"Cause {cause}", "Time")
     for ax, measure, ideal in ((bias, "bias", 0), (coverage, "coverage", level)):

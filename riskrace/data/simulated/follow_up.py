@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ class FollowUp:
         entry = check_times(self.entry, f"{_KEY}.entry")
         if len(entry) > 2 or entry[0] > entry[-1]:
             raise InputError(f"{_KEY}.entry must be one time or a range [low, high], not {self.entry!r}.")
-        updates = check_times(self.updates, f"{_KEY}.updates") if np.size(self.updates) else []
+        updates: Any = check_times(self.updates, f"{_KEY}.updates") if np.size(self.updates) else []
         object.__setattr__(self, "entry", (float(entry[0]), float(entry[-1])))
         object.__setattr__(self, "updates", tuple(map(float, updates)))
         if (np.diff([entry[-1], *updates, self.end or np.inf]) <= 0).any():

@@ -91,7 +91,7 @@ class Scenario:
     def from_config(cls, section: Any) -> "Scenario":
         """The scenario of a config's ``data.scenario``."""
         settings = _section(_KEY, section, ("causes", "covariates", "values", "follow_up", "times"))
-        return cls(**{"causes": None, **settings})
+        return cls(settings.pop("causes", ()), **settings)
 
     def __repr__(self) -> str:
         return f"Scenario({self._recipe})"
@@ -117,7 +117,7 @@ class Scenario:
             blocks = [
                 jax.device_get(_watch(self, key, np.arange(top, top + step))) for top in range(0, rows, step)
             ]
-        whole = History(*(np.concatenate(parts)[:rows] for parts in zip(*blocks, strict=True)))
+        whole = jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *blocks)
         del blocks
         if not (np.isfinite(whole.time).all() and np.isfinite(whole.design).all()):
             raise InputError(
