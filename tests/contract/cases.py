@@ -1,7 +1,12 @@
-"""Every estimator, with settings that make it quick."""
+"""Every estimator, with settings that make it quick, and a cohort that has every awkward feature at once."""
+
+import numpy as np
+import pandas as pd
 
 from riskrace.models import build_model
 
+ROWS = 32
+LAPLACE = {"restarts": 0, "draws": 20}
 CHAINS = {"warmup": 60, "draws": 20, "thin": 1, "chains": 2}
 RACING = {"max_subrisks": 2, "prune": False}
 
@@ -11,11 +16,11 @@ SURVIVAL = {
     "ldr": ("ldr", {**RACING, **CHAINS}),
     "wdr-nuts": ("wdr", {"max_subrisks": 2, **CHAINS, "inference": "nuts"}),
     "wdr-map": ("wdr", {"max_subrisks": 2, "inference": "map"}),
-    "gp": ("gp", {}),
-    "gp_hazard": ("gp_hazard", {}),
-    "weibull": ("weibull", {}),
+    "gp": ("gp", LAPLACE),
+    "gp_hazard": ("gp_hazard", LAPLACE),
+    "weibull": ("weibull", {"draws": 20}),
     "hcrm": ("hcrm", CHAINS),
-    "aalen_johansen": ("aalen_johansen", {}),
+    "aalen_johansen": ("aalen_johansen", {"draws": 20}),
 }
 CLASSIFIERS = {"wdr_classifier": ("wdr_classifier", {"max_subrisks": 2, **CHAINS})}
 CASES = {**SURVIVAL, **CLASSIFIERS}
@@ -24,3 +29,21 @@ CASES = {**SURVIVAL, **CLASSIFIERS}
 def build(case, **changes):
     name, settings = CASES[case]
     return build_model(name, **{**settings, **changes})
+
+
+def awkward_cohort():
+    """Tied times, a time of 0, an absent cause, and more features than rows. Only hot parts leak."""
+    rng = np.random.default_rng(0)
+    hot = np.arange(ROWS) % 2 == 0
+    time = np.ceil(np.where(hot, rng.uniform(1, 8, ROWS), rng.uniform(6, 24, ROWS)))
+    event = np.where(hot, "leak", np.where(np.arange(ROWS) % 4 == 1, "wear", "running"))
+    time[0] = 0
+    X = pd.DataFrame({"hot": hot, "load": rng.lognormal(size=ROWS), "constant": 3.0})
+    X["load again"] = X["load"]
+    X["age"] = np.where(np.arange(ROWS) % 7 == 3, np.nan, rng.normal(60, 10, ROWS))
+    X["site"] = rng.choice(["<b>", "=1+1", "$x$"], ROWS)
+    noise = pd.DataFrame(rng.normal(size=(ROWS, ROWS - 5))).add_prefix("gene ")
+    return X.join(noise), pd.DataFrame({"time": time, "event": event})
+
+
+X, Y = awkward_cohort()

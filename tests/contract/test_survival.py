@@ -1,4 +1,4 @@
-"""What every survival model promises, on one cohort that has every awkward feature at once."""
+"""What every survival model promises."""
 
 import numpy as np
 import pandas as pd
@@ -11,32 +11,13 @@ from riskrace.baselines import AalenJohansen
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.curves import KINDS
 from riskrace.models import group_options
-from tests.contract.cases import CASES, SURVIVAL, build
+from tests.contract.cases import CASES, ROWS, SURVIVAL, X, Y, build
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
 CAUSES = ("leak", "never seen", "wear")
 LABELS = {"censored": "running", "causes": CAUSES}
 TIMES = np.array([0.0, 0.5, 3.0, 7.0, 12.0, 20.0])
-ROWS = 32
-
-
-def awkward_cohort():
-    """Tied times, a time of 0, an absent cause, and more features than rows. Only hot parts leak."""
-    rng = np.random.default_rng(0)
-    hot = np.arange(ROWS) % 2 == 0
-    time = np.ceil(np.where(hot, rng.uniform(1, 8, ROWS), rng.uniform(6, 24, ROWS)))
-    event = np.where(hot, "leak", np.where(np.arange(ROWS) % 4 == 1, "wear", "running"))
-    time[0] = 0
-    X = pd.DataFrame({"hot": hot, "load": rng.lognormal(size=ROWS), "constant": 3.0})
-    X["load again"] = X["load"]
-    X["age"] = np.where(np.arange(ROWS) % 7 == 3, np.nan, rng.normal(60, 10, ROWS))
-    X["site"] = rng.choice(["<b>", "=1+1", "$x$"], ROWS)
-    noise = pd.DataFrame(rng.normal(size=(ROWS, ROWS - 5))).add_prefix("gene ")
-    return X.join(noise), pd.DataFrame({"time": time, "event": event})
-
-
-X, Y = awkward_cohort()
 
 
 @pytest.fixture(scope="module", params=SURVIVAL)

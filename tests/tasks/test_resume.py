@@ -51,6 +51,7 @@ def resume_and_compare(settings, monkeypatch, files):
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
 
 
 def test_chains_survive_ctrl_c_and_then_a_kill(monkeypatch):
@@ -58,3 +59,16 @@ def test_chains_survive_ctrl_c_and_then_a_kill(monkeypatch):
     assert status == 130 and "same command" in said and "Traceback" not in said
     assert stop_in_mid_run(MCMC, "sampling", signal.SIGKILL)[1] == -signal.SIGKILL
     resume_and_compare(MCMC, monkeypatch, ["predictions.csv", "parameters.csv"])
+
+
+def test_an_optimiser_survives_a_kill(monkeypatch):
+    settings = ["inference=map", "data.covariates=[ulcer]", "model.max_subrisks=2", "inference.restarts=12"]
+    assert stop_in_mid_run(settings, "optimisation", signal.SIGKILL)[1] == -signal.SIGKILL
+    resume_and_compare(settings, monkeypatch, ["predictions.csv", "parameters.csv"])
+
+
+def test_a_study_survives_a_kill(monkeypatch):
+    model = ["model=toy", "model._target_=tests.study.toy.Pure"]
+    settings = ["task=study", "data=hcrm_two", *model, "study.replicates=1000", "predict.times=[0.5]"]
+    assert stop_in_mid_run(settings, "the study", signal.SIGKILL)[1] == -signal.SIGKILL
+    resume_and_compare(settings, monkeypatch, ["estimates.csv", "scores.csv"])

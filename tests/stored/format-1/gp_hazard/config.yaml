@@ -1,0 +1,53 @@
+data:
+  name: null
+  path: cohort.csv
+  time: time
+  event: event
+  entry: null
+  upper: null
+  id: null
+  fold: null
+  covariates:
+  - age
+  - thickness
+  - ulcer
+  categorical: null
+  censored: 0
+  causes: null
+  scenario: null
+  rows: null
+  seed: null
+  stream: null
+  chunk_rows: null
+predict:
+  path: null
+  times: null
+  landmark: null
+  level: 0.95
+  max_draws: null
+  format: csv
+cluster:
+  coordinator: null
+  processes: null
+  process: null
+  timeout: 120
+load: null
+device: auto
+precision: float64
+seed: 0
+output: fitted
+overwrite: false
+checkpoint: 10
+progress: null
+inference:
+  name: laplace
+  restarts: 0
+  max_steps: 200
+  draws: 20
+model:
+  name: gp_hazard
+  _target_: gp.GPHazard
+  kernel: squared_exponential
+  inducing: auto
+  standardise: true
+task: fit
