@@ -82,7 +82,10 @@ def draw_prior(rng: np.random.Generator, priors: Priors, shape: str, count: int,
 
 def first_event(rng: np.random.Generator, racing: Racing, entry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Log times and causes: every sub-risk gets a gamma rate and a Weibull time, and the first wins."""
-    weights, shapes = np.exp(np.float64(racing.log_weights))[..., None], np.float64(racing.shapes)[..., None]
+    weights, shapes = (
+        np.exp(np.asarray(racing.log_weights, float))[..., None],
+        np.asarray(racing.shapes, float)[..., None],
+    )
     log_scales = np.float64(racing.coefficients) @ np.c_[np.ones(ROWS), _DESIGN].T
     size = log_scales.shape
     with np.errstate(divide="ignore", over="ignore"):  # a gamma of small shape is drawn in logarithms

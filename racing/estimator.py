@@ -1,7 +1,6 @@
 """Delegate racing as a scikit-learn estimator."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -155,7 +154,7 @@ class DelegateRacing(RacingOutcomes):
     def _settings(self) -> dict[str, Any]:
         settings = super()._settings()
         if self.inference == "map":
-            return settings | self._map_settings()
+            return {**settings, **self._map_settings()}
         lengths = _LENGTHS[self.inference]
         return settings | {name: value for name, value in lengths.items() if settings[name] is None}
 
@@ -171,8 +170,10 @@ class DelegateRacing(RacingOutcomes):
         """Each chain prunes on its own here, and rows are not merged."""
         if self.inference != "gibbs":
             raise InputError(f"{self.title} takes part in a study with inference=gibbs only.")
-        chain = partial(sample_chain, cohort=cohort, **self._sampler_settings())
-        draws = jax.vmap(chain)(jax.random.split(key, self.chains))
+        settings = self._sampler_settings()
+        draws = jax.vmap(lambda key: sample_chain(key, cohort, **settings))(
+            jax.random.split(key, self.chains)
+        )
         racing = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws.racing)
         result = curves(racing, design, times, entry)
         return Replicate(

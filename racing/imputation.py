@@ -65,4 +65,4 @@ def completed(data: Data, log_waits: Array) -> Data:
 def _period(cohort: Cohort, log_waits: Array) -> Period:
     survived = Period.between(delayed_entry(cohort), cohort.time).span
     log_time, span = Period.after(cohort.time, log_waits)
-    return Period(log_time, None if survived is None else survived + span)
+    return Period(log_time, None if survived is None or span is None else survived + span)

@@ -125,7 +125,8 @@ def _log_probabilities_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]
         return values, pull_back(jnp.ones_like(values))[0]
 
     values, gradient = _in_blocks(with_gradient, *primals)
-    return values, sum(slope * step for slope, step in zip(gradient, tangents[0], strict=True)).sum((0, 1))
+    change: Any = sum(slope * step for slope, step in zip(gradient, tangents[0], strict=True))
+    return values, change.sum((0, 1))
 
 
 def _log_probability(race: Race, window: Window) -> Rows:

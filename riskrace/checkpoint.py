@@ -61,7 +61,7 @@ class Checkpoint:
             document, arrays = read_archive(self.path, _DOCUMENT)
             if document != self._document(len(leaves)) or len(arrays) != len(leaves):
                 raise ArchiveError("it has another layout")
-            tree = structure.unflatten([arrays[str(number)] for number in range(len(leaves))])
+            tree = jax.tree.unflatten(structure, [arrays[str(number)] for number in range(len(leaves))])
         except (ArchiveError, KeyError) as error:
             notify("checkpoint_unusable", f"The checkpoint of {self.name} was not used: {error}.")
             return None

@@ -108,6 +108,7 @@ class MapFitting:
             steps = np.concatenate([steps, drawn])
         racing = problem.moved(Point(values, active), steps)
         kept = np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max()]
-        racing = Racing(np.where(active, racing.log_weights, -np.inf), racing.coefficients, racing.shapes)
+        log_weights: Any = np.where(active, racing.log_weights, -np.inf)
+        racing = Racing(log_weights, racing.coefficients, racing.shapes)
         racing = jax.tree.map(lambda leaf: leaf[:, np.arange(len(kept))[:, None], kept], racing)
         return Mode(racing, optimum.log_likelihood, {**optimum.info, "subrisks": active.sum(axis=1).tolist()})

@@ -19,9 +19,9 @@ def log_weight_prior(priors: Priors, log_weights: BySubrisk, active: Active) -> 
     total = jnp.where(active, jnp.exp(log_weights), 0).sum(axis=1)
     logs, truncation = jnp.where(active, log_weights, 0).sum(), active.shape[1]
     if priors.separate_precisions:  # the papers' Gamma(0.01 / K, 0.01)
-        return priors.mass_shape / truncation * logs - priors.rate_rate * total.sum()
+        return logs * (priors.mass_shape / truncation) - total.sum() * priors.rate_rate
     shape = priors.mass_shape / priors.mass_rate / truncation
-    return shape * logs - (priors.rate_shape + shape * active.sum(axis=1)) @ jnp.log(priors.rate_rate + total)
+    return logs * shape - (priors.rate_shape + shape * active.sum(axis=1)) @ jnp.log(priors.rate_rate + total)
 
 
 def log_coefficient_prior(
@@ -31,7 +31,7 @@ def log_coefficient_prior(
     coefficients = jnp.where(active[..., None], coefficients, 0)
     if priors.separate_precisions:
         squares = coefficients**2 / (2 * priors.precision_rate)
-        return -(priors.precision_shape + 0.5) * jnp.log1p(squares).sum()
+        return -jnp.log1p(squares).sum() * (priors.precision_shape + 0.5)
     offsets = jnp.where(active, coefficients[..., 0] - priors.intercept_mean, 0) / priors.intercept_sd
     slopes, count, tie = coefficients[..., 1:], active.sum(axis=1, keepdims=True), priors.slope_correlation
     squares = ((slopes**2).sum(axis=1) - tie / (1 + (count - 1) * tie) * slopes.sum(axis=1) ** 2) / (1 - tie)

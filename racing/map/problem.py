@@ -131,7 +131,7 @@ class RacingProblem(Problem):
         """Each remaining sub-risk gains weight in proportion to the events that it inherits."""
         values, remaining = point.values.copy(), Point(point.values, point.active & ~dropped)
         log_weights = self._split(values)[0]
-        for cause in np.flatnonzero(dropped.any(axis=1)):
+        for cause in np.flatnonzero(dropped.any(axis=1)).tolist():
             before, after = (self._wins(one, sample, cause).sum(axis=1) + 1 for one in (point, remaining))
             log_weights[cause] += np.where(remaining.active[cause], np.log(after / before), 0)
         return Point(values, remaining.active)

@@ -12,8 +12,12 @@ _END: Any = object()
 def ahead(items: Iterable[T]) -> Iterator[T]:
     """The same items, each made in a second thread while the one before is in use."""
     source, context = iter(items), copy_context()
+
+    def following() -> Any:
+        return context.run(lambda: next(source, _END))
+
     with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(context.run, next, source, _END)
+        coming = reader.submit(following)
         while (item := coming.result()) is not _END:
-            coming = reader.submit(context.run, next, source, _END)
+            coming = reader.submit(following)
             yield item

@@ -58,17 +58,17 @@ class StreamedCohort:
                 sample = model._cohort(table.X, table.outcomes)
             batches, told = self.scan.batches(model, sample, lambda frame: self._encode(model, frame))
             with batches:
-                chunks = _Counts(*zip(*told, strict=True))
-                kinds = frozenset().union(*chunks.kinds)
+                kinds = frozenset(kind for chunk in told for kind in chunk.kinds)
                 model._check_kinds(kinds)
-                model.last_time_ = max(model.last_time_, *chunks.last_time)
+                model.last_time_ = max(model.last_time_, *(chunk.last_time for chunk in told))
                 batches.sample = replace(sample, kinds=kinds)
-                model._finish(model._fit_batches(batches, sum(chunks.n_exact)), np.asarray(sample.design))
-        unknown, censored, *events = np.sum(chunks.causes, axis=0).tolist()
+                n_exact = sum(chunk.n_exact for chunk in told)
+                model._finish(model._fit_batches(batches, n_exact), np.asarray(sample.design))
+        unknown, censored, *events = np.sum([chunk.causes for chunk in told], axis=0).tolist()
         return {
             "rows": self.scan.n_rows,
             "rows_used": unknown + censored + sum(events),
-            "subjects": sum(chunks.subjects),
+            "subjects": sum(chunk.subjects for chunk in told),
             "events": dict(zip(model.causes_, events, strict=True)),
             "events_of_unknown_cause": unknown,
         }
