@@ -62,9 +62,7 @@ def test_a_stored_run_opens_with_the_same_results(folder, tmp_path):
 
 def store(case, folder, scratch):
     name, settings = CASES[case]
-    rows = (
-        cohort()[::3] if name.startswith("gp") else cohort()
-    )  # to keep their files small
+    rows = cohort()[::3] if name.startswith("gp") else cohort()  # to keep their files small
     rows.to_csv(scratch / "cohort.csv", index=False)
     config = {"model": name, "data.path": scratch / "cohort.csv", "output": scratch / "fitted"}
     config["data.covariates"] = ["age", "thickness", "ulcer"]
