@@ -8,14 +8,20 @@ the comparison also covers the drawn measures and the closed forms.
 
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
+from unittest.mock import patch
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from experiments.common import parser, print_table
 from hcrm import MixtureHazards
+from hcrm.allocation import allocate_events
+from hcrm.state import State
 from riskrace.notices import collect_notices
 from riskrace.sampling.diagnostics import ess
 
@@ -218,14 +224,31 @@ def z_scores(model: MixtureHazards, points: int) -> pd.Series:
     return (sampled.mean() - exact.mean()) / np.sqrt(sampled.var() / effective + exact.var() / _REPLICATES)
 
 
+@contextmanager
+def seldom_allocating(period: int = 12) -> Iterator[None]:
+    """Move single events in one sweep of `period` only, or they would repair any error of the group moves."""
+
+    def allocate(key: Any, state: State, *rest: Any) -> State:
+        moved = allocate_events(key, state, *rest)
+        return jax.tree.map(lambda new, old: jnp.where(state.sweeps % period == 0, new, old), moved, state)
+
+    jax.clear_caches()
+    with patch("hcrm.gibbs.allocate_events", allocate):
+        yield
+    jax.clear_caches()
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     """Print the z-scores of each case, and fail if one is beyond `LIMIT`."""
     arguments = parser(__doc__)
     arguments.add_argument("--cases", nargs="+", choices=list(CASES))
+    arguments.add_argument("--groups", action="store_true", help="lean on the moves that split and merge")
     options = arguments.parse_args(argv)
     draws, points = (500, 128) if options.quick else (4000, 1024)
     cases = options.cases or (["default"] if options.quick else CASES)
-    scores = pd.DataFrame({name: z_scores(fit_case(name, draws=draws, thin=3), points) for name in cases})
+    with seldom_allocating() if options.groups else nullcontext():
+        models = {name: fit_case(name, draws=draws, thin=3) for name in cases}
+    scores = pd.DataFrame({name: z_scores(model, points) for name, model in models.items()})
     print_table(scores.rename_axis("z-score"))
     if scores.abs().max().max() >= LIMIT:
         raise SystemExit(f"A z-score is beyond {LIMIT}.")
