@@ -26,7 +26,7 @@ def commands(page):
 
 
 def pages(wanted):
-    return pytest.mark.parametrize("page", filter(wanted, PAGES), ids=lambda page: page.name)
+    return pytest.mark.parametrize("page", list(filter(wanted, PAGES)), ids=lambda page: page.name)
 
 
 @pytest.fixture
