@@ -26,8 +26,7 @@ def report_sections(model: "MixtureHazards", outcomes: Outcomes) -> list[Section
     """The sections that apply: prediction curves need two causes, and hazard ratios a covariate."""
     events = np.bincount(np.maximum(outcomes.cause[outcomes.used], 0), minlength=len(model.causes_) + 1)[1:]
     causes = np.sort(np.argsort(-events, kind="stable")[:_MOST_CAUSES]).tolist()
-    last_event = float(outcomes.event_times().max())
-    sections = [_prediction_curves(model, causes, last_event)] if len(events) > 1 else []
+    sections = [_prediction_curves(model, causes, outcomes.event_times())] if len(events) > 1 else []
     if model.encoder_.features:
         sections.append(_hazard_ratios(model, causes))
     if len(causes) < len(events):
@@ -35,8 +34,10 @@ def report_sections(model: "MixtureHazards", outcomes: Outcomes) -> list[Section
     return [*sections, _locations(model)]
 
 
-def _prediction_curves(model: "MixtureHazards", causes: list[int], end: float) -> Section:
-    times = end * (np.arange(1, _CURVE_POINTS + 1) / _CURVE_POINTS) ** 1.5
+def _prediction_curves(model: "MixtureHazards", causes: list[int], events: np.ndarray) -> Section:
+    """From the first event to the last: outside them the curves would show only the prior."""
+    start, end = float(events.min()), float(events.max())
+    times = start + (end - start) * np.linspace(0, 1, _CURVE_POINTS) ** 1.5
     with collect_notices():
         frame = model.predict_curves(model.encoder_.typical_row(), times, kind="cause_probability")
     band = frame[["cause_probability", "lower", "upper"]].to_numpy().T.reshape(3, -1, len(times))

@@ -46,9 +46,10 @@ def import_model(target: str) -> "type[Model]":
 
 
 def models_supporting(kinds: frozenset[str]) -> list[str]:
-    """The names of the models that can fit all of these outcome kinds."""
-    configs = group_options("model")
-    return [name for name in configs if kinds <= import_model(configs[name]["_target_"]).outcome_kinds]
+    """The names of the models that can fit all of these outcome kinds, the most versatile first."""
+    classes = {name: import_model(config["_target_"]) for name, config in group_options("model").items()}
+    able = [name for name in classes if kinds <= classes[name].outcome_kinds]
+    return sorted(able, key=lambda name: -len(classes[name].inferences))
 
 
 def model_settings(section: Mapping[str, Any]) -> dict[str, Any]:
