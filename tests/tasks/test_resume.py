@@ -22,7 +22,11 @@ MCMC = [
 def stop_in_mid_run(settings, name, how):
     """Start the command, and signal it once it has checkpointed the step called `name`."""
     command = [sys.executable, "-m", "riskrace", *settings, "output=out", "checkpoint=0.01"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    # A shell's background jobs ignore Ctrl-C, and pass that on unless they set a handler.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+    signal.signal(signal.SIGINT, inherited)
+    with process:
         try:
             while name not in checkpoint_names():
                 assert process.poll() is None, process.stderr.read()
