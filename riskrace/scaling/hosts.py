@@ -41,6 +41,10 @@ def joined(cluster: Cluster | None) -> Iterator[None]:
     if cluster is None:
         yield
         return
+    # JAX 0.12 hangs on CPUs unless the processes' programs are identical, down to the Python stack that they
+    # record, and process 0 comes here by another route. A cached program records the stack of an earlier run.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    jax.config.update("jax_enable_compilation_cache", False)
     ours = not jax.distributed.is_initialized()
     if ours:
         _connect(cluster)
