@@ -13,9 +13,10 @@ model:
   coefficients: shared
   priors: paper
   standardise: false
+  capacity: 32
 
-inference:  # 20,000 sweeps after warm-up in all, as in the paper
+inference:  # 100,000 sweeps after warm-up in all: five times the paper's, as kappa mixes slowly
   warmup: 1000
   draws: 250
   chains: 4
-  thin: 20
+  thin: 100
