@@ -168,6 +168,12 @@ class LatentTimeEstimator(SurvivalEstimator):
                 "is no longer accurate. The fit uses the best hyperparameters met before that. Check it "
                 "against another model with task=compare.",
             )
+        if (first := float(host.entry.min()) * self.time_scale_) > 0:
+            notify(
+                "unobserved_start",
+                f"Nobody was followed before time {first:.6g}, so risks from time 0 rest on the form of the "
+                f"model and can be far off. predict.landmark={first:.6g} gives those that data can check.",
+            )
         exact = np.count_nonzero(host.time == host.upper)
         info = {
             "converged": bool(outcome.converged),

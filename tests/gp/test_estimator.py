@@ -292,3 +292,11 @@ def test_the_solver_is_chosen_by_size_and_too_much_is_refused():
     for inducing, rows in (("exact", 50_000), ("auto", 10**7)):
         with pytest.raises(InputError, match="exceeds the limit"):
             inducing_count(inducing, rows, 2, rows)
+
+
+def test_a_cohort_that_nobody_enters_at_time_0_gets_a_notice():
+    time = 2 + np.random.default_rng(0).exponential(size=20)
+    late = pd.DataFrame({"entry": 2.0, "time": time, "event": 1})
+    for y, expected in ((late, 1), (late.assign(entry=[0] + [2.0] * 19), 0)):
+        notices = WeibullHazards(draws=20).fit(None, y).notices_
+        assert sum("predict.landmark=2 " in notice.message for notice in notices) == expected
