@@ -174,7 +174,7 @@ class LatentTimeEstimator(SurvivalEstimator):
                 f"Nobody was followed before time {first:.6g}, so risks from time 0 rest on the form of the "
                 f"model and can be far off. predict.landmark={first:.6g} gives those that data can check.",
             )
-        exact = np.count_nonzero(host.time == host.upper)
+        exact = host.n_exact
         info = {
             "converged": bool(outcome.converged),
             "evaluations": int(outcome.evaluations),

@@ -32,7 +32,7 @@ class RacingCurves(SurvivalEstimator):
         events = expected_events(racing, cohort) if events is None else events
         places = (*np.indices(events.shape)[:2], alignment(racing, events))
         arrays = {name: getattr(racing, name)[places] for name in _RACING_ARRAYS}
-        n_exact = np.count_nonzero(np.asarray(cohort.time) == np.asarray(cohort.upper))
+        n_exact = cohort.n_exact
         arrays["events"] = events[places]
         arrays["log_likelihood"] = log_likelihood.astype(np.float64) - n_exact * np.log(self.time_scale_)
         arrays["log_hazard_ratios"] = log_hazard_ratios(racing, cohort, self.encoder_.features)

@@ -30,8 +30,7 @@ class RacingMap(MapFitting, RacingPosterior):
 
     def _fit_map(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
         with self._batches(cohort) as batches:
-            n_exact = np.count_nonzero(np.asarray(cohort.time) == np.asarray(cohort.upper))
-            return self._fit_batches(batches, int(n_exact))
+            return self._fit_batches(batches, cohort.n_exact)
 
     def _fit_batches(self, batches: Batches, n_exact: int) -> Fit:
         """Fit rows that need not be in memory, `n_exact` of which are events at a known time."""

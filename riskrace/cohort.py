@@ -83,6 +83,11 @@ class Cohort(eqx.Module):
         return self.time.shape[-1]
 
     @property
+    def n_exact(self) -> int:
+        """The number of events whose time was seen. Not for use under jit."""
+        return int(np.count_nonzero(np.asarray(self.time) == np.asarray(self.upper)))
+
+    @property
     def hides_times(self) -> bool:
         """Whether the kinds allow for events that are `hidden`."""
         return bool(self.kinds & {"interval", "unknown_time"})

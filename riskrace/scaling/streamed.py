@@ -94,5 +94,5 @@ class StreamedCohort:
         if not used.any():
             return None, counts
         cohort = model._cohort(frame, outcomes)
-        n_exact = int(np.count_nonzero(np.asarray(cohort.time) == np.asarray(cohort.upper)))
+        n_exact = cohort.n_exact
         return cohort, counts._replace(n_exact=n_exact, kinds=cohort.kinds)
