@@ -4,12 +4,11 @@ from riskrace.data.bundled import default_rows
 from riskrace.data.simulated import Scenario
 from riskrace.data.table import load_new_rows
 from riskrace.errors import InputError
-from riskrace.files import atomic_write
 from riskrace.models import model_from_config, record_settings
-from riskrace.notices import notify
 from riskrace.study import run_study
 from riskrace.study.report import render_study
 from riskrace.tables import write_csv
+from riskrace.tasks.fit import write_report
 from riskrace.tasks.result import Job, Result
 
 _TABLES = ("scores", "pointwise", "replicates", "estimates", "subjects")
@@ -55,14 +54,7 @@ def run(job: Job) -> Result:
     for name, table in tables.items():
         write_csv(job.folder.staged(f"{name}.csv"), table)
     source = data["name"] or "the scenario"
-    try:
-        with job.timed("report"):
-            page = render_study(study, model.title, source, job.notices)
-    except Exception as error:  # a picture that cannot be drawn must not cost the user a finished study
-        notify("no_report", f"The report could not be drawn ({error!r}). The other files are complete.")
-    else:
-        with atomic_write(job.folder.staged("report.html")) as file:
-            file.write(page.encode())
+    write_report(job, lambda: render_study(study, model.title, source, job.notices))
     summary = {
         "headline": f"Fitted {model.title} to {settings['replicates']:,} cohorts of {data['rows']:,} "
         f"subjects from {source}; {study.summary['failed']:,} failed.",
