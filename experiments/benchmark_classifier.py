@@ -5,7 +5,6 @@ slopes of each class against the average class. Compilation is not timed.
 """
 
 import time
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,11 +14,14 @@ from sklearn.datasets import load_iris
 from sklearn.preprocessing import scale
 
 from experiments.common import parser, print_table
-from racing import DelegateRacingClassifier, schedule
+from racing import DelegateRacingClassifier
 from racing.classifier import gibbs
 from racing.classifier.model import labelled
 from racing.classifier.summaries import centred, class_means
-from riskrace.devices import make_key
+from racing.gibbs.schedule import sample
+from racing.gibbs.sweep import Sweep
+from riskrace.cohort import Cohort
+from riskrace.runtime.devices import make_key
 from riskrace.sampling.diagnostics import ess, rhat
 
 
@@ -28,19 +30,19 @@ def main(argv: list[str] | None = None) -> None:
     quick = parser(__doc__).parse_args(argv).quick
     X, y = load_iris(return_X_y=True)
     model = DelegateRacingClassifier()
-    arguments = make_key(0), labelled(scale(X), y + 1, 3), model._priors()
-    names = ("max_subrisks", "polya_gamma", "chains", "warmup", "draws", "thin")
-    settings = {name: getattr(model, name) for name in names} | {"prune": False}
-    short = settings | {"warmup": 10, "draws": 10, "thin": 1}
+    hidden = labelled(scale(X), y + 1, 3)
+    seen = Cohort.of(hidden.design, np.ones(len(y)), hidden.cause, 3)
+    whole = model._schedule()._replace(prune=False)
+    short = whole._replace(warmup=10, draws=10, thin=1)
     samplers: dict[str, Any] = {
-        "classifier": gibbs.sample,
-        "survival": partial(schedule.sample, shape="fixed"),
+        "classifier": (seen, model._priors(), gibbs.Sweep(model.polya_gamma, np.int32(model.warmup))),
+        "survival": (hidden, model._priors(), Sweep("fixed", model.polya_gamma)),
     }
     lines = []
-    for name, sample in samplers.items():
-        sample(*arguments, **short)
+    for name, arguments in samplers.items():
+        sample(make_key(0), *arguments, short)  # type: ignore[call-arg]
         started = time.perf_counter()
-        samples = sample(*arguments, **short if quick else settings)
+        samples = sample(make_key(0), *arguments, short if quick else whole)  # type: ignore[call-arg]
         seconds = time.perf_counter() - started
         racing, events = jax.tree.map(np.concatenate, (samples.racing, samples.events))
         slopes = class_means(np.asarray(centred(racing, events).coefficients), events)[..., 1:]

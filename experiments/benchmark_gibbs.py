@@ -18,14 +18,14 @@ import pandas as pd
 from experiments.common import best_time, parser, print_table
 from experiments.nuts_peer import run_nuts
 from racing import DelegateRacing
-from racing.gibbs import Sweep, keep_draw
-from racing.model import Racing, log_hazards, log_likelihood, log_survival
+from racing.gibbs.schedule import Samples, Schedule, sample
+from racing.gibbs.state import Data, State, initial_state, prepare
+from racing.gibbs.sweep import Sweep
+from racing.model.likelihood import Racing, log_hazards, log_likelihood, log_survival
 from racing.priors import Priors
-from racing.schedule import Samples, sample
-from racing.state import Data, State, initial_state, prepare
 from riskrace.cohort import CENSORED, Cohort
-from riskrace.devices import compute, make_key
-from riskrace.sampling.chains import scan_chain
+from riskrace.runtime.devices import compute, make_key
+from riskrace.sampling.chains import keep_info, scan_chain
 from riskrace.sampling.diagnostics import ess
 
 ROWS = 800
@@ -56,19 +56,8 @@ def simulate(name: str, rows: int) -> Cohort:
 
 def run_gibbs(cohort: Cohort, warmup: int, draws: int) -> Samples:
     """The sampler as a fit calls it, padding and recording included."""
-    return sample(
-        make_key(0),
-        cohort,
-        Priors(),
-        max_subrisks=SUBRISKS,
-        shape=DEFAULTS["shape"],
-        polya_gamma=DEFAULTS["polya_gamma"],
-        prune=False,
-        warmup=warmup,
-        draws=draws,
-        chains=1,
-        thin=1,
-    )
+    schedule = Schedule(SUBRISKS, prune=False, warmup=warmup, draws=draws, thin=1, chains=1)
+    return sample(make_key(0), cohort, Priors(), Sweep(DEFAULTS["shape"], DEFAULTS["polya_gamma"]), schedule)
 
 
 def gamma_shapes(samples: Samples, draw: int) -> np.ndarray:
@@ -150,7 +139,7 @@ def measure_scaling(names: Sequence[str], quick: bool) -> pd.DataFrame:
     @jax.jit
     def advance(key: jax.Array, state: State, data: Data) -> tuple:
         kernel = Sweep(DEFAULTS["shape"], DEFAULTS["polya_gamma"])
-        return scan_chain(kernel, key, state, data, name="timing", draws=sweeps, keep=keep_draw)
+        return scan_chain(kernel, key, state, data, name="timing", draws=sweeps, keep=keep_info)
 
     for size in (ROWS, 1600) if quick else (ROWS, 4000, 20_000, 100_000):
         state, data = start(simulate(names[0], size))

@@ -10,7 +10,9 @@ import sys
 import time
 from collections.abc import Sequence
 from typing import Any
+from unittest.mock import patch
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +21,14 @@ import scipy.linalg
 
 from experiments.common import best_time, parser, print_table
 from gp import GPSurvival
-from gp.fitting import Evidence, Plan, event_counts
-from gp.laws import Normal
-from gp.search import Evaluation, Vector, minimise
+from gp.model.hyperparameters import Vector
+from gp.model.laws import Normal
+from gp.solver.fitting import Evidence, Plan, event_counts
+from gp.solver.search import Evaluation, minimise
 from gp.stepwise import stepwise
 from riskrace.cohort import Cohort
-from riskrace.devices import compute, make_key
 from riskrace.notices import collect_notices
+from riskrace.runtime.devices import compute, make_key
 
 
 def simulate(rows: int, n_causes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -44,18 +47,22 @@ def time_evidence(latent_values: int, n_causes: int, evaluations: int) -> dict[s
     evidence = jax.jit(Evidence.of, static_argnums=2)(make_key(0), cohort, Plan(Normal))
     starts, units = evidence.layout.starts(make_key(0), 0), evidence.layout.units(event_counts(cohort).sum())
     matrix, cholesky = jnp.eye(latent_values) + 0.5, jax.jit(jnp.linalg.cholesky)
-    jax.block_until_ready(evidence(starts[0], evidence.cold()))
+    evaluate = eqx.filter_jit(evidence)
+    jax.block_until_ready(evaluate(starts[0], evidence.cold()))
     seconds, baselines, factorisations = [], [], []
 
     def timed(point: Vector, warm: Any) -> Evaluation:
         baselines.append(best_time(lambda: cholesky(matrix), 1))
         started = time.perf_counter()
-        result = jax.block_until_ready(evidence(point, warm))
+        result = jax.block_until_ready(evaluate(point, warm))
         seconds.append(time.perf_counter() - started)
         factorisations.append(float(result.warm.factorisations))
         return result
 
-    with stepwise() as loops:
+    def call(function: Any, *arguments: Any) -> Any:
+        return (timed if function is timed else eqx.filter_jit(function))(*arguments)
+
+    with stepwise() as loops, patch.object(loops, "call", call):
         minimise(timed, starts, evidence.cold(), units, 2e-3, evaluations, loops)
     baseline, columns = float(np.median(baselines)), np.asfortranarray(matrix)
     return {

@@ -16,12 +16,13 @@ import pandas as pd
 from experiments.common import best_time, data_file, parser, print_table
 from experiments.hcrm_numpy import Chain
 from hcrm import MixtureHazards
-from hcrm.gibbs import Sweep
-from hcrm.priors import Priors, priors_of
-from hcrm.state import State, initial_state, prepare
+from hcrm.gibbs.state import State, initial_state, prepare
+from hcrm.gibbs.sweep import Sweep
+from hcrm.model.priors import Priors
+from hcrm.priors import priors_of
 from riskrace.cohort import Cohort, bucket
-from riskrace.devices import make_key
 from riskrace.notices import collect_notices
+from riskrace.runtime.devices import make_key
 from riskrace.sampling.chains import run_chains
 from riskrace.sampling.diagnostics import ess
 

@@ -24,15 +24,16 @@ import pyarrow.parquet
 
 from experiments.common import best_time, parser, print_table
 from racing import DelegateRacing
+from racing.map.fitting import batches_of
 from racing.map.problem import RacingProblem
-from racing.model import Racing, log_likelihood
+from racing.model.likelihood import Racing, log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort
 from riskrace.data.simulated import load_scenario
-from riskrace.devices import compute
 from riskrace.metrics import brier_score
-from riskrace.scaling.climbing import ROUND_STEPS, Climber
-from riskrace.scaling.settings import Settings
+from riskrace.optimise.ascent import ROUND_STEPS, Ascent
+from riskrace.optimise.settings import Settings
+from riskrace.runtime.devices import compute
 
 PARTS = ("forest", "loop", "stream")
 
@@ -68,7 +69,7 @@ def inner_loop(rows: int) -> pd.DataFrame:
     """Rounds with all their costs, and plain gradient descent on the likelihood in one compiled loop."""
     X, y = load_scenario("wdr4").simulate(rows)
     model, rounds = DelegateRacing(inference="map"), 3
-    with compute("cpu", "float32"), model._batches(Cohort.of(X, y["time"], y["event"], 2)) as batches:
+    with compute("cpu", "float32"), batches_of(model, Cohort.of(X, y["time"], y["event"], 2)) as batches:
         problem = RacingProblem.of(batches.sample, Priors(), model.max_subrisks, model.shape)
         start, steps = problem.start(np.random.default_rng(0), batches.sample), rounds * ROUND_STEPS
         held_out = Settings.of(model, rows).held_out(rows, batches.count)
@@ -86,9 +87,9 @@ def inner_loop(rows: int) -> pd.DataFrame:
             return jax.lax.fori_loop(0, steps, step, racing)
 
         def ours() -> None:
-            climber = Climber(problem, batches, held_out, 0, "")
-            climber.climb("timing", start, 0.03, cuts=rounds, rounds=rounds, until=steps)
-            assert climber.steps == steps
+            ascent = Ascent(problem, batches, held_out, 0)
+            ascent.climb("timing", start, 0.03, cuts=rounds, rounds=rounds, until=steps)
+            assert ascent.steps == steps
 
         racing = problem.racing(start, np)
         seconds = {

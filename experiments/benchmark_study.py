@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from experiments.common import parser, print_table
-from riskrace.checkpoint import checkpoint
 from riskrace.data.simulated import load_scenario
-from riskrace.devices import compute, local_devices
-from riskrace.models import build_model
+from riskrace.estimator.registry import build_model
 from riskrace.notices import collect_notices
+from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.devices import compute, local_devices
 from riskrace.study.batches import Program
 from riskrace.study.driver import make_plan
 

@@ -26,10 +26,10 @@ from experiments.calibrate_racing import (
 from experiments.common import parser, print_table
 from racing.classifier.gibbs import Sweep
 from racing.classifier.updates import Chain
+from racing.gibbs.state import State, prepare
 from racing.priors import Priors
-from racing.state import State, prepare
 from riskrace.cohort import Cohort
-from riskrace.devices import make_key
+from riskrace.runtime.devices import make_key
 
 ROWS, PADDING = 8, 2
 _DESIGN = np.random.default_rng(0).normal(0.3, 1, (ROWS, FEATURES))

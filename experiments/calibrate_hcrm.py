@@ -20,8 +20,9 @@ from scipy import special, stats
 
 from experiments.common import parser, print_table
 from hcrm import MixtureHazards
-from hcrm.allocation import allocate_events
-from hcrm.state import State
+from hcrm.gibbs.allocation import allocate_events
+from hcrm.gibbs.state import State
+from riskrace.estimator.model import computing
 from riskrace.notices import collect_notices
 from riskrace.sampling.diagnostics import ess
 
@@ -205,7 +206,7 @@ def z_scores(model: MixtureHazards, points: int) -> pd.Series:
         np.array([_NEW_SUBJECT["time"]]),
     )
     sizes, count = arrays["events"].sum(axis=1), model.fit_.draws
-    with model._computing():
+    with computing(model):
         survival = np.asarray(model._draw_curves(row, times, np.arange(count)).survival)[:, 0, 0]
         closed_form = float(model._point_curves(row, times).survival[0, 0, 0])
     traces = {
@@ -233,7 +234,7 @@ def seldom_allocating(period: int = 12) -> Iterator[None]:
         return jax.tree.map(lambda new, old: jnp.where(state.sweeps % period == 0, new, old), moved, state)
 
     jax.clear_caches()
-    with patch("hcrm.gibbs.allocate_events", allocate):
+    with patch("hcrm.gibbs.sweep.allocate_events", allocate):
         yield
     jax.clear_caches()
 

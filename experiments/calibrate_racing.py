@@ -18,12 +18,12 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from experiments.common import parser, print_table
-from racing.gibbs import Sweep
-from racing.model import SHAPES, Racing
+from racing.gibbs.state import State, prepare
+from racing.gibbs.sweep import Sweep
+from racing.model.likelihood import SHAPES, Racing
 from racing.priors import Priors
-from racing.state import State, prepare
 from riskrace.cohort import CENSORED, OUTCOME_KINDS, UNKNOWN_CAUSE, Cohort
-from riskrace.devices import make_key
+from riskrace.runtime.devices import make_key
 
 CAUSES, SUBRISKS, FEATURES, ROWS, PADDING = 2, 3, 2, 12, 2
 #: A z-score this large has probability 7e-6, so about 1 in 700 over the 200 that a full run computes.

@@ -7,9 +7,9 @@ adds new samples from the same two laws.
 import pandas as pd
 
 from experiments.common import data_file, parser, print_table
-from racing.subrisks import support
+from racing.subrisks.pooling import support
 from riskrace.data.simulated import load_scenario
-from riskrace.models import build_model
+from riskrace.estimator.registry import build_model
 from riskrace.notices import collect_notices
 
 

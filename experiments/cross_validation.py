@@ -20,8 +20,8 @@ from experiments.common import data_file, parser, print_table
 from experiments.peers import cause_specific_cox
 from riskrace.baselines import aalen_johansen
 from riskrace.data import load_dataset
+from riskrace.estimator.registry import build_model
 from riskrace.metrics import brier_score
-from riskrace.models import build_model
 from riskrace.notices import collect_notices
 
 REFERENCE_SETS = ("bmt", "follic", "hd")

@@ -1,8 +1,8 @@
 """The hCRM sweep as a plain NumPy loop: the baseline of `experiments.benchmark_hcrm`.
 
-It takes the same steps as `hcrm.gibbs.Sweep`, for the paper's clinical model only: the Ornstein-Uhlenbeck
-kernel, the paper's priors, and one covariate with a shared coefficient. Only events and pairs of slots are
-looped over. All else is done on whole arrays.
+It takes the same steps as `hcrm.gibbs.sweep.Sweep`, for the paper's clinical model only: the
+Ornstein-Uhlenbeck kernel, the paper's priors, and one covariate with a shared coefficient. Only events and
+pairs of slots are looped over. All else is done on whole arrays.
 """
 
 import math
@@ -10,7 +10,7 @@ import math
 import numpy as np
 from scipy.special import betaln, gammaln
 
-from hcrm.state import CELLS
+from hcrm.gibbs.state import CELLS
 
 DISCOUNT = 0.25
 #: The step sizes that warm-up would arrive at.

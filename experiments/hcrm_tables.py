@@ -16,7 +16,7 @@ from scipy.integrate import trapezoid
 from experiments.common import parser, print_table
 from riskrace.baselines import aalen_johansen
 from riskrace.data.simulated import Scenario, load_scenario
-from riskrace.models import build_model
+from riskrace.estimator.registry import build_model
 from riskrace.notices import collect_notices
 from riskrace.study import Study, run_study
 

@@ -14,10 +14,10 @@ from experiments import peers
 from experiments.common import data_file, parser, print_table
 from experiments.peers import Risks
 from riskrace.data.simulated import Scenario
-from riskrace.files import atomic_write
-from riskrace.fingerprint import fingerprint
-from riskrace.models import build_model
+from riskrace.estimator.registry import build_model
 from riskrace.notices import collect_notices
+from riskrace.runtime.files import atomic_write
+from riskrace.runtime.fingerprint import fingerprint
 
 #: The names of the methods on the command line, and in the tables.
 METHODS = {

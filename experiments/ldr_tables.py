@@ -1,7 +1,7 @@
 """Tables 2 to 8 of Zhang and Zhou (2018): Brier scores of Lomax delegate racing and its peers.
 
 The part `synthetic` is Tables 2 to 5, on the authors' two files (with --quick, on cohorts from the same
-recipes). `dlbcl` is Tables 6 to 8. docs/racing_tables.md says how the data and the protocol differ.
+recipes). `dlbcl` is Tables 6 to 8. docs/evidence/racing_tables.md says how the data and the protocol differ.
 """
 
 from collections.abc import Sequence

@@ -14,15 +14,16 @@ from jaxtyping import Array, PRNGKeyArray
 
 from experiments.common import parser, print_table
 from racing import DelegateRacing
+from racing.map.fitting import batches_of
 from racing.map.problem import RacingProblem
 from racing.priors import Priors
 from riskrace.cohort import Cohort
 from riskrace.data.simulated import load_scenario
-from riskrace.devices import compute, make_key
 from riskrace.notices import collect_notices
-from riskrace.scaling.optimiser import maximise
-from riskrace.scaling.problem import Point
-from riskrace.scaling.settings import Settings
+from riskrace.optimise.problem import Point
+from riskrace.optimise.search import maximise
+from riskrace.optimise.settings import Settings
+from riskrace.runtime.devices import compute, make_key
 
 PARTS = ("score", "gibbs")
 
@@ -41,7 +42,7 @@ def score_bias(rows: int, quick: bool) -> pd.DataFrame:
     X, y = scenario.simulate(rows)
     model = DelegateRacing(inference="map", restarts=1, select="none", batch_size=256)
     cohort, results = Cohort.of(X, y["time"], y["event"], 2), {}
-    with compute("cpu", "float32"), model._batches(cohort) as batches:
+    with compute("cpu", "float32"), batches_of(model, cohort) as batches:
         exact = RacingProblem.of(batches.sample, Priors(), 3, "shared")
         settings, repeats = Settings.of(model, rows), 10 if quick else 30
         problems = {"exact": exact}

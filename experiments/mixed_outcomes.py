@@ -16,8 +16,8 @@ from experiments.common import parser, print_table
 from racing import DelegateRacing
 from riskrace.cohort import Cohort, bucket
 from riskrace.data.outcomes import validate_outcomes
-from riskrace.devices import compute, make_key
 from riskrace.notices import collect_notices
+from riskrace.runtime.devices import compute, make_key
 
 SUBJECTS = 300
 SHAPES = np.array([0.8, 1.6])

@@ -12,7 +12,7 @@ import numpyro
 from numpyro.infer import NUTS, init_to_median
 
 from racing.distribution import racing_prior
-from racing.model import Racing, log_likelihood
+from racing.model.likelihood import Racing, log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort
 

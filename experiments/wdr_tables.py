@@ -1,7 +1,7 @@
 """Tables 3 to 5 and 13 of Zhang, Xu, Wang and Zhou (2023): Brier scores of WDR and its peers.
 
-The part `constant` is Table 3, `varying` is Tables 4 and 5, and `dlbcl` is Table 13. docs/racing_tables.md
-says how the data and the protocol differ.
+The part `constant` is Table 3, `varying` is Tables 4 and 5, and `dlbcl` is Table 13.
+docs/evidence/racing_tables.md says how the data and the protocol differ.
 """
 
 from collections.abc import Sequence

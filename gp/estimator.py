@@ -1,17 +1,25 @@
 """The Gaussian-process survival models as scikit-learn estimators."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
 
-from gp.fitting import Plan
-from gp.laws import Extreme, Normal
-from gp.process import ProcessEstimator
+from gp import process
+from gp.latent import LatentTimeEstimator
+from gp.model.laws import Extreme, Normal
+from gp.model.posterior import Posterior
+from gp.solver.fitting import FitInfo, Plan
+from gp.solver.search import Loops
+from riskrace.cohort import Cohort
 from riskrace.errors import InputError, check_choice, check_flag, check_number
 from riskrace.posterior import Parameter
 
 
-class GPSurvival(ProcessEstimator):
+@dataclass(kw_only=True, repr=False, eq=False)
+class GPSurvival(LatentTimeEstimator):
     """Accelerated failure times whose dependence on the covariates is a Gaussian process.
 
     Each cause has a latent time, whose warp is a smooth function of the covariates plus normal noise. The
@@ -32,69 +40,35 @@ class GPSurvival(ProcessEstimator):
         scales. The paper ties them.
     inducing : {"auto", "exact"} or int
         The number of inducing points. ``auto`` is exact up to 640 latent values (rows times causes).
-    inference : {"laplace"}
     restarts : int
         Further starts of the search for hyperparameters, after the first.
-    max_steps : int
-        The most evaluations of the evidence from each start.
-    draws : int
-        Draws of the approximate posterior, for the bands.
-    censored : label
-        The value of ``event`` that means censored.
-    causes : sequence of labels, optional
-        The causes and their order. By default, those in the data, sorted.
-    standardise : bool
-        Let the encoder log skewed covariates and cap outliers. The priors adapt to the units either way.
-    device : {"auto", "cpu", "gpu", "tpu"}
-    precision : {"float64", "float32"}
-    random_state : int
-        The same seed gives the same result.
+
+    Examples
+    --------
+    >>> from riskrace.data import load_dataset
+    >>> X, y = load_dataset("melanoma")
+    >>> model = GPSurvival().fit(X[["thickness"]], y)
+    >>> model.predict_effect("thickness", times=[5], values=[1, 4]).shape
+    (4, 6)
     """
 
+    title = "Gaussian-process survival"
     _law = Normal
 
-    def __init__(
-        self,
-        *,
-        kernel: str = "squared_exponential",
-        warp: str | float = "learnt",
-        dependent: bool = True,
-        per_cause: bool = True,
-        inducing: str | int = "auto",
-        inference: str = "laplace",
-        restarts: int = 1,
-        max_steps: int = 200,
-        draws: int = 400,
-        censored: Any = 0,
-        causes: Any = None,
-        standardise: bool = True,
-        device: str = "auto",
-        precision: str = "float64",
-        random_state: int = 0,
-    ) -> None:
-        self.kernel = kernel
-        self.warp = warp
-        self.dependent = dependent
-        self.per_cause = per_cause
-        self.inducing = inducing
-        self.inference = inference
-        self.restarts = restarts
-        self.max_steps = max_steps
-        self.draws = draws
-        self.censored = censored
-        self.causes = causes
-        self.standardise = standardise
-        self.device = device
-        self.precision = precision
-        self.random_state = random_state
+    kernel: str = "squared_exponential"
+    warp: str | float = "learnt"
+    dependent: bool = True
+    per_cause: bool = True
+    inducing: str | int = "auto"
+    restarts: int = 1
 
-    @property
-    def title(self) -> str:
-        """The model's name in words."""
-        return "Gaussian-process survival"
+    def predict_function(self, X: Any) -> pd.DataFrame:
+        """The normal posterior of f, the mean of the warped time: ``row``, ``cause``, ``mean`` and ``sd``."""
+        return process.function_table(self, X, self._function_scale)
 
     def _check_settings(self) -> None:
         super()._check_settings()
+        process.check_settings(self.kernel, self.inducing, self.restarts)
         check_flag("model.dependent", self.dependent)
         check_flag("model.per_cause", self.per_cause)
         if isinstance(self.warp, str):
@@ -102,13 +76,20 @@ class GPSurvival(ProcessEstimator):
         else:
             check_number("model.warp", self.warp)
 
-    def _plan(self) -> Plan:
+    def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[Posterior, FitInfo]:
         warp = self.warp
         if not isinstance(warp, str) and self.standardise:
             if not hasattr(self, "time_scale_"):  # a study scales each replicate's times by itself
                 raise InputError("In a study, a number for model.warp needs model.standardise=false.")
             warp /= self.time_scale_
-        return Plan(Normal, warp=warp, dependent=self.dependent, per_cause=self.per_cause)
+        plan = Plan(Normal, warp=warp, dependent=self.dependent, per_cause=self.per_cause)
+        return process.solve(self, plan, cohort, key, loops)
+
+    def _posterior(self) -> Posterior:
+        return process.posterior(self, self.fit_.arrays)
+
+    def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+        return process.facts(self, cohort, arrays)
 
     def _function_scale(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.fit_.arrays["warp_centre"].astype(float), self.fit_.arrays["warp_scale"].astype(float)
@@ -116,49 +97,53 @@ class GPSurvival(ProcessEstimator):
     def _parameters(self) -> list[Parameter]:
         arrays, unit = self.fit_.arrays, self.fit_.arrays["warp_scale"].astype(float)
         return [
-            *self._kernel_parameters(),
-            *self._each_cause("noise", unit * arrays["noise"], unit * arrays["noise_draws"]),
-            *self._each_cause("gamma", self.time_scale_ * np.exp(arrays["warp_log_gamma"].astype(float))),
+            *process.kernel_parameters(self, self._function_scale),
+            *process.each_cause(self, "noise", unit * arrays["noise"], unit * arrays["noise_draws"]),
+            *process.each_cause(
+                self, "gamma", self.time_scale_ * np.exp(arrays["warp_log_gamma"].astype(float))
+            ),
         ]
 
 
-class GPHazard(ProcessEstimator):
+@dataclass(kw_only=True, repr=False, eq=False)
+class GPHazard(LatentTimeEstimator):
     """Proportional hazards whose dependence on the covariates is a Gaussian process.
 
     Each cause has the hazard ``shape * t**(shape - 1) * exp(f(x))``, with its own shape, function and kernel.
     The parameters are those of `GPSurvival`.
+
+    Examples
+    --------
+    >>> from riskrace.data import load_dataset
+    >>> X, y = load_dataset("melanoma")
+    >>> model = GPHazard().fit(X[["thickness"]], y)
+    >>> list(model.predict_function(X.head()))
+    ['row', 'cause', 'mean', 'sd']
     """
 
+    title = "Gaussian-process hazards"
     _law = Extreme
 
-    def __init__(
-        self,
-        *,
-        kernel: str = "squared_exponential",
-        inducing: str | int = "auto",
-        inference: str = "laplace",
-        restarts: int = 1,
-        max_steps: int = 200,
-        draws: int = 400,
-        censored: Any = 0,
-        causes: Any = None,
-        standardise: bool = True,
-        device: str = "auto",
-        precision: str = "float64",
-        random_state: int = 0,
-    ) -> None:
-        self.kernel, self.inducing = kernel, inducing
-        self.inference, self.restarts, self.max_steps, self.draws = inference, restarts, max_steps, draws
-        self.censored, self.causes, self.standardise = censored, causes, standardise
-        self.device, self.precision, self.random_state = device, precision, random_state
+    kernel: str = "squared_exponential"
+    inducing: str | int = "auto"
+    restarts: int = 1
 
-    @property
-    def title(self) -> str:
-        """The model's name in words."""
-        return "Gaussian-process hazards"
+    def predict_function(self, X: Any) -> pd.DataFrame:
+        """The normal posterior of f, the log relative hazard: ``row``, ``cause``, ``mean`` and ``sd``."""
+        return process.function_table(self, X, self._function_scale)
 
-    def _plan(self) -> Plan:
-        return Plan(Extreme, warp="log", dependent=False)
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        process.check_settings(self.kernel, self.inducing, self.restarts)
+
+    def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[Posterior, FitInfo]:
+        return process.solve(self, Plan(Extreme, warp="log", dependent=False), cohort, key, loops)
+
+    def _posterior(self) -> Posterior:
+        return process.posterior(self, self.fit_.arrays)
+
+    def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+        return process.facts(self, cohort, arrays)
 
     def _function_scale(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre, scale = (self.fit_.arrays[name].astype(float) for name in ("warp_centre", "warp_scale"))
@@ -167,4 +152,7 @@ class GPHazard(ProcessEstimator):
     def _parameters(self) -> list[Parameter]:
         arrays = self.fit_.arrays
         shapes = (1 / (arrays["warp_scale"] * arrays[name]) for name in ("noise", "noise_draws"))
-        return [*self._kernel_parameters(), *self._each_cause("shape", *shapes)]
+        return [
+            *process.kernel_parameters(self, self._function_scale),
+            *process.each_cause(self, "shape", *shapes),
+        ]

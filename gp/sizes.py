@@ -1,6 +1,6 @@
 """The choice between the exact and the sparse solver, and the sizes that each refuses."""
 
-from riskrace.limits import Limit
+from riskrace.data.limits import Limit
 
 #: With ``inducing="auto"``, the exact solver takes up to this many latent values (rows times causes).
 EXACT_UP_TO = 640

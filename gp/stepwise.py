@@ -1,26 +1,31 @@
-"""The search run from Python, so that it shows progress, can be interrupted and resumes."""
+"""The search run from Python in compiled steps, so that it shows progress and can resume."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 from tqdm import tqdm
 
-from gp.search import Loops, Search, Vector
-from riskrace.checkpoint import checkpoint
-from riskrace.progress import progress_bar
+from gp.model.hyperparameters import Vector
+from gp.solver.search import Loops, Search
+from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.progress import progress_bar
 
 
 class _Stepwise(Loops):
-    def __init__(self, bar: tqdm, identity: tuple[Any, ...]) -> None:
-        self.bar, self.identity = bar, identity
+    def __init__(self, bar: tqdm) -> None:
+        self.bar = bar
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return eqx.filter_jit(function)(*arguments)
 
     def until_done(self, step: Callable[[Search], Search], search: Search) -> Search:
-        saved = checkpoint("the search for hyperparameters", self.identity, search)
-        search = saved.load(search) or search
+        saved = checkpoint("the search for hyperparameters")
+        search = saved.load(search, lambda one: not one.done) or search
         try:
             while not search.done:
                 search = step(search)
@@ -37,7 +42,7 @@ class _Stepwise(Loops):
 
 
 @contextmanager
-def stepwise(*identity: Any) -> Iterator[Loops]:
-    """Loops for one fit. `identity` holds all that its result depends on."""
+def stepwise() -> Iterator[Loops]:
+    """Loops for one fit."""
     with progress_bar(None, "step", "optimising") as bar:
-        yield _Stepwise(bar, identity)
+        yield _Stepwise(bar)

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from gp.frame import Frame
-from gp.kernels import Kernel
-from gp.linear import LinearPosterior
-from gp.posterior import Posterior
-from gp.warp import Warp
+from gp.model.frame import Frame
+from gp.model.kernels import Kernel
+from gp.model.posterior import Posterior
+from gp.model.warp import Warp
+from gp.solver.linear import LinearPosterior
 
 _PARTS = {"frame": Frame, "warp": Warp, "kernel": Kernel}
 

@@ -1,64 +1,51 @@
 """The Weibull proportional-hazards baseline as a scikit-learn estimator."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from gp import sizes
-from gp.base import LatentTimeEstimator
-from gp.fitting import Outcome
-from gp.hyperparameters import LEAST_NOISE
-from gp.laws import Extreme
-from gp.linear import LinearPosterior, fit_linear
-from gp.search import Loops
+from gp.latent import LatentTimeEstimator
+from gp.model.hyperparameters import LEAST_NOISE
+from gp.model.laws import Extreme
+from gp.solver.fitting import FitInfo
+from gp.solver.linear import LinearPosterior, fit_linear
+from gp.solver.search import Loops
 from gp.storage import from_arrays
 from riskrace.cohort import Cohort, bucket
-from riskrace.data.outcomes import Outcomes
 from riskrace.notices import notify
 from riskrace.posterior import Parameter
-
-if TYPE_CHECKING:
-    from riskrace.report import Section
 
 #: A standardised coefficient with a larger standard error than this has not been estimated at all.
 _UNBOUNDED = 20.0
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class WeibullHazards(LatentTimeEstimator):
     """Weibull proportional hazards for each cause, by maximum likelihood.
 
-    Estimates are plug-in values, and bands come from the normal approximation about them. The parameters are
-    those of `gp.GPSurvival`, but `standardise` is off, so that covariates enter as they stand.
+    Estimates are plug-in values, and bands come from the normal approximation about them. `standardise` is
+    off, so that covariates enter as they stand.
+
+    Examples
+    --------
+    >>> from riskrace.data import load_dataset
+    >>> X, y = load_dataset("melanoma")
+    >>> model = WeibullHazards().fit(X[["ulcer"]], y)
+    >>> model.summary()["name"][1]
+    'log_hazard_ratio[1, ulcer=present]'
     """
 
+    title = "Weibull proportional hazards"
     _law = Extreme
 
-    def __init__(
-        self,
-        *,
-        inference: str = "laplace",
-        max_steps: int = 1000,
-        draws: int = 400,
-        censored: Any = 0,
-        causes: Any = None,
-        standardise: bool = False,
-        device: str = "auto",
-        precision: str = "float64",
-        random_state: int = 0,
-    ) -> None:
-        self.inference, self.max_steps, self.draws = inference, max_steps, draws
-        self.censored, self.causes, self.standardise = censored, causes, standardise
-        self.device, self.precision, self.random_state = device, precision, random_state
+    max_steps: int = 1000
+    standardise: bool = False
 
-    @property
-    def title(self) -> str:
-        """The model's name in words."""
-        return "Weibull proportional hazards"
-
-    def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[LinearPosterior, Outcome]:
+    def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[LinearPosterior, FitInfo]:
         sizes.COLUMNS.check(cohort.design.shape[1], "For a Weibull regression, this table")
         sizes.COEFFICIENTS.check(cohort.n_causes * (2 + cohort.design.shape[1]), "This Weibull regression")
         return fit_linear(key, cohort.padded(bucket(cohort.n_rows)), self.max_steps, self.draws, loops)
@@ -108,8 +95,3 @@ class WeibullHazards(LatentTimeEstimator):
         yield described(f"intercept[{cause}]", origin + intercept @ estimate, intercept)
         for feature, slope in zip(features, slopes, strict=True):
             yield described(f"log_time_ratio[{cause}, {feature.name}]", slope @ estimate, slope)
-
-    def _report_sections(self, X: pd.DataFrame, outcomes: Outcomes) -> "list[Section]":
-        from gp.reporting import weibull_section
-
-        return [weibull_section(self.causes_, self.encoder_.features, self.summary())]

@@ -1,29 +1,25 @@
 """Mixture hazards as a scikit-learn estimator."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
 
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from hcrm.kernels import KERNELS
-from hcrm.posterior import Draw
-from hcrm.prediction import expected_curves, measure_curves
-from hcrm.priors import Priors, priors_of
-from hcrm.schedule import MOST_CAPACITY, Plan, sample, sample_pure
+from hcrm.gibbs.schedule import MOST_CAPACITY, Plan, sample, sample_pure
+from hcrm.model.curves import Draw, expected_curves, measure_curves
+from hcrm.model.kernels import KERNELS
+from hcrm.model.priors import Priors
+from hcrm.priors import priors_of
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.curves import Curves
-from riskrace.data.outcomes import Outcomes
-from riskrace.errors import FitError, check_choice, check_flag, check_integer
+from riskrace.data.limits import Limit
+from riskrace.errors import check_choice, check_flag, check_integer
 from riskrace.estimator import SurvivalEstimator
-from riskrace.limits import Limit
+from riskrace.estimator.model import require_finite
 from riskrace.notices import notify
 from riskrace.posterior import Fit, Parameter, Replicate
-
-if TYPE_CHECKING:
-    from riskrace.report import Section
 
 EVENTS = Limit(100_000, "events for model=hcrm", "Fit a sample of the rows, or use model=wdr inference=map.")
 COEFFICIENTS = Limit(
@@ -36,7 +32,11 @@ _FLOAT32_EVENTS = 20_000
 #: The power of the time unit in each kernel parameter's own unit.
 _TIME_POWERS = {"decay": -1, "height": -1, "bandwidth": 1}
 
+_measure_curves = jax.jit(measure_curves, static_argnames="kernel")
+_expected_curves = jax.jit(expected_curves, static_argnames="kernel")
 
+
+@dataclass(kw_only=True, repr=False, eq=False)
 class MixtureHazards(SurvivalEstimator):
     """Cause-specific hazards that are kernel mixtures over random measures, with proportional effects.
 
@@ -62,65 +62,34 @@ class MixtureHazards(SurvivalEstimator):
         covariates. Bands always come from the drawn measures.
     capacity : int, optional
         The room for latent locations at the start. A fit makes more when it runs out.
-    inference : {"gibbs"}
     warmup, draws, chains, thin : int
         Each chain runs ``warmup + draws * thin`` sweeps and keeps `draws` of them.
-    censored : label
-        The value of ``event`` that means censored.
-    causes : sequence of labels, optional
-        The causes and their order. By default, those in the data, sorted.
-    standardise : bool
-        Scale covariates and time inside the model, as the default priors expect. Results are always on the
-        user's scale.
-    device : {"auto", "cpu", "gpu", "tpu"}
-    precision : {"float32", "float64"}
-    random_state : int
-        The same seed gives the same result.
+
+    Examples
+    --------
+    >>> from riskrace.data import load_dataset
+    >>> X, y = load_dataset("melanoma")
+    >>> model = MixtureHazards().fit(X, y)
+    >>> model.predict_cumulative_incidence(X.head(), times=[1, 5]).shape
+    (5, 3, 2)
     """
 
     outcome_kinds = frozenset({"delayed_entry", "time_varying", "unknown_cause"})
     inferences = ("gibbs",)
 
-    def __init__(
-        self,
-        *,
-        kernel: str = "ornstein_uhlenbeck",
-        measure: str = "generalised_gamma",
-        hierarchical: bool = True,
-        coefficients: str = "per_cause",
-        priors: str | Mapping[str, float] = "default",
-        estimate: str = "auto",
-        capacity: int | None = None,
-        inference: str = "gibbs",
-        warmup: int = 500,
-        draws: int = 250,
-        chains: int = 4,
-        thin: int = 4,
-        censored: Any = 0,
-        causes: Any = None,
-        standardise: bool = True,
-        device: str = "auto",
-        precision: str = "float32",
-        random_state: int = 0,
-    ) -> None:
-        self.kernel = kernel
-        self.measure = measure
-        self.hierarchical = hierarchical
-        self.coefficients = coefficients
-        self.priors = priors
-        self.estimate = estimate
-        self.capacity = capacity
-        self.inference = inference
-        self.warmup = warmup
-        self.draws = draws
-        self.chains = chains
-        self.thin = thin
-        self.censored = censored
-        self.causes = causes
-        self.standardise = standardise
-        self.device = device
-        self.precision = precision
-        self.random_state = random_state
+    kernel: str = "ornstein_uhlenbeck"
+    measure: str = "generalised_gamma"
+    hierarchical: bool = True
+    coefficients: str = "per_cause"
+    priors: str | Mapping[str, float] = "default"
+    estimate: str = "auto"
+    capacity: int | None = None
+    inference: str = "gibbs"
+    warmup: int = 500
+    draws: int = 250
+    chains: int = 4
+    thin: int = 4
+    precision: str = "float32"
 
     @property
     def title(self) -> str:
@@ -164,18 +133,12 @@ class MixtureHazards(SurvivalEstimator):
             )
         plan = self._plan(cohort)
         draws, edges, capacity = sample(key, cohort, self._priors(), plan)
-        if not all(np.isfinite(part).all() for part in draws):
-            raise FitError(
-                f"{self.title} reached values that are not finite. "
-                "Try model.standardise=true, model.priors=default or precision=float64."
-            )
+        require_finite(self, *draws)
         info = {"sweeps": plan.warmup + plan.draws * plan.thin, "capacity": capacity}
         arrays = {**draws._asdict(), "edges": edges}
         return Fit(arrays, draws=plan.chains * plan.draws, chains=plan.chains, info=info)
 
     def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
-        self._validate_settings()
-        self._check_kinds(cohort.kinds)
         priors = self._priors()
         draws, edges, ok = sample_pure(key, cohort, priors, self._plan(cohort))
         point = None
@@ -190,7 +153,7 @@ class MixtureHazards(SurvivalEstimator):
         return Draw._make(self.fit_.arrays[name][chosen] for name in Draw._fields)
 
     def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        return measure_curves(
+        return _measure_curves(
             self._draws(draws), self.fit_.arrays["edges"], design, times, kernel=self.kernel
         )
 
@@ -202,7 +165,7 @@ class MixtureHazards(SurvivalEstimator):
         draws, edges = jax.device_put((self._draws(), self.fit_.arrays["edges"]))
         rows, which = np.unique(design, axis=0, return_inverse=True)
         means = [
-            expected_curves(draws, edges, self._priors(), row, times, kernel=self.kernel) for row in rows
+            _expected_curves(draws, edges, self._priors(), row, times, kernel=self.kernel) for row in rows
         ]
         return Curves(*(np.stack(parts)[which.ravel()][None] for parts in zip(*means, strict=True)))
 
@@ -231,8 +194,3 @@ class MixtureHazards(SurvivalEstimator):
             },
         }
         return [*parameters, *(Parameter(name, draws, monitored=False) for name, draws in latent.items())]
-
-    def _report_sections(self, X: pd.DataFrame, outcomes: Outcomes) -> "list[Section]":
-        from hcrm.reporting import report_sections
-
-        return report_sections(self, outcomes)

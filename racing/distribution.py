@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 from numpyro import distributions
 from numpyro.distributions import constraints
 
-from racing.collapsed import LARGEST_SHAPE
-from racing.intervals import Race
-from racing.model import SHAPES, Racing, race_log_likelihood
-from racing.priors import Priors
+from racing.model.intervals import Race
+from racing.model.likelihood import SHAPES, Racing, race_log_likelihood
+from racing.priors import LARGEST_SHAPE, Priors
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.data.outcomes import validate_outcomes
 from riskrace.errors import InputError, check_choice
+from riskrace.numerics import inverse_softplus
 
 __all__ = ["RacingOutcome", "observations", "racing_prior"]
 
@@ -35,6 +35,12 @@ class RacingOutcome(distributions.Distribution):
         log r, a and x'beta. The leading axes are the batch, usually the rows of the data.
     entry : array that broadcasts to the batch, optional
         When each row starts to be at risk. By default, at 0.
+
+    Examples
+    --------
+    >>> lomax = RacingOutcome(log_weights=jnp.zeros((1, 1)), shapes=1.0, log_scales=0.0)
+    >>> round(lomax.log_prob(np.array([1.0, 1.0, 1])).item(), 3)  # the density is 1 / (1 + t)^2
+    -1.386
     """
 
     arg_constraints = {
@@ -84,7 +90,7 @@ class RacingOutcome(distributions.Distribution):
         batch = (*sample_shape, *self.batch_shape)
         race, entry = self._by_row(batch)
         growth = jax.random.exponential(key, race.log_scales.shape) * jnp.exp(-race.log_weights)
-        log_exposure = growth + jnp.log(-jnp.expm1(-growth)) - race.log_scales
+        log_exposure = inverse_softplus(growth) - race.log_scales
         log_times = (jnp.logaddexp(race.shapes * jnp.log(entry)[None, None], log_exposure) / race.shapes).min(
             1
         )

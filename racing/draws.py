@@ -1,83 +1,58 @@
-"""The curves that follow from draws of a racing model, however they were made."""
+"""The draws that a fitted racing model stores, however they were made, and their curves."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from racing.model import Racing
-from racing.prediction import curves, host_curves
-from racing.summaries import alignment, expected_events, log_hazard_ratios
+from racing.model.curves import curves, host_curves
+from racing.model.likelihood import Racing
 from riskrace.cohort import Cohort
-from riskrace.curves import Curves, is_sketch
-from riskrace.devices import local_devices
+from riskrace.curves import Curves
 from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.blocks import is_sketch
+from riskrace.numerics import padded_range
 
-_RACING_ARRAYS = ("log_weights", "coefficients", "shapes")
+RACING_ARRAYS = ("log_weights", "coefficients", "shapes")
 
 
-class RacingCurves(SurvivalEstimator):
-    """The stored draws of `racing.DelegateRacing`, and their curves."""
+_STORED_FIELDS = ("design", "entry", "time", "upper", "cause", "subject")
+_jitted_curves = jax.jit(curves, static_argnames="lanes")
 
-    _remembers_entry = True
 
-    def _posterior_arrays(
-        self, racing: Racing, events: np.ndarray | None, log_likelihood: np.ndarray, cohort: Cohort
-    ) -> dict[str, np.ndarray]:
-        """The arrays of a `Fit`, from draws along the first axis. Without chains, the first is the mode.
+def stored_rows(model: SurvivalEstimator, draws: np.ndarray | None) -> np.ndarray:
+    """Where the arrays hold these draws, or the mode."""
+    return (
+        np.zeros(1, int) if draws is None else draws + (len(model.fit_.arrays["shapes"]) - model.fit_.draws)
+    )
 
-        `events` counts each sub-risk's wins. If it is None, they are the wins expected in `cohort`.
-        """
-        racing = jax.tree.map(np.asarray, racing)
-        events = expected_events(racing, cohort) if events is None else events
-        places = (*np.indices(events.shape)[:2], alignment(racing, events))
-        arrays = {name: getattr(racing, name)[places] for name in _RACING_ARRAYS}
-        n_exact = cohort.n_exact
-        arrays["events"] = events[places]
-        arrays["log_likelihood"] = log_likelihood.astype(np.float64) - n_exact * np.log(self.time_scale_)
-        arrays["log_hazard_ratios"] = log_hazard_ratios(racing, cohort, self.encoder_.features)
-        return arrays
 
-    @property
-    def _has_point_curves(self) -> bool:
-        return not self.fit_.chains
+def stored_racing(model: SurvivalEstimator, rows: Any = slice(None)) -> Racing:
+    """Some rows of the stored parameters."""
+    return Racing(*(model.fit_.arrays[name][rows] for name in RACING_ARRAYS))
 
-    @property
-    def _compiles_curves(self) -> bool:
-        return local_devices(self.device)[0].platform != "cpu"
 
-    def _stored_rows(self, draws: np.ndarray | None) -> np.ndarray:
-        """Where the arrays hold these draws, or the mode."""
-        return (
-            np.zeros(1, int) if draws is None else draws + (len(self.fit_.arrays["shapes"]) - self.fit_.draws)
-        )
+def race_curves(
+    model: SurvivalEstimator, racing: Racing, design: np.ndarray, times: np.ndarray, *late: np.ndarray
+) -> Curves:
+    """`racing.model.curves.curves` on this model's device."""
+    if not model._compiles_curves:
+        return host_curves(racing, design, times, *late, rough=is_sketch())
+    rows = padded_range(0, 1 << (len(design) - 1).bit_length(), len(design))
+    own = times if times.ndim == 1 else times[rows]
+    padded = _jitted_curves(racing, design[rows], own, *(part[rows] for part in late), lanes=None)
+    return Curves(*(np.asarray(part)[:, : len(design)] for part in padded))
 
-    def _racing(self, rows: Any = slice(None)) -> Racing:
-        return Racing(*(self.fit_.arrays[name][rows] for name in _RACING_ARRAYS))
 
-    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        return self._race(self._racing(self._stored_rows(draws)), design, times)
+def training_arrays(cohort: Cohort) -> dict[str, np.ndarray]:
+    """What a `Fit` must hold for `training_cohort`."""
+    return {f"training_{name}": np.asarray(getattr(cohort, name)) for name in _STORED_FIELDS}
 
-    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
-        return self._race(self._racing(self._stored_rows(None)), design, times)
 
-    def _period_curves(
-        self,
-        design: np.ndarray,
-        entry: np.ndarray,
-        start: np.ndarray,
-        times: np.ndarray,
-        draws: np.ndarray | None,
-    ) -> Curves:
-        """Each period draws fresh rates at its entry, as in the likelihood."""
-        late = (entry, start) if (start > entry).any() else (entry,) if entry.any() else ()
-        return self._race(self._racing(self._stored_rows(draws)), design, times, *late)
-
-    def _race(self, racing: Racing, design: np.ndarray, times: np.ndarray, *late: np.ndarray) -> Curves:
-        """`racing.prediction.curves` on this model's device."""
-        if not self._compiles_curves:
-            return host_curves(racing, design, times, *late, rough=is_sketch())
-        rows = np.minimum(np.arange(1 << (len(design) - 1).bit_length()), len(design) - 1)
-        own = times if times.ndim == 1 else times[rows]
-        padded = curves(racing, design[rows], own, *(part[rows] for part in late), lanes=None)
-        return Curves(*(np.asarray(part)[:, : len(design)] for part in padded))
+def training_cohort(model: SurvivalEstimator) -> Cohort:
+    """The rows that a model was fitted to, if it kept them."""
+    rows: Any = {name: model.fit_.arrays[f"training_{name}"] for name in _STORED_FIELDS}
+    cohort = Cohort(**rows, weight=np.ones_like(rows["time"]), n_causes=len(model.causes_))  # type: ignore[arg-type]
+    masks = {"delayed_entry": cohort.entry, "interval": cohort.hidden, "unknown_cause": cohort.cause < 0}
+    return replace(cohort, kinds=frozenset(kind for kind, mask in masks.items() if mask.any()))

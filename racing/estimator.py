@@ -1,31 +1,60 @@
 """Delegate racing as a scikit-learn estimator."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from racing.incomplete import RacingOutcomes
-from racing.model import SHAPES
-from racing.prediction import curves
+from racing.draws import (
+    RACING_ARRAYS,
+    race_curves,
+    stored_racing,
+    stored_rows,
+    training_arrays,
+    training_cohort,
+)
+from racing.gibbs.schedule import sample, sample_chain
+from racing.gibbs.sweep import Sweep
+from racing.imputation import imputed_table
+from racing.map.fitting import batches_of, find_mode
+from racing.model.curves import curves
+from racing.model.likelihood import SHAPES, Racing
+from racing.model.pointwise import expected_events, subject_log_likelihood
 from racing.priors import priors_of
-from racing.schedule import Samples, sample, sample_chain
-from riskrace.cohort import Cohort
-from riskrace.errors import FitError, InputError, check_choice, check_flag, check_integer, check_number
+from racing.settings import RacingSettings
+from racing.subrisks import tables
+from racing.subrisks.alignment import alignment
+from racing.subrisks.hazards import log_hazard_ratios
+from riskrace.cohort import OUTCOME_KINDS, Cohort
+from riskrace.curves import Curves
+from riskrace.data.outcomes import Outcomes
+from riskrace.errors import InputError, check_choice, check_flag, check_number
+from riskrace.estimator.model import computing, design_of, require_finite
+from riskrace.estimator.survival import SurvivalEstimator
 from riskrace.notices import notify
-from riskrace.posterior import Fit, Replicate
-from riskrace.sampling.variates import POLYA_GAMMA_METHODS
+from riskrace.numerics import merge_chains
+from riskrace.optimise.settings import Settings
+from riskrace.posterior import Fit, Parameter, Replicate
+from riskrace.runtime.devices import local_devices
+from riskrace.streaming.batches import Batches
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: A trajectory of NUTS goes as far as many sweeps of Gibbs.
 _LENGTHS = {"gibbs": {"warmup": 1000, "thin": 8}, "nuts": {"warmup": 400, "thin": 1}}
 #: The share of divergent trajectories beyond which a fit does not count as converged.
 _MOST_DIVERGENT = 0.01
+#: About how many rows with a known time cost as much as one whose event time is hidden.
+_QUADRATURE_COST = 300
 
 
-class DelegateRacing(RacingOutcomes):
+@dataclass(kw_only=True, repr=False, eq=False)
+class DelegateRacing(RacingSettings, SurvivalEstimator):
     """Competing risks in which each cause is itself a race among sub-risks.
 
     A sub-risk is a gamma mixture of Weibull laws whose time is sped up or slowed down by the covariates. The
@@ -37,97 +66,34 @@ class DelegateRacing(RacingOutcomes):
         The most sub-risks that a cause may have (K). With 1 the model is plain Weibull or Lomax racing.
     shape : {"per_subrisk", "per_cause", "shared", "fixed"}
         Who shares a Weibull shape (a). ``shared`` is the WDR paper's model, and ``fixed`` at 1 is LDR.
-    priors : {"default", "paper"} or dict
-        ``paper`` takes the papers' vague priors, which they use with ``standardise=False``. A dict changes
-        some numbers of the default `racing.priors.Priors`.
     inference : {"gibbs", "nuts", "map"}
-    warmup, draws, chains, thin : int
-        Each chain runs ``warmup + draws * thin`` sweeps and keeps `draws` of them. By default `warmup` is
-        1000 and `thin` 8 for Gibbs, and they are 400 and 1 for NUTS.
-    prune : bool
-        Drop, during warm-up, the sub-risks that win no events. NUTS keeps all.
-    polya_gamma : {"inverse_gaussian", "gamma_sum"}
-        The approximate Pólya-Gamma sampler. ``gamma_sum`` is the papers', and slower.
+        By default Gibbs has a `warmup` of 1000 and a `thin` of 8, and NUTS has 400 and 1.
     acceptance : float
         The acceptance rate at which NUTS aims. A higher one gives shorter steps and fewer divergences.
-    gradient, proposal, particles, batch_size, learning_rate, max_steps, restarts, select, laplace
-        Settings of ``inference="map"``. See `racing.map_fit.RacingMap`.
     keep_rows : bool
         Keep the encoded training rows after MCMC, in saved files too. `to_arviz` needs them for the
         pointwise log-likelihood, and nothing else does.
-    censored : label
-        The value of ``event`` that means censored.
-    causes : sequence of labels, optional
-        The causes and their order. By default, those in the data, sorted.
-    standardise : bool
-        Scale covariates and time inside the model, as the default priors expect. Results are always on the
-        user's scale.
-    device : {"auto", "cpu", "gpu", "tpu"}
-    precision : {"float32", "float64"}
-    random_state : int
-        The same seed gives the same result.
+
+    Notes
+    -----
+    `racing.settings.RacingSettings` and `riskrace.estimator.SurvivalEstimator` have the other arguments.
+
+    Examples
+    --------
+    >>> from riskrace.data import load_dataset
+    >>> X, y = load_dataset("melanoma")
+    >>> model = DelegateRacing().fit(X, y)
+    >>> list(model.predict_curves(X.head(), times=[1, 5]))
+    ['row', 'cause', 'time', 'cif', 'lower', 'upper']
     """
 
     inferences = ("gibbs", "nuts", "map")
+    outcome_kinds = frozenset(OUTCOME_KINDS)
+    _remembers_entry = True
 
-    def __init__(
-        self,
-        *,
-        max_subrisks: int = 5,
-        shape: str = "per_subrisk",
-        priors: str | Mapping[str, float] = "default",
-        inference: str = "gibbs",
-        warmup: int | None = None,
-        draws: int = 250,
-        chains: int = 4,
-        thin: int | None = None,
-        prune: bool = True,
-        polya_gamma: str = "inverse_gaussian",
-        acceptance: float = 0.9,
-        gradient: str = "exact",
-        proposal: str = "conditional",
-        particles: int = 10,
-        batch_size: int | None = None,
-        learning_rate: float | None = None,
-        max_steps: int | None = None,
-        restarts: int | None = None,
-        select: str = "auto",
-        laplace: bool = False,
-        keep_rows: bool = True,
-        censored: Any = 0,
-        causes: Any = None,
-        standardise: bool = True,
-        device: str = "auto",
-        precision: str = "float32",
-        random_state: int = 0,
-    ) -> None:
-        self.max_subrisks = max_subrisks
-        self.shape = shape
-        self.priors = priors
-        self.inference = inference
-        self.warmup = warmup
-        self.draws = draws
-        self.chains = chains
-        self.thin = thin
-        self.prune = prune
-        self.polya_gamma = polya_gamma
-        self.acceptance = acceptance
-        self.gradient = gradient
-        self.proposal = proposal
-        self.particles = particles
-        self.batch_size = batch_size
-        self.learning_rate = learning_rate
-        self.max_steps = max_steps
-        self.restarts = restarts
-        self.select = select
-        self.laplace = laplace
-        self.keep_rows = keep_rows
-        self.censored = censored
-        self.causes = causes
-        self.standardise = standardise
-        self.device = device
-        self.precision = precision
-        self.random_state = random_state
+    shape: str = "per_subrisk"
+    acceptance: float = 0.9
+    keep_rows: bool = True
 
     @property
     def title(self) -> str:
@@ -135,75 +101,165 @@ class DelegateRacing(RacingOutcomes):
         law = "Lomax" if self.shape == "fixed" else "Weibull"
         return f"{law} racing" if self.max_subrisks == 1 else f"{law} delegate racing"
 
+    def impute_outcomes(
+        self, X: Any, y: Any, level: float = 0.95, *, max_draws: int | None = 200
+    ) -> pd.DataFrame:
+        """The posterior of each cause and each event time that `y` leaves unknown.
+
+        Parameters
+        ----------
+        X, y
+            As for `fit`, and usually the same data.
+        level : float
+            The probability inside the interval of a time.
+        max_draws : int or None
+            Use at most this many posterior draws, evenly spaced. None takes all.
+
+        Returns
+        -------
+        DataFrame
+            One line for each event of unknown cause, unknown time or censored to an interval, and each cause
+            that it may have. ``row`` counts the rows of `y` from 0, and ``probability`` is that of the
+            ``cause``. Given that cause, ``time`` is the median time of the event, between ``lower`` and
+            ``upper``. A time that was seen fills all three.
+        """
+        return imputed_table(self, X, y, level, max_draws)
+
+    def subrisk_summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The sub-risks that the data establish, on the user's scale.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``cause``, ``subrisk`` (from 1, the busiest first), ``quantity``, ``feature``, ``mean``,
+            ``sd``, ``lower`` and ``upper``. The quantities are the ``share`` of the cause's events, the
+            ``weight``, the ``shape``, the ``intercept`` and a ``coefficient`` for each feature.
+        """
+        return tables.summary(self, level)
+
+    def subrisk_probabilities(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        time: float | None = None,
+        level: float = 0.95,
+        max_draws: int | None = None,
+    ) -> pd.DataFrame:
+        """For each subject, the probability that each sub-risk is the one that strikes. They sum to one.
+
+        Parameters
+        ----------
+        y : as for `fit`, optional
+            What is known of the outcomes. For a censored subject it is the event that is still to come.
+        time : float, optional
+            Without `y`, take the event to have come by this time. By default it may come at any time.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``row`` (or ``id``), ``cause``, ``subrisk``, ``probability``, ``lower`` and ``upper``.
+        """
+        return tables.probabilities(self, X, y, time, level, max_draws)
+
+    def subrisk_representatives(self, X: Any, y: Any, *, max_draws: int | None = None) -> pd.DataFrame:
+        """The mean covariates of the subjects with an event, weighted by the chance of each sub-risk.
+
+        Returns
+        -------
+        DataFrame
+            A row for each cause and sub-risk, and a column for each feature. A category has its share, and a
+            covariate that is modelled on the log scale its geometric mean.
+        """
+        with computing(self):
+            (frame, outcomes), subrisks = self._outcomes(X, y), tables.model_subrisks(self)
+            _, rows, chances = tables.events_won(self, subrisks, design_of(self, frame), outcomes, max_draws)
+        return tables.representatives(self, subrisks, rows, chances)
+
+    def plot_subrisks(self, X: Any, y: Any) -> "Figure":
+        """The report's Isomap picture of the subjects with an event and the sub-risks' representatives."""
+        from racing.subrisks.plots import Subjects  # matplotlib is slow to import
+
+        with computing(self):
+            frame, outcomes = self._outcomes(X, y)
+            if not self.encoder_.features:
+                raise InputError(
+                    "The model has no covariates, so there is nothing to set its subjects apart."
+                )
+            return Subjects(self, design_of(self, frame), outcomes).figure()
+
+    # Settings.
+
     def _check_settings(self) -> None:
-        check_integer("model.max_subrisks", self.max_subrisks, 1, 100)
+        super()._check_settings()
         check_choice("model.shape", self.shape, (*SHAPES, "fixed"))
-        for name, least in {"warmup": 0, "draws": 1, "chains": 1, "thin": 1}.items():
-            if getattr(self, name) is not None or name not in _LENGTHS["gibbs"]:
-                check_integer(f"inference.{name}", getattr(self, name), least)
         check_number("inference.acceptance", self.acceptance, below=1)
         check_flag("model.keep_rows", self.keep_rows)
-        check_flag("inference.prune", self.prune)
-        check_choice("inference.polya_gamma", self.polya_gamma, POLYA_GAMMA_METHODS)
         if priors_of(self.priors).separate_precisions and self.inference == "nuts":
             raise InputError(
                 "The papers' priors are too vague for NUTS. Use model.priors=default, or inference=gibbs."
             )
-        self._check_map_settings()
 
     def _settings(self) -> dict[str, Any]:
-        settings = super()._settings()
-        if self.inference == "map":
-            return {**settings, **self._map_settings()}
-        lengths = _LENGTHS[self.inference]
+        settings, lengths = super()._settings(), _LENGTHS.get(self.inference, {})
         return settings | {name: value for name, value in lengths.items() if settings[name] is None}
 
-    def _sampler_settings(self) -> dict[str, Any]:
-        settings = self._settings()
-        own = ("acceptance",) if self.inference == "nuts" else ("polya_gamma", "prune")
-        names = ("max_subrisks", "shape", "warmup", "draws", "thin", *own)
-        return {"priors": priors_of(self.priors), **{name: settings[name] for name in names}}
+    def _optimiser_settings(self, n_rows: int, sample: Cohort) -> Settings:
+        hidden = np.asarray(jax.device_get(sample).hidden).mean()
+        return Settings.of(self, n_rows, 1 + _QUADRATURE_COST * hidden)
 
-    def _fit_and_draw(
-        self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array, entry: Array | None = None
-    ) -> Replicate:
-        """Each chain prunes on its own here, and rows are not merged."""
-        if self.inference != "gibbs":
-            raise InputError(f"{self.title} takes part in a study with inference=gibbs only.")
-        settings = self._sampler_settings()
-        draws = jax.vmap(lambda key: sample_chain(key, cohort, **settings))(
-            jax.random.split(key, self.chains)
-        )
-        racing = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), draws.racing)
-        result = curves(racing, design, times, entry)
-        return Replicate(
-            result, None, jnp.isfinite(draws.log_likelihood).all() & jnp.isfinite(result.cif).all()
-        )
+    # Fitting.
+
+    def _cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
+        """Each row draws fresh gamma rates, so a row that was split for no reason is joined again."""
+        return super()._cohort(frame, outcomes).merged()[0]
 
     def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
+        priors = priors_of(self.priors)
         if self.inference == "map":
-            return self._fit_map(cohort, key)
-        samples = self._sample(cohort, key)
-        racing, events, log_likelihood = jax.tree.map(
-            lambda leaf: leaf.reshape(self.chains * self.draws, *leaf.shape[2:]),
-            (samples.racing, samples.events, samples.log_likelihood),
+            with batches_of(self, cohort) as batches:
+                return self._fit_batches(batches, cohort.n_exact)
+        if self.inference == "gibbs":
+            samples = sample(key, cohort, priors, Sweep(self.shape, self.polya_gamma), self._schedule())
+        else:
+            from racing.nuts import sample_nuts  # blackjax is slow to import
+
+            samples = sample_nuts(key, cohort, priors, self.shape, self.acceptance, self._schedule())
+        racing, events, log_likelihood = merge_chains(
+            (samples.racing, samples.events, samples.log_likelihood)
         )
-        if not np.isfinite(log_likelihood).all():
-            raise FitError(
-                f"{self.title} reached values that are not finite. "
-                "Try model.standardise=true, model.priors=default or precision=float64."
-            )
+        require_finite(self, log_likelihood)
         arrays = self._posterior_arrays(racing, events, log_likelihood, cohort)
-        if self.keep_rows:
-            arrays |= self._training_arrays(cohort)
+        arrays |= training_arrays(cohort) if self.keep_rows else {}
         return Fit(arrays, draws=len(events), chains=self.chains, info=samples.info)
 
-    def _sample(self, cohort: Cohort, key: PRNGKeyArray) -> Samples:
-        if self.inference == "gibbs":
-            return sample(key, cohort, chains=self.chains, **self._sampler_settings())
-        from racing.nuts import sample_nuts  # blackjax is slow to import
+    def _fit_batches(self, batches: Batches, n_exact: int) -> Fit:
+        """Fit rows that need not be in memory, `n_exact` of which are events at a known time."""
+        mode = find_mode(self, batches, priors_of(self.priors), self.shape)
+        totals = np.full(len(mode.racing.shapes), np.nan)  # known at the mode only
+        events = expected_events(jax.tree.map(lambda leaf: leaf[:1], mode.racing), batches.sample)
+        arrays = self._posterior_arrays(
+            mode.racing, np.repeat(events, len(totals), axis=0), totals, batches.sample
+        )
+        arrays["log_likelihood"][0] = mode.log_likelihood - n_exact * np.log(self.time_scale_)
+        return mode.fit(arrays)
 
-        return sample_nuts(key, cohort, chains=self.chains, **self._sampler_settings())
+    def _posterior_arrays(
+        self, racing: Racing, events: np.ndarray, log_likelihood: np.ndarray, cohort: Cohort
+    ) -> dict[str, np.ndarray]:
+        """The arrays of a `Fit`, from draws along the first axis. Without chains, the first is the mode.
+
+        `events` counts each sub-risk's wins.
+        """
+        racing = jax.tree.map(np.asarray, racing)
+        places = (*np.indices(events.shape)[:2], alignment(racing, events))
+        arrays = {name: getattr(racing, name)[places] for name in RACING_ARRAYS}
+        arrays["events"] = events[places]
+        arrays["log_likelihood"] = log_likelihood.astype(np.float64) - cohort.n_exact * np.log(
+            self.time_scale_
+        )
+        arrays["log_hazard_ratios"] = log_hazard_ratios(racing, cohort, self.encoder_.features)
+        return arrays
 
     def _finish(self, fit: Fit, design: np.ndarray) -> None:
         super()._finish(fit, design)
@@ -215,3 +271,54 @@ class DelegateRacing(RacingOutcomes):
         notify("divergences", f"{message} the posterior. {remedy}", divergences)
         if divergences > _MOST_DIVERGENT * fit.draws:
             self.diagnostics_.update(converged=False, remedy=self.diagnostics_["remedy"] or remedy)
+
+    def _fit_and_draw(
+        self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array, entry: Array | None = None
+    ) -> Replicate:
+        """Each chain prunes on its own here, and rows are not merged."""
+        if self.inference != "gibbs":
+            raise InputError(f"{self.title} takes part in a study with inference=gibbs only.")
+        settings = priors_of(self.priors), Sweep(self.shape, self.polya_gamma), self._schedule()
+        draws = jax.vmap(lambda key: sample_chain(key, cohort, *settings))(jax.random.split(key, self.chains))
+        result = curves(merge_chains(draws.racing), design, times, entry)
+        return Replicate(
+            result, None, jnp.isfinite(draws.log_likelihood).all() & jnp.isfinite(result.cif).all()
+        )
+
+    # What follows from the draws.
+
+    @property
+    def _has_point_curves(self) -> bool:
+        return not self.fit_.chains
+
+    @property
+    def _compiles_curves(self) -> bool:
+        return local_devices(self.device)[0].platform != "cpu"
+
+    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
+        return race_curves(self, stored_racing(self, stored_rows(self, draws)), design, times)
+
+    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
+        return race_curves(self, stored_racing(self, stored_rows(self, None)), design, times)
+
+    def _period_curves(
+        self,
+        design: np.ndarray,
+        entry: np.ndarray,
+        start: np.ndarray,
+        times: np.ndarray,
+        draws: np.ndarray | None,
+    ) -> Curves:
+        """Each period draws fresh rates at its entry, as in the likelihood."""
+        late = (entry, start) if (start > entry).any() else (entry,) if entry.any() else ()
+        return race_curves(self, stored_racing(self, stored_rows(self, draws)), design, times, *late)
+
+    def _parameters(self) -> list[Parameter]:
+        return tables.parameters(self, self.shape)
+
+    def _arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
+        groups = super()._arviz_groups()
+        if "training_time" not in self.fit_.arrays:
+            return groups
+        pointwise = subject_log_likelihood(stored_racing(self), training_cohort(self), self.time_scale_)
+        return groups | {"log_likelihood": {"outcome": pointwise}}

@@ -1,68 +1,96 @@
-"""The Gibbs update of the event times that the data hide. An unknown cause is drawn with the winner."""
+"""The posterior of the causes and the times that the data leave unknown."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
 
-from racing.exposure import Period
-from racing.model import delayed_entry, race_of, seen_log_likelihood
-from racing.state import Data, State
-from riskrace.cohort import Cohort
-from riskrace.sampling.philox import uniforms
+from racing.draws import stored_racing, stored_rows
+from racing.model.intervals import Race, invert, window_panels
+from racing.model.likelihood import Racing, race_of, window_of, winner_probabilities
+from riskrace.cohort import UNKNOWN_CAUSE, Cohort
+from riskrace.errors import check_number
+from riskrace.estimator.model import chosen_draws, computing
+from riskrace.estimator.survival import SurvivalEstimator
+from riskrace.runtime.progress import progress_bar
 
-_SLICE_WIDTH = 5.0
-_SLICE_TRIES = 5
-#: A wait stays within a factor of exp(11,000) of its anchor, where float32 can still tell its density.
-_FARTHEST = 10.0
-
-
-def slice_times(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Data]:
-    """Slice-sample each hidden time, with the winner summed out. Returns the data as if those had been seen.
-
-    The variable is the inverse hyperbolic sine of the log wait after the window opens, about an anchor. One
-    bracket then suits a narrow interval, and also an unknown time under a hazard that dies away.
-    """
-    hidden, old = data.hidden, state.waits
-    assert hidden is not None and old is not None
-    cohort = hidden.cohort
-    race = race_of(state.racing, cohort.design)
-
-    def log_density(waits: Array) -> Array:
-        period = _period(cohort, hidden.anchors + jnp.sinh(waits))
-        return seen_log_likelihood(race, period, cohort) + jnp.sinh(waits) + jnp.log(jnp.cosh(waits))
-
-    [uniform] = uniforms(key, (3 + _SLICE_TRIES, len(old)), 1, old.dtype)
-    latest = jnp.minimum(jnp.arcsinh(jnp.log(cohort.upper - cohort.time) - hidden.anchors), _FARTHEST)
-    low = jnp.maximum(old - _SLICE_WIDTH * uniform[-1], -_FARTHEST)
-    high = jnp.minimum(old + _SLICE_WIDTH * (1 - uniform[-1]), latest)
-
-    # Turn 0 measures the height of the slice, so that the density is compiled once.
-    def shrink(number: Array, carry: tuple) -> tuple:
-        waits, height, low, high = carry
-        first = number == 0
-        trial = jnp.where(first, old, low + (high - low) * uniform[number])
-        density = log_density(trial)
-        found = density > height
-        height = jnp.where(first, density + jnp.log(uniform[-2]), jnp.where(found, jnp.inf, height))
-        low, high = jnp.where(trial < old, trial, low), jnp.where(trial > old, trial, high)
-        return jnp.where(found, trial, waits), height, low, high
-
-    waits = jax.lax.fori_loop(0, 1 + _SLICE_TRIES, shrink, (old, jnp.full_like(old, jnp.inf), low, high))[0]
-    return replace(state, waits=waits), completed(data, hidden.anchors + jnp.sinh(waits))
+_BLOCK_ROWS = 64
 
 
-def completed(data: Data, log_waits: Array) -> Data:
-    """The data as if each hidden event had been seen, this long after its row's `time`."""
-    hidden = data.hidden
-    assert hidden is not None
-    drawn = _period(hidden.cohort, log_waits)
-    period = jax.tree.map(lambda old, new: old.at[hidden.rows].set(new, mode="drop"), data.period, drawn)
-    return replace(data, period=period)
+def imputed_table(
+    model: SurvivalEstimator, X: Any, y: Any, level: float, max_draws: int | None
+) -> pd.DataFrame:
+    """A line for each event with an unknown part, and each cause that it may have."""
+    check_number("level", level, below=1)
+    with computing(model):
+        frame, outcomes = model._outcomes(X, y)
+        cohort, kept = jax.device_get(SurvivalEstimator._cohort(model, frame, outcomes).merged())
+        unknown = np.flatnonzero(cohort.hidden | (cohort.cause == UNKNOWN_CAUSE))
+        draws = chosen_draws(model, max_draws)
+        racing = stored_racing(model, stored_rows(model, draws if len(draws) else None))
+        levels = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
+        probabilities, times = unknown_outcomes(racing, cohort.take(unknown), levels)
+    rows = np.flatnonzero(outcomes.used)[kept[unknown]]
+    known = outcomes.cause[rows, None]
+    event, cause = np.nonzero((known == UNKNOWN_CAUSE) | (known == np.arange(1, len(model.causes_) + 1)))
+    row = rows[event]
+    times = np.clip(times[event, cause].T * model.time_scale_, outcomes.time[row], outcomes.upper[row])
+    table = {
+        "row": row,
+        "cause": pd.Index(model.causes_)[cause],
+        "probability": probabilities[event, cause],
+    }
+    return pd.DataFrame(table | dict(zip(("time", "lower", "upper"), times, strict=True)))
 
 
-def _period(cohort: Cohort, log_waits: Array) -> Period:
-    survived = Period.between(delayed_entry(cohort), cohort.time).span
-    log_time, span = Period.after(cohort.time, log_waits)
-    return Period(log_time, None if survived is None or span is None else survived + span)
+def unknown_outcomes(
+    draws: Racing, cohort: Cohort, levels: np.ndarray
+) -> tuple[Float[np.ndarray, "rows causes"], Float[np.ndarray, "rows causes levels"]]:
+    """For rows that end in an event: the probability of each cause, and quantiles of the time given it."""
+    host = jax.device_get(cohort)
+    probabilities = np.empty((host.n_rows, host.n_causes))
+    times = np.tile(np.float64(host.time)[:, None, None], (1, host.n_causes, len(levels)))  # type: ignore[index]
+    seen = replace(host, kinds=host.kinds - {"interval", "unknown_time"})
+    with progress_bar(host.n_rows, "row", "imputing") as bar:
+        for hidden in (False, True):
+            chosen = np.flatnonzero(host.hidden == hidden)
+            for first in range(0, len(chosen), _BLOCK_ROWS):
+                rows = chosen[first : first + _BLOCK_ROWS]
+                block, count = np.resize(rows, _BLOCK_ROWS), len(rows)
+                if hidden:
+                    shares, log_waits = jax.device_get(_hidden_outcomes(draws, host.take(block), levels))
+                    with np.errstate(over="ignore"):
+                        times[rows] += np.exp(log_waits[:count].astype(np.float64))
+                else:
+                    shares = np.asarray(_seen_causes(draws, seen.take(block)))
+                probabilities[rows] = shares[:count]
+                bar.update(count)
+    return probabilities / probabilities.sum(axis=1, keepdims=True), times
+
+
+@jax.jit
+def _seen_causes(draws: Racing, cohort: Cohort) -> Float[Array, "rows causes"]:
+    return jax.lax.map(lambda racing: winner_probabilities(racing, cohort).sum(1), draws).mean(0).T
+
+
+@jax.jit
+def _hidden_outcomes(draws: Racing, cohort: Cohort, levels: Array) -> tuple[Array, Array]:
+    """One row at a time, with the draws in the place of rows. Quantiles are those of the mixture of draws."""
+
+    def of_row(number: Array) -> tuple[Array, Array]:
+        race = jax.vmap(race_of, (0, None), -1)(draws, cohort.design[number][None])
+        copies = cohort.take(jnp.full(len(draws.shapes), number))
+        panels = window_panels(*window_of(Race(*(part[:, :, 0] for part in race)), copies))
+        shares = panels.masses.sum(1).mean(1)
+        low, high = (jnp.full_like(shares, end) for end in (panels.log_waits.min(), panels.log_waits.max()))
+
+        def quantile(level: Array) -> Array:
+            return invert(lambda wait: panels.distribution(wait[:, None]).mean(1), level * shares, low, high)
+
+        return shares, jax.vmap(quantile, out_axes=1)(levels)
+
+    return jax.lax.map(of_row, jnp.arange(cohort.n_rows))

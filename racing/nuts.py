@@ -25,15 +25,15 @@ from numpyro import distributions
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from racing.distribution import racing_prior
-from racing.exposure import softplus
-from racing.imputation import completed
-from racing.model import Racing, log_likelihood
-from racing.pointwise import expected_events, total_log_likelihood
+from racing.gibbs.hidden_times import completed
+from racing.gibbs.schedule import Samples, Schedule
+from racing.gibbs.state import Data, Hidden, prepare, room_for_hidden
+from racing.model.likelihood import Racing, log_likelihood
+from racing.model.pointwise import expected_events, total_log_likelihood
 from racing.priors import Priors
-from racing.schedule import Samples
-from racing.state import Data, Hidden, prepare, room_for_hidden
 from riskrace.cohort import Cohort, bucket
-from riskrace.sampling.chains import expect_sweeps, run_chains
+from riskrace.numerics import select_tree, softplus
+from riskrace.sampling.chains import expect_sweeps, keep_info, run_chains
 
 _FIRST_STEP = 0.05
 #: The stages of warm-up: the step size adapts; the mass matrix does too; a window ends; warm-up ends.
@@ -123,33 +123,23 @@ class Nuts(eqx.Module):
 
 
 def sample_nuts(
-    key: PRNGKeyArray,
-    cohort: Cohort,
-    priors: Priors,
-    *,
-    max_subrisks: int,
-    shape: str,
-    acceptance: float,
-    warmup: int,
-    draws: int,
-    chains: int,
-    thin: int,
+    key: PRNGKeyArray, cohort: Cohort, priors: Priors, shape: str, acceptance: float, schedule: Schedule
 ) -> Samples:
     """Run chains of ``warmup + draws * thin`` trajectories. `events` are expected numbers of wins."""
+    max_subrisks, _, warmup, draws, thin, chains = schedule
     kernel, hidden = Nuts(max_subrisks, shape), room_for_hidden(cohort)
     cohort = cohort.padded(bucket(cohort.n_rows))
     target = Target(
         _prepare(cohort, priors, max_subrisks, hidden), float(acceptance), jnp.asarray(_stages(warmup))
     )
     keys, states = _start(kernel, key, target, chains)
-    run = partial(run_chains, kernel, keys, data=target, keep=_keep_record)
-    sweeps = warmup + draws * thin
-    with expect_sweeps(sweeps):
+    run = partial(run_chains, kernel, keys, data=target, keep=keep_info)
+    with expect_sweeps(schedule.sweeps):
         states, _ = run(states, name="warm-up", draws=1, thin=warmup)
         _, kept = run(states, name="sampling", draws=draws, thin=thin)
     info = {
         "subrisks": [max_subrisks] * cohort.n_causes,
-        "sweeps": sweeps,
+        "sweeps": schedule.sweeps,
         "divergences": int(kept.divergent.sum()),
         "gradients_per_draw": float(kept.gradients.mean()),
     }
@@ -192,18 +182,11 @@ def _adapted(chain: Chain, target: Target, acceptance: Array) -> Chain:
     _, learn_mass, close_window = mass_matrix_adaptation(True)
     stage = target.stages[jnp.minimum(chain.steps, len(target.stages) - 1)]
 
-    def choose(condition: Array, new: Any, old: Any) -> Any:
-        return jax.tree.map(partial(jnp.where, condition), new, old)
-
-    step_size = choose(stage != _FIXED, learn_step(chain.step_size, acceptance), chain.step_size)
-    step_size = choose((stage == _WINDOW_END) | (stage == _LAST), restart(settled(step_size)), step_size)
-    mass = choose(
+    step_size = select_tree(stage != _FIXED, learn_step(chain.step_size, acceptance), chain.step_size)
+    step_size = select_tree((stage == _WINDOW_END) | (stage == _LAST), restart(settled(step_size)), step_size)
+    mass = select_tree(
         (stage == _SLOW) | (stage == _WINDOW_END), learn_mass(chain.mass, chain.point.position), chain.mass
     )
     return Chain(
-        chain.point, step_size, choose(stage == _WINDOW_END, close_window(mass), mass), chain.steps + 1
+        chain.point, step_size, select_tree(stage == _WINDOW_END, close_window(mass), mass), chain.steps + 1
     )
-
-
-def _keep_record(chain: Chain, record: Record) -> Record:
-    return record

@@ -10,6 +10,9 @@ from jaxtyping import ScalarLike
 
 from riskrace.errors import InputError, check_choice, check_number
 
+#: The prior of the shape is cut off below 1 / LARGEST_SHAPE and above LARGEST_SHAPE.
+LARGEST_SHAPE = 64.0
+
 
 class Priors(eqx.Module):
     """Hyperparameters. The numbers are traced, so changing one causes no compilation.
@@ -34,6 +37,11 @@ class Priors(eqx.Module):
     With `separate_precisions`, which is static, every coefficient has a precision of its own, as in the
     papers: ``coefficient[j, k, v] ~ Normal(0, 1 / precision[j, k, v])``, the intercept included, and the
     spread is 1.
+
+    Examples
+    --------
+    >>> Priors(intercept_sd=3.0).shape_median
+    1.2
     """
 
     intercept_mean: ScalarLike = 0.0

@@ -9,16 +9,20 @@ from typing import TYPE_CHECKING, Any
 
 from riskrace.errors import FitError, InputError
 from riskrace.notices import Notice
+from riskrace.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from riskrace.runner import run
-    from riskrace.storage import load
+    from riskrace.estimator.storage import load
     from riskrace.tasks.result import Result
+    from riskrace.tasks.runner import run
 
-__version__ = "0.1.0"
 __all__ = ["FitError", "InputError", "Notice", "Result", "load", "run"]
 
-_LAZY = {"Result": "riskrace.tasks.result", "load": "riskrace.storage", "run": "riskrace.runner"}
+_LAZY = {
+    "Result": "riskrace.tasks.result",
+    "load": "riskrace.estimator.storage",
+    "run": "riskrace.tasks.runner",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,9 +8,9 @@ from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
-from riskrace import __version__
 from riskrace.errors import FitError, InputError, suggest
 from riskrace.notices import collect_notices
+from riskrace.version import __version__
 
 HELP = """\
 riskrace: Bayesian survival analysis with competing risks
@@ -70,8 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run_aloud(config: dict[str, Any]) -> None:
     """Run a resolved config, with a progress bar, and say how it went."""
-    from riskrace.progress import show_progress
-    from riskrace.runner import run_resolved
+    from riskrace.runtime.progress import show_progress
+    from riskrace.tasks.runner import run_resolved
 
     with collect_notices() as notices, show_progress(True) if config["progress"] is None else nullcontext():
         result = run_resolved(config)
@@ -113,13 +113,13 @@ def _dispatch(arguments: argparse.Namespace) -> None:
     if arguments.help or arguments.version:
         print(HELP if arguments.help else f"riskrace {__version__}\n", end="")
         return
-    from riskrace.config import resolve, to_yaml
+    from riskrace.config.resolving import resolve, to_yaml
 
     _cache_compilations()
     if arguments.multirun and not arguments.cfg:
-        from riskrace.sweep import run_sweep
+        from riskrace.tasks.sweep import run_sweep
 
-        run_sweep(arguments.overrides, arguments.config, arguments.config_dir)
+        run_sweep(run_aloud, arguments.overrides, arguments.config, arguments.config_dir)
         return
     config = resolve([arguments.config, *arguments.overrides], arguments.config_dir)
     if arguments.cfg:

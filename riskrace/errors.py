@@ -8,11 +8,31 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A file, table or setting that cannot be used. The message says what to change."""
+    """A file, table or setting that cannot be used. The message says what to change.
+
+    Examples
+    --------
+    >>> from riskrace.data import read_table
+    >>> try:
+    ...     read_table("absent.csv")
+    ... except InputError as error:
+    ...     print("absent.csv" in str(error))
+    True
+    """
 
 
 class FitError(RuntimeError):
-    """A fit that failed on valid input. The message says what to try."""
+    """A fit that failed on valid input. The message says what to try.
+
+    Examples
+    --------
+    >>> from gp import WeibullHazards
+    >>> y = {"time": [1, 2, 3, 4], "event": [1, 0, 1, 1]}
+    >>> try:
+    ...     model = WeibullHazards(precision="float32").fit(None, y)
+    ... except FitError:
+    ...     model = WeibullHazards(precision="float64").fit(None, y)
+    """
 
 
 def suggest(name: object, options: Iterable[object]) -> str:

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from riskrace.context import setting
+
 
 class Notice(UserWarning):
     """Something the user should know about a result. From Python it also arrives as a warning.
@@ -17,6 +19,13 @@ class Notice(UserWarning):
         The notice in plain words.
     count : int or None
         How many rows or cells it concerns.
+
+    Examples
+    --------
+    >>> from riskrace.baselines import AalenJohansen
+    >>> model = AalenJohansen().fit(None, {"time": [1, 2, 3], "event": [1, 1, 1]})
+    >>> [type(notice).__name__ for notice in model.notices_]
+    ['Notice']
     """
 
     def __init__(self, code: str, message: str, count: int | None = None) -> None:
@@ -48,11 +57,8 @@ def notify(code: str, message: str, count: int | None = None) -> None:
 def collect_notices(*, forward: bool = False) -> Iterator[list[Notice]]:
     """Gather the notices of a block in a list. With `forward`, also pass them on once the block succeeds."""
     collected: list[Notice] = []
-    token = _collected.set(collected)
-    try:
+    with setting(_collected, collected):
         yield collected
-    finally:
-        _collected.reset(token)
     if forward:
         for notice in collected:
             notify(notice.code, notice.message, notice.count)

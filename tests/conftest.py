@@ -41,7 +41,7 @@ def public_data():
 @pytest.fixture
 def toy(monkeypatch, tmp_path):
     """Settings that choose the toy model, with its class registered and a scratch working folder."""
-    from riskrace import storage
+    from riskrace.estimator import storage
 
     target = "tests.toy.Exponential"
     import_module("tests.toy")

@@ -1,18 +1,36 @@
 """The manual's examples run, its commands are understood, and its links lead somewhere."""
 
+import doctest
+import pkgutil
 import re
 import shlex
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
-from riskrace.base import Model
 from riskrace.cli import _parse
-from riskrace.config import resolve
-from riskrace.models import group_options
+from riskrace.config.resolving import resolve
+from riskrace.estimator import model as shared
+from riskrace.runtime.packaged import group_options
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MODULES = [
+    *("riskrace", "riskrace.baselines", "riskrace.data", "riskrace.data.simulated", "riskrace.estimator"),
+    *(
+        "riskrace.metrics",
+        "riskrace.sampling",
+        "riskrace.study",
+        "racing",
+        "racing.distribution",
+        "gp",
+        "hcrm",
+    ),
+    *("racing.functional", "gp.functional", "hcrm.functional"),
+]
+#: These are in the reference for the sake of the estimators that extend them.
+BASES = ("SurvivalEstimator", "RacingSettings", "LatentTimeEstimator")
 SHORT = {"warmup": 40, "draws": 20, "thin": 1}
 
 
@@ -31,17 +49,17 @@ def pages(wanted):
 
 @pytest.fixture
 def short_chains(monkeypatch):
-    validate = Model._validate_settings
+    validate = shared.validate_settings
 
     def shorten(model):
         model.set_params(**{name: length for name, length in SHORT.items() if "warmup" in vars(model)})
         validate(model)
 
-    monkeypatch.setattr(Model, "_validate_settings", shorten)
+    monkeypatch.setattr(shared, "validate_settings", shorten)
 
 
 @pytest.mark.filterwarnings("ignore::riskrace.Notice")
-@pages(lambda page: blocks(page, "python"))
+@pages(lambda page: blocks(page, "python") and page.name != "functional.md")  # test_functional runs that one
 def test_the_examples_run(page, short_chains, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
@@ -68,9 +86,32 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings]
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+def test_the_index_and_the_site_list_every_page():
+    for listing in (ROOT / "docs" / "index.md", ROOT / "mkdocs.yml"):
+        names = [page.relative_to(ROOT / "docs").as_posix() for page in PAGES[1:] if page != listing]
+        assert [name for name in names if name not in listing.read_text(encoding="utf-8")] == []
+
+
+PUBLIC = re.findall(r"^::: (\S+)", "".join(page.read_text(encoding="utf-8") for page in PAGES), re.M)
+CLASSES = [found for found in map(pkgutil.resolve_name, PUBLIC) if isinstance(found, type)]
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_the_reference_has_every_public_name(module):
+    shown, found = list(map(pkgutil.resolve_name, PUBLIC)), import_module(module)
+    assert [name for name in found.__all__ if getattr(found, name) not in shown] == []
+
+
+@pytest.mark.filterwarnings("ignore::riskrace.Notice")
+@pytest.mark.parametrize(
+    "public", [one for one in CLASSES if one.__name__ not in BASES], ids=lambda one: one.__name__
+)
+def test_each_public_class_has_an_example_that_runs(public, short_chains, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {**vars(import_module(public.__module__))}
+    example = doctest.DocTestParser().get_doctest(public.__doc__, names, public.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
 
 
 def test_every_config_key_is_documented():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import as_text, group_spellings, holds_dates, label_key, recode, spellings
 from riskrace.data.columns import listing, place
 from riskrace.data.events import notify_spellings

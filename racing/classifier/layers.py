@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from racing.subrisks import Subrisk
+from racing.subrisks.pooling import Subrisk
 
 Design = Float[np.ndarray, "rows features"]
 

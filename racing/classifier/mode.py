@@ -10,16 +10,16 @@ from jax.scipy.special import gammaln
 from jaxtyping import Float, PRNGKeyArray
 
 from racing.classifier.model import draw_log_times, log_likelihood, of_own_class
-from racing.classifier.prediction import spread
 from racing.classifier.summaries import memberships
 from racing.map.problem import RacingProblem
 from racing.map.score import score_surrogate
-from racing.model import Racing, Rows, log_scales
+from racing.model.likelihood import Racing, Rows, log_scales
 from racing.priors import Priors
 from riskrace.cohort import Cohort
+from riskrace.numerics import evenly_spaced
+from riskrace.optimise.problem import Point
 from riskrace.sampling.philox import shifted
 from riskrace.sampling.variates import log_gamma
-from riskrace.scaling.problem import Point
 
 _PROBE_ROWS = 1024
 #: A large step for a standardised coefficient. Those of a sharp boundary are in the tens.
@@ -32,8 +32,10 @@ class ClassifierProblem(RacingProblem):
     """Lomax delegate racing for rows from `racing.classifier.model.labelled`."""
 
     @classmethod
-    def of(cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, **gradient: Any) -> Self:
-        problem = super().of(sample, priors, max_subrisks, shape, **gradient)
+    def of(
+        cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, xp: Any = np, **gradient: Any
+    ) -> Self:
+        problem = super().of(sample, priors, max_subrisks, shape, xp, **gradient)
         return replace(problem, log_time_spread=_COEFFICIENT_UNIT)
 
     def start(self, random: np.random.Generator, sample: Cohort) -> Point:
@@ -54,7 +56,7 @@ class ClassifierProblem(RacingProblem):
     def _wins(self, point: Point, sample: Cohort, cause: int) -> Float[np.ndarray, "subrisks events"]:
         design, classes = np.asarray(sample.design), np.asarray(sample.cause)
         rows = np.flatnonzero(classes == cause + 1)
-        rows = rows[spread(len(rows), _PROBE_ROWS)] if len(rows) else np.zeros(1, int)
+        rows = rows[evenly_spaced(len(rows), _PROBE_ROWS)] if len(rows) else np.zeros(1, int)
         racing = jax.tree.map(lambda leaf: leaf[None], self.racing(point, np))
         found = memberships(racing, design[rows], np.full(len(rows), cause + 1), on_cpu=False)
         return np.concatenate([shares[0] for _, shares in found]).T

@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from racing.exposure import softplus
-from racing.model import BySubrisk, BySubriskAndRow, Design, Racing, Rows, log_scales
+from racing.model.likelihood import BySubrisk, BySubriskAndRow, Design, Racing, Rows, log_scales
 from riskrace.cohort import Cohort
+from riskrace.numerics import inverse_softplus, softplus
 from riskrace.sampling.philox import shifted, uniforms
 from riskrace.sampling.variates import categorical
 
@@ -120,7 +120,7 @@ def total(weights: BySubrisk, values: BySubriskAndRow) -> Rows:
 def log_odds_reaching(hazard: float, log_weights: BySubrisk) -> BySubrisk:
     """The log-odds at which each subtype's cumulative hazard is `hazard`: vast if it has no weight."""
     growth = jnp.exp(jnp.clip(jnp.log(hazard) - log_weights, -60, 30))
-    return growth + jnp.log(-jnp.expm1(-growth))
+    return inverse_softplus(growth)
 
 
 def _rule(log_weights: BySubrisk, predictors: BySubriskAndRow) -> _Rule:

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from racing.classifier.model import LEAST_PROBABILITY, draw_probabilities
-from racing.model import Racing
-from racing.summaries import take
-from riskrace.progress import progress_bar
+from racing.model.likelihood import Racing, take
+from riskrace.numerics import padded_range
+from riskrace.runtime.progress import progress_bar
 
 _BLOCK_VALUES = 1 << 23
 _FEW_ROWS, _MANY_ROWS = 64, 512
@@ -27,13 +27,12 @@ def blocks(draws: Racing, design: np.ndarray, on_cpu: bool) -> Iterator[tuple[sl
     together = n_draws == 1 or not on_cpu
     size = n_draws if together else _CPU_DRAWS
     batches = [
-        jax.device_put(take(draws, np.minimum(np.arange(first, first + size), n_draws - 1)))
-        for first in range(0, n_draws, size)
+        jax.device_put(take(draws, padded_range(first, size, n_draws))) for first in range(0, n_draws, size)
     ]
     with progress_bar(n_rows, "row", "predicting") as bar:
         for top in range(0, n_rows, height):
             count = min(height, n_rows - top)
-            rows = jax.device_put(design[np.minimum(np.arange(top, top + height), n_rows - 1)])
+            rows = jax.device_put(design[padded_range(top, height, n_rows)])
             parts = [draw_probabilities(batch, rows, together=together) for batch in batches]
             yield slice(top, top + count), np.moveaxis(np.concatenate(parts)[:n_draws, ..., :count], -1, 1)
             bar.update(count)
@@ -48,9 +47,3 @@ def by_class(chances: Chances) -> Float[np.ndarray, "draws rows classes"]:
     """The probabilities of the classes: never 0, and with a sum of one to double precision."""
     totals = chances.sum(-1, dtype=np.float64) + LEAST_PROBABILITY
     return totals / totals.sum(-1, keepdims=True)
-
-
-def spread(total: int, most: int) -> np.ndarray:
-    """At most `most` of the numbers below `total`, evenly spaced."""
-    count = min(total, most)
-    return np.arange(count) * total // max(count, 1)

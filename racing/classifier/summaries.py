@@ -9,11 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from racing.classifier.model import LEAST_PROBABILITY
-from racing.classifier.prediction import all_at_once, blocks, by_class, spread
-from racing.model import Racing
-from racing.subrisks import Subrisk
-from racing.summaries import alignment, event_shares, take
+from racing.classifier.prediction import all_at_once, blocks, by_class
+from racing.model.likelihood import Racing, take
+from racing.subrisks.alignment import alignment, event_shares
+from racing.subrisks.pooling import Subrisk
 from riskrace.data.encoding import Feature
+from riskrace.numerics import evenly_spaced
 
 Events = Float[np.ndarray, "draws classes subtypes"]
 
@@ -78,8 +79,12 @@ def component_centres(
     """The mean of each class's rows, counted by their probability of belonging to each component."""
     n_draws, n_classes, n_subtypes = racing.shapes.shape
     members = [np.flatnonzero(classes == code) for code in range(1, n_classes + 1)]
-    chosen = np.concatenate([rows[spread(len(rows), _CENTRE_ROWS)] for rows in members])
-    design, classes, some = design[chosen], classes[chosen], take(racing, spread(n_draws, _CENTRE_DRAWS))
+    chosen = np.concatenate([rows[evenly_spaced(len(rows), _CENTRE_ROWS)] for rows in members])
+    design, classes, some = (
+        design[chosen],
+        classes[chosen],
+        take(racing, evenly_spaced(n_draws, _CENTRE_DRAWS)),
+    )
     shares = np.concatenate([part.mean(0) for _, part in memberships(some, design, classes, on_cpu)])
     centres = np.zeros((n_classes, n_subtypes, design.shape[1]))
     for place in range(n_classes):
@@ -92,7 +97,7 @@ def probability_traces(
     racing: Racing, design: np.ndarray, classes: np.ndarray, labels: Sequence[Any], on_cpu: bool
 ) -> dict[str, np.ndarray]:
     """Identifiable quantities by draw: the fit to a spread of rows, and the most doubtful among them."""
-    rows = np.argsort(classes, kind="stable")[spread(len(classes), _JUDGED_ROWS)]
+    rows = np.argsort(classes, kind="stable")[evenly_spaced(len(classes), _JUDGED_ROWS)]
     own = by_class(all_at_once(racing, design[rows], on_cpu))[:, np.arange(len(rows)), classes[rows] - 1]
     traces = {f"log likelihood of {len(rows)} rows": np.log(own).sum(axis=1)}
     for number, row in enumerate(np.argsort(np.abs(own.mean(0) - 0.5), kind="stable")[:_EXAMPLES], 1):

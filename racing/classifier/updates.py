@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from racing.classifier.model import LEAST_PROBABILITY, log_joint, log_odds_reaching, of_own_class, total
-from racing.conjugate import DAMPING
-from racing.model import BySubrisk, BySubriskAndRow, Rows
-from racing.state import Allocation, Data, Normal, State, diagonal, times, whitener
+from racing.gibbs.conjugate import DAMPING
+from racing.gibbs.state import Allocation, Data, Normal, State
+from racing.model.likelihood import BySubrisk, BySubriskAndRow, Rows
+from riskrace.numerics import diagonal, select_tree, whitener
+from riskrace.sampling.hamiltonian import leapfrog
 from riskrace.sampling.philox import uniforms
 from riskrace.sampling.variates import categorical, to_normal
 
@@ -23,7 +25,7 @@ _STRETCH = 0.4
 
 
 class Chain(State):
-    """A racing state, each row's log time, and the tuning of `glide_coefficients`.
+    """A racing state, each row's log time, and the tuning of `hmc_coefficients_and_times`.
 
     `tuning` counts the sweeps for which `log_inertia` will still adapt.
     """
@@ -70,7 +72,7 @@ def allocate_rows(key: PRNGKeyArray, state: Chain, data: Data) -> Allocation:
     return Allocation(wins, data.total(wins))
 
 
-def glide_coefficients(key: PRNGKeyArray, state: Chain, data: Data, prior: Normal) -> Chain:
+def hmc_coefficients_and_times(key: PRNGKeyArray, state: Chain, data: Data, prior: Normal) -> Chain:
     """A Hamiltonian trajectory for all coefficients, along which each row's time keeps pace with them.
 
     Given the times, every row pins the coefficients, though only the rows near a boundary say anything about
@@ -88,24 +90,19 @@ def glide_coefficients(key: PRNGKeyArray, state: Chain, data: Data, prior: Norma
     inertia = jnp.exp(state.log_inertia) * jax.nn.sigmoid(racing.log_weights / 2)
     whiten = whitener(inertia[..., None, None] * scatter + diagonal(prior.precision))
 
-    def leap(carry: tuple[Array, Array, Rows], number: Array) -> tuple[tuple[Array, Array, Rows], tuple]:
-        position, momentum, lags = carry
+    lags = state.log_times - _typical_times(racing.log_weights, data.predict(old))[0]
+
+    def evaluate(position: Array) -> tuple[Array, Rows]:
         predictors = data.predict(position)
         typical, influence = _typical_times(racing.log_weights, predictors)
-        lags = jnp.where(number == 0, state.log_times - typical, lags)
-        log_odds = predictors + (typical + lags)[None, None]
-        pull = _pull(racing.log_weights, log_odds, cohort.cause)
+        pull = _pull(racing.log_weights, predictors + (typical + lags)[None, None], cohort.cause)
         pull -= influence * total(jnp.ones_like(racing.shapes), pull)[None, None]
         score = data.project(pull * cohort.weight[None, None]) - prior.precision * (position - prior.mean)
-        momentum += jnp.where(number % _LEAPFROG_STEPS == 0, 0.5, 1) * step * times(whiten, score)
-        return (position + step * times(whiten.mT, momentum), momentum, lags), (position, typical + lags)
+        return score, typical + lags
 
-    first, numbers = (old, noise, state.log_times), jnp.arange(_LEAPFROG_STEPS + 1)
-    (_, momentum, _), (positions, log_times) = jax.lax.scan(leap, first, numbers)
-    new = replace(state, racing=replace(racing, coefficients=positions[-1]), log_times=log_times[-1])
-    gain = (prior.log_density(positions[-1]) - prior.log_density(old)).sum() + (
-        noise**2 - momentum**2
-    ).sum() / 2
+    proposal, log_times, lost = leapfrog(evaluate, old, noise, whiten, step, _LEAPFROG_STEPS)
+    new = replace(state, racing=replace(racing, coefficients=proposal), log_times=log_times[-1])
+    gain = (prior.log_density(proposal) - prior.log_density(old)).sum() + lost.sum()
     state, chance = _metropolis(uniform[1], state, new, gain, data)
     log_inertia = state.log_inertia + jnp.minimum(state.tuning / 300, 0.5) * (_ACCEPTANCE - chance)
     return replace(state, log_inertia=jnp.clip(log_inertia, -3, 25), tuning=jnp.maximum(state.tuning - 1, 0))
@@ -115,7 +112,7 @@ def stretch_coefficients(key: PRNGKeyArray, state: Chain, data: Data) -> Chain:
     """Propose to multiply all coefficients, and the scales of the slopes' prior, by one factor.
 
     That moves no boundary, but changes how sharp they all are, which separable classes leave to the prior.
-    The common slopes are integrated out, and the times keep their lags as in `glide_coefficients`.
+    The common slopes are integrated out, and the times keep their lags as in `hmc_coefficients_and_times`.
     """
     racing, priors = state.racing, data.priors
     [uniform] = uniforms(key, (2,), 1, state.log_times.dtype)
@@ -165,4 +162,4 @@ def _metropolis(uniform: Array, old: Chain, new: Chain, gain: Array, data: Data)
         for one in (old, new)
     )
     chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain + (after - before) @ data.cohort.weight, 0)))
-    return jax.tree.map(lambda one, other: jnp.where(uniform < chance, one, other), new, old), chance
+    return select_tree(uniform < chance, new, old), chance

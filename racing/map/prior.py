@@ -7,7 +7,7 @@ are integrated out. The spread of the slopes and the mass of the weights stay at
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from racing.model import BySubrisk
+from racing.model.likelihood import BySubrisk
 from racing.priors import Priors
 
 Active = Bool[Array, "causes subrisks"]

@@ -7,6 +7,7 @@ The optimiser moves in coordinates in which a sub-risk is an accelerated failure
 with z the standardised design. A steeper sub-risk then keeps its place in time, and no unit matters.
 """
 
+import math
 from typing import Any, Self
 
 import equinox as eqx
@@ -18,14 +19,15 @@ from scipy.special import softmax
 
 from racing.map.prior import log_coefficient_prior, log_shape_prior, log_weight_prior
 from racing.map.score import score_surrogate
-from racing.model import Racing, Rows, log_likelihood, log_subrisk_hazards
-from racing.priors import Priors
+from racing.model.likelihood import Racing, Rows, log_likelihood, log_subrisk_hazards
+from racing.priors import LARGEST_SHAPE, Priors
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
-from riskrace.scaling.problem import Point, Problem
+from riskrace.numerics import softplus
+from riskrace.optimise.problem import Point, Problem
 
 #: The log weight of a dropped sub-risk while gradients are taken, which -inf would spoil.
 _ABSENT = -1e4
-_LARGEST_LOG_SHAPE = float(np.log(64))
+_LARGEST_LOG_SHAPE = float(np.log(LARGEST_SHAPE))
 _PROBE_EVENTS = 1024
 #: A sub-risk is idle if it wins less than this share of its cause's events.
 _IDLE_SHARE = 0.005
@@ -41,26 +43,30 @@ class RacingProblem(Problem):
     priors: Priors
     centres: Float[np.ndarray, " features"]
     spreads: Float[np.ndarray, " features"]
-    log_time_centre: float
-    log_time_spread: float
+    log_time_centre: Any
+    log_time_spread: Any
     size: tuple[int, int] = eqx.field(static=True)
     shape: str = eqx.field(static=True)
     proposal: str | None = eqx.field(static=True, default=None)
     particles: int = eqx.field(static=True, default=10)
 
     @classmethod
-    def of(cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, **gradient: Any) -> Self:
-        """The problem whose coordinates suit a sample of the rows."""
-        design = np.asarray(sample.design, np.float64)
-        times, timed = _typical_times(sample), np.isfinite(np.asarray(sample.upper))
-        logs = np.log(times[timed] if timed.any() else times)
-        spread = 1.0 if shape == "fixed" or len(logs) < 10 else float(np.clip(logs.std(), 0.1, 3))
-        spreads = design.std(axis=0)
+    def of(
+        cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, xp: Any = np, **gradient: Any
+    ) -> Self:
+        """The problem whose coordinates suit a sample of the rows. `xp` is `jax.numpy` under a trace."""
+        design, used = xp.asarray(sample.design, float), xp.asarray(sample.weight) > 0
+        timed = used & xp.isfinite(xp.asarray(sample.upper))
+        logs, timed = xp.log(_typical_times(sample, xp)), xp.where(timed.any(), timed, used)
+        spread = xp.where(
+            (timed.sum() < 10) | (shape == "fixed"), 1.0, xp.clip(logs.std(where=timed), 0.1, 3)
+        )
+        spreads = design.std(axis=0, where=used[:, None])
         if not priors.separate_precisions:  # or the slope of a rare category would take huge steps
-            spreads = np.maximum(spreads, np.minimum(np.ptp(design, axis=0) / 4, 1))
-        spreads = np.where(spreads > 1e-6 * np.abs(design).max(axis=0), spreads, 1)
-        size = (sample.n_causes, max_subrisks)
-        return cls(priors, design.mean(axis=0), spreads, float(logs.mean()), spread, size, shape, **gradient)
+            spreads = xp.maximum(spreads, xp.minimum(xp.ptp(design, axis=0) / 4, 1))
+        spreads = xp.where(spreads > 1e-6 * abs(design).max(axis=0), spreads, 1)
+        centres, size = design.mean(axis=0, where=used[:, None]), (sample.n_causes, max_subrisks)
+        return cls(priors, centres, spreads, logs.mean(where=timed), spread, size, shape, **gradient)
 
     def row_log_likelihood(self, racing: Racing, cohort: Cohort) -> Rows:
         """The log-likelihood of each row."""
@@ -103,20 +109,25 @@ class RacingProblem(Problem):
         )
 
     def start(self, random: np.random.Generator, sample: Cohort) -> Point:
-        """Each sub-risk leans towards a random row, with the weight that gives it its part of the events."""
-        (causes, subrisks), design = self.size, np.asarray(sample.design)
-        towards = (design[random.integers(len(design), size=self.size)] - self.centres) / self.spreads
-        slopes = 0.7 * towards / np.maximum(np.linalg.norm(towards, axis=-1, keepdims=True), 1)
-        intercepts = 0.5 * random.standard_normal((*self.size, 1))
-        logs = (np.log(_typical_times(sample)[:, None]) - self.log_time_centre) / self.log_time_spread
-        exposure = np.logaddexp(0, logs).sum()
-        events = np.bincount(np.maximum(np.asarray(sample.cause), 0), minlength=causes + 1)[1:] + 0.5
-        log_totals = np.log(events / exposure)
-        rarity = np.minimum(log_totals + 1, 0)  # a rare cause starts as late, not as confined to a few rows
-        intercepts += rarity[:, None, None]
-        log_weights = np.repeat(log_totals - rarity - np.log(subrisks), subrisks)
-        alphas = 0.3 * random.standard_normal(self._shapes_in_use(np.ones(self.size, bool)).size)
-        values = np.concatenate([log_weights, np.concatenate([intercepts, slopes], axis=-1).ravel(), alphas])
+        rows, n_shapes = (
+            random.integers(sample.n_rows, size=self.size),
+            self._shapes_in_use(np.ones(self.size, bool)).size,
+        )
+        return self.start_from(sample, rows, random.standard_normal(math.prod(self.size) + n_shapes))
+
+    def start_from(self, sample: Cohort, rows: Any, normals: Any, xp: Any = np) -> Point:
+        """Each sub-risk leans towards one of `rows`, with the weight that gives it its part of the events."""
+        (causes, subrisks), weight = self.size, xp.asarray(sample.weight, float)
+        towards = (xp.asarray(sample.design)[rows] - self.centres[None, None]) / self.spreads[None, None]
+        slopes = 0.7 * towards / xp.maximum(xp.linalg.norm(towards, axis=-1, keepdims=True), 1)
+        logs = (xp.log(_typical_times(sample, xp)) - self.log_time_centre) / self.log_time_spread
+        events = (xp.asarray(sample.cause)[None] == xp.arange(1, causes + 1)[:, None]) @ weight + 0.5
+        log_totals = xp.log(events / (softplus(logs) @ weight))
+        rarity = xp.minimum(log_totals + 1, 0)  # a rare cause starts as late, not as confined to a few rows
+        intercepts = 0.5 * normals[: causes * subrisks].reshape(*self.size, 1) + rarity[:, None, None]
+        log_weights = xp.repeat(log_totals - rarity - math.log(subrisks), subrisks)
+        alphas = 0.3 * normals[causes * subrisks :][: self._shapes_in_use(np.ones(self.size, bool)).size]
+        values = xp.concatenate([log_weights, xp.concatenate([intercepts, slopes], axis=-1).ravel(), alphas])
         return Point(values.astype(sample.time.dtype), np.ones(self.size, bool))
 
     def free(self, active: np.ndarray) -> np.ndarray:
@@ -169,9 +180,11 @@ class RacingProblem(Problem):
 _log_subrisk_hazards = jax.jit(log_subrisk_hazards)
 
 
-def _typical_times(cohort: Cohort) -> np.ndarray:
+def _typical_times(cohort: Cohort, xp: Any = np) -> Any:
     """A time after entry for each row: its own, the middle of its interval, or a usual stay if unknown."""
-    entry, time, upper = (np.asarray(one, np.float64) for one in (cohort.entry, cohort.time, cohort.upper))
-    time = np.where(np.isfinite(upper), (time + upper) / 2, time)
+    entry, time, upper = (xp.asarray(one, float) for one in (cohort.entry, cohort.time, cohort.upper))
+    time = xp.where(xp.isfinite(upper), (time + upper) / 2, time)
     known = time > entry
-    return np.where(known, time, entry + (np.median((time - entry)[known]) if known.any() else 1.0))
+    return xp.where(
+        known, time, entry + xp.nanmedian(xp.where(known, time - entry, xp.where(known.any(), np.nan, 1)))
+    )

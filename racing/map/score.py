@@ -9,12 +9,10 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
-from racing.model import Racing, Rows, delayed_entry, log_exposure, log_likelihood, log_scales
+from racing.model.likelihood import Racing, Rows, delayed_entry, log_exposure, log_likelihood, log_scales
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.sampling.philox import shifted
 from riskrace.sampling.variates import categorical, log_gamma
-
-PROPOSALS = ("conditional", "prior")
 
 #: Lighter sub-risks count as absent, since the log of one of their rates can overflow.
 _LEAST_LOG_WEIGHT = -30.0

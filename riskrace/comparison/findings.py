@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskrace.comparison.held_out import Trial
+from riskrace.comparison.held_out import CrossValidation
+from riskrace.numerics import largest
 
 _MOST_CAUSES = 6
 
@@ -21,15 +22,15 @@ class Findings:
     ----------
     titles
         Each model's name in words.
-    blind
+    without_covariates
         The models that ignore the covariates.
     scores, differences
         From `riskrace.comparison.scoring.score`.
     """
 
-    trial: Trial
+    trial: CrossValidation
     titles: Mapping[str, str]
-    blind: Sequence[str]
+    without_covariates: Sequence[str]
     scores: pd.DataFrame
     differences: pd.DataFrame
     calibration: pd.DataFrame
@@ -43,16 +44,16 @@ class Findings:
         return means.loc[list(self.titles)].sort_values("brier", kind="stable")
 
     @property
-    def sighted(self) -> list[str]:
+    def with_covariates(self) -> list[str]:
         """The models that use the covariates."""
-        return [name for name in self.titles if name not in self.blind]
+        return [name for name in self.titles if name not in self.without_covariates]
 
     @property
     def causes(self) -> list[Any]:
         """The causes that get a figure: the commonest, in their usual order."""
         outcomes = self.trial.table.outcomes
         events = np.bincount(np.maximum(outcomes.cause, 0), minlength=1 + len(outcomes.causes))[1:]
-        return [outcomes.causes[j] for j in sorted(np.argsort(-events, kind="stable")[:_MOST_CAUSES])]
+        return [outcomes.causes[j] for j in largest(events, _MOST_CAUSES)]
 
     def ipa(self, name: str) -> np.ndarray:
         """A model's overall IPA and its bounds."""

@@ -14,24 +14,25 @@ from jaxtyping import Float
 from sklearn.base import clone
 
 from riskrace.baselines import aalen_johansen
-from riskrace.checkpoint import checkpoint
 from riskrace.comparison.folds import Folds
 from riskrace.data.table import Table
 from riskrace.errors import FitError, InputError
 from riskrace.estimator import SurvivalEstimator
-from riskrace.fingerprint import fingerprint
 from riskrace.metrics.life_table import first_rows
 from riskrace.notices import collect_notices, notify
-from riskrace.progress import progress_bar
+from riskrace.runtime.checkpoint import checkpoint, checkpoint_scope
+from riskrace.runtime.fingerprint import fingerprint
+from riskrace.runtime.packaged import released_defaults
+from riskrace.runtime.progress import progress_bar
 
-#: Predictions for each subject, in the order of `Trial.subjects`.
+#: Predictions for each subject, in the order of `CrossValidation.subjects`.
 Risks = Float[np.ndarray, "subjects 1+causes times"]
 #: Notices about the run, which a finished fold does not keep.
 _ABOUT_THE_RUN = ("resumed", "checkpoint_unusable", "checkpoint_failed")
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class CrossValidation:
     """A cohort, its folds, and the horizons at which models are tested on it."""
 
     table: Table
@@ -92,7 +93,7 @@ class Record:
     converged: int = 0
     seconds: float = 0.0
 
-    def pooled(self, trial: Trial, without: int | None = None) -> Risks:
+    def pooled(self, trial: CrossValidation, without: int | None = None) -> Risks:
         """Each subject's prediction by a fit that saw neither its fold nor the fold `without`."""
         risks = np.empty((len(trial.subjects), 1 + len(trial.table.outcomes.causes), len(trial.times)))
         for fold in range(len(trial.folds)):
@@ -102,7 +103,7 @@ class Record:
 
 
 def cross_validate(
-    models: Mapping[str, SurvivalEstimator], trial: Trial, *, pairs: bool
+    models: Mapping[str, SurvivalEstimator], trial: CrossValidation, *, pairs: bool
 ) -> dict[str, Record]:
     """Fit every model without each fold and, with `pairs`, without each two. A model that fails drops out."""
     sets = [held for size in range(1, 2 + pairs) for held in combinations(range(len(trial.folds)), size)]
@@ -140,22 +141,32 @@ def gather_notices(records: Mapping[str, Record], known: Collection[str]) -> Non
 
 
 def _add_fit(
-    record: Record, name: str, model: SurvivalEstimator, trial: Trial, held: tuple[int, ...]
+    record: Record, name: str, model: SurvivalEstimator, trial: CrossValidation, held: tuple[int, ...]
 ) -> None:
-    saved = checkpoint("a fold", name, type(model), model.get_params(), trial.identity, held)
-    found = saved.load(like=(0, 0))
-    if found is None:
-        risks, facts = _fit(model, trial, held)
-        saved.save((risks, np.frombuffer(json.dumps(facts).encode(), np.uint8)))
-    else:
-        risks, facts = found[0], json.loads(found[1].tobytes())
+    with checkpoint_scope(name, trial.identity, held):
+        saved = checkpoint("a fold", _released_name(name, model, trial, held))
+        if (found := saved.load(like=(0, 0))) is None:
+            risks, facts = _fit(model, trial, held)
+            saved.save((risks, np.frombuffer(json.dumps(facts).encode(), np.uint8)))
+        else:
+            risks, facts = found[0], json.loads(found[1].tobytes())
     record.risks[held] = risks
     record.notices.append(facts["notices"])
     record.converged += facts["converged"]
     record.seconds += facts["seconds"]
 
 
-def _fit(model: SurvivalEstimator, trial: Trial, held: tuple[int, ...]) -> tuple[np.ndarray, dict[str, Any]]:
+def _released_name(name: str, model: SurvivalEstimator, trial: CrossValidation, held: tuple[int, ...]) -> str:
+    """The digest under which the first release kept a fold, made of the arguments that its model had then."""
+    now, defaults = model.get_params(), type(model)().get_params()
+    then = released_defaults()["arguments"].get(type(model).__name__, now)
+    arguments = {key: value if now[key] == defaults[key] else now[key] for key, value in then.items()}
+    return fingerprint("a fold", name, type(model), arguments, trial.identity, held)
+
+
+def _fit(
+    model: SurvivalEstimator, trial: CrossValidation, held: tuple[int, ...]
+) -> tuple[np.ndarray, dict[str, Any]]:
     table, started = trial.table, time.perf_counter()
     training, new = ~np.isin(trial.folds.of_row, held), trial.subjects[np.isin(trial.fold, held)]
     model = clone(model).set_params(censored=table.outcomes.censored, causes=list(table.outcomes.causes))

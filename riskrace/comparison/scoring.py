@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from riskrace.comparison.held_out import Risks, Trial
+from riskrace.comparison.held_out import CrossValidation, Risks
 from riskrace.metrics.brier import squared_error
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.ranking import area_under_curve, concordance
@@ -26,7 +26,7 @@ class Estimates(NamedTuple):
 
 
 def score(
-    risks: Mapping[str, Risks], trial: Trial, weights: CensoringWeights, level: float
+    risks: Mapping[str, Risks], trial: CrossValidation, weights: CensoringWeights, level: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Every model's scores, and the difference of every pair of models, with standard errors and intervals.
 

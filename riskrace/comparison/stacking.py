@@ -7,13 +7,13 @@ import pandas as pd
 from jaxtyping import Float
 from scipy.optimize import nnls
 
-from riskrace.comparison.held_out import Record, Risks, Trial
+from riskrace.comparison.held_out import CrossValidation, Record, Risks
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import LifeTable
 from riskrace.notices import collect_notices
 
 
-def stack(records: Mapping[str, Record], trial: Trial) -> tuple[Risks, pd.DataFrame]:
+def stack(records: Mapping[str, Record], trial: CrossValidation) -> tuple[Risks, pd.DataFrame]:
     """The out-of-fold predictions of the average, and its weights for each fold and for new data.
 
     The ordinary out-of-fold predictions of the other folds come from fits that saw the test fold. So a fold's
@@ -37,7 +37,7 @@ def stack(records: Mapping[str, Record], trial: Trial) -> tuple[Risks, pd.DataFr
 
 
 def _best_weights(
-    risks: Float[np.ndarray, "models subjects 1+causes times"], trial: Trial, rows: np.ndarray
+    risks: Float[np.ndarray, "models subjects 1+causes times"], trial: CrossValidation, rows: np.ndarray
 ) -> Float[np.ndarray, " models"]:
     """Minimise the Brier score of some rows, summed over causes and horizons, on the simplex."""
     with collect_notices():

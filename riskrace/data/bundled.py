@@ -6,7 +6,7 @@ import pandas as pd
 
 from riskrace.data.reading import read_table
 from riskrace.errors import InputError, check_choice
-from riskrace.models import group_options
+from riskrace.runtime.packaged import group_options
 
 #: Each cohort's outcome columns, by role.
 COHORTS = {

@@ -13,13 +13,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import as_text, fold, holds_numbers
 from riskrace.data.columns import find_column, tidy_names
+from riskrace.data.compression import is_gzip
 from riskrace.data.delimited import parse_chunks
 from riskrace.data.dialect import Dialect, sniff
 from riskrace.data.reading import existing, kind_of, read_table, reading, text_frame, tidy_cells
-from riskrace.data.streams import is_gzip
 from riskrace.errors import InputError
 from riskrace.notices import collect_notices, notify
 

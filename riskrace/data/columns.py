@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import fold
 from riskrace.errors import InputError, suggest
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import group_spellings, label_key, label_order, recode, spellings, to_label
 from riskrace.data.columns import counted, listing, quote, refuse_rows
 from riskrace.data.events import notify_spellings

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from riskrace.data.columns import counted, quote
+from riskrace.data.compression import BLOCK_BYTES, open_bytes
 from riskrace.data.dialect import Dialect
-from riskrace.data.streams import BLOCK_BYTES, open_bytes
 from riskrace.errors import InputError
 from riskrace.notices import notify
 

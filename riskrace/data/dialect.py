@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import clean_text
+from riskrace.data.compression import blocks, open_bytes
 from riskrace.data.header import SAMPLE_ROWS, find_header, is_number
 from riskrace.data.numerals import decimal_mark
-from riskrace.data.streams import blocks, open_bytes
 from riskrace.errors import InputError
 from riskrace.notices import notify
 

@@ -1,6 +1,6 @@
 """The one encoder of covariates: from a table of numbers and text to a design matrix."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import fold
 from riskrace.data.columns import listing, require_columns, tidy_names
 from riskrace.data.covariates import Categorical, Feature, Numeric
@@ -32,6 +32,14 @@ def as_frame(X: Any) -> pd.DataFrame:
         frame = frame.set_axis([f"x{index}" for index in range(frame.shape[1])], axis=1)
         frame.attrs = {**frame.attrs, "by_position": True}
     return tidy_names(frame)
+
+
+def paired_frame(X: Any, n_rows: int) -> pd.DataFrame:
+    """`as_frame` for the covariates that go with `n_rows` outcomes. None stands for no covariates."""
+    frame = as_frame(pd.DataFrame(index=range(n_rows)) if X is None else X)
+    if len(frame) != n_rows:
+        raise InputError(f"X has {len(frame):,} rows and y has {n_rows:,}. They must match.")
+    return frame
 
 
 def _to_frame(X: Any) -> pd.DataFrame:
@@ -75,37 +83,18 @@ class CovariateEncoder:
         return tuple(feature for covariate in self.covariates for feature in covariate.features)
 
     @classmethod
-    def learn(cls, frame: Any, *, standardise: bool = True) -> "CovariateEncoder":
-        """Learn from the training rows. Without `standardise`, numbers are not scaled, logged or capped."""
-        return cls.learn_chunks([frame], standardise=standardise)
+    def learn(cls, X: Any, *, standardise: bool = True) -> "CovariateEncoder":
+        """Learn from the training rows. Without `standardise`, numbers are not scaled, logged or capped.
 
-    @classmethod
-    def learn_chunks(cls, chunks: Iterable[Any], *, standardise: bool = True) -> "CovariateEncoder":
-        """`learn` in one pass over frames with the same columns, in memory that does not grow with them.
-
-        Identifiers and dates are recognised in the first chunk and left out, unless its
-        ``attrs["screened"]`` says that its columns have been chosen already.
+        Identifiers and dates are left out, unless ``attrs["screened"]`` says that the columns were chosen.
         """
-        tallies: dict[str, Tally] = {}
-        names: list[str] = []
-        inputs, rows = None, 0
-        for chunk in chunks:
-            frame = as_frame(chunk)
-            if not len(frame):
-                continue
-            frame.attrs = {**frame.attrs, "first_row": rows}
-            if inputs is None:
-                inputs = tuple(frame.columns)
-                names = list(inputs) if frame.attrs.get("screened") else screen(frame)
-            for name, found in zip(
-                names, require_columns(frame, names, "Every chunk needs it."), strict=True
-            ):
-                tally = Tally.of(frame, found)
-                tallies[name] = tallies[name] + tally if name in tallies else tally
-            rows += len(frame)
-        if inputs is None:
+        frame = as_frame(X)
+        if not len(frame):
             raise InputError("X has no rows to learn from.")
-        return cls.of_tallies(tallies, inputs, standardise=standardise)
+        frame.attrs = {**frame.attrs, "first_row": 0}
+        names = list(frame.columns) if frame.attrs.get("screened") else screen(frame)
+        tallies = {name: Tally.of(frame, name) for name in names}
+        return cls.of_tallies(tallies, tuple(frame.columns), standardise=standardise)
 
     @classmethod
     def of_tallies(
@@ -147,6 +136,13 @@ class CovariateEncoder:
         return pd.DataFrame(
             {covariate.column: [covariate.typical()] for covariate in self.covariates}, index=[0]
         )
+
+    def typical_rows(self, changed: Mapping[str, Any]) -> pd.DataFrame:
+        """Copies of `typical_row` in which some columns run through the values given."""
+        rows = self.typical_row().iloc[[0] * len(next(iter(changed.values())))].reset_index(drop=True)
+        for name, values in changed.items():
+            rows[name] = pd.Series(values)
+        return rows
 
     def grid(self, column: str, points: int = 25) -> list[Any]:
         """A column's levels, its values if they are few, or `points` values across its central 95%."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import (
     MISSING_WORDS,
     Label,

@@ -11,13 +11,13 @@ from typing import IO, Any
 import pandas as pd
 import pyarrow as pa
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import as_text, clean_text
 from riskrace.data.columns import tidy_names
+from riskrace.data.compression import blocks, is_gzip, open_bytes
 from riskrace.data.delimited import parse
 from riskrace.data.dialect import sniff
 from riskrace.data.numerals import decimal_mark, read_numbers
-from riskrace.data.streams import blocks, is_gzip, open_bytes
 from riskrace.data.workbook import read_workbook
 from riskrace.errors import InputError, suggest
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import MEASUREMENT, holds_dates, holds_numbers, matches, spellings, to_numbers
 from riskrace.data.columns import place, point_at, refuse_rows
 from riskrace.data.outcomes import LARGEST

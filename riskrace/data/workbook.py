@@ -11,12 +11,12 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskrace import limits
+from riskrace.data import limits
 from riskrace.data.cells import clean_text
 from riskrace.data.columns import listing, quote
+from riskrace.data.compression import BLOCK_BYTES
 from riskrace.data.header import SAMPLE_ROWS, find_header, is_number
 from riskrace.data.numerals import decimal_mark, read_numbers
-from riskrace.data.streams import BLOCK_BYTES
 from riskrace.errors import InputError
 from riskrace.notices import notify
 

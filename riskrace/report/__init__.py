@@ -1,6 +1,7 @@
 """The HTML report, and the parts from which a model builds its own sections of it."""
 
-from riskrace.report.fit_report import render_report
+from riskrace.report.fit.assembly import render_report
 from riskrace.report.page import Section, render_page
+from riskrace.report.registry import model_sections
 
-__all__ = ["Section", "render_page", "render_report"]
+__all__ = ["Section", "model_sections", "render_page", "render_report"]

@@ -12,8 +12,8 @@ import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from riskrace import __version__
 from riskrace.report.wording import BLANK, cell
+from riskrace.version import __version__
 
 _FIGURE_CELL = re.compile(rf"[-+<>]?\d|{BLANK}$|all$|$")
 _SVG_ID = re.compile(r'(?<=id=")[a-z][0-9a-f]{10}(?=")|(?<=#)[a-z][0-9a-f]{10}(?=[")])')

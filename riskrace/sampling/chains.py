@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from riskrace.checkpoint import checkpoint
-from riskrace.progress import progress_bar
+from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.progress import progress_bar
 from riskrace.sampling.philox import shifted
 
 Step = Callable[[PRNGKeyArray, Any, Any], tuple[Any, Any]]
@@ -28,6 +28,16 @@ Keep = Callable[[Any, Any], Any]
 _CHUNK_SECONDS = 0.5
 _BUFFER_BYTES = 1 << 24
 _BUFFER_DRAWS = 256
+
+
+def keep_state(state: PyTree, info: PyTree) -> PyTree:
+    """Record the state after a sweep."""
+    return state
+
+
+def keep_info(state: PyTree, info: PyTree) -> PyTree:
+    """Record what a sweep tells of itself."""
+    return info
 
 
 def expect_sweeps(total: int) -> AbstractContextManager[Any]:
@@ -44,7 +54,7 @@ def run_chains(
     name: str,
     draws: int,
     thin: int = 1,
-    keep: Keep | None = None,
+    keep: Keep = keep_state,
 ) -> tuple[PyTree, PyTree]:
     """Run ``draws * thin`` sweeps of several chains together, in chunks of about half a second.
 
@@ -70,14 +80,14 @@ def run_chains(
     states, kept
         The last states, and the records as NumPy arrays with axes (chains, draws, ...).
     """
-    arrays, static = eqx.partition((step, keep or _keep_state), eqx.is_array)
+    arrays, static = eqx.partition((step, keep), eqx.is_array)
     advance = partial(_advance, static, arrays, keys, jax.device_put(data), _phase_number(name), max(thin, 1))
     total = draws * thin
     states = jax.device_put(jax.device_get(states))  # drops weak types, which would compile twice
     states, buffer = advance(states, 0, 0)
     capacity = min((leaf.shape[1] for leaf in jax.tree.leaves(buffer)), default=_BUFFER_DRAWS)
     kept = jax.tree.map(lambda leaf: np.zeros((leaf.shape[0], draws, *leaf.shape[2:]), leaf.dtype), buffer)
-    saved = checkpoint(name, step, keep, keys, states, data, draws, thin)
+    saved = checkpoint(name)
     done, states, kept = saved.load((0, states, kept)) or (0, states, kept)
     done, states, sweeps = int(done), jax.device_put(states), 1
     reached = done, states  # one name, so that an interruption cannot part the two
@@ -111,15 +121,11 @@ def scan_chain(
     name: str,
     draws: int,
     thin: int = 1,
-    keep: Keep | None = None,
+    keep: Keep = keep_state,
 ) -> tuple[PyTree, PyTree]:
     """`run_chains` for one chain as a pure function, for callers that jit or vmap a whole fit."""
-    sweep = _sweep_of(step, keep or _keep_state)
+    sweep = _sweep_of(step, keep)
     return _loop(sweep, key, data, _phase_number(name), max(thin, 1), state, 0, draws * thin, draws)
-
-
-def _keep_state(state: PyTree, info: PyTree) -> PyTree:
-    return state
 
 
 def _phase_number(name: str) -> int:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from riskrace.errors import check_choice
+from riskrace.numerics import varying
 from riskrace.sampling.philox import uniforms
 
 POLYA_GAMMA_METHODS = ("inverse_gaussian", "gamma_sum")
@@ -64,7 +65,7 @@ def log_gamma(key: PRNGKeyArray, shape: ArrayLike) -> Float[Array, "..."]:
     return jax.lax.while_loop(
         lambda carry: (carry[0] < _ATTEMPTS) & jnp.isnan(carry[1]).any(),
         lambda carry: (carry[0] + 1, first_accepted(carry[1], attempt(carry[0]))),
-        (jnp.uint32(0), jnp.full_like(shape, jnp.nan)),
+        varying((jnp.uint32(0), jnp.full_like(shape, jnp.nan))),
     )[1]
 
 

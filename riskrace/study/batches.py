@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jax.sharding import SingleDeviceSharding
 
-from riskrace.checkpoint import Checkpoint
 from riskrace.errors import InputError
-from riskrace.progress import progress_bar
-from riskrace.study.replicate import Outcome, Plan
+from riskrace.numerics import padded_range
+from riskrace.runtime.checkpoint import Checkpoint
+from riskrace.runtime.progress import progress_bar
+from riskrace.study.replicate import Plan, ReplicateResult
 
 #: Replicates on one device at a time. A CPU gains little from more, and checkpoints come between batches.
 _CPU_BATCH, _ACCELERATOR_BATCH = 4, 256
@@ -61,9 +62,9 @@ class Program:
         with ThreadPoolExecutor() as pool:
             self._compiled = [first, *pool.map(jax.stages.Lowered.compile, map(lowered, self.devices[1:]))]
 
-    def run(self, data_seeds: np.ndarray, seeds: np.ndarray, saved: Checkpoint) -> Outcome:
+    def run(self, data_seeds: np.ndarray, seeds: np.ndarray, saved: Checkpoint) -> ReplicateResult:
         """The outcome of each pair of seeds, going on from those that `saved` holds."""
-        earlier = saved.load(Outcome(*range(len(Outcome._fields))))  # type: ignore[arg-type]
+        earlier = saved.load(ReplicateResult(*range(len(ReplicateResult._fields))))  # type: ignore[arg-type]
         parts = [] if earlier is None else [earlier]
         done, size = sum(len(part.ok) for part in parts), self.batch * len(self.devices)
         with progress_bar(len(seeds), "replicate", "studying") as bar:
@@ -71,9 +72,9 @@ class Program:
             try:
                 for first in range(done, len(seeds), size):
                     count = min(size, len(seeds) - first)
-                    chosen = np.minimum(np.arange(first, first + size), len(seeds) - 1)
+                    chosen = padded_range(first, size, len(seeds))
                     outcome = self._batch(data_seeds[chosen], seeds[chosen])
-                    parts.append(Outcome(*(part[:count] for part in outcome)))
+                    parts.append(ReplicateResult(*(part[:count] for part in outcome)))
                     bar.update(count)
                     if saved.due():
                         saved.save(_joined(parts))
@@ -82,7 +83,7 @@ class Program:
                     saved.save(_joined(parts))
         return _joined(parts)
 
-    def _batch(self, data_seeds: np.ndarray, seeds: np.ndarray) -> Outcome:
+    def _batch(self, data_seeds: np.ndarray, seeds: np.ndarray) -> ReplicateResult:
         """Start every device on its shard, and only then wait for them."""
         shards = np.split(np.array([data_seeds, seeds], np.int32), len(self.devices), axis=1)
         running = [
@@ -92,5 +93,5 @@ class Program:
         return _joined(jax.device_get(running))
 
 
-def _joined(parts: Sequence[Outcome]) -> Outcome:
+def _joined(parts: Sequence[ReplicateResult]) -> ReplicateResult:
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)

@@ -6,21 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskrace.checkpoint import checkpoint
-from riskrace.convergence import MOST_RHAT
 from riskrace.curves import KINDS, check_times
 from riskrace.data.bundled import default_rows
 from riskrace.data.covariates import Numeric
 from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.limits import TABLE_CELLS, Limit
 from riskrace.data.outcomes import validate_outcomes
 from riskrace.data.simulated import Scenario, load_scenario
-from riskrace.devices import compute, local_devices
 from riskrace.errors import FitError, InputError, check_choice, check_integer, check_number
 from riskrace.estimator import SurvivalEstimator
-from riskrace.limits import TABLE_CELLS, Limit
+from riskrace.estimator.model import validate_settings
 from riskrace.notices import collect_notices, notify
+from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.devices import compute, local_devices
+from riskrace.sampling.convergence import MOST_RHAT
 from riskrace.study.batches import Program
-from riskrace.study.replicate import Outcome, Plan
+from riskrace.study.replicate import Plan, ReplicateResult
 from riskrace.study.scores import Study
 
 #: The seed and size of a sample that no replicate sees. It gives the subjects to score, and the defaults.
@@ -72,7 +73,7 @@ def run_study(
     """
     if not isinstance(model, SurvivalEstimator):
         raise InputError(f"{type(model).__name__} predicts no curves, so it cannot take part in a study.")
-    model._validate_settings()
+    validate_settings(model)
     check_integer("study.replicates", replicates, 1, 10_000_000)
     for key, seed in (("data.seed", data_seed), ("seed", model.random_state)):
         check_integer(key, seed, 0, _PILOT_SEED - replicates)
@@ -92,14 +93,12 @@ def run_study(
 
     numbers = np.arange(replicates)
     data_seeds, seeds = data_seed + numbers, model.random_state + numbers
-    identity = [type(model).__name__, model._settings(), repr(scenario), rows, data_seed, replicates]
-    saved = checkpoint("the study", *identity, plan.design, plan.times, plan.kinds, level, max_draws)
     with compute(model.device, model.precision):
         program = Program(plan, local_devices(model.device), replicates, memory, batch)
-        outcome = program.run(data_seeds, seeds, saved)
+        outcome = program.run(data_seeds, seeds, checkpoint("the study"))
     summary = {
         "replicates": replicates,
-        **_own_up(outcome),
+        **_count_failures(outcome),
         "rows": rows,
         "subjects": len(plan.design),
         "start": plan.start,
@@ -162,7 +161,7 @@ def make_plan(
     )
 
 
-def _own_up(outcome: Outcome) -> dict[str, int]:
+def _count_failures(outcome: ReplicateResult) -> dict[str, int]:
     """Count the replicates that failed or mixed poorly, and say what that does to the scores."""
     total, failed = len(outcome.ok), int((~outcome.ok).sum())
     unmixed, eventless = (

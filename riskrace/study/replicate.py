@@ -13,13 +13,14 @@ from riskrace.cohort import CENSORED, Cohort
 from riskrace.curves import Curves, select
 from riskrace.data.covariates import Numeric
 from riskrace.data.simulated import Scenario
-from riskrace.devices import make_key
 from riskrace.estimator import SurvivalEstimator
+from riskrace.numerics import evenly_spaced
+from riskrace.runtime.devices import make_key
 
 _RHAT_SUBJECTS = 4
 
 
-class Outcome(NamedTuple):
+class ReplicateResult(NamedTuple):
     """What is kept of a replicate. The axis of curves holds each kind's causes, one kind after another."""
 
     estimate: Float[Array, "subjects curves times"]
@@ -49,7 +50,7 @@ class Plan:
     max_draws: int | None
     encoding: tuple[Numeric, ...]
 
-    def replicate(self, data_seed: Array, seed: Array) -> Outcome:
+    def replicate(self, data_seed: Array, seed: Array) -> ReplicateResult:
         """The result of ``data.seed=data_seed seed=seed``."""
         cohort = self.scenario.draw(make_key(data_seed), self.rows)  # type: ignore[arg-type]
         events = jnp.sum(cohort.cause != CENSORED)
@@ -64,18 +65,20 @@ class Plan:
         draws, point = (None if one is None else self._landmarked(one, unit) for one in fitted[:2])
         rhat = self._rhat(draws)
         if draws is not None and self.max_draws and self.max_draws < len(draws.cif):
-            chosen = np.arange(self.max_draws) * len(draws.cif) // self.max_draws
+            chosen = evenly_spaced(len(draws.cif), self.max_draws)
             draws = Curves(*(part[chosen] for part in draws))
         central = point or draws
         assert central is not None
         estimate = self.stacked(central, mean=True)[0]
         ok = jnp.asarray(fitted.ok, bool) & (events > 0) & jnp.isfinite(estimate).all()
         if draws is None:
-            return Outcome(estimate, estimate * jnp.nan, estimate * jnp.nan, ok, events, rhat)
+            return ReplicateResult(estimate, estimate * jnp.nan, estimate * jnp.nan, ok, events, rhat)
         values = self.stacked(draws)
         lower, upper = _equal_tails(values, self.level)
         ok &= jnp.isfinite(values).all()
-        return Outcome(estimate, jnp.minimum(lower, estimate), jnp.maximum(upper, estimate), ok, events, rhat)
+        return ReplicateResult(
+            estimate, jnp.minimum(lower, estimate), jnp.maximum(upper, estimate), ok, events, rhat
+        )
 
     def truth(self) -> Float[Array, "subjects curves times"]:
         """What the replicates estimate."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskrace.study.replicate import Outcome
+from riskrace.study.replicate import ReplicateResult
 
 #: A truth this near to a band is inside it, so that a risk of 0 or 1 is not missed by rounding.
 _ROUNDING = 1e-6
@@ -26,6 +26,13 @@ class Study:
         Each replicate's ``data_seed``, ``seed``, ``events``, ``rhat`` and whether it is ``ok``.
     summary : dict
         The size of the study, its failures, and how it was batched.
+
+    Examples
+    --------
+    >>> from gp import WeibullHazards
+    >>> from riskrace.study import run_study
+    >>> run_study(WeibullHazards(), "gp_weibull", replicates=12)
+    <Study of 12 replicates, 0 failed>
     """
 
     subjects: pd.DataFrame
@@ -34,7 +41,7 @@ class Study:
     _curves: list[tuple[str, int | None]]
     _times: np.ndarray
     _truth: np.ndarray
-    _outcome: Outcome
+    _outcome: ReplicateResult
 
     def __repr__(self) -> str:
         return f"<Study of {self.summary['replicates']:,} replicates, {self.summary['failed']:,} failed>"

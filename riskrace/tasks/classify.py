@@ -3,24 +3,24 @@
 from collections import Counter
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from riskrace.data.columns import counted, find_column, quote, refuse_rows, require_columns
+from riskrace.data.columns import find_column, quote, refuse_rows, require_columns
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.reading import read_table
 from riskrace.data.screening import screen
 from riskrace.data.table import load_table
 from riskrace.errors import InputError, check_choice
 from riskrace.notices import collect_notices, notify
-from riskrace.tables import FORMATS, write_table
-from riskrace.tasks.fit import write_model, write_report
+from riskrace.report.registry import classifier_page, registered
+from riskrace.runtime.tables import FORMATS, write_table
+from riskrace.streaming.scan import Scan
+from riskrace.tasks.launch import streams
 from riskrace.tasks.result import Job, Result
-
-if TYPE_CHECKING:
-    from riskrace.tasks.stream import Fitted
+from riskrace.tasks.shared import Fitted, predicted, try_new_rows, write_model, write_report
 
 #: Columns that are no covariates when the config names them, although a classifier reads only the id.
 _OTHER_ROLES = ("time", "entry", "upper", "id", "fold")
@@ -52,11 +52,8 @@ def fit(job: Job, model: Any) -> Result:
     return result
 
 
-def fit_streamed(config: dict[str, Any], model: Any) -> "Fitted":
+def fit_streamed(config: dict[str, Any], model: Any) -> Fitted:
     """The fit of `riskrace.tasks.stream`, to a table that stays on disk or on several processes."""
-    from riskrace.scaling.launch import streams
-    from riskrace.scaling.scan import Scan
-    from riskrace.tasks.stream import Fitted, try_new_rows
 
     _check_settings(config)
     if not streams(config):
@@ -88,15 +85,7 @@ def predict(job: Job, model: Any) -> Result:
         else:
             frame = pd.DataFrame(index=range(1))
     predictions = _write_predictions(job, model, frame)
-    del config["model"], config["inference"]  # the saved model has its own
-    summary = {
-        "headline": f"Classified {counted(len(frame), 'row')} with {model.title}.",
-        "title": model.title,
-        "rows": len(frame),
-        "rows_used": len(frame),
-        "diagnostics": model.diagnostics_,
-    }
-    return Result(model=model, predictions=predictions, summary=summary)
+    return predicted(job, model, len(frame), predictions, "Classified")
 
 
 def prediction_table(config: Mapping[str, Any], model: Any, frame: pd.DataFrame) -> pd.DataFrame:
@@ -161,7 +150,7 @@ def _finish(model: Any, X: pd.DataFrame, labels: pd.Series, n_rows: int, job: Jo
     config, source = job.config, X.attrs["source"]
     parameters = write_model(job, model)
     level = config["predict"]["level"]
-    write_report(job, lambda: model._report(X, labels, source=source, notices=job.notices, level=level))
+    write_report(job, lambda: registered(classifier_page, model, X, labels, source, job.notices, level))
     sizes = model._class_sizes()
     summary = {
         "headline": f"Fitted {model.title} to {source}: {sum(sizes.values()):,} rows, {len(sizes)} classes.",

@@ -7,26 +7,27 @@ import numpy as np
 import pandas as pd
 
 from riskrace.baselines import AalenJohansen
-from riskrace.comparison.entrants import STACK, entrants
+from riskrace.comparison.candidates import STACK, compared_models
 from riskrace.comparison.findings import Findings
 from riskrace.comparison.folds import Folds
-from riskrace.comparison.held_out import Record, Risks, Trial, cross_validate, gather_notices
-from riskrace.comparison.report import render_comparison
+from riskrace.comparison.held_out import CrossValidation, Record, Risks, cross_validate, gather_notices
 from riskrace.comparison.scoring import score
 from riskrace.comparison.stacking import stack
 from riskrace.curves import check_times
 from riskrace.data.columns import counted
 from riskrace.data.table import Table, load_table
-from riskrace.devices import local_devices
 from riskrace.errors import InputError, check_flag
 from riskrace.estimator import SurvivalEstimator
 from riskrace.metrics import calibration_curve
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import LifeTable
 from riskrace.notices import collect_notices, notify
-from riskrace.tables import write_csv
-from riskrace.tasks.fit import count_outcomes, write_report
+from riskrace.report.comparison import render_comparison
+from riskrace.runtime.devices import local_devices
+from riskrace.runtime.tables import write_csv
+from riskrace.tasks.fit import count_outcomes
 from riskrace.tasks.result import Job, Result
+from riskrace.tasks.shared import write_report
 
 FILES = ("metrics.csv", "differences.csv", "calibration.csv", "out_of_fold.csv", "weights.csv", "report.html")
 
@@ -35,7 +36,7 @@ def run(job: Job) -> Result:
     """Check all input, fit every model without each fold, and score the pooled predictions."""
     config, level = job.config, job.config["predict"]["level"]
     _check_settings(config)
-    models = entrants(config)
+    models = compared_models(config)
     with job.timed("read"):
         table = load_table(config["data"])
     for model in models.values():
@@ -57,10 +58,17 @@ def run(job: Job) -> Result:
         if stacked:
             risks[STACK], shares = stack(records, trial)
             titles[STACK] = "a weighted average of the others"
-        blind = [name for name in records if isinstance(models[name], AalenJohansen)]
+        without_covariates = [name for name in records if isinstance(models[name], AalenJohansen)]
         scores, differences = score(risks, trial, weights, level)
         findings = Findings(
-            trial, titles, blind, scores, differences, _calibration(risks, trial, level), shares, level
+            trial,
+            titles,
+            without_covariates,
+            scores,
+            differences,
+            _calibration(risks, trial, level),
+            shares,
+            level,
         )
 
     metrics = scores.dropna(subset="time")[["model", "cause", "time", "metric", "value"]].infer_objects()
@@ -87,11 +95,11 @@ def _check_settings(config: Mapping[str, Any]) -> None:
     local_devices(config["device"])
 
 
-def _trial(config: Mapping[str, Any], table: Table, weights: CensoringWeights) -> Trial:
+def _trial(config: Mapping[str, Any], table: Table, weights: CensoringWeights) -> CrossValidation:
     """Settle the folds and the horizons, and say what the scores will mean."""
     folds, given = Folds.of(table, config["compare"]["folds"], config["seed"]), config["predict"]["times"]
     times = np.quantile(table.outcomes.event_times(), [0.25, 0.5, 0.75]) if given is None else given
-    trial = Trial(
+    trial = CrossValidation(
         table, folds, np.unique(check_times(times, "predict.times")), config["predict"]["max_draws"]
     )
     known = [bool(np.isfinite(weights.at(time)[0]).all()) for time in trial.times]
@@ -115,7 +123,7 @@ def _trial(config: Mapping[str, Any], table: Table, weights: CensoringWeights) -
     return trial
 
 
-def _calibration(risks: Mapping[str, Risks], trial: Trial, level: float) -> pd.DataFrame:
+def _calibration(risks: Mapping[str, Risks], trial: CrossValidation, level: float) -> pd.DataFrame:
     with collect_notices():  # each group would repeat what has been said of the cohort
         curves = {
             name: calibration_curve(
@@ -126,7 +134,7 @@ def _calibration(risks: Mapping[str, Risks], trial: Trial, level: float) -> pd.D
     return pd.concat(curves, names=["model"]).reset_index("model").reset_index(drop=True)
 
 
-def _tidy(risks: Mapping[str, Risks], trial: Trial) -> pd.DataFrame:
+def _tidy(risks: Mapping[str, Risks], trial: CrossValidation) -> pd.DataFrame:
     """A line for each model, subject, cause and time."""
     axes = [list(risks), range(len(trial.subjects)), list(trial.table.outcomes.causes), trial.times]
     frame = pd.MultiIndex.from_product(axes, names=["model", "subject", "cause", "time"]).to_frame(

@@ -1,26 +1,23 @@
 """``task=fit``: fit one model to a cohort, and write all that follows from it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from riskrace.base import Model
 from riskrace.cohort import UNKNOWN_CAUSE
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.outcomes import Outcomes
 from riskrace.data.table import Table, load_table
-from riskrace.devices import local_devices
-from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
-from riskrace.files import atomic_write
-from riskrace.models import model_from_config, record_settings
-from riskrace.notices import collect_notices, notify
+from riskrace.notices import collect_notices
 from riskrace.report import render_report
-from riskrace.tables import write_csv
+from riskrace.runtime.devices import local_devices
+from riskrace.runtime.tables import write_csv
+from riskrace.tasks import classify
 from riskrace.tasks.predict import Rows, check_horizons, read_rows, write_predictions
 from riskrace.tasks.result import Job, Result
+from riskrace.tasks.shared import model_to_fit, write_model, write_report
 
 FILES = (
     "model.zip",
@@ -35,14 +32,10 @@ FILES = (
 def run(job: Job) -> Result:
     """Check all input, fit, and write the model, its tables and the report."""
     config = job.config
-    if config["load"] is not None:
-        raise InputError("load gives a saved model to predict with. Add task=predict, or leave load out.")
     check_horizons(config)
-    model = model_from_config(config)
+    model = model_to_fit(config)
     local_devices(config["device"])
     if not isinstance(model, SurvivalEstimator):
-        from riskrace.tasks import classify
-
         return classify.fit(job, model)
     with job.timed("read"):
         table = load_table(config["data"])
@@ -52,17 +45,8 @@ def run(job: Job) -> Result:
     predictions = write_predictions(job, model, rows)
     tables = _write_imputed(job, model, table)
     parameters = write_results(job, model, table)
-    summary = summarise(config, model, table.source, count_outcomes(table.outcomes))
+    summary = fit_summary(config, model, table.source, count_outcomes(table.outcomes))
     return Result(model=model, predictions=predictions, parameters=parameters, tables=tables, summary=summary)
-
-
-def write_model(job: Job, model: Model) -> pd.DataFrame:
-    """Write ``model.zip`` and ``parameters.csv``, and return the parameters."""
-    record_settings(model, job.config)
-    model.save(job.folder.staged("model.zip"))
-    parameters = model.summary(job.config["predict"]["level"])
-    write_csv(job.folder.staged("parameters.csv"), parameters)
-    return parameters
 
 
 def write_results(job: Job, model: SurvivalEstimator, table: Table) -> pd.DataFrame:
@@ -78,19 +62,7 @@ def write_results(job: Job, model: SurvivalEstimator, table: Table) -> pd.DataFr
     return parameters
 
 
-def write_report(job: Job, render: Callable[[], str]) -> None:
-    """Write ``report.html``. A picture that cannot be drawn must not cost the user a finished run."""
-    with job.timed("report"):
-        try:
-            page = render()
-        except Exception as error:
-            notify("no_report", f"The report could not be drawn ({error!r}). The other files are complete.")
-            return
-        with atomic_write(job.folder.staged("report.html")) as file:
-            file.write(page.encode())
-
-
-def summarise(
+def fit_summary(
     config: dict[str, Any], model: SurvivalEstimator, source: str, counts: dict[str, Any]
 ) -> dict[str, Any]:
     """The fit's part of ``summary.json``. `counts` is from `count_outcomes`."""

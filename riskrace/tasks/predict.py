@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskrace.curves import check_times, row_labels
-from riskrace.data.columns import counted, find_column, quote, require_columns
+from riskrace.curves import check_times
+from riskrace.data.columns import find_column, quote, require_columns
 from riskrace.data.outcomes import number_subjects
 from riskrace.data.reading import read_table
 from riskrace.data.table import Table, load_table
 from riskrace.errors import InputError, check_choice
 from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.frames import row_labels
+from riskrace.estimator.paths import Periods, check_landmark
+from riskrace.estimator.storage import load
 from riskrace.notices import notify
-from riskrace.paths import Periods, check_landmark
-from riskrace.storage import load
-from riskrace.tables import FORMATS, write_table
+from riskrace.runtime.tables import FORMATS, write_table
+from riskrace.tasks import classify
 from riskrace.tasks.result import Job, Result
+from riskrace.tasks.shared import predicted
 
 FILES = ("predictions.csv", "predictions.parquet")
 
@@ -66,21 +69,11 @@ def run(job: Job) -> Result:
     with job.timed("read"):
         model = load_model(config)
     if not isinstance(model, SurvivalEstimator):
-        from riskrace.tasks import classify
-
         return classify.predict(job, model)
     with job.timed("read"):
         rows = _rows_of(config, model.encoder_.columns)
     predictions = write_predictions(job, model, rows)
-    del config["model"], config["inference"]  # the saved model has its own
-    summary = {
-        "headline": f"Predicted {counted(len(rows.X), 'row')} with {model.title}.",
-        "title": model.title,
-        "rows": len(rows.X),
-        "rows_used": len(rows.X),
-        "diagnostics": model.diagnostics_,
-    }
-    return Result(model=model, predictions=predictions, summary=summary)
+    return predicted(job, model, len(rows.X), predictions)
 
 
 def load_model(config: dict[str, Any]) -> Any:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from riskrace.notices import Notice
-from riskrace.output import OutputFolder
+from riskrace.tasks.output import OutputFolder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,6 +32,12 @@ class Result:
         The resolved config.
     output : Path
         The folder that holds the files.
+
+    Examples
+    --------
+    >>> import riskrace
+    >>> riskrace.run(["model=aalen_johansen", "output=first"]).summary["rows"]
+    205
     """
 
     model: Any = None

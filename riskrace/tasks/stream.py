@@ -1,47 +1,35 @@
 """``task=fit`` and ``task=predict`` for a table that is read in chunks, or a fit on several processes."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from riskrace.data.cells import as_text
 from riskrace.data.chunks import find_pieces, first_chunk, rows_for
-from riskrace.data.columns import counted
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.table import Table, load_table
-from riskrace.devices import local_devices
-from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
-from riskrace.models import model_from_config
+from riskrace.estimator.streamed import StreamedCohort
 from riskrace.notices import Notice, collect_notices, notify
-from riskrace.progress import progress_bar, show_progress
-from riskrace.scaling import hosts
-from riskrace.scaling.launch import cluster_of, streams
-from riskrace.scaling.prefetch import ahead
-from riskrace.scaling.scan import Scan
-from riskrace.scaling.streamed import StreamedCohort
-from riskrace.scaling.totals import noted, notify_totals, noting
-from riskrace.tables import write_table
+from riskrace.runtime.devices import local_devices
+from riskrace.runtime.progress import progress_bar, show_progress
+from riskrace.runtime.tables import write_table
+from riskrace.streaming import hosts
+from riskrace.streaming.prefetch import ahead
+from riskrace.streaming.scan import Scan
+from riskrace.streaming.totals import noted, notify_totals, noting
 from riskrace.tasks import classify, fit, predict
+from riskrace.tasks.launch import cluster_of, streams
 from riskrace.tasks.result import Job, Result
+from riskrace.tasks.shared import Fitted, model_to_fit, predicted, try_new_rows
 
 FILES = fit.FILES
 
 #: Unless ``predict.path`` asks for more, a fit to more rows than this predicts only its sample.
 MOST_PREDICTED = 1_000_000
 _LINES_AT_ONCE = 1 << 21
-
-
-class Fitted(NamedTuple):
-    """A finished fit, on process 0.
-
-    `finish` writes all but the predictions. `rows` is the scan of the training table, or else that table.
-    """
-
-    rows: Scan | pd.DataFrame
-    finish: Callable[[Job], Result]
 
 
 def run(job: Job) -> Result:
@@ -75,7 +63,7 @@ def run(job: Job) -> Result:
     return fitted.finish(job)
 
 
-def follow(config: dict[str, Any]) -> Result:
+def take_part(config: dict[str, Any]) -> Result:
     """Take part in a fit as a process other than 0, which writes nothing."""
     predict.check_horizons(config)
     with collect_notices(), show_progress(False):
@@ -84,25 +72,8 @@ def follow(config: dict[str, Any]) -> Result:
     return Result(model=model, summary={"headline": headline})
 
 
-def try_new_rows(config: Mapping[str, Any], encoder: CovariateEncoder) -> None:
-    """Encode the rows to predict now, so that a fault in them does not surface after a long fit."""
-
-    def encode() -> None:
-        if config["predict"]["path"] is not None and hosts.rank() == 0:
-            rows = config["data"]["chunk_rows"] or rows_for(len(encoder.features))
-            first_chunk(config["predict"]["path"])
-            for piece in find_pieces(config["predict"]["path"]):
-                for chunk in piece.chunks(rows):
-                    encoder.transform(chunk)
-
-    with collect_notices():
-        hosts.each(encode)
-
-
 def _fit(config: dict[str, Any]) -> tuple[Any, Fitted]:
-    if config["load"] is not None:
-        raise InputError("load gives a saved model to predict with. Add task=predict, or leave load out.")
-    model = model_from_config(config)
+    model = model_to_fit(config)
     with hosts.joined(cluster_of(config)):
         local_devices(config["device"])
         if not isinstance(model, SurvivalEstimator):
@@ -130,7 +101,7 @@ def _fit_whole(config: dict[str, Any], model: SurvivalEstimator) -> Fitted:
 def _finish(model: SurvivalEstimator, table: Table, counts: dict[str, Any], job: Job) -> Result:
     parameters = fit.write_results(job, model, table)
     return Result(
-        model=model, parameters=parameters, summary=fit.summarise(job.config, model, table.source, counts)
+        model=model, parameters=parameters, summary=fit.fit_summary(job.config, model, table.source, counts)
     )
 
 
@@ -139,15 +110,7 @@ def _predict(job: Job) -> Result:
     with job.timed("read"):
         model = predict.load_model(config)
     rows = _write_file_predictions(job, model, config["predict"]["path"] or config["data"]["path"])
-    del config["model"], config["inference"]  # the saved model has its own
-    summary = {
-        "headline": f"Predicted {counted(rows, 'row')} with {model.title}.",
-        "title": model.title,
-        "rows": rows,
-        "rows_used": rows,
-        "diagnostics": model.diagnostics_,
-    }
-    return Result(model=model, summary=summary)
+    return predicted(job, model, rows)
 
 
 def _write_file_predictions(job: Job, model: Any, path: str, roles: Mapping[str, str] | None = None) -> int:

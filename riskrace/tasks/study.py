@@ -4,12 +4,12 @@ from riskrace.data.bundled import default_rows
 from riskrace.data.simulated import Scenario
 from riskrace.data.table import load_new_rows
 from riskrace.errors import InputError
-from riskrace.models import model_from_config, record_settings
+from riskrace.estimator.registry import model_from_config, record_settings
+from riskrace.report.study import render_study
+from riskrace.runtime.tables import write_csv
 from riskrace.study import run_study
-from riskrace.study.report import render_study
-from riskrace.tables import write_csv
-from riskrace.tasks.fit import write_report
 from riskrace.tasks.result import Job, Result
+from riskrace.tasks.shared import write_report
 
 _TABLES = ("scores", "pointwise", "replicates", "estimates", "subjects")
 FILES = (*(f"{name}.csv" for name in _TABLES), "report.html")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from riskrace.models import build_model
+from riskrace.estimator.registry import build_model
 
 ROWS = 32
 LAPLACE = {"restarts": 0, "draws": 20}

@@ -17,7 +17,7 @@ import pandas as pd
 from tqdm import tqdm
 
 import riskrace
-from riskrace.config import resolve
+from riskrace.config.resolving import resolve
 
 STORED = Path(__file__).parents[1] / "stored"
 

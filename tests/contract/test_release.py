@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import riskrace
-from riskrace.checkpoint import Checkpoint
-from riskrace.config import resolve
+from riskrace.config.resolving import resolve
+from riskrace.runtime.checkpoint import Checkpoint
 from tests.contract import release
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")

@@ -13,10 +13,11 @@ import pytest
 import yaml
 
 import riskrace
-from riskrace.config import resolve
+from riskrace.config.resolving import resolve
 from riskrace.data import load_dataset
-from riskrace.models import group_options, model_from_config
-from riskrace.storage import FORMAT_VERSION
+from riskrace.estimator.registry import model_from_config
+from riskrace.estimator.storage import FORMAT_VERSION
+from riskrace.runtime.packaged import group_options
 from tests.contract.cases import CASES
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")

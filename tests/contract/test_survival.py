@@ -10,7 +10,7 @@ import riskrace
 from riskrace.baselines import AalenJohansen
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.curves import KINDS
-from riskrace.models import group_options
+from riskrace.runtime.packaged import group_options
 from tests.contract.cases import CASES, ROWS, SURVIVAL, X, Y, build
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")

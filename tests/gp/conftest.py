@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from riskrace.devices import compute
+from riskrace.runtime.devices import compute
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -9,20 +9,22 @@ import pytest
 from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF
+from tqdm import tqdm
 
 import riskrace
 from experiments import gp_paper
 from experiments.gp_paper import PAPER
-from gp import GPHazard, GPSurvival, WeibullHazards
-from gp.search import Evaluation, Loops, minimise
+from gp import GPHazard, GPSurvival, WeibullHazards, process
 from gp.sizes import inducing_count
-from riskrace.checkpoint import checkpointing
+from gp.solver.search import Evaluation, Loops, minimise
 from riskrace.cohort import Cohort
 from riskrace.data import load_dataset
 from riskrace.data.outcomes import validate_outcomes
-from riskrace.devices import make_key
 from riskrace.errors import InputError
 from riskrace.notices import Notice
+from riskrace.report.registry import model_sections, registered
+from riskrace.runtime.checkpoint import checkpointing
+from riskrace.runtime.devices import make_key
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
 
@@ -157,28 +159,25 @@ def test_a_saved_model_predicts_and_reports_the_same(competing, tmp_path):
     model.save(tmp_path / "model.zip")
     loaded = riskrace.load(tmp_path / "model.zip")
     pd.testing.assert_frame_equal(loaded.predict_function(NEW), model.predict_function(NEW))
-    functions, relevance, dependence = loaded._report_sections(x, validate_outcomes(y))
+    functions, relevance, dependence = registered(model_sections, loaded, x, validate_outcomes(y))
     assert len(functions.figures[0].axes[0].collections) == 2 and relevance.figures
     assert float(dependence.tables[0]["Correlation of the functions"][0]) > 0.5
 
 
 def test_an_interrupted_search_resumes(censored, tmp_path, monkeypatch):
-    from gp import search
+    calls = []
 
-    advance, calls = search._advance, []
-
-    def interrupted(*arguments):
+    def interrupted(bar):
         calls.append(None)
         if len(calls) == 6:
             raise KeyboardInterrupt
-        return advance(*arguments)
 
-    monkeypatch.setattr(search, "_advance", interrupted)
+    monkeypatch.setattr(tqdm, "update", interrupted)
+    with checkpointing(tmp_path), pytest.raises(KeyboardInterrupt):
+        GPSurvival(**PAPER).fit(*wavy(end=5.5))
     with checkpointing(tmp_path):
-        with pytest.raises(KeyboardInterrupt):
-            GPSurvival(**PAPER).fit(*wavy(end=5.5))
         resumed = GPSurvival(**PAPER).fit(*wavy(end=5.5))
-    assert len(calls) == censored.fit_.info["evaluations"] + 1
+    assert len(calls) == censored.fit_.info["evaluations"]
     pd.testing.assert_frame_equal(resumed.summary(), censored.summary())
 
 
@@ -253,7 +252,7 @@ def test_weibull_matches_survreg_with_competing_causes(public_data):
     X, y = load_dataset("melanoma")
     model = WeibullHazards().fit(X[["sex", "age", "thickness", "ulcer"]], y)
     check_survreg(model, [reference["cause_1"], reference["cause_2"]])
-    (section,) = model._report_sections(X, validate_outcomes(y))
+    (section,) = registered(model_sections, model, X, validate_outcomes(y))
     assert section.tables[0]["Cause 1"][3].startswith("3.3 (")  # exp(0.976 / 0.817) for an ulcer
 
 
@@ -288,7 +287,7 @@ def test_a_wrong_setting_is_refused_by_name(setting):
 def test_the_solver_is_chosen_by_size_and_too_much_is_refused():
     assert [inducing_count("auto", rows, 2, rows) for rows in (320, 321, 50_000)] == [None, 100, 100]
     two_groups = Cohort.of(np.arange(1000)[:, None] % 2, np.ones(1000), np.ones(1000), 1)
-    assert GPSurvival()._inducing_count(two_groups) == 8
+    assert process._inducing_count(GPSurvival(), two_groups) == 8
     for inducing, rows in (("exact", 50_000), ("auto", 10**7)):
         with pytest.raises(InputError, match="exceeds the limit"):
             inducing_count(inducing, rows, 2, rows)

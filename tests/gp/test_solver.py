@@ -2,21 +2,22 @@
 
 from dataclasses import replace
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
 from sklearn.gaussian_process.kernels import RBF, Matern
 
-from gp.curves import expected_curves
-from gp.fitting import Evidence, Plan
-from gp.kernels import Kernel
-from gp.laws import Extreme, Normal
-from gp.likelihoods import Likelihood
-from gp.posterior import Predictive
-from gp.warp import Warp
+from gp.model.curves import expected_curves
+from gp.model.kernels import Kernel
+from gp.model.laws import Extreme, Normal
+from gp.model.likelihood import Likelihood
+from gp.model.posterior import Predictive
+from gp.model.warp import Warp
+from gp.solver.fitting import Evidence, Plan
 from riskrace.cohort import Cohort
-from riskrace.devices import make_key
+from riskrace.runtime.devices import make_key
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -108,6 +109,7 @@ def evidence_of(cohort, plan):
 
 
 def check_gradient(evidence, point, cold):
+    evidence = eqx.filter_jit(evidence)
     at = evidence(point, cold)
     steps = 1e-4 * np.eye(len(point))
     ends = np.array([[evidence(point + sign * step, at.warm).value for sign in (1, -1)] for step in steps])
@@ -133,7 +135,9 @@ def test_incidences_integrate_over_the_joint_law_of_the_latent_values(law):
     mean, noise, times = np.array([1.0, -0.3]), np.array([1.2, 0.6]), np.array([0, 0.2, 1, 2.5, 1e4])
     covariance = np.array([[0.6, 0.3], [0.3, 0.25]])
     latent = Predictive(mean[None], covariance[None], noise, None, None, WARP)
-    survival, cif, hazard = (np.asarray(part)[0, 0] for part in expected_curves(law, latent, times, False))
+    survival, cif, hazard = (
+        np.asarray(part)[0, 0] for part in eqx.filter_jit(expected_curves)(law, latent, times, False)
+    )
 
     # A Stieltjes sum on a fine grid of time, for each node of a rule that the code does not use.
     axis = np.linspace(-5, 5, 21)

@@ -6,6 +6,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from experiments.calibrate_hcrm import LIMIT, z_scores
 from riskrace.curves import select
+from riskrace.estimator.model import computing
 
 ROW = np.array([[0.6]])
 
@@ -29,7 +30,7 @@ def test_a_fit_that_runs_out_of_room_grows_and_stays_exact(fitted):
 @pytest.mark.parametrize("time", [0.25, 1.2, 3.0])
 def test_averages_over_drawn_measures_match_the_closed_forms(fitted, case, time):
     model, times = fitted(case), np.array([time])
-    with model._computing():
+    with computing(model):
         draws = model._draw_curves(ROW, times, np.arange(model.fit_.draws))
         point = model._point_curves(ROW, times)
     for kind in ("survival", "cif", "incidence"):
@@ -42,7 +43,7 @@ def test_averages_over_drawn_measures_match_the_closed_forms(fitted, case, time)
 def test_cumulative_incidence_is_the_integral_of_incidence(fitted):
     model = fitted("default")
     times = np.linspace(0, 3, 6001)
-    with model._computing():
+    with computing(model):
         draws = model._draw_curves(ROW, times, np.arange(0, 4000, 100))
     integral = cumulative_trapezoid(select(draws, "incidence").mean(axis=0), times, initial=0)
     np.testing.assert_allclose(draws.cif.mean(axis=0), integral, atol=3e-4)

@@ -8,15 +8,17 @@ import pytest
 
 import riskrace
 from experiments.calibrate_hcrm import COHORT
-from hcrm import MixtureHazards, schedule
+from hcrm import MixtureHazards
+from hcrm.gibbs import schedule
 from riskrace.cohort import Cohort
-from riskrace.config import resolve
+from riskrace.config.resolving import resolve
 from riskrace.data.outcomes import validate_outcomes
-from riskrace.devices import make_key
 from riskrace.errors import FitError
-from riskrace.models import model_from_config
+from riskrace.estimator.registry import model_from_config
 from riskrace.notices import collect_notices
 from riskrace.report import render_page
+from riskrace.report.registry import model_sections, registered
+from riskrace.runtime.devices import make_key
 
 X, Y = COHORT[["z"]], COHORT.drop(columns="z")
 
@@ -69,7 +71,7 @@ def test_a_saved_model_predicts_the_same(model, tmp_path):
 
 
 def test_the_report_has_prediction_curves_hazard_ratios_and_locations(model):
-    sections = model._report_sections(X, validate_outcomes(Y))
+    sections = registered(model_sections, model, X, validate_outcomes(Y))
     assert [section.title for section in sections] == [
         "Prediction curves",
         "Hazard ratios",

@@ -11,13 +11,13 @@ from scipy import special, stats
 
 from experiments.calibrate_hcrm import kernel_and_integral
 from hcrm import MixtureHazards
-from hcrm.exposure import Exposure, RiskSets
-from hcrm.kernels import Kernel
-from hcrm.measures import GeneralisedGamma
+from hcrm.model.exposure import Exposure, RiskSets
+from hcrm.model.kernels import Kernel
+from hcrm.model.measures import GeneralisedGamma
 from hcrm.priors import priors_of
 from riskrace.cohort import Cohort
-from riskrace.devices import make_key
 from riskrace.errors import InputError
+from riskrace.runtime.devices import make_key
 
 DRAWS = 20_000
 

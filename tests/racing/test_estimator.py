@@ -10,7 +10,7 @@ from sklearn.pipeline import Pipeline
 import riskrace
 from racing import DelegateRacing
 from riskrace.errors import InputError
-from riskrace.models import build_model
+from riskrace.estimator.registry import build_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
 

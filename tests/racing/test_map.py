@@ -11,11 +11,11 @@ from scipy import integrate, stats
 from racing.map.problem import RacingProblem
 from racing.priors import Priors
 from riskrace.cohort import Cohort
-from riskrace.devices import make_key
-from riskrace.scaling import hosts
-from riskrace.scaling.batches import Batches
-from riskrace.scaling.problem import Point
-from riskrace.scaling.steps import Stride, Walk, advance
+from riskrace.optimise.problem import Point
+from riskrace.optimise.steps import AdamState, StepRange, advance
+from riskrace.runtime.devices import make_key
+from riskrace.streaming import hosts
+from riskrace.streaming.batches import Batches
 
 ACTIVE = np.array([[True, True, False], [True, True, True]])
 
@@ -100,7 +100,13 @@ def test_the_step_lowers_for_accelerators(cohort):
     problem = RacingProblem.of(cohort, Priors(), 3, "per_cause", proposal="conditional")
     values = problem.start(np.random.default_rng(0), cohort).values
     with Batches.of(cohort, 4, hosts.mesh("cpu"), 0) as batches:
-        arguments = batches.block(0), problem, ACTIVE, Walk.at(values), Stride(0, 5, 0, 2, 0.01, 0.5, 0)
+        arguments = (
+            batches.block(0),
+            problem,
+            ACTIVE,
+            AdamState.at(values),
+            StepRange(0, 5, 0, 2, 0.01, 0.5, 0),
+        )
         leaves, structure = jax.tree.flatten(arguments)
 
         def step(*leaves):

@@ -10,7 +10,7 @@ from racing import DelegateRacing
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.data.outcomes import validate_outcomes
 from riskrace.errors import InputError
-from riskrace.models import build_model
+from riskrace.estimator.registry import build_model
 from riskrace.sampling.diagnostics import ess
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")

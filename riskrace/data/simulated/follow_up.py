@@ -34,7 +34,7 @@ class History(NamedTuple):
 
 @dataclass(frozen=True)
 class FollowUp:
-    """The ``follow_up`` section of a scenario, which docs/studies.md describes key by key."""
+    """The ``follow_up`` section of a scenario, which docs/guide/studies.md describes key by key."""
 
     entry: float | Sequence[float] = 0.0
     updates: Sequence[float] = ()

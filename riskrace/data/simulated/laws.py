@@ -10,6 +10,8 @@ from jax.scipy.special import log_ndtr, logsumexp, ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
+from riskrace.numerics import inverse_softplus
+
 #: No time is shorter than this, so that float32 can hold it.
 SHORTEST = 1e-30
 #: A component's cumulative hazards at the edges of the quadrature's panels.
@@ -104,7 +106,7 @@ class WarpedNormal(NamedTuple):
     scale: Array = 1.0  # type: ignore[assignment]
 
     def _warp(self, time: Array) -> Array:
-        return time / self.scale + jnp.log(-jnp.expm1(-time / self.scale))
+        return inverse_softplus(time / self.scale)
 
     def cumulative(self, time: Array) -> Array:
         """The cumulative hazard."""

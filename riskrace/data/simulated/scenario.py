@@ -13,15 +13,15 @@ import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
-from riskrace.config import resolve
 from riskrace.curves import Curves, check_times
+from riskrace.data.limits import CAUSES, COLUMNS, TABLE_CELLS
 from riskrace.data.simulated.follow_up import FollowUp, History
 from riskrace.data.simulated.formulas import evaluate, random_functions
 from riskrace.data.simulated.laws import LAWS, Mixture, race_curves
-from riskrace.devices import compute, make_key
 from riskrace.errors import InputError, check_choice, check_integer
-from riskrace.files import plain
-from riskrace.limits import CAUSES, COLUMNS, TABLE_CELLS
+from riskrace.runtime.devices import compute, make_key
+from riskrace.runtime.files import plain
+from riskrace.runtime.packaged import group_options, merged_option
 
 _KEY = "data.scenario"
 #: Sets the variates of a data set apart from those of a fit with the same seed.
@@ -49,6 +49,12 @@ class Scenario:
     ----------
     columns : tuple of str
         The names of the covariates.
+
+    Examples
+    --------
+    >>> scenario = Scenario([{"law": "weibull", "rate": 1.0}, {"law": "weibull", "rate": 3.0}])
+    >>> scenario.true_cumulative_incidence(None, [20]).round(2).ravel().tolist()
+    [0.0, 0.25, 0.75]
     """
 
     def __init__(
@@ -225,7 +231,8 @@ class Scenario:
 
 def load_scenario(name: str, **changes: Any) -> Scenario:
     """The scenario of ``data=name``. `changes` are merged into it, as in ``follow_up={"end": 1.0}``."""
-    section = resolve({"data": name})["data"]["scenario"]
+    check_choice("data", name, group_options("data"))
+    section = merged_option("data", name).get("scenario")
     if section is None:
         raise InputError(f"{name} is a real cohort, not a simulated one.")
     for key, change in changes.items():

@@ -1,0 +1,1 @@
+"""The latent-time model: its kernels, noise, warp, likelihood and curves."""

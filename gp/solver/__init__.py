@@ -1,0 +1,1 @@
+"""The Laplace approximation, and the search for hyperparameters."""

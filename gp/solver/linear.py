@@ -1,0 +1,98 @@
+"""Weibull regression by maximum likelihood: the hazard model's likelihood with a linear latent function."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from gp.model.frame import Frame
+from gp.model.hyperparameters import Vector, noise_level
+from gp.model.laws import Extreme
+from gp.model.likelihood import Likelihood
+from gp.model.posterior import Predictive
+from gp.model.warp import Warp, landmarks
+from gp.solver.fitting import FitInfo, event_counts, paired_normals
+from gp.solver.search import Evaluation, Loops, Search, covariance_root, curvature, minimise
+from riskrace.cohort import Cohort
+
+#: A ridge too weak to move an estimate that exists. It keeps finite one that does not.
+RIDGE = 1e-6
+
+
+class LinearPosterior(eqx.Module):
+    """The estimate and its normal approximation. Each cause has a noise, an intercept, then its slopes."""
+
+    frame: Frame
+    warp: Warp
+    estimate: Float[Array, "causes parameters"]
+    covariance: Float[Array, "causes parameters parameters"]
+    draws: Float[Array, "draws causes parameters"]
+
+    def predict(self, design: Float[Array, "rows features"], draws: Array) -> Predictive:
+        """The latent values of encoded rows, with the draws whose numbers are given."""
+        design = _with_intercept(self.frame(design))
+        n_causes, chosen = len(self.estimate), self.draws[draws]
+        return Predictive(
+            design @ self.estimate[:, 1:].T,
+            jnp.zeros((len(design), n_causes, n_causes), design.dtype),
+            noise_level(self.estimate[:, 0]),
+            jnp.einsum("ip,sjp->isj", design, chosen[..., 1:]),
+            noise_level(chosen[..., 0]),
+            self.warp,
+        )
+
+
+class _Deviance(eqx.Module):
+    """Minus the log-likelihood, as a `gp.solver.search.Objective` that needs no warm start."""
+
+    cohort: Cohort
+    frame: Frame
+    warp: Warp
+
+    def __call__(self, point: Vector, warm: None) -> Evaluation:
+        def loss(point: Vector) -> Array:
+            table = point.reshape(self.cohort.n_causes, -1)
+            likelihood = Likelihood.of(self.cohort, Extreme, self.warp, table[:, 1], noise_level(table[:, 0]))
+            return 0.5 * RIDGE * jnp.vdot(point, point) - likelihood(table[:, 2:] @ self.cohort.design.T)
+
+        return Evaluation(point, *jax.value_and_grad(loss)(point), jnp.zeros((), point.dtype), None)
+
+
+def fit_linear(
+    key: PRNGKeyArray, cohort: Cohort, max_steps: int, draws: int, loops: Loops | None = None
+) -> tuple[LinearPosterior, FitInfo]:
+    """Fit the regression. With the default `loops` this can be jitted and vmapped over cohorts."""
+    loops = loops or Loops()
+    deviance, start, units = loops.call(_prepare, cohort)
+    search = minimise(deviance, start, None, units, 1e-9, max_steps, loops)
+    step = 1e-5 if start.dtype == jnp.float64 else 3e-2
+    hessian, _ = curvature(deviance, search.at, units, step, loops)
+    return loops.call(_conclude, key, deviance, search, hessian, draws)
+
+
+def _prepare(cohort: Cohort) -> tuple[_Deviance, Array, Vector]:
+    frame = Frame.of(cohort, rescale=True)
+    design = frame(cohort.design) * (cohort.weight > 0)[:, None]
+    warp = Warp.through(landmarks(cohort), cohort.n_causes)
+    units = jnp.repeat(1 / jnp.sqrt(1 + event_counts(cohort)), 2 + design.shape[1])
+    cohort = eqx.tree_at(lambda cohort: cohort.design, cohort, design)
+    return _Deviance(cohort, frame, warp), jnp.zeros_like(units)[None], units
+
+
+def _conclude(
+    key: PRNGKeyArray, deviance: _Deviance, search: Search, hessian: Array, draws: int
+) -> tuple[LinearPosterior, FitInfo]:
+    n_causes, point = deviance.cohort.n_causes, search.at.point
+    root = covariance_root(hessian, least=RIDGE)
+    covariance = root @ root
+    newton = covariance @ search.at.gradient  # the last digits, which a search on values cannot see
+    estimate = jnp.where(jnp.abs(newton).max() < 1e-2, point - newton, point).reshape(n_causes, -1)
+    blocks = jnp.einsum("jpjq->jpq", covariance.reshape(*estimate.shape, *estimate.shape))
+    moves = (paired_normals(key, draws, len(point)) @ root).reshape(draws, *estimate.shape)
+    posterior = LinearPosterior(deviance.frame, deviance.warp, estimate, blocks, estimate[None] + moves)
+    log_likelihood = 0.5 * RIDGE * jnp.vdot(point, point) - search.at.value
+    return posterior, FitInfo(log_likelihood, search.converged, search.evaluations, search.strayed, point)
+
+
+def _with_intercept(design: Array) -> Array:
+    return jnp.pad(design, ((0, 0), (1, 0)), constant_values=1)

@@ -1,0 +1,1 @@
+"""The marginal Gibbs sampler of the mixture hazards."""

@@ -1,0 +1,1 @@
+"""The random measures, their kernels, and the curves that they give."""

@@ -1,0 +1,54 @@
+site_name: riskrace
+theme: readthedocs
+use_directory_urls: false
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - Guide:
+      - guide/tutorial.md
+      - guide/choosing.md
+      - guide/data.md
+      - guide/prediction.md
+      - guide/interpretation.md
+      - guide/comparison.md
+      - guide/studies.md
+      - guide/scaling.md
+      - guide/functional.md
+  - Methods:
+      - methods/racing.md
+      - methods/outcomes.md
+      - methods/classifier.md
+      - methods/gp.md
+      - methods/hcrm.md
+  - Reference:
+      - reference/configuration.md
+      - reference/api.md
+      - reference/storage.md
+      - reference/architecture.md
+  - Evidence:
+      - evidence/accuracy.md
+      - evidence/benchmarks.md
+      - evidence/outcomes.md
+      - evidence/scaling.md
+      - evidence/classifier.md
+      - evidence/gp.md
+      - evidence/hcrm.md
+      - evidence/racing_tables.md
+      - evidence/hcrm_tables.md

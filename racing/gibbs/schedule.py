@@ -1,0 +1,179 @@
+"""A whole fit: start, warm up, prune, compact, draw."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from racing.gibbs.state import Data, State, prepare, room_for_hidden
+from racing.gibbs.sweep import Draw
+from racing.model.likelihood import Racing
+from racing.model.pointwise import total_log_likelihood
+from racing.priors import Priors
+from riskrace.cohort import Cohort, bucket
+from riskrace.sampling.chains import Step, expect_sweeps, keep_info, run_chains, scan_chain
+
+#: A sub-risk is in use while it wins more than this share of its cause's events.
+_LEAST_SHARE = 0.01
+#: Pruning waits for a warm-up at least this long, since a chain must first forget its start.
+_SHORTEST_WARMUP = 40
+#: Updating this many pairs of a row and a sub-risk takes about as long as compiling a smaller sweep.
+_WORTH_COMPILING = 1e8
+
+
+class Kernel(Protocol):
+    """The sweep of the survival model or of the classifier."""
+
+    def init(self, key: PRNGKeyArray, data: Data, max_subrisks: int) -> State: ...
+    def __call__(self, key: PRNGKeyArray, state: Any, data: Data) -> tuple[Any, Draw]: ...
+
+
+class Schedule(NamedTuple):
+    """The size of the model and the length of its chains."""
+
+    max_subrisks: int
+    prune: bool
+    warmup: int
+    draws: int
+    thin: int
+    chains: int
+
+    @property
+    def sweeps(self) -> int:
+        """The length of a chain."""
+        return self.warmup + self.draws * self.thin
+
+    @property
+    def watched(self) -> int:
+        """Pruning happens half way through warm-up, on the evidence of this many sweeps before."""
+        pruning = self.prune and self.max_subrisks > 1 and self.warmup >= _SHORTEST_WARMUP
+        return self.warmup // 4 if pruning else 0
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Posterior draws as NumPy arrays with leading axes (chains, draws).
+
+    `events` counts the events that each sub-risk won. `info` holds ``subrisks``, the number that each
+    cause kept, and ``sweeps``, the length of a chain.
+    """
+
+    racing: Racing
+    log_likelihood: Float[np.ndarray, "chains draws"]
+    events: Float[np.ndarray, "chains draws causes subrisks"]
+    info: dict[str, Any]
+
+
+def sample(key: PRNGKeyArray, cohort: Cohort, priors: Priors, sweep: Kernel, schedule: Schedule) -> Samples:
+    """Run the chains. The cohort is padded here, to share compilations."""
+    keys, states, data = _start(
+        key,
+        cohort.padded(bucket(cohort.n_rows)),
+        jax.tree.map(float, priors),
+        sweep,
+        schedule.max_subrisks,
+        schedule.chains,
+        room_for_hidden(cohort),
+    )
+    samples = run_schedule(sweep, keys, states, data, schedule)
+    if cohort.hides_times:
+        return replace(samples, log_likelihood=total_log_likelihood(samples.racing, data.cohort))
+    return samples
+
+
+def run_schedule(sweep: Step, keys: PRNGKeyArray, states: State, data: Data, schedule: Schedule) -> Samples:
+    """Warm up, prune and draw with any kernel that gives a `Draw`, from one key and state for each chain."""
+    run = partial(run_chains, sweep, keys, data=data, keep=keep_info)
+    watched, sweeps = schedule.watched, schedule.sweeps
+    with expect_sweeps(sweeps):
+        if watched:
+            states, early = run(states, name="exploring", draws=2 * watched)
+            states = jax.device_get(_pruned(states, early.events[:, watched:]))
+            compacted = _compacted(states)
+            spared = states.racing.shapes.size - compacted.racing.shapes.size
+            if spared * data.cohort.n_rows * (sweeps - 2 * watched) > _WORTH_COMPILING:
+                states = compacted
+        states, _ = run(states, name="warm-up", draws=1, thin=schedule.warmup - 2 * watched)
+        states, kept = run(states, name="sampling", draws=schedule.draws, thin=schedule.thin)
+    active = np.isfinite(states.racing.log_weights)
+    racing, events = jax.tree.map(partial(_active_only, active[:, None]), (kept.racing, kept.events))
+    return Samples(
+        racing, kept.log_likelihood, events, {"subrisks": active[0].sum(-1).tolist(), "sweeps": sweeps}
+    )
+
+
+def sample_chain(
+    key: PRNGKeyArray, cohort: Cohort, priors: Priors, sweep: Kernel, schedule: Schedule
+) -> Draw:
+    """One chain as a pure function, to jit and to vmap over keys, cohorts or priors.
+
+    `schedule` is static. Pruned sub-risks stay in the arrays, with a log weight of -inf.
+    """
+    start_key, key = jax.random.split(key)
+    data = prepare(cohort, priors, schedule.max_subrisks)
+    state = sweep.init(start_key, data, schedule.max_subrisks)
+    run = partial(scan_chain, sweep, key, data=data)
+    if watched := schedule.watched:
+        state, events = run(state, name="exploring", draws=2 * watched, keep=lambda _, draw: draw.events)
+        state = _masked(state, needed_subrisks(events[None, watched:])[0])
+    state, _ = run(state, name="warm-up", draws=1, thin=schedule.warmup - 2 * watched)
+    return run(state, name="sampling", draws=schedule.draws, thin=schedule.thin, keep=keep_info)[1]
+
+
+def needed_subrisks(
+    events: Float[Array, "chains sweeps causes subrisks"],
+) -> Bool[Array, "chains causes subrisks"]:
+    """Which sub-risks survive pruning, from the events they won over a stretch of warm-up.
+
+    A cause keeps as many as any chain had in use in a tenth of those sweeps, and at least one. Every chain
+    keeps that number, its busiest, so that all go on to sample one posterior.
+    """
+    in_use = (events > _LEAST_SHARE * events.sum(-1, keepdims=True)).sum(-1)
+    ranks = jnp.arange(events.shape[-1])[None, None]
+    often = (in_use[..., None] > ranks[None]).mean(1) >= 0.1
+    number = jnp.maximum(often.any(0).sum(-1), 1)
+    recent = events[:, -max(events.shape[1] // 10, 1) :].sum(1)
+    return jnp.argsort(jnp.argsort(-recent, axis=-1), axis=-1) < number[None, :, None]
+
+
+@partial(jax.jit, static_argnums=(4, 5, 6))
+def _start(
+    key: PRNGKeyArray,
+    cohort: Cohort,
+    priors: Priors,
+    sweep: Kernel,
+    max_subrisks: int,
+    chains: int,
+    hidden: int | None,
+) -> tuple[PRNGKeyArray, State, Data]:
+    data = prepare(cohort, priors, max_subrisks, hidden)
+    start_keys, keys = jax.random.split(key, (2, chains))
+    return keys, jax.vmap(lambda key: sweep.init(key, data, max_subrisks))(start_keys), data
+
+
+def _masked(state: State, needed: Array) -> State:
+    log_weights = jnp.where(needed, state.racing.log_weights, -jnp.inf)
+    return replace(state, racing=replace(state.racing, log_weights=log_weights))
+
+
+@jax.jit
+def _pruned(states: State, events: Array) -> State:
+    return _masked(states, needed_subrisks(events))
+
+
+def _compacted(states: State) -> State:
+    take = partial(_active_only, np.isfinite(states.racing.log_weights))
+    separate = states.precisions.shape[2] > 1
+    precisions = take(states.precisions) if separate else states.precisions
+    return replace(states, racing=jax.tree.map(take, states.racing), precisions=precisions)
+
+
+def _active_only(active: np.ndarray, values: Any) -> Any:
+    """Move the active sub-risks to the front of the last axis of `active`, and cut what no cause needs."""
+    order = np.argsort(~active, axis=-1, kind="stable")[..., : active.sum(-1).max()]
+    order = order.reshape(order.shape + (1,) * (values.ndim - order.ndim))
+    return np.take_along_axis(values, order, axis=active.ndim - 1)

@@ -1,0 +1,201 @@
+"""What the updates of the Gibbs sampler read and write, and where a chain starts."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from racing.model.exposure import Period
+from racing.model.likelihood import (
+    BySubrisk,
+    BySubriskAndRow,
+    Racing,
+    delayed_entry,
+    race_of,
+    seen_log_likelihood,
+)
+from racing.priors import Priors
+from riskrace.cohort import Cohort, bucket
+from riskrace.sampling.philox import uniforms
+from riskrace.sampling.variates import to_normal
+
+ByCause = Float[Array, " causes"]
+Coefficients = Float[Array, "causes subrisks terms"]
+Matrices = Float[Array, "... terms terms"]
+
+_MOST_PRODUCTS = 1 << 26
+
+
+class Hidden(eqx.Module):
+    """The events whose times are hidden: their `rows`, padded with one past the last, and those rows' data.
+
+    An anchor is the log of a plausible wait after the row's `time`.
+    """
+
+    rows: Int[Array, " hidden"]
+    cohort: Cohort
+    anchors: Float[Array, " hidden"]
+
+
+class Data(eqx.Module):
+    """What no sweep changes. `prepare` builds it.
+
+    `terms` is the design under a row of ones, and `products` holds the products of all pairs of its rows
+    while they fit in memory. `truncation` is the papers' K, which pruning leaves as it was. `period`
+    is each row's time at risk, where the cohort's `time` alone does not give it. Within a sweep it ends at
+    the times drawn for the `hidden` events.
+    """
+
+    cohort: Cohort
+    priors: Priors
+    truncation: Float[Array, ""]
+    terms: Float[Array, "terms rows"]
+    products: Float[Array, "rows pairs"] | None
+    period: Period | None = eqx.field(default=None, kw_only=True)
+    hidden: Hidden | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def at_risk(self) -> Period:
+        """Each row's time at risk."""
+        return self.period or Period.between(None, self.cohort.time)
+
+    def predict(self, coefficients: Coefficients) -> BySubriskAndRow:
+        """x'beta for every sub-risk and row."""
+        return jnp.einsum("jkv,vn->jkn", coefficients, self.terms)
+
+    def project(self, values: BySubriskAndRow) -> Coefficients:
+        """X'values for every sub-risk."""
+        return jnp.einsum("jkn,vn->jkv", values, self.terms)
+
+    def total(self, values: BySubriskAndRow) -> BySubrisk:
+        """Sums over the rows of data. On a CPU this product is several times faster than a reduction."""
+        return values @ self.cohort.weight
+
+    def gram(self, weights: BySubriskAndRow) -> Matrices:
+        """X' diag(weights) X for every sub-risk."""
+        if self.products is None:
+            flat = weights.reshape(-1, weights.shape[-1])
+            grams = jax.lax.map(lambda row: (self.terms * row[None]) @ self.terms.T, flat)
+            return grams.reshape(*weights.shape[:2], *grams.shape[1:])
+        upper = np.triu_indices(len(self.terms))
+        pair = np.zeros((len(self.terms),) * 2, np.int32)
+        pair[upper] = pair.T[upper] = np.arange(len(upper[0]))
+        return jnp.einsum("jkn,np->jkp", weights, self.products)[..., pair]
+
+    def log_likelihood(self, racing: Racing) -> Float[Array, ""]:
+        """The total, with every event taken as seen at the end of its row's time at risk."""
+        cohort = self.cohort
+        return (
+            cohort.weight * seen_log_likelihood(race_of(racing, cohort.design), self.at_risk, cohort)
+        ).sum()
+
+    def log_exposure(self, shapes: BySubrisk) -> BySubriskAndRow:
+        """log u for every sub-risk and row."""
+        return self.at_risk.log_exposure(shapes[..., None])
+
+
+class State(eqx.Module):
+    """One chain's position. `Priors` defines the names.
+
+    `precisions` has a single row for the sub-risks of a cause and no column for the intercept, unless the
+    priors ask for separate precisions. `waits` places the hidden events in time: see
+    `racing.gibbs.hidden_times`.
+    """
+
+    racing: Racing
+    masses: ByCause
+    log_rates: ByCause
+    precisions: Float[Array, "causes _ _"]
+    spreads: ByCause
+    waits: Float[Array, " hidden"] | None = eqx.field(default=None, kw_only=True)
+
+    @property
+    def position(self) -> Racing:
+        """`racing`, under the name that blackjax gives it."""
+        return self.racing
+
+    @property
+    def active(self) -> Array:
+        """Which sub-risks have not been pruned."""
+        return self.racing.log_weights > -jnp.inf
+
+
+class Allocation(eqx.Module):
+    """Which sub-risk won each event (the papers' n), and how many each won (m)."""
+
+    wins: BySubriskAndRow
+    events: BySubrisk
+
+
+class Normal(eqx.Module):
+    """The prior of the coefficients given everything above them, with arrays that broadcast to theirs."""
+
+    mean: Float[Array, "..."]
+    precision: Float[Array, "..."]
+
+    def log_density(self, coefficients: Coefficients) -> BySubrisk:
+        """For each sub-risk, up to a constant."""
+        return -0.5 * (self.precision * (coefficients - self.mean) ** 2).sum(-1)
+
+
+def prepare(cohort: Cohort, priors: Priors, max_subrisks: int, most_hidden: int | None = None) -> Data:
+    """Lay out a cohort for the sweep. A bound on the number of hidden times spares the other rows work."""
+    terms = jnp.concatenate([jnp.ones_like(cohort.time)[None], cohort.design.T])
+    first, second = np.triu_indices(len(terms))
+    products = (terms[first] * terms[second]).T if len(first) * cohort.n_rows <= _MOST_PRODUCTS else None
+    priors = jax.tree.map(lambda value: jnp.asarray(value, terms.dtype), priors)
+    entry, truncation = delayed_entry(cohort), jnp.asarray(max_subrisks, terms.dtype)
+    hidden = _hidden(cohort, most_hidden or cohort.n_rows) if cohort.hides_times else None
+    period = None if entry is None and hidden is None else Period.between(entry, cohort.time)
+    return Data(cohort, priors, truncation, terms, products, period=period, hidden=hidden)
+
+
+def room_for_hidden(cohort: Cohort) -> int | None:
+    """A `most_hidden` that similar cohorts share. Not under jit."""
+    return bucket(int(jax.device_get(cohort).hidden.sum())) if cohort.hides_times else None
+
+
+def _crude_rates(cohort: Cohort) -> ByCause:
+    """Each cause's events for a unit of time at risk, roughly."""
+    observed = cohort.cause[None] == jnp.arange(1, cohort.n_causes + 1)[:, None]
+    at_risk = cohort.time - cohort.entry
+    if cohort.hides_times:
+        at_risk += jnp.where(cohort.hidden, jnp.exp(_anchors(cohort)) / 2, 0)
+    return (observed @ cohort.weight + 0.5) / (at_risk @ cohort.weight)
+
+
+def _hidden(cohort: Cohort, size: int) -> Hidden:
+    [rows] = jnp.nonzero(cohort.hidden, size=size, fill_value=cohort.n_rows)
+    within = jnp.minimum(rows, cohort.n_rows - 1)
+    return Hidden(rows, cohort.take(within), _anchors(cohort)[within])
+
+
+def _anchors(cohort: Cohort) -> Float[Array, " rows"]:
+    """The log width of each row's window, or the log of the cohort's typical time if that is less."""
+    known = jnp.where(jnp.isfinite(cohort.upper), cohort.upper, cohort.time)
+    weight = jnp.where(known > 0, cohort.weight, 0)
+    typical = weight @ jnp.log(jnp.where(known > 0, known, 1)) / jnp.maximum(weight.sum(), 1)
+    return jnp.where(cohort.hidden, jnp.minimum(jnp.log(cohort.upper - cohort.time), typical), 0)
+
+
+def initial_state(key: PRNGKeyArray, data: Data, max_subrisks: int) -> State:
+    """Equal weights, shape 1, and coefficients scattered about the crude rate of each cause."""
+    cohort, n_terms = data.cohort, len(data.terms)
+    size = (cohort.n_causes, max_subrisks)
+    weight = cohort.weight / cohort.weight.sum()
+    centre = data.terms @ weight
+    variance = (data.terms - centre[:, None]) ** 2 @ weight
+    step = 0.5 * jax.lax.rsqrt(jnp.maximum(variance, 1) * n_terms)
+    noise = to_normal(uniforms(key, (*size, n_terms), 1, weight.dtype)[0]) * step[None, None]
+    intercepts = jnp.log(_crude_rates(cohort))[:, None] - noise[..., 1:] @ centre[1:]
+    ones = jnp.ones(size, weight.dtype)
+    shared = not data.priors.separate_precisions
+    return State(
+        racing=Racing(-np.log(max_subrisks).item() * ones, noise.at[..., 0].add(intercepts), ones),
+        masses=ones[:, 0],
+        log_rates=0 * ones[:, 0],
+        precisions=jnp.ones((size[0], 1, n_terms - 1) if shared else (*size, n_terms), weight.dtype),
+        spreads=ones[:, 0],
+        waits=None if data.hidden is None else jnp.full(data.hidden.rows.shape, -0.5, weight.dtype),
+    )

@@ -1,0 +1,49 @@
+"""One sweep of the Gibbs sampler for delegate racing. docs/methods/racing.md derives the updates."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from racing.gibbs.collapsed import hmc_coefficients, slice_shapes
+from racing.gibbs.conjugate import allocate_events, draw_coefficients, draw_precisions, draw_weights
+from racing.gibbs.hidden_times import slice_times
+from racing.gibbs.state import Data, State, initial_state
+from racing.model.likelihood import BySubrisk, Racing
+from riskrace.sampling.philox import shifted
+
+
+class Draw(NamedTuple):
+    """The position from which a sweep starts, and the number of events that each sub-risk won there.
+
+    `log_likelihood` takes the times drawn for hidden events as seen.
+    """
+
+    racing: Racing
+    log_likelihood: Float[Array, ""]
+    events: BySubrisk
+
+
+class Sweep(eqx.Module):
+    """The Markov kernel ``step(key, state, data) -> (state, draw)`` for one chain, un-jitted."""
+
+    shape: str = eqx.field(static=True)
+    polya_gamma: str = eqx.field(static=True)
+
+    def init(self, key: PRNGKeyArray, data: Data, max_subrisks: int) -> State:
+        """Where a chain starts."""
+        return initial_state(key, data, max_subrisks)
+
+    def __call__(self, key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Draw]:
+        keys = [shifted(key, number, 1) for number in range(10)]
+        if data.hidden is not None:
+            state, data = slice_times(keys[9], state, data)
+        allocation = allocate_events(keys[0], state, data)
+        draw = Draw(state.racing, data.log_likelihood(state.racing), allocation.events)
+        state, prior = draw_coefficients(keys[1:3], state, data, allocation, self.polya_gamma)
+        state, totals = hmc_coefficients(keys[3], state, data, allocation, prior)
+        if self.shape != "fixed":
+            state, totals = slice_shapes(keys[4], state, data, allocation, prior, totals, self.shape)
+        state = draw_weights(keys[5:8], state, data, allocation.events, totals.exposure)
+        state = draw_precisions(keys[8], state, data)
+        return state, draw

@@ -1,0 +1,245 @@
+"""The probability that an event of a given cause falls in a window of time, which may have no end.
+
+It is the integral of ``exp(-H)`` over ``G``, with ``H`` the cumulative hazard of all causes and ``G`` that
+of the row's own. Both are closed forms. Between two nodes ``H`` is taken as linear in ``G``, which is exact
+for a single cause and stays bounded however steep a sub-risk is. The nodes are moved a few times to where
+that line can be most wrong, and Richardson's extrapolation removes the leading error.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from racing.model.exposure import Period
+from riskrace.numerics import inverse_softplus, softplus, varying
+
+_PANELS = 32
+_ROUNDS = 2
+#: The nodes run from where the cumulative hazard is about this small to where it is this large.
+_FIRST_HAZARD, _LAST_HAZARD = 1e-4, 60.0
+_LEAST_RANGE = 10.0
+#: Beyond this log-odds softplus is a straight line, and below its negative an exponential.
+_STRAIGHT = 16.0
+_BLOCK_ROWS = 32
+
+Rows = Float[Array, " rows"]
+Nodes = Float[Array, "nodes rows"]
+BySubrisk = Float[Array, "causes subrisks #rows"]
+
+
+class Race(NamedTuple):
+    """The sub-risks that each row meets: log r, a and x'beta."""
+
+    log_weights: BySubrisk
+    shapes: BySubrisk
+    log_scales: Float[Array, "causes subrisks rows"]
+
+
+class Window(NamedTuple):
+    """The event came within `width` after `start`, from one of the `causes`."""
+
+    start: Rows
+    width: Rows
+    causes: Bool[Array, "causes rows"]
+
+
+class Panels(NamedTuple):
+    """The law of the cause and of the wait after `start`, in panels that end at `log_waits`.
+
+    `masses` are their probabilities, and `gains` the growth of ``H`` across them.
+    """
+
+    log_waits: Nodes
+    masses: Float[Array, "causes nodes rows"]
+    gains: Nodes
+
+    def distribution(self, log_wait: Float[Array, "#causes #rows"]) -> Float[Array, "causes rows"]:
+        """The probability of each cause with a wait up to this. The first panel's lies at its end."""
+        starts = jnp.concatenate([self.log_waits[:1], self.log_waits[:-1]])[None]
+        part = jnp.clip((log_wait[:, None] - starts) / _positive(self.log_waits[None] - starts), 0, 1)
+        gains = jnp.maximum(self.gains, 1e-6)[None]
+        return (self.masses * jnp.expm1(-gains * part) / jnp.expm1(-gains)).sum(1)
+
+
+def log_window_probability(race: Race, window: Window, wanted: Bool[Array, " rows"]) -> Rows:
+    """The log probability of each `wanted` row's window, and 0 for the rest. Differentiable in `race`."""
+    return _log_probabilities(_by_row(race), window, wanted)
+
+
+def window_winners(race: Race, window: Window, wanted: Bool[Array, " rows"]) -> BySubrisk:
+    """The probability that each sub-risk fired first, given the window."""
+
+    def winners(race: Race, window: Window) -> BySubrisk:
+        own, total, _ = _cumulative(race, window, _nodes(race, window))
+        won = (_steps(own) * _mean_survival(total)[None, None]).sum(2)
+        return won / _positive(won.sum((0, 1), keepdims=True))
+
+    return _in_blocks(winners, _by_row(race), window, wanted)
+
+
+def window_panels(race: Race, window: Window) -> Panels:
+    """The law of the cause and the time of the event, given the window."""
+    log_waits = _nodes(race, window)
+    own, total, _ = _cumulative(race, window, log_waits)
+    masses = jnp.maximum(_steps(own.sum(1)), 0) * _mean_survival(total)[None]
+    return Panels(log_waits, masses / _positive(masses.sum((0, 1), keepdims=True)), _steps(total))
+
+
+def invert(distribution: Callable[[Array], Array], levels: Array, low: Array, high: Array) -> Array:
+    """The log waits between `low` and `high` at which a distribution function reaches `levels`."""
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bounds[0] + bounds[1]) / 2
+        short = distribution(jnp.sinh(middle)) < levels
+        return jnp.where(short, middle, bounds[0]), jnp.where(short, bounds[1], middle)
+
+    return jnp.sinh(jax.lax.fori_loop(0, 22, halve, varying((jnp.arcsinh(low), jnp.arcsinh(high))))[0])
+
+
+@jax.custom_jvp
+def _log_probabilities(race: Race, window: Window, wanted: Array) -> Rows:
+    return _in_blocks(_log_probability, race, window, wanted)
+
+
+@_log_probabilities.defjvp
+def _log_probabilities_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
+    """Rows are independent, so one pass gives all their gradients, and no node need be remembered."""
+
+    def with_gradient(race: Race, window: Window) -> tuple[Rows, Race]:
+        values, pull_back = jax.vjp(lambda race: _log_probability(race, window), race)
+        return values, pull_back(jnp.ones_like(values))[0]
+
+    values, gradient = _in_blocks(with_gradient, *primals)
+    change: Any = sum(slope * step for slope, step in zip(gradient, tangents[0], strict=True))
+    return values, change.sum((0, 1))
+
+
+def _log_probability(race: Race, window: Window) -> Rows:
+    fixed = jax.lax.stop_gradient(race)
+    single = len(window.causes) == 1
+    log_waits = _last_wait(fixed, window)[None] if single else _nodes(fixed, window)
+    parts, total, log_unit = _cumulative(race, window, log_waits)
+    own = parts.sum((0, 1))
+
+    def estimate(stride: int) -> Rows:
+        some_own, some_total = (jnp.concatenate([x[:-1:stride], x[-1:]]) for x in (own, total))
+        return jnp.log(_positive((_steps(some_own) * _mean_survival(some_total)).sum(0)))
+
+    fine = estimate(1)
+    if single:
+        return log_unit + fine
+    return log_unit + fine + (fine - estimate(2)) / 3
+
+
+def _cumulative(race: Race, window: Window, log_waits: Nodes) -> tuple[Array, Nodes, Rows]:
+    """Each own sub-risk's part of ``G`` in a unit that keeps it from underflow, ``H``, and the unit's log."""
+    period = Period.after(window.start[None], log_waits)
+    log_odds = race.log_scales[:, :, None] + period.log_exposure(race.shapes[:, :, None])
+    last = jax.lax.stop_gradient(log_odds[:, :, -1])
+    lift = jnp.maximum(-_STRAIGHT - last, 0)
+    growth = softplus(log_odds + lift[:, :, None])
+    log_weights = race.log_weights - lift
+    log_own = jnp.where(window.causes[:, None], log_weights, -jnp.inf)
+    log_unit = jax.lax.stop_gradient(log_own + jnp.log(softplus(last + lift))).max((0, 1))
+    own = jnp.exp(log_own - log_unit[None, None])[:, :, None] * growth
+    return own, (jnp.exp(log_weights)[:, :, None] * growth).sum((0, 1)), log_unit
+
+
+def _nodes(race: Race, window: Window) -> Nodes:
+    """Logs of waits: adapted panels in two halves each, then the end of the window."""
+    end = _last_wait(race, window)
+    straight = jnp.where(race.log_weights > -jnp.inf, _wait_until(race, window, _STRAIGHT), -jnp.inf)
+    high = jnp.minimum(straight.max((0, 1)), end)
+    low = jnp.minimum(_first_to_reach(race, window, _FIRST_HAZARD), high - _LEAST_RANGE)
+    even = np.linspace(0, 1, _PANELS + 1, dtype=end.dtype)[:, None]
+
+    def adapt(_: int, edges: Nodes) -> Nodes:
+        own, total, _unit = _cumulative(race, window, edges)
+        # The gap between the upper and the lower sum bounds a panel's error. The width has a say too, since
+        # halving a wide panel may leave all that happens in one half.
+        fall = -jnp.exp(-total[:-1]) * jnp.expm1(total[:-1] - total[1:])
+        gap, widths = _positive(jnp.diff(own.sum((0, 1)), axis=0) * fall), jnp.diff(edges, axis=0)
+        need = jnp.sqrt(_positive(jnp.sqrt(gap) * widths))
+        need = 0.95 * need / need.sum(0, keepdims=True) + 0.05 / _PANELS
+        before = jnp.tri(_PANELS, k=-1, dtype=need.dtype) @ need
+        covered = jnp.clip((even[:, None] - before[None]) / need[None], 0, 1)
+        return low[None] + (covered * widths[None]).sum(1)
+
+    edges = jax.lax.fori_loop(0, _ROUNDS, adapt, varying(low[None] + even * (high - low)[None]))
+    inner = jnp.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2], axis=1)
+    return jnp.concatenate([inner.reshape(2 * _PANELS, -1), high[None], end[None]])
+
+
+def _last_wait(race: Race, window: Window) -> Rows:
+    return jnp.minimum(jnp.log(window.width), _first_to_reach(race, window, _LAST_HAZARD))
+
+
+def _first_to_reach(race: Race, window: Window, hazard: float) -> Rows:
+    """The log wait at which the cumulative hazard of some sub-risk is `hazard`."""
+    growth = jnp.exp(jnp.clip(math.log(hazard) - race.log_weights, -70, 60))
+    return _wait_until(race, window, inverse_softplus(growth)).min((0, 1))
+
+
+def _wait_until(race: Race, window: Window, log_odds: Array | float) -> BySubrisk:
+    """The log wait at which each sub-risk has these log-odds."""
+    late = (window.start > 0)[None, None]
+    log_start = jnp.log(jnp.where(late, window.start[None, None], 1))
+    log_exposure = log_odds - race.log_scales
+    span = _positive(softplus(log_exposure - race.shapes * log_start) / race.shapes)
+    return jnp.where(late, log_start + inverse_softplus(span), log_exposure / race.shapes)
+
+
+def _mean_survival(total: Nodes) -> Nodes:
+    """The mean of exp(-H) in the panel that ends at each node."""
+    gain = _steps(total)
+    small = gain < 0.1
+    near, far = jnp.where(small, gain, 0), jnp.where(small, 1, gain)
+    series = 1 - near / 2 * (1 - near / 3 * (1 - near / 4 * (1 - near / 5)))
+    return jnp.exp(-_previous(total)) * jnp.where(small, series, -jnp.expm1(-far) / far)
+
+
+def _in_blocks(function: Callable[[Race, Any], Any], race: Race, window: Any, wanted: Array) -> Any:
+    """Apply a function to the wanted rows only, a few at a time. The others get zeros."""
+    n_rows = len(wanted)
+    size = min(_BLOCK_ROWS, n_rows)
+    [order] = jnp.nonzero(wanted, size=-(-n_rows // size) * size, fill_value=n_rows)
+    order = order.reshape(-1, size)
+    function = jax.jit(function, inline=True)  # traced once for both uses
+
+    def block(rows: Array) -> Any:
+        return function(*jax.tree.map(lambda leaf: jnp.take(leaf, rows, -1, mode="clip"), (race, window)))
+
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        number, results = carry
+        rows = order[number]
+        put = lambda whole, part: whole.at[..., rows].set(part, mode="drop")  # noqa: E731
+        return number + 1, jax.tree.map(put, results, block(rows))
+
+    blank = jax.tree.map(
+        lambda part: jnp.zeros_like(race.log_scales, part.dtype, (*part.shape[:-1], n_rows)),
+        jax.eval_shape(block, order[0]),
+    )
+    count = wanted.sum()
+    return jax.lax.while_loop(lambda carry: carry[0] * size < count, advance, varying((0 * count, blank)))[1]
+
+
+def _by_row(race: Race) -> Race:
+    return Race(*jnp.broadcast_arrays(*race))
+
+
+def _previous(values: Array) -> Array:
+    """The values at the node before, which are 0 at the start of the window."""
+    return jnp.concatenate([jnp.zeros_like(values[..., :1, :]), values[..., :-1, :]], axis=-2)
+
+
+def _steps(values: Array) -> Array:
+    return values - _previous(values)
+
+
+def _positive(values: Array) -> Array:
+    return jnp.maximum(values, 1e-35)

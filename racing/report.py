@@ -1,0 +1,166 @@
+"""The sub-risks' sections of the report."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+
+from racing.classifier.estimator import DelegateRacingClassifier
+from racing.classifier.report import render_report
+from racing.estimator import DelegateRacing
+from racing.subrisks.alignment import MAIN_SHARE, event_shares
+from racing.subrisks.plots import MOST_DRAWN, Subjects, drawn_causes, subrisk_name
+from racing.subrisks.pooling import CONFIDENCE, LEAST_EVENTS, Subrisk
+from racing.subrisks.tables import model_subrisks, representatives
+from riskrace.cohort import UNKNOWN_CAUSE
+from riskrace.data.columns import counted
+from riskrace.data.outcomes import Outcomes
+from riskrace.estimator.model import computing, design_of
+from riskrace.report import Section, plots
+from riskrace.report.registry import classifier_page, model_sections
+from riskrace.report.wording import cause_name, estimate, listed, number, percent, risk
+
+_MOST_FEATURES, _MOST_COLUMNS, _MOST_LISTED = 15, 3, 10
+
+
+classifier_page.register(DelegateRacingClassifier, render_report)
+
+
+@model_sections.register
+def subrisk_sections(model: DelegateRacing, X: pd.DataFrame, outcomes: Outcomes) -> list[Section]:
+    """What the sub-risks are and, if covariates tell subjects apart, whom they strike."""
+    sections = [_weights_section(model)]
+    if model.encoder_.features and outcomes.cause.any():
+        with computing(model):
+            sections.append(_subjects_section(Subjects(model, design_of(model, X), outcomes)))
+    return sections
+
+
+def _weights_section(model: DelegateRacing) -> Section:
+    fit, subrisks, causes = model.fit_, model_subrisks(model), drawn_causes(model)
+    counts = np.bincount([one.cause for one in subrisks])
+    found = listed([f"{counted(counts[j], 'sub-risk')} for {cause_name(model.causes_[j])}" for j in causes])
+    text = [
+        "The model lets each cause arise by several routes, called sub-risks, each with its own timing and "
+        f"its own dependence on the covariates. The data establish {found}. A sub-risk is a statistical "
+        "pattern, and no proof of a distinct mechanism."
+    ]
+    figures = []
+    if fit.arrays["events"].shape[-1] > 1:
+        figures.append(_shares_figure(model, causes, counts))
+        text.append(
+            "The bars rank the model's components by the share of a cause's events that they account for. "
+            "Pale ones are not needed for certain, and are counted with the sub-risk most like them. A "
+            f"component is needed if it wins {MAIN_SHARE:.0%} of the events, and at least {LEAST_EVENTS}"
+            + (f", with a probability of {CONFIDENCE:.0%}." if fit.chains else ".")
+        )
+    notes = [
+        "Parameters are in the units of the data. A positive coefficient brings a sub-risk's event forward. "
+        "A sub-risk with a small weight is slow to reach more than a few subjects. With a shape above 1 its "
+        "hazard rises before it falls; otherwise it falls from the start."
+    ]
+    if len(model.encoder_.features) > _MOST_FEATURES:
+        notes.append(f"The table has the first {_MOST_FEATURES} coefficients. parameters.csv has them all.")
+    tables = _narrow(_summary_table(model, subrisks, causes))
+    tables[0].attrs["caption"] = "Each sub-risk's share of its cause's events, and its parameters" + (
+        f", with {'approximate ' * fit.approximate}95% credible intervals" if fit.draws else ""
+    )
+    return Section("Sub-risks", text, figures=figures, tables=tables, notes=notes)
+
+
+def _narrow(table: pd.DataFrame) -> list[pd.DataFrame]:
+    """A table in parts that fit the page, each with the first column."""
+    others = np.arange(1, table.shape[1])
+    return [table.iloc[:, [0, *part]] for part in np.array_split(others, -(-len(others) // _MOST_COLUMNS))]
+
+
+def _shares_figure(model: DelegateRacing, causes: list[int], counts: np.ndarray) -> Figure:
+    ranked = -np.sort(-event_shares(model.fit_.arrays["events"]), axis=-1)
+    mean = ranked.mean(axis=0) if model.fit_.chains else ranked[0]
+    figure, panels = plots.new_figure(
+        len(causes), height=1.4, one_scale=True, alt="The share of each cause's events won by each component"
+    )
+    for ax, j in zip(panels, causes, strict=True):
+        places = 1 + np.arange(np.count_nonzero(mean[j]) or 1)
+        colours = [(*to_rgb(plots.cause_colour(j)), 0.8 if k <= counts[j] else 0.25) for k in places]
+        ax.bar(places, mean[j, places - 1], width=0.6, color=colours)
+        if model.fit_.chains:
+            bounds = np.quantile(ranked[:, j, places - 1], [0.025, 0.975], axis=0)
+            ax.vlines(places, *bounds, color=plots.INK, linewidth=1.2)
+        ax.set_xticks(places[:: -(-len(places) // 10)])
+        ax.set_xlim(0.4, max(np.count_nonzero(mean, axis=-1).max(), 1) + 0.6)
+        plots.percent_axis(ax, 1)
+        side = "Share of events" if j == causes[0] else ""
+        plots.label_panel(ax, cause_name(model.causes_[j], capital=True), "Component, busiest first", side)
+    return figure
+
+
+def _summary_table(model: DelegateRacing, subrisks: list[Subrisk], causes: list[int]) -> pd.DataFrame:
+    bounds = model.subrisk_summary()[["mean", "lower", "upper"]].to_numpy().reshape(len(subrisks), -1, 3)
+    names = [f"Coefficient of {feature.name}" for feature in model.encoder_.features[:_MOST_FEATURES]]
+    columns = {"": ["Share", "Weight", "Shape", "Intercept", *names]}
+    for one, (share, *others) in zip(subrisks, bounds, strict=True):
+        if one.cause in causes:
+            cells = [estimate(*line, write=_short) for line in others[: 3 + len(names)]]
+            cells[1] = "1" if model.shape == "fixed" else cells[1]
+            columns[subrisk_name(model, one, subrisks)] = [
+                "all" if np.nanmin(share) > 0.9999 else risk(*share),
+                *cells,
+            ]
+    return pd.DataFrame(columns)
+
+
+def _short(value: float) -> str:
+    return number(value, 2)
+
+
+def _subjects_section(subjects: Subjects) -> Section:
+    text = (
+        "On the left, each small mark is a subject who had an event, marked with its likeliest sub-risk. "
+        "Subjects with similar covariates lie close together (an Isomap, whose axes have no unit). A "
+        "large mark is a sub-risk's representative: the average of the subjects that it struck. On the "
+        "right, each thin column is a subject, and shows from its first covariates alone which sub-risk "
+        "it would be, should an event come during follow-up."
+    )
+    table = representatives(subjects.model, subjects.subrisks, subjects.events, subjects.chances)
+    table = table.iloc[subjects.shown, :_MOST_FEATURES].T.set_axis(
+        [subjects.names[k] for k in subjects.shown], axis=1
+    )
+    table.insert(0, "", table.index)
+    table.attrs["caption"] = "The representatives: mean covariates, and the share in each category"
+    tables, notes = (
+        [table],
+        ["In Python, subrisk_probabilities gives these probabilities for any subject."],
+    )
+    if any(one.number > 1 for one in subjects.subrisks):
+        tables.append(_listing(subjects))
+    if max(len(subjects.rows), subjects.outcomes.subject.max() + 1) > MOST_DRAWN:
+        notes[0] += f" Each panel shows at most {MOST_DRAWN} subjects, drawn at random."
+    if subjects.design.shape[1] > _MOST_FEATURES:
+        notes[0] += f" The table has the first {_MOST_FEATURES} of {subjects.design.shape[1]:,} features."
+    if len(subjects.rows) < np.count_nonzero(subjects.outcomes.cause):
+        notes[0] += f" The representatives are those of a random {len(subjects.rows):,} events."
+    return Section(
+        "Whom each sub-risk strikes", text, figures=[subjects.figure()], tables=tables, notes=notes
+    )
+
+
+def _listing(subjects: Subjects) -> pd.DataFrame:
+    """The first subjects whose known outcome leaves the sub-risk open."""
+    lines, outcomes = [], subjects.outcomes
+    for index in np.flatnonzero((subjects.chances > 0).sum(axis=1) > 1)[:_MOST_LISTED]:
+        row = subjects.rows[index]
+        cause, lower, upper = outcomes.cause[row], outcomes.time[row], outcomes.upper[row]
+        what = (
+            "Unknown cause"
+            if cause == UNKNOWN_CAUSE
+            else cause_name(subjects.model.causes_[cause - 1], capital=True)
+        )
+        when = f"at {number(lower)}" if upper == lower else f"by {number(upper)}" if upper < np.inf else ""
+        chances = {subjects.names[k]: percent(subjects.chances[index, k] or np.nan) for k in subjects.shown}
+        lines.append({"Row": str(row), "Outcome": f"{what} {when}".strip()} | chances)
+    table = pd.DataFrame(lines)
+    table.attrs["caption"] = (
+        "Which sub-risk it was, given the outcome, for the first events (rows count from 0)"
+    )
+    return table

@@ -1,0 +1,1 @@
+"""From components whose labels switch to the sub-risks that the data establish."""

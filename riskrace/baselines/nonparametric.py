@@ -1,0 +1,183 @@
+"""The Aalen-Johansen estimator: cumulative incidence with no model and no covariates."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from riskrace.cohort import OUTCOME_KINDS, Cohort
+from riskrace.curves import Curves, check_times
+from riskrace.data.encoding import as_frame
+from riskrace.data.outcomes import Outcomes
+from riskrace.errors import InputError, check_integer
+from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.paths import Paths
+from riskrace.metrics.inputs import as_outcomes
+from riskrace.metrics.jackknife import standard_errors
+from riskrace.metrics.life_table import LifeTable, accumulate
+from riskrace.posterior import Fit, Parameter
+
+#: Draws are stored at no more than this many event times, closest together at the two ends of follow-up.
+_MOST_KNOTS = 256
+
+
+def aalen_johansen(
+    y: Any, times: Any, *, censored: Any = 0, causes: Any = None
+) -> Float[np.ndarray, "1+causes times"]:
+    """Event-free survival, then the cumulative incidence of each cause, at horizons in any order.
+
+    Ties, delayed entry and several rows of one subject are handled exactly. Intervals, unknown causes and
+    unknown times are approximated, with a notice. The curves are right-continuous, and stay level after the
+    last event. The arguments are those of `riskrace.metrics.brier_score`.
+    """
+    table = LifeTable.of(as_outcomes(y, censored, causes))
+    return np.vstack([table.survival, table.incidence])[:, table.steps_by(check_times(times))]
+
+
+def aalen_johansen_se(
+    y: Any, times: Any, *, censored: Any = 0, causes: Any = None
+) -> Float[np.ndarray, "1+causes times"]:
+    """The standard errors of `aalen_johansen`, by the infinitesimal jackknife over subjects."""
+    return standard_errors(LifeTable.of(as_outcomes(y, censored, causes)), check_times(times))
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class AalenJohansen(SurvivalEstimator):
+    """`aalen_johansen` as an estimator, which gives every row the same curves.
+
+    Bands come from the Bayesian bootstrap. Hazards are events over time at risk, in a few periods with
+    equally many events. `summary` gives the risks at ``default_times_``, with `aalen_johansen_se`.
+
+    Parameters
+    ----------
+    draws : int
+        The number of bootstrap draws behind the bands; 0 for no bands.
+
+    Examples
+    --------
+    >>> from riskrace.data import load_dataset
+    >>> _, y = load_dataset("melanoma")
+    >>> AalenJohansen().fit(None, y).predict(None, [5]).round(3).ravel().tolist()
+    [0.732, 0.224, 0.044]
+    """
+
+    title = "Aalen-Johansen"
+    outcome_kinds = frozenset(OUTCOME_KINDS)
+
+    draws: int = 1000
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Estimate the curves of `y`. The columns of `X` are not used."""
+        return super().fit(None if X is None else as_frame(X)[[]], y)
+
+    def _paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
+        return super()._paths(None if X is None else as_frame(X)[[]], landmark, periods)
+
+    def _check_settings(self) -> None:
+        check_integer("model.draws", self.draws, 0, 100_000)
+
+    def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
+        entry, time, upper = (
+            np.asarray(part, np.float64) for part in (cohort.entry, cohort.time, cohort.upper)
+        )
+        cause, subject, used = np.asarray(cohort.cause), np.asarray(cohort.subject), np.ones(len(time), bool)
+        table = LifeTable.of(
+            Outcomes(entry, time, upper, cause, subject, used, self.causes_, 0, cohort.kinds)
+        )
+        if not len(table.event_times):
+            raise InputError(f"{self.title} needs at least one event at a known time.")
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        horizons = _nudged(self.default_times_ / self.time_scale_, self.precision)
+        arrays = {
+            "times": table.event_times.astype(self.precision),
+            "incidence": table.incidence,
+            "errors": standard_errors(table, horizons)[1:],
+            **_bootstrap(table, rng, self.draws),
+            **_rates(table, rng, self.draws),
+        }
+        return Fit(arrays, draws=self.draws)
+
+    @property
+    def _has_point_curves(self) -> bool:
+        return True
+
+    @property
+    def _compiles_curves(self) -> bool:
+        return False
+
+    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
+        arrays = self.fit_.arrays
+        cif = arrays["incidence"][:, self._steps(times)][None]
+        return self._for_every_row(len(design), times, cif, arrays["rates"][None])
+
+    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
+        """Between two knots, a draw rises in proportion to the estimate."""
+        arrays, steps = self.fit_.arrays, self._steps(times)
+        knots, estimate = arrays["knots"], arrays["incidence"]
+        after = np.maximum(np.searchsorted(knots, steps), 1)
+        start, end = estimate[:, knots[after - 1]], estimate[:, knots[after]]
+        share = (estimate[:, steps] - start) / np.where(end > start, end - start, 1)
+        low, high = (arrays["incidence_draws"][..., knot][draws] for knot in (after - 1, after))
+        cif = low * (1 - share) + high * share
+        return self._for_every_row(len(design), times, cif, arrays["rate_draws"][draws])
+
+    def _parameters(self) -> list[Parameter]:
+        times, errors = self.default_times_, self.fit_.arrays["errors"]
+        risks = self.fit_.arrays["incidence"][:, self._steps(times / self.time_scale_)]
+        return [
+            Parameter(
+                f"cif[{self.causes_[cause]}, {times[column]:.6g}]",
+                estimate=risk,
+                sd=errors[cause, column] / risk if risk else 0.0,
+                log_scale=True,
+            )
+            for (cause, column), risk in np.ndenumerate(risks)
+        ]
+
+    def _steps(self, times: np.ndarray) -> np.ndarray:
+        known = self.fit_.arrays["times"]
+        return np.searchsorted(known, _nudged(times, known.dtype), side="right")
+
+    def _for_every_row(self, n_rows: int, times: np.ndarray, cif: np.ndarray, rates: np.ndarray) -> Curves:
+        hazard = rates[..., np.searchsorted(self.fit_.arrays["periods"], times)]
+        parts = (np.maximum(1 - cif.sum(axis=1), 0), cif, hazard)
+        return Curves(
+            *(np.broadcast_to(part[:, None], (len(part), n_rows, *part.shape[1:])) for part in parts)
+        )
+
+
+def _nudged(times: np.ndarray, precision: Any) -> np.ndarray:
+    """Times that are later by a rounding error, so that an event at a horizon counts in any unit."""
+    return times * (1 + 4 * float(np.finfo(precision).eps))
+
+
+def _bootstrap(table: LifeTable, rng: np.random.Generator, draws: int) -> dict[str, np.ndarray]:
+    """Draws of the incidences. At each knot, the event-free split among the causes by a Dirichlet law."""
+    n_steps = len(table.event_times)
+    knots = np.arange(n_steps + 1)
+    if n_steps > _MOST_KNOTS:
+        near = np.rint(np.geomspace(1, n_steps / 2, _MOST_KNOTS // 2)).astype(int)
+        knots = np.unique([0, *near, *(n_steps - near), n_steps])
+    mass = np.vstack([table.survival[knots[1:]], np.diff(table.incidence[:, knots])])
+    events, fall = np.diff(accumulate(table.events.sum(axis=0))[knots]), mass[1:].sum(axis=0)
+    counts = mass * events / np.where(fall > 0, fall, 1)  # for a single step: its survivors and its events
+    counts[0, fall == 0] = 1
+    gammas = rng.standard_gamma(counts, (draws, *counts.shape))
+    shares = gammas / gammas.sum(axis=1, keepdims=True)
+    before = np.cumprod(np.insert(shares[:, :1, :-1], 0, 1, axis=-1), axis=-1)
+    return {"knots": knots, "incidence_draws": accumulate(before * shares[:, 1:]).astype(np.float32)}
+
+
+def _rates(table: LifeTable, rng: np.random.Generator, draws: int) -> dict[str, np.ndarray]:
+    """Hazards that are constant within periods, whose number is the cube root of the number of events."""
+    times = table.exit[table.ended]
+    count = round(len(times) ** (1 / 3))
+    cuts = np.unique(np.quantile(times, np.arange(1, count) / count, method="inverted_cdf"))
+    cuts = cuts[cuts < times.max()]
+    ends = np.array([0, *cuts, np.inf])
+    exposure = np.diff([(np.minimum(table.exit, end) - np.minimum(table.entry, end)).sum() for end in ends])
+    events = np.diff(accumulate(table.events)[:, table.steps_by(ends)])
+    drawn = rng.standard_gamma(events, (draws, *events.shape))
+    return {"periods": cuts, "rates": events / exposure, "rate_draws": (drawn / exposure).astype(np.float32)}

@@ -1,0 +1,139 @@
+"""Every way of giving settings, reduced to one list of dotted keys and values."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import yaml
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import DictConfig, ListConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from riskrace.errors import InputError
+from riskrace.runtime.files import plain
+
+PATH_KEYS = ("data.path", "predict.path", "load", "output")
+#: Keys whose values are text, whatever they look like.
+TEXT_KEYS = (*PATH_KEYS, *(f"data.{name}" for name in ("time", "event", "entry", "upper", "id", "fold")))
+#: The only unquoted values of those keys that are not text.
+KEYWORDS = {"": None, "null": None, "false": False}
+
+_ITEM = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^,]*?))\s*(?:,|$)""")
+
+
+class Setting(NamedTuple):
+    """One value for a dotted key. A `new` key, written ``+key=value``, need not be in the defaults."""
+
+    key: str
+    value: Any
+    new: bool = False
+
+
+def as_settings(config: Any) -> list[Setting]:
+    """Read a mapping, the path of a YAML file, an override such as ``"seed=1"``, or a list of those."""
+    if config is None:
+        return []
+    if isinstance(config, os.PathLike) or (isinstance(config, str) and _names_yaml(config)):
+        return as_settings(_read_yaml(Path(config)))
+    if isinstance(config, str):
+        return [parse_override(config)]
+    if isinstance(config, Mapping):
+        return list(_flatten(config, ""))
+    if isinstance(config, list | tuple | ListConfig):
+        return [setting for item in config for setting in as_settings(item)]
+    raise InputError(f"A config is a dict, a DictConfig or a list of overrides, not {type(config).__name__}.")
+
+
+def parse_override(override: str) -> Setting:
+    """Read ``key=value`` by Hydra's grammar, except that paths and names need no quotes."""
+    key, equals, text = override.partition("=")
+    if not equals:
+        example = f"data.path={override}" if "." in override and Path(override).exists() else "seed=1"
+        raise InputError(f"'{override}' is not a setting. Write key=value, such as {example}.")
+    key, new = key.strip().lstrip("+"), key.startswith("+")
+    if key in TEXT_KEYS and text[:1] not in ("'", '"'):
+        return Setting(key, KEYWORDS.get(text, unescape(text)), new)
+    parsed = parse_value(text)
+    if parsed is None:
+        return Setting(key, _parse_loosely(text), new)
+    if parsed.is_sweep_override():
+        raise InputError(
+            f"{key}={text} holds several values. For a list write '{key}=[{text}]', for text with a comma "
+            f"\"{key}='{text}'\", and for one run with each value add --multirun."
+        )
+    return Setting(key, _literal(parsed.value()), new)
+
+
+def parse_value(text: str) -> Any:
+    """Hydra's reading of the right side of an override, or None if its grammar does not allow it."""
+    try:
+        return OverridesParser.create().parse_overrides([f"key={text}"])[0]
+    except HydraException:
+        return None
+
+
+def escape(value: Any) -> Any:
+    """Protect text such as ``${a}`` in a config from being read as an OmegaConf interpolation."""
+    return _map_text(lambda text: re.sub(r"(\\*)\$\{", r"\1\1\\${", text), value)
+
+
+def unescape(text: str) -> str:
+    """Undo `escape`."""
+    return re.sub(r"(?<!\\)(\\*)\1\\\$\{", r"\1${", text)
+
+
+def _literal(value: Any) -> Any:
+    return _map_text(unescape, plain(value))
+
+
+def _map_text(function: Any, value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _map_text(function, item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_map_text(function, item) for item in value]
+    return function(value) if isinstance(value, str) else value
+
+
+def _parse_loosely(text: str) -> Any:
+    """Text, or a flat list of it, with characters that Hydra wants in quotes."""
+    if not (text.startswith("[") and text.endswith("]")):
+        return text
+    return [item for item in ("".join(groups) for groups in _ITEM.findall(text[1:-1])) if item]
+
+
+def _names_yaml(text: str) -> bool:
+    return text.endswith((".yaml", ".yml")) and ("=" not in text or Path(text).is_file())
+
+
+def _read_yaml(path: Path) -> Any:
+    try:
+        document = OmegaConf.load(path.expanduser())
+    except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
+        raise InputError(f"{path} cannot be read as a config: {error}") from error
+    if not isinstance(document, DictConfig):
+        raise InputError(f"{path} must hold keys and values, like the config.yaml that a run writes.")
+    return document
+
+
+def _flatten(section: Mapping[Any, Any], prefix: str) -> Iterator[Setting]:
+    for name in section:
+        key, value = f"{prefix}{name}", _value_in(section, name)
+        if isinstance(value, Mapping) and len(value):
+            yield from _flatten(value, f"{key}.")
+        else:
+            yield Setting(key.lstrip("+"), _literal(value), key.startswith("+"))
+
+
+def _value_in(section: Any, name: Any) -> Any:
+    """An item with its interpolations resolved. Text that only looks like one stays text."""
+    if not isinstance(section, DictConfig):
+        value = section[name]
+        return list(value) if isinstance(value, ListConfig) else value
+    try:
+        value = section[name]
+        return OmegaConf.to_container(value, resolve=True) if isinstance(value, ListConfig) else value
+    except OmegaConfBaseException:
+        return OmegaConf.to_container(section)[name]  # type: ignore[index]

@@ -1,0 +1,178 @@
+"""From a user's settings to one complete, checked config, and back to ``config.yaml``."""
+
+import copy
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from hydra import compose, initialize_config_module
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.utils import JobRuntime
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from riskrace.config.overrides import PATH_KEYS, TEXT_KEYS, Setting, as_settings, escape
+from riskrace.errors import InputError, check_choice, check_flag, check_integer, check_number, suggest
+from riskrace.runtime.files import plain
+from riskrace.runtime.packaged import group_options
+
+GROUPS = ("task", "model", "inference", "data", "experiment")
+
+Config = dict[str, Any]
+
+
+def resolve(config: Any = None, folders: Sequence[str | os.PathLike[str]] = ()) -> Config:
+    """Fill in the defaults, and refuse unknown keys. `folders` hold the user's own options for the groups."""
+    options = {group: _options(group, folders) for group in GROUPS}
+    choices, values = _split(as_settings(config), options)
+    resolved = _compose({group: name for group, name in choices.items() if name in options[group]}, folders)
+    for group, name in choices.items():
+        if name in options[group]:
+            continue
+        # A saved config can describe a user's own option in full, without the folder that it came from.
+        described = [setting for setting in values if setting.key.startswith(f"{group}.")]
+        if not any(setting.key.endswith("._target_") or _in_scenario(setting) for setting in described):
+            check_choice(group, name, options[group])
+        resolved[group] = {**(resolved[group] if group == "data" else {}), "name": name}
+        values = [setting._replace(new=True) if setting in described else setting for setting in values]
+    for setting in values:
+        _assign(resolved, setting._replace(new=True) if _in_scenario(setting) else setting)
+    _tidy(resolved)
+    return resolved
+
+
+def to_yaml(config: Mapping[str, Any]) -> str:
+    """The text of a ``config.yaml`` that OmegaConf and `resolve` read back as `config`."""
+    return OmegaConf.to_yaml(OmegaConf.create(escape(plain(config))))
+
+
+def _in_scenario(setting: Setting) -> bool:
+    """A scenario's keys are the user's own, and are checked when it is built."""
+    return f"{setting.key}.".startswith("data.scenario.") and setting.value is not None
+
+
+def _options(group: str, folders: Sequence[str | os.PathLike[str]]) -> list[str]:
+    own = [file.stem for folder in folders for file in Path(folder, group).glob("*.yaml")]
+    return sorted({*group_options(group), *own})
+
+
+def _split(settings: list[Setting], options: dict[str, list[str]]) -> tuple[dict[str, str], list[Setting]]:
+    """Separate the choice of each group from values. A changed choice drops a saved config's old values."""
+    choices: dict[str, str] = {}
+    values: list[Setting] = []
+    saved = set()
+    for setting in settings:
+        group = setting.key.removesuffix(".name")
+        if group not in GROUPS:
+            values.append(setting)
+        elif setting.value not in (None, {}):
+            name = str(setting.value)
+            if group in saved and choices[group] != name:
+                stale = (group, "inference") if group == "model" else (group,)
+                values = [value for value in values if value.key.partition(".")[0] not in stale]
+                choices = {
+                    key: choice for key, choice in choices.items() if key not in saved or key not in stale
+                }
+            if group == "data" and name not in options[group] and Path(name).suffix:
+                raise InputError(f"data={name} names a bundled set. For a file, write data.path={name}.")
+            choices[group] = name
+            if setting.key != group:
+                saved.add(group)
+    return choices, values
+
+
+@contextmanager
+def _own_hydra() -> Iterator[None]:
+    """Compose without disturbing the Hydra application that may be calling us."""
+    outer, runtime = GlobalHydra.instance().hydra, copy.deepcopy(JobRuntime().conf)
+    GlobalHydra.instance().clear()
+    try:
+        with initialize_config_module("riskrace_configs", version_base="1.3"):
+            yield
+    finally:
+        GlobalHydra.instance().hydra, JobRuntime().conf = outer, runtime
+
+
+def _compose(choices: dict[str, str], folders: Sequence[str | os.PathLike[str]]) -> Config:
+    overrides = [f"{'+' * (group == 'experiment')}{group}={name}" for group, name in choices.items()]
+    if folders:
+        overrides.append(f"hydra.searchpath={[f'file://{Path(folder).resolve()}' for folder in folders]}")
+    try:
+        with _own_hydra():
+            return plain(OmegaConf.to_container(compose("config", overrides), resolve=True))
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(f"The config cannot be composed: {error}") from error
+
+
+def _assign(config: Config, setting: Setting) -> None:
+    *parents, leaf = setting.key.split(".")
+    section: Any = config
+    for name in parents:
+        if setting.new and isinstance(section, dict) and section.get(name) is None:
+            section[name] = {}
+        section = section.get(name) if isinstance(section, dict) else None
+    if not isinstance(section, dict) or (leaf not in section and not (setting.new and parents)):
+        raise InputError(f"There is no setting '{setting.key}'.{_hint(setting.key, config)}")
+    if not isinstance(section.get(leaf), dict):
+        section[leaf] = setting.value
+    elif isinstance(setting.value, dict):
+        for name, value in setting.value.items():
+            _assign(config, Setting(f"{setting.key}.{name}", value, setting.new))
+    elif setting.value is not None:
+        example = f"{setting.key}.{next(iter(section[leaf]), 'key')}"
+        raise InputError(f"'{setting.key}' is a group of settings. Set one of them, such as {example}.")
+
+
+def _keys(section: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for name, value in section.items():
+        yield from _keys(value, f"{prefix}{name}.") if isinstance(value, dict) else [prefix + name]
+
+
+def _hint(key: str, config: Config) -> str:
+    """Name the option that has this key, the same key elsewhere, or the nearest key."""
+    for group in ("task", "model", "inference"):
+        prefix = "" if group == "task" else f"{group}."
+        owners = [name for name, option in group_options(group).items() if key in _keys(option, prefix)]
+        if owners:
+            return f" It belongs to {' and '.join(f'{group}={name}' for name in owners)}."
+    known = [*GROUPS, *_keys(config)]
+    moved = [other for other in known if other.rpartition(".")[2] == key.rpartition(".")[2]]
+    if moved:
+        return f" Did you mean {' or '.join(map(repr, moved))}?"
+    return suggest(key, known) or " 'riskrace --cfg job' lists them all."
+
+
+def _tidy(config: Config) -> None:
+    """Check the settings that belong to no model, and make paths absolute so that a run can be repeated."""
+    for key in TEXT_KEYS:
+        group, _, name = key.rpartition(".")
+        section = config[group] if group else config
+        if section[name] is None or (section[name] is False and key not in PATH_KEYS):
+            continue
+        if isinstance(section[name], bool | list | dict):
+            raise InputError(f"{key} must be one name, not {section[name]!r}.")
+        section[name] = _absolute(str(section[name]), config) if key in PATH_KEYS else str(section[name])
+    covariates = config["data"]["covariates"]
+    if covariates is not None:
+        names = covariates if isinstance(covariates, list) else [covariates]
+        config["data"]["covariates"] = [str(name) for name in names]
+    check_number("predict.level", config["predict"]["level"], below=1)
+    if config["predict"]["max_draws"] is not None:
+        check_integer("predict.max_draws", config["predict"]["max_draws"], 1)
+    check_integer("seed", config["seed"], 0, 2**31 - 1)
+    check_flag("overwrite", config["overwrite"])
+    if config["checkpoint"] is not False:
+        check_number("checkpoint (the seconds between checkpoints, or false)", config["checkpoint"])
+    if config["progress"] is not None:
+        check_flag("progress", config["progress"])
+
+
+def _absolute(path: str, config: Config) -> str:
+    """Expand ``~``, and interpolations such as ``${seed}`` where they mean something."""
+    if "${" in path:
+        with suppress(OmegaConfBaseException):
+            path = str(OmegaConf.create({**escape(config), "path": path}).path)
+    return os.path.abspath(os.path.expanduser(path))

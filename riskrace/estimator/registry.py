@@ -1,0 +1,78 @@
+"""The registry of models: one YAML file each, naming its class in ``_target_``."""
+
+import inspect
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from riskrace.errors import InputError, check_choice
+from riskrace.estimator.model import Model, validate_settings
+from riskrace.runtime.packaged import group_options
+
+
+def import_model(target: str) -> Any:
+    """The estimator class at an import path."""
+    module, _, name = str(target).rpartition(".")
+    try:
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"model._target_={target} cannot be imported: {error}.") from error
+    if not (isinstance(found, type) and hasattr(found, "inferences")):
+        raise InputError(f"model._target_={target} is not a riskrace estimator.")
+    return found
+
+
+def models_supporting(kinds: frozenset[str]) -> list[str]:
+    """The names of the models that can fit all of these outcome kinds, the most versatile first."""
+    classes = {name: import_model(config["_target_"]) for name, config in group_options("model").items()}
+    able = [name for name in classes if kinds <= classes[name].outcome_kinds]
+    return sorted(able, key=lambda name: -len(classes[name].inferences))
+
+
+def model_settings(section: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of a model's config that are arguments of its class."""
+    return {key: value for key, value in section.items() if key not in ("name", "_target_", "defaults")}
+
+
+def build_model(name: str, **settings: Any) -> Any:
+    """The estimator of ``model=name``, with some arguments changed."""
+    check_choice("model", name, group_options("model"))
+    section = group_options("model")[name]
+    return import_model(section["_target_"])(**{**model_settings(section), **settings})
+
+
+def model_from_config(config: Mapping[str, Any]) -> Any:
+    """The estimator of a resolved config. An ``inference`` key left empty takes the model's default."""
+    section, inference = config["model"], dict(config["inference"])
+    model_class = import_model(section["_target_"])
+    method = inference.pop("name")
+    allowed = model_class.inferences or ("none",)
+    if method not in allowed:
+        raise InputError(
+            f"model={section['name']} cannot be fitted with inference={method}. "
+            f"Use inference={' or '.join(allowed)}."
+        )
+    accepted = inspect.signature(model_class).parameters
+    own = model_settings(section)
+    chosen = {key: value for key, value in inference.items() if value is not None}
+    for group, keys in (("model", own), ("inference", chosen)):
+        for key in keys.keys() - accepted.keys():
+            raise InputError(f"{group}.{key} does not apply to model={section['name']}. Leave it out.")
+    shared = {
+        "inference": method,
+        "censored": config["data"]["censored"],
+        "device": config["device"],
+        "precision": config["precision"],
+        "random_state": config["seed"],
+    }
+    shared = {key: value for key, value in shared.items() if key in accepted and value is not None}
+    model = model_class(**{**own, **chosen, **shared})
+    validate_settings(model)
+    return model
+
+
+def record_settings(model: Model, config: dict[str, Any]) -> None:
+    """Write the defaults that a model took into its config, so that a later release repeats the same run."""
+    settings = model._settings()
+    config["inference"].update({key: settings[key] for key in config["inference"].keys() & settings.keys()})
+    config["precision"] = model.precision

@@ -1,0 +1,101 @@
+"""Saving and loading fitted models as ``model.zip``."""
+
+import os
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from riskrace.data.encoding import CovariateEncoder
+from riskrace.errors import InputError
+from riskrace.estimator.model import set_encoder, validate_settings
+from riskrace.notices import Notice, notify
+from riskrace.posterior import Fit
+from riskrace.runtime.archive import ArchiveError, read_archive, write_archive
+from riskrace.runtime.packaged import group_options
+from riskrace.version import __version__
+
+FORMAT_VERSION = 1
+_DOCUMENT = "model.json"
+
+
+def save_model(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted model. Its ``_stored`` gives what it keeps beside its settings, encoder and fit."""
+    check_is_fitted(model)
+    fit = model.fit_
+    document = {
+        "format": FORMAT_VERSION,
+        "riskrace": __version__,
+        "class": _target_of(type(model)),
+        "settings": model.get_params(deep=False),
+        "encoder": model.encoder_.to_json(),
+        "state": model._stored(),
+        "fit": {"draws": fit.draws, "chains": fit.chains, "approximate": fit.approximate, "info": fit.info},
+        "diagnostics": model.diagnostics_,
+        "notices": [notice.to_json() for notice in model.notices_],
+        "shapes": {name: np.shape(array) for name, array in fit.arrays.items()},
+    }
+    write_archive(path, _DOCUMENT, document, fit.arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a fitted model from a ``model.zip``, or from the output folder that holds one.
+
+    Loading runs no code from the file and builds only riskrace's own model classes. The model predicts on
+    this machine's default device, wherever it was fitted.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, of another kind, or from a newer riskrace.
+    """
+    file = Path(path).expanduser()
+    if file.is_dir():
+        file /= "model.zip"
+    if not file.is_file():
+        raise InputError(f"There is no saved model at {file}. Give the model.zip that a fit wrote.")
+    try:
+        return _build(*read_archive(file, _DOCUMENT))
+    except ArchiveError as error:
+        reason = str(error)
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+        reason = f"its contents are damaged ({type(error).__name__}: {error})"
+    raise InputError(f"{file} cannot be loaded as a riskrace model: {reason}.")
+
+
+def _target_of(model_class: type) -> str:
+    for target in registered_targets():
+        if target.endswith(f".{model_class.__name__}") and resolve_name(target) is model_class:
+            return target
+    notify(
+        "unregistered_model",
+        f"{model_class.__name__} is saved, but can be loaded only once a file in configs/model names it.",
+    )
+    return f"{model_class.__module__}.{model_class.__name__}"
+
+
+def _build(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+    if document["format"] > FORMAT_VERSION:
+        raise ArchiveError(
+            f"it has format {document['format']}, from a newer riskrace, and this one reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade riskrace"
+        )
+    if document["class"] not in registered_targets():
+        raise ArchiveError(f"it names the class {document['class']!r}, which is not a registered model")
+    if document["shapes"] != {name: list(array.shape) for name, array in arrays.items()}:
+        raise ArchiveError("some of its arrays are missing or of the wrong shape")
+    model = resolve_name(document["class"])(**{**document["settings"], "device": "auto"})
+    validate_settings(model)
+    set_encoder(model, CovariateEncoder.from_json(document["encoder"]))
+    model._restore(document["state"])
+    model.diagnostics_ = dict(document["diagnostics"])
+    model.notices_ = [Notice(**notice) for notice in document["notices"]]
+    model.fit_ = Fit(arrays, **document["fit"])
+    return model
+
+
+def registered_targets() -> list[str]:
+    """The import paths of the classes that a saved model may name."""
+    return sorted({config["_target_"] for config in group_options("model").values()})

@@ -1,0 +1,99 @@
+"""Fitting a survival model to a cohort that stays on disk."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from riskrace.cohort import Cohort
+from riskrace.data.events import code_events
+from riskrace.data.outcomes import Outcomes, validate_outcomes
+from riskrace.data.table import table_of
+from riskrace.errors import InputError
+from riskrace.estimator.model import fitting
+from riskrace.notices import collect_notices, notify
+from riskrace.streaming.scan import Scan
+
+
+class _Counts(NamedTuple):
+    """What a chunk held. `causes` counts the used rows by code, from the unknown cause up."""
+
+    causes: np.ndarray
+    subjects: int
+    last_time: float
+    n_exact: int = 0
+    kinds: frozenset[str] = frozenset()
+
+
+class StreamedCohort:
+    """A cohort after the first pass. `table` is its sample, which settles the labels and the covariates."""
+
+    def __init__(self, data: Mapping[str, Any]) -> None:
+        self.scan = scan = Scan(data)
+        self._names = {role: name for role, name in scan.roles.items() if role != "fold"}
+        roles = {"entry": False, "upper": False, "id": False, "fold": False, **scan.roles}
+        listed = None if data["covariates"] is None else scan.columns
+        try:
+            with collect_notices() as notices:
+                self.table = table_of(
+                    scan.sample, {**data, **roles, "covariates": listed, "categorical": None}
+                )
+        except InputError:  # name the first rows at fault in the table, not those in the sample
+            with collect_notices():
+                _, causes, censored = code_events(self._y(scan.sample), data["censored"], data["causes"])
+                for _, frame in scan.chunks():
+                    self._outcomes(frame, censored, causes)
+            raise
+        for notice in notices:
+            if notice.count is None:  # the others come from the second pass, with their true counts
+                notify(notice.code, notice.message)
+
+    def fit(self, model: Any) -> dict[str, Any]:
+        """Fit an estimator that has ``_fit_batches``, and count the cohort as ``summary.json`` does."""
+        table = self.table
+        with fitting(model):
+            model._adopt(self.scan.encoder(table.X, standardise=model.standardise), table.outcomes)
+            with collect_notices():
+                sample = model._cohort(table.X, table.outcomes)
+            batches, told = self.scan.batches(model, sample, lambda frame: self._encode(model, frame))
+            with batches:
+                kinds = frozenset(kind for chunk in told for kind in chunk.kinds)
+                model._check_kinds(kinds)
+                model.last_time_ = max(model.last_time_, *(chunk.last_time for chunk in told))
+                batches.sample = replace(sample, kinds=kinds)
+                n_exact = sum(chunk.n_exact for chunk in told)
+                model._finish(model._fit_batches(batches, n_exact), np.asarray(sample.design))
+        unknown, censored, *events = np.sum([chunk.causes for chunk in told], axis=0).tolist()
+        return {
+            "rows": self.scan.n_rows,
+            "rows_used": unknown + censored + sum(events),
+            "subjects": sum(chunk.subjects for chunk in told),
+            "events": dict(zip(model.causes_, events, strict=True)),
+            "events_of_unknown_cause": unknown,
+        }
+
+    def _y(self, frame: pd.DataFrame) -> pd.DataFrame:
+        y = frame[list(self._names.values())].set_axis(list(self._names), axis=1)
+        y.attrs = {**frame.attrs, "names": self._names}
+        return y
+
+    def _outcomes(self, frame: pd.DataFrame, censored: Any, causes: Any) -> Outcomes:
+        return validate_outcomes(
+            self._y(frame), censored=censored, causes=causes, shortest=self.scan.shortest
+        )
+
+    def _encode(self, model: Any, frame: pd.DataFrame) -> tuple[Cohort | None, _Counts]:
+        outcomes = self._outcomes(frame, model.censored_, model.causes_)
+        used = outcomes.used
+        counts = _Counts(
+            np.bincount(outcomes.cause[used] + 1, minlength=len(model.causes_) + 2),
+            int(np.count_nonzero(np.bincount(outcomes.subject[used]))),
+            float(np.where(np.isfinite(outcomes.upper), outcomes.upper, outcomes.time)[used].max(initial=0)),
+        )
+        if not used.any():
+            return None, counts
+        cohort = model._cohort(frame, outcomes)
+        n_exact = cohort.n_exact
+        return cohort, counts._replace(n_exact=n_exact, kinds=cohort.kinds)

@@ -1,0 +1,1 @@
+"""The stochastic optimiser behind ``inference=map``, and its Laplace bands."""

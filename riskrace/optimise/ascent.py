@@ -1,0 +1,171 @@
+"""One climb: rounds of steps, with a falling learning rate, until the score stops rising."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from riskrace.optimise.problem import Point, Problem
+from riskrace.optimise.steps import AdamState, StepRange, advance, evaluate
+from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.progress import progress_bar
+from riskrace.streaming import hosts
+from riskrace.streaming.batches import Batches
+
+ROUND_STEPS = 200
+RATE_CUT = 0.3
+#: The gain in a round, per row, that counts as none. It shrinks with the variance of rows below 1.
+_TOLERANCE = 1e-4
+#: A round that loses this much per row is undone; and this much, is said to have diverged.
+_SETBACK, _DIVERGENCE = 0.05, 1.0
+_MOST_SETBACKS = 3
+
+
+class Score(NamedTuple):
+    """The log-likelihood of some batches, as its sum and the sum of its squares over rows; and the prior."""
+
+    total: float
+    squares: float
+    prior: float
+    rows: float
+
+
+class State(NamedTuple):
+    """All that a climb needs in order to go on. `steps` counts from the start of the whole fit."""
+
+    adam: AdamState
+    best: Any
+    score: Any
+    rate: Any
+    cuts: Any
+    steps: Any
+    rounds: Any = 0
+    gains: Any = 0
+    setbacks: Any = 0
+    divergences: Any = 0
+
+    @property
+    def settled(self) -> bool:
+        """Whether the score has stopped rising at the lowest learning rate."""
+        return bool(self.cuts < 0)
+
+
+@dataclass
+class Ascent:
+    """Climbs on one problem and table. The last `held_out` batches judge the climbs that leave them out.
+
+    `steps` counts what all climbs have taken.
+    """
+
+    problem: Problem
+    batches: Batches
+    held_out: int
+    seed: int
+    steps: int = 0
+    divergences: int = 0
+
+    @property
+    def everything(self) -> range:
+        return range(self.batches.count)
+
+    @property
+    def validation(self) -> range:
+        return self.everything[self.batches.count - self.held_out :]
+
+    def row_values(self, point: Point, batches: range) -> np.ndarray:
+        """The log-likelihood in each place of a few batches."""
+        return np.concatenate([self._evaluate(point, *part)[0] for part in self.batches.blocks(batches)])
+
+    def score(self, point: Point, batches: range) -> Score:
+        """The log-likelihood of any number of batches."""
+        total = squares = prior = 0.0
+        with np.errstate(all="ignore"):
+            for part in self.batches.blocks(batches):
+                values, prior = self._evaluate(point, *part)
+                total, squares = total + values.sum(), squares + np.square(values).sum()
+        return Score(total, squares, prior, max(self.batches.weights[batches.start : batches.stop].sum(), 1))
+
+    def merit(self, point: Point, final: bool = False) -> tuple[float, float]:
+        """The validation log-likelihood per row, or else the log posterior; and the gain that is none."""
+        validating = self.held_out and not final
+        score = self.score(point, self.validation if validating else self.everything)
+        mean = (score.total + (0 if validating else score.prior)) / score.rows
+        if not np.isfinite(mean):
+            return -np.inf, 0.0
+        variance = score.squares / score.rows - (score.total / score.rows) ** 2
+        return float(mean), _TOLERANCE * float(np.clip(variance, 0.01, 1))
+
+    def climb(
+        self, name: str, point: Point, rate: float, *, cuts: int, rounds: int, until: int, final: bool = False
+    ) -> tuple[Point, State]:
+        """The best mean position of a round.
+
+        The rate is cut after each round without gain, and the climb ends at the first such round after `cuts`
+        cuts, after `rounds` rounds, or at step `until` of the fit. A `final` climb takes every row, and its
+        rounds are whole passes, so that the noise of the batches cancels in their mean. It cancels fully only
+        once the walk has found its orbit, so there every other cut leaves the rate as it is.
+        """
+        period = self.batches.count - (0 if final else self.held_out)
+        length = -(-ROUND_STEPS // period) * period if final else ROUND_STEPS
+        saved = checkpoint("optimisation")
+        state = State(AdamState.at(point.values), point.values, -np.inf, rate, cuts, self.steps)
+        resumed = hosts.from_lead(saved.load(state, lambda one: (int(one.steps), -int(one.rounds))))
+        state = resumed or state._replace(score=self.merit(point, final)[0])
+        with progress_bar(None, "step", name) as bar:
+            bar.update(int(state.steps) - self.steps)
+            try:
+                while (
+                    not state.settled
+                    and state.rounds < rounds
+                    and state.steps < until
+                    and state.setbacks <= _MOST_SETBACKS
+                ):
+                    wanted = int(min(length - state.adam.averaged, until - state.steps))
+                    moved = self._advance(state, point.active, period, wanted)
+                    bar.update(int(moved.steps - state.steps))
+                    ended = moved.adam.averaged == length or moved.steps == until
+                    state = self._judge(moved, point.active, final) if ended else moved
+                    if saved.due():
+                        saved.save(state)
+            finally:
+                saved.save(state)
+        self.steps, self.divergences = int(state.steps), self.divergences + int(state.divergences)
+        return Point(state.best, point.active), state
+
+    def _evaluate(self, point: Point, block: Any, start: int, stop: int) -> tuple[np.ndarray, float]:
+        batches = self.batches
+        values, prior = evaluate(batches.mesh, batches.packing, block, self.problem, point, start, stop)
+        return np.asarray(values)[start:stop].astype(np.float64), float(np.asarray(prior))
+
+    def _advance(self, state: State, active: np.ndarray, period: int, most: int) -> State:
+        """Go round the first `period` batches for at most `most` steps, without leaving a block."""
+        batches, start = self.batches, int(state.steps)
+        number, place = divmod(start % period, batches.height)
+        height = min(batches.height, period - number * batches.height)
+        stop = start + (most if height == period else min(most, height - place))
+        share = float(batches.weights[:period].mean() / batches.weights.sum())
+        steps = StepRange(start, stop, (place - start) % height, height, float(state.rate), share, self.seed)
+        block = batches.block(number)
+        adam = advance(batches.mesh, batches.packing, block, self.problem, active, state.adam, steps)
+        return state._replace(adam=jax.device_get(adam), steps=stop)
+
+    def _judge(self, state: State, active: np.ndarray, final: bool) -> State:
+        """End a round: keep its mean if that is the best yet, and lower the rate if it gained nothing."""
+        adam, state = state.adam, state._replace(rounds=state.rounds + 1)
+        score, tolerance = self.merit(Point(adam.mean, active), final)
+        gain = score - state.score if score > -np.inf and 2 * adam.skipped < adam.averaged else -np.inf
+        if gain < -_SETBACK:
+            return state._replace(
+                adam=AdamState.at(state.best),
+                rate=state.rate / 10,
+                setbacks=state.setbacks + 1,
+                divergences=state.divergences + (gain < -_DIVERGENCE),
+            )
+        if gain > 0:
+            state = state._replace(best=adam.mean, score=score, gains=state.gains + 1)
+        if gain < tolerance:
+            cut = 1.0 if final and state.cuts % 2 else RATE_CUT
+            state = state._replace(rate=state.rate * cut, cuts=state.cuts - 1)
+        zero = np.zeros_like(adam.averaged)
+        return state._replace(adam=adam._replace(averaged=zero, skipped=zero))

@@ -1,0 +1,133 @@
+"""The search for a posterior mode: restarts, the removal of parts that do not pay, and a final climb."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import PyTree
+
+from riskrace.errors import FitError
+from riskrace.notices import notify
+from riskrace.optimise.ascent import RATE_CUT, ROUND_STEPS, Ascent
+from riskrace.optimise.problem import Point, Problem
+from riskrace.optimise.settings import Settings
+from riskrace.runtime.progress import progress_bar
+from riskrace.streaming import hosts
+from riskrace.streaming.batches import Batches
+
+_SEARCH_ROUNDS = 5
+_MOST_ROUNDS = 50
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The mode, the log-likelihood of all rows there, and JSON-able facts about the search."""
+
+    point: Point
+    log_likelihood: float
+    info: dict[str, Any]
+
+
+def maximise(problem: Problem, batches: Batches, settings: Settings, seed: int) -> Optimum:
+    """Find a mode of the log posterior.
+
+    Raises
+    ------
+    FitError
+        If every restart diverges.
+    """
+    n_rows, sample = batches.n_rows, batches.sample
+    ascent = Ascent(problem, batches, settings.held_out(n_rows, batches.count), seed)
+    budget = settings.max_steps
+    with progress_bar(None, "step"):
+        point, rate, restarts = _search(ascent, sample, settings)
+        point = _simplify(ascent, point, sample, settings.select, rate, until=2 * budget // 3)
+        cuts = 3 if batches.count <= ROUND_STEPS else 1  # the mean of a longer round needs no lower rate
+        point, last = ascent.climb(
+            "final climb", point, rate * RATE_CUT**2, cuts=cuts, rounds=_MOST_ROUNDS, until=budget, final=True
+        )
+    if ascent.divergences:
+        notify(
+            "diverged",
+            f"The optimiser diverged at learning rate {settings.learning_rate:g}, went back, and went on "
+            "with a lower one. Leave inference.learning_rate empty, or lower it.",
+        )
+    info: dict[str, Any] = {
+        "converged": last.settled,
+        "steps": ascent.steps,
+        "validation_rows": int(batches.weights[ascent.validation].sum()),
+        "restart_scores": restarts,
+        "devices": batches.mesh.size,
+        "processes": hosts.count(),
+        "settings": asdict(settings),
+    }
+    if not last.settled:
+        spent = ascent.steps >= budget
+        info["remedy"] = "Raise inference.max_steps." if spent else "Try another inference.learning_rate."
+        notify("not_converged", f"The optimiser had not settled at step {ascent.steps:,}. {info['remedy']}")
+    return Optimum(point, ascent.score(point, ascent.everything).total, info)
+
+
+def _search(ascent: Ascent, sample: PyTree, settings: Settings) -> tuple[Point, float, list[float]]:
+    """The best of several short climbs, the rate that proved safe in it, and the scores of all."""
+    found, until = [], -(-settings.max_steps // 3)
+    for number in range(settings.restarts):
+        if ascent.steps < until:
+            start = hosts.from_lead(
+                ascent.problem.start(np.random.default_rng([ascent.seed, number]), sample)
+            )
+            point, state = ascent.climb(
+                f"start {number + 1}",
+                start,
+                settings.learning_rate,
+                cuts=0,
+                rounds=_SEARCH_ROUNDS,
+                until=until,
+            )
+            if state.gains or not state.setbacks:
+                found.append((float(state.score), point, settings.learning_rate / 10 ** int(state.setbacks)))
+    if not found:
+        raise FitError(
+            f"The optimiser diverged from every start, at rate {settings.learning_rate:g} and below. "
+            "Leave inference.learning_rate empty, or try model.standardise=true or precision=float64."
+        )
+    _, point, rate = max(found, key=lambda one: one[0])
+    return point, rate, [score for score, _, _ in found]
+
+
+def _simplify(ascent: Ascent, point: Point, sample: PyTree, select: str, rate: float, until: int) -> Point:
+    """Drop the idle parts, then one part of a group at a time, for as long as the fit is no worse."""
+    problem = ascent.problem
+
+    def settle(name: str, start: Point) -> Point:
+        return ascent.climb(name, hosts.from_lead(start), rate, cuts=1, rounds=_MOST_ROUNDS, until=until)[0]
+
+    def tried(simpler: Point) -> Point:
+        simpler = settle("pruning", simpler)
+        return simpler if _no_worse(ascent, simpler, point, select) else point
+
+    point = settle("climb", point)
+    if (idle := hosts.from_lead(problem.idle(point, sample))).any():
+        point = tried(problem.without(point, idle, sample))
+    groups = [] if select == "none" else list(range(len(point.active)))
+    while groups and ascent.steps < until:
+        group = groups.pop(0)
+        parts = np.flatnonzero(point.active[group])
+        if len(parts) > 1:
+            dropped = np.zeros((len(parts), *point.active.shape), bool)
+            dropped[range(len(parts)), group, parts] = True
+            options = hosts.from_lead([problem.without(point, one, sample) for one in dropped])
+            point = tried(max(options, key=lambda option: ascent.merit(option)[0]))
+            if point.active[group].sum() < len(parts):
+                groups.append(group)
+    return point
+
+
+def _no_worse(ascent: Ascent, simpler: Point, point: Point, select: str) -> bool:
+    """Whether the simpler point has no higher BIC, or validates within one standard error of the other."""
+    if select != "bic" and ascent.held_out:
+        before, after = (ascent.row_values(one, ascent.validation) for one in (point, simpler))
+        return bool((before - after).sum() <= np.sqrt(before.size) * (before - after).std())
+    whole, less = (ascent.score(one, ascent.everything) for one in (point, simpler))
+    saved = ascent.problem.free(point.active).sum() - ascent.problem.free(simpler.active).sum()
+    return bool(whole.total - less.total <= saved * np.log(whole.rows) / 2)

@@ -1,0 +1,36 @@
+"""How a family adds to the report: it registers functions here, in a module of its own called ``report``."""
+
+import sys
+from collections.abc import Callable, Sequence
+from functools import singledispatch
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
+
+import pandas as pd
+
+from riskrace.data.outcomes import Outcomes
+from riskrace.notices import Notice
+from riskrace.report.page import Section
+
+
+@singledispatch
+def model_sections(model: Any, X: pd.DataFrame, outcomes: Outcomes) -> list[Section]:
+    """A survival model's own part of the report."""
+    return []
+
+
+@singledispatch
+def classifier_page(
+    model: Any, X: pd.DataFrame, y: Any, source: str, notices: Sequence[Notice], level: float
+) -> str:
+    """The whole report of a classifier."""
+    raise NotImplementedError(f"{type(model).__name__} has no report.")
+
+
+def registered(function: Callable[..., Any], model: Any, *arguments: Any) -> Any:
+    """Call one of the above, once the model's family has had its say. Only then is matplotlib needed."""
+    for family in {kind.__module__.partition(".")[0] for kind in type(model).__mro__}:
+        if hasattr(sys.modules.get(family), "__path__") and find_spec(f"{family}.report"):
+            import_module(f"{family}.report")
+    return function(model, *arguments)

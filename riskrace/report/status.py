@@ -1,0 +1,133 @@
+"""The report's sections on the fit itself: parameters, convergence and notices."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from riskrace.data.columns import counted
+from riskrace.estimator.model import Model
+from riskrace.notices import Notice
+from riskrace.report.page import Section
+from riskrace.report.wording import BLANK, level_name
+from riskrace.sampling.convergence import LEAST_ESS, MOST_RHAT
+
+_MOST_PARAMETERS = 40
+_WORST_QUANTITIES = 5
+
+
+class Verdict(NamedTuple):
+    """Whether the computation can be trusted, as a heading and a sentence or two."""
+
+    sound: bool
+    heading: str
+    words: str
+
+
+def verdict(model: Model) -> Verdict:
+    """The convergence verdict, for a reader who has never heard of a Markov chain."""
+    diagnostics, chains = model.diagnostics_, model.fit_.chains
+    if diagnostics["converged"]:
+        if chains > 1:
+            reason = f"The {chains} independent runs of the calculation agree with each other."
+        elif chains:
+            reason = "The two halves of the calculation's single run agree with each other."
+        else:
+            reason = "The calculation reached a stable answer."
+        return Verdict(True, "The fit converged", reason)
+    advice = f"The numbers on this page may be off. {diagnostics.get('remedy') or ''}".strip()
+    if chains and diagnostics.get("max_rhat") is None:
+        return Verdict(False, "The fit is too short to judge", advice)
+    return Verdict(False, "The fit has not converged", advice)
+
+
+def framed(
+    model: Model, headline: str, findings: list[Section], notices: Sequence[Notice], level: float
+) -> list[Section]:
+    """A fit's findings, after its headline and verdict, and before the details of the computation."""
+    judged = verdict(model)
+    also = f" Please also read the {counted(len(notices), 'notice').removeprefix('1 ')} below." * bool(
+        notices
+    )
+    tone = "good" if judged.sound else "warning"
+    opening = Section(f"In short: {judged.heading.lower()}", [headline, judged.words + also], tone=tone)
+    return [
+        opening,
+        *findings,
+        convergence_section(model),
+        notices_section(notices),
+        parameters_section(model, level),
+    ]
+
+
+def parameters_section(model: Model, level: float) -> Section:
+    """The model's parameters, without the columns that this kind of fit leaves empty."""
+    summary = model.summary(level)
+    if summary.empty:
+        return Section("Parameters", "This model has no parameters to list: it is described by its curves.")
+    shown = summary.head(_MOST_PARAMETERS)
+    table = _with_diagnostics(shown).dropna(axis="columns", how="all")
+    bounds = {"lower": f"Lower {level_name(level)}", "upper": f"Upper {level_name(level)}"}
+    table = table.rename(columns={"name": "Parameter", "mean": "Estimate", "sd": "SD", **bounds})
+    notes = []
+    if len(shown) < len(summary):
+        notes.append(f"These are the first {len(shown)} of {len(summary):,}. parameters.csv has them all.")
+    text = "For the statistician: the model's parameters, in the units of the data."
+    return Section("Parameters", text, tables=[table], notes=notes)
+
+
+def convergence_section(model: Model) -> Section:
+    """The verdict and its evidence."""
+    fit, diagnostics, judged = model.fit_, model.diagnostics_, verdict(model)
+    text, tables = [f"{judged.heading}. {judged.words}"], []
+    if fit.chains:
+        text.append(
+            f"The model was fitted by simulation (Markov chain Monte Carlo): {counted(fit.chains, 'chain')} "
+            f"of {counted(fit.draws // fit.chains, 'draw')}. R-hat measures how far the chains disagree and "
+            f"should be at most {MOST_RHAT}. The effective sample size (ESS) is how many independent draws "
+            f"they are worth and should be at least {LEAST_ESS}."
+        )
+    elif not fit.draws:
+        text.append("The fit is a single best estimate, so the curves come without intervals.")
+    if fit.approximate:
+        text.append(
+            "The intervals come from an approximation of the posterior, and may be too narrow or wide."
+        )
+    if diagnostics.get("quantities"):
+        quantities = pd.DataFrame(diagnostics["quantities"])
+        worst = quantities.nlargest(_WORST_QUANTITIES, "rhat").index.union([quantities["ess"].idxmin()])
+        shown = quantities.loc[worst].sort_values("rhat", ascending=False)
+        table = _with_diagnostics(shown).rename(columns={"name": "Quantity"})
+        table["Verdict"] = [
+            "chains disagree" if rhat > MOST_RHAT else "too few draws" if ess < LEAST_ESS else "fine"
+            for rhat, ess in zip(shown["rhat"], shown["ess"], strict=True)
+        ]
+        table.attrs["caption"] = f"The least settled of the {len(quantities):,} quantities checked"
+        tables.append(table)
+    notes = [
+        "Convergence says that the calculation is sound, not that the model predicts well for new subjects."
+    ]
+    return Section("Convergence", text, tables=tables, notes=notes)
+
+
+def notices_section(notices: Sequence[Notice]) -> Section:
+    """What was changed, left out or found doubtful."""
+    if not notices:
+        return Section("Notices", "Nothing was changed, left out or found doubtful.")
+    table = pd.DataFrame(
+        {
+            "Topic": [notice.code.replace("_", " ").capitalize() for notice in notices],
+            "Notice": [notice.message for notice in notices],
+        }
+    )
+    return Section("Notices", "What was changed, left out or found doubtful on the way.", tables=[table])
+
+
+def _with_diagnostics(table: pd.DataFrame) -> pd.DataFrame:
+    """Write out the columns ess and rhat, or drop them if they are empty."""
+    written = {
+        heading: table[name].map(layout.format, na_action="ignore").fillna(BLANK)
+        for name, heading, layout in (("ess", "ESS", "{:,.0f}"), ("rhat", "R-hat", "{:.3f}"))
+        if table[name].notna().any()
+    }
+    return table.drop(columns=["ess", "rhat"]).assign(**written)

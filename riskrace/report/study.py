@@ -1,0 +1,126 @@
+"""The report of a study."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from riskrace.notices import Notice
+from riskrace.report.page import Section, render_page
+from riskrace.report.plots import INK, MUTED, cause_colour, draw_band, label_panel, new_figure, percent_axis
+from riskrace.report.wording import BLANK, level_name, number
+from riskrace.study.scores import Study
+
+_NAMES = {
+    "cif": "Cumulative incidence",
+    "survival": "Survival",
+    "hazard": "Hazard",
+    "incidence": "Incidence",
+    "cause_probability": "Cause probability",
+}
+_HEADINGS = {
+    "bias": "Bias",
+    "rmse": "RMSE",
+    "max_error": "Largest error",
+    "coverage": "Coverage",
+    "width": "Width",
+}
+_MOST_CAUSES = 6
+
+
+def render_study(study: Study, title: str, source: str, notices: Sequence[Notice]) -> str:
+    """One page: how many replicates count, the scores, and pictures of each kind of curve."""
+    summary = study.summary
+    sections = [_standing(study, notices), _scores(study)]
+    sections += [_pictures(study, kind) for kind in study.scores["kind"].unique()]
+    subtitle = f"{summary['replicates']:,} simulated cohorts of {summary['rows']:,} subjects from {source}"
+    return render_page(f"Simulation study: {title}", sections, subtitle)
+
+
+def _standing(study: Study, notices: Sequence[Notice]) -> Section:
+    total, failed = study.summary["replicates"], study.summary["failed"]
+    title = f"{failed:,} of {total:,} replicates failed" if failed else "No replicate failed"
+    events = study.replicates["events"]
+    span = f" on average, from {events.min():,} to {events.max():,}" if events.nunique() > 1 else ""
+    text = [f"A cohort had {events.mean():,.0f} events{span}."]
+    tone = "warning" if failed or study.summary["unmixed"] else "good"
+    return Section(title, text + [notice.message for notice in notices], tone=tone)
+
+
+def _scores(study: Study) -> Section:
+    summary, rows = study.summary, []
+    for (kind, cause), scores in study.scores.groupby(["kind", "cause"], sort=False, dropna=False):
+        cells = {
+            one.measure: _with_error(one.measure, one.value, one.mc_error) for one in scores.itertuples()
+        }
+        curve = {"Curve": _NAMES[str(kind)], "Cause": BLANK if pd.isna(cause) else str(cause)}
+        rows.append({**curve, **{heading: cells[name] for name, heading in _HEADINGS.items()}})
+    times = summary["times"]
+    where = (
+        f"{len(times):,} times from {times[0]:.4g} to {times[-1]:.4g}"
+        if times[1:]
+        else f"time {times[0]:.4g}"
+    )
+    whom = f" of {summary['subjects']:,} subjects whom no fit saw" if study.subjects.shape[1] else ""
+    given = f", given no event by {summary['start']:g}" if summary["start"] else ""
+    text = (
+        f"Each fit's curves{whom} are compared with the true ones at {where}{given}. "
+        "After ± stands the Monte Carlo standard error, which shrinks with more replicates."
+    )
+    note = (
+        "Bias is the mean of estimate minus truth: errors of opposite sign cancel in it, but not in the root "
+        "mean squared error (RMSE). The largest error is taken over the times of a curve, then averaged. "
+        f"Coverage is how often the {level_name(summary['level'])} band holds the truth, and width is the "
+        "mean distance between its bounds."
+    )
+    return Section("Scores", text, tables=[pd.DataFrame(rows)], notes=[note])
+
+
+def _with_error(measure: str, value: float, error: float) -> str:
+    if np.isnan(value):
+        return BLANK
+    if measure == "coverage":
+        return f"{100 * value:.1f}%" + ("" if np.isnan(error) else f" ± {100 * error:.1f}")
+    if not error > 0:
+        return number(value)
+    digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 8))
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def _pictures(study: Study, kind: str) -> Section:
+    places = [place for place, (own, _) in enumerate(study._curves) if own == kind]
+    figures = [_curve_figure(study, place) for place in places[:_MOST_CAUSES]]
+    share = level_name(study.summary["level"])
+    whose = "the first subject's" if study.subjects.shape[1] else "the"
+    text = (
+        f"Left: {whose} true curve (dashed), with the mean and the central {share} "
+        "of the replicates' estimates. Middle and right: bias and coverage over all subjects, shaded to two "
+        "Monte Carlo errors. The dashed line is the ideal."
+    )
+    notes = [f"The first {_MOST_CAUSES} causes are drawn. The files hold all."] * (len(places) > _MOST_CAUSES)
+    return Section(_NAMES[kind], text, figures, notes=notes)
+
+
+def _curve_figure(study: Study, place: int) -> Figure:
+    (kind, cause), times, level = study._curves[place], study._times, study.summary["level"]
+    name = _NAMES[kind] + ("" if cause is None else f", cause {cause}")
+    colour = MUTED if cause is None else cause_colour(cause - 1)
+    figure, (curve, bias, coverage) = new_figure(3, height=1.7, alt=f"{name}: estimates, bias and coverage")
+    truth = study._truth[0, place]
+    estimates = study._errors[:, 0, place] + truth
+    lower, upper = np.quantile(estimates, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    draw_band(curve, times, estimates.mean(axis=0), lower, upper, colour)
+    curve.plot(times, truth, color=INK, linestyle="--", linewidth=1.2, marker="x" if len(times) == 1 else "")
+    label_panel(curve, "Any cause" if cause is None else f"Cause {cause}", "Time")
+    for ax, measure, ideal in ((bias, "bias", 0), (coverage, "coverage", level)):
+        mean, error = (part[place] for part in study._by_time[measure])
+        draw_band(ax, times, mean, mean - 2 * error, mean + 2 * error, colour)
+        ax.axhline(ideal, color=INK, linestyle="--", linewidth=1.2)
+        label_panel(
+            ax, _HEADINGS[measure] if np.isfinite(mean).any() else "No bands: a point estimate", "Time"
+        )
+    percent_axis(coverage, 1)
+    for ax in figure.axes if len(times) == 1 else ():
+        ax.lines[0].set_marker("o")
+    return figure

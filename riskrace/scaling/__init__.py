@@ -1,1 +1,0 @@
-"""Streams of batches, several devices and several hosts."""

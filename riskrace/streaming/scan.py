@@ -1,0 +1,224 @@
+"""Two passes over a table that need not fit in memory: one to learn its columns, and one to encode its rows.
+
+Each process reads its own pieces of the table. What they find does not depend on how many they are.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import PyTree
+
+from riskrace.data import limits
+from riskrace.data.cells import spellings, to_numbers
+from riskrace.data.chunks import Piece, find_pieces, first_chunk, rows_for, subject_starts
+from riskrace.data.columns import place, quote, require_columns
+from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.outcomes import shortest_stay
+from riskrace.data.screening import screen
+from riskrace.data.table import column_roles
+from riskrace.data.tally import Tally
+from riskrace.errors import InputError
+from riskrace.notices import Notice, notify
+from riskrace.runtime.progress import progress_bar
+from riskrace.streaming import hosts
+from riskrace.streaming.batches import SAMPLE_ROWS, Batches
+from riskrace.streaming.prefetch import ahead
+from riskrace.streaming.totals import noted, notify_totals, noting
+
+#: From a frame and the ``data`` section to each role's column, the listed covariates, and the categorical.
+Roles = Callable[[pd.DataFrame, Mapping[str, Any]], tuple[dict[str, str], list[str] | None, list[str]]]
+
+#: Until the rows of all pieces are counted, a row is known by its piece times this, plus its place there.
+_PIECE_STEP = 1 << 40
+
+
+@dataclass
+class _Findings:
+    """What the first pass learns. `draws` holds a random number for each subject in the sample."""
+
+    sizes: list[int] = field(default_factory=list)
+    tallies: dict[str, Tally] = field(default_factory=dict)
+    sample: pd.DataFrame | None = None
+    draws: np.ndarray = field(default_factory=lambda: np.empty(0))
+    shortest: float = np.inf
+    notices: list[Notice] = field(default_factory=list)
+
+
+class Scan:
+    """The first pass over ``data["path"]``.
+
+    Attributes
+    ----------
+    roles : dict
+        The column of each role. That of ``event`` holds the labels.
+    columns : list of str
+        Those that may be covariates: the ones listed, or else those that pass the screen.
+    sample : DataFrame
+        Random subjects in the table's order, among them one for each label. The index counts all rows.
+    shortest : float
+        The shortest time at risk, if there is a column of times.
+    """
+
+    def __init__(self, data: Mapping[str, Any], roles_of: Roles = column_roles) -> None:
+        if data["path"] is None:
+            raise InputError("Only a file or a folder can be streamed. Give data.path.")
+        self.source, self._chunk_rows = Path(data["path"]).name, data["chunk_rows"]
+        head = hosts.each(lambda: self._look(data, roles_of))[0]
+        self.roles, self.columns, self._categorical = head
+        self._pieces = find_pieces(data["path"], split="id" not in self.roles)
+        self._most = min(SAMPLE_ROWS, 8 * rows_for(len(self.columns)))
+        found = _Findings()
+        for other in hosts.each(self._survey):
+            self._add(found, other)
+        notify_totals(found.notices)
+        assert found.sample is not None
+        self._starts = np.cumsum([0, *found.sizes])
+        self.n_rows, self.shortest, self._tallies = int(self._starts[-1]), found.shortest, found.tallies
+        piece, within = np.divmod(found.sample.index.to_numpy(), _PIECE_STEP)
+        self.sample, self._draws = found.sample.set_axis(self._starts[piece] + within), found.draws
+        categories = sum(len(tally.words) for tally in self._tallies.values())
+        self._width = len(self.columns) + categories + len(self.roles)
+        self._most = min(self._most, 8 * rows_for(self._width))
+        self.sample = self._thinned(self.sample, self._draws)[0]
+        self.sample.attrs = {"source": self.source, "first_row": None}
+
+    def encoder(self, columns: Iterable[str], *, standardise: bool) -> CovariateEncoder:
+        """The encoder of some of `columns`, learnt from all rows."""
+        tallies = {name: self._tallies[name] for name in columns}
+        return CovariateEncoder.of_tallies(tallies, tuple(tallies), standardise=standardise)
+
+    def chunks(self, rows: range | None = None) -> Iterator[tuple[int, pd.DataFrame]]:
+        """The chunks that hold some rows, or all, each with the number of its first row in the table."""
+        rows = range(self.n_rows) if rows is None else rows
+        for piece, (start, stop) in zip(self._pieces, itertools.pairwise(self._starts.tolist()), strict=True):
+            if max(start, rows.start) >= min(stop, rows.stop):
+                continue
+            for frame in noted(self._read(piece, self._chunk_rows or rows_for(self._width)), []):
+                if start + len(frame) > rows.start:
+                    yield start, frame
+                start += len(frame)
+                if rows.stop < stop and rows.stop <= start:
+                    return
+            if start != stop:
+                raise InputError(f"{piece.source} changed while it was being read. Start again.")
+
+    def batches(
+        self, model: Any, sample: PyTree, encode: Callable[[pd.DataFrame], tuple[PyTree, Any]]
+    ) -> tuple[Batches, list[Any]]:
+        """The second pass: deal the encoded rows into batches on disk, for a model with the MAP settings.
+
+        ``encode(chunk)`` gives rows like `sample`, no more than the chunk has (None for none), and anything
+        else that it has to tell. The list holds the latter for all chunks of the table, in order.
+        """
+        size = model._optimiser_settings(self.n_rows, sample).batch_size
+        told: list[Any] = []
+        notices: list[Notice] = []
+
+        def parts(share: range) -> Iterator[tuple[PyTree, int, int]]:
+            with progress_bar(len(share), "row", "encoding") as bar:
+                for start, frame in ahead(self.chunks(share)):
+                    with noting(notices if start in share else []):  # or another process counts this chunk
+                        rows, news = encode(frame)
+                    told.extend([news] if start in share else [])
+                    first, stop = max(share.start - start, 0), min(share.stop - start, len(frame))
+                    bar.update(stop - first)
+                    yield rows, first, stop
+
+        with ExitStack() as stack:
+            batches = Batches(
+                sample, self.n_rows, size, hosts.mesh(model.device), model.random_state, on_disk=True
+            )
+            stack.enter_context(batches).fill(parts(batches.share))
+            everyone = hosts.gather((told, notices))
+            stack.pop_all()
+        notify_totals(notice for _, own in everyone for notice in own)
+        return batches, [news for own, _ in everyone for news in own]
+
+    def _look(self, data: Mapping[str, Any], roles_of: Roles) -> Any:
+        """Give the columns their roles, from the first rows."""
+        head = first_chunk(data["path"])
+        roles, chosen, categorical = roles_of(head, data)
+        categorical = [name for name in categorical if name not in roles.values()]
+        if chosen is None:
+            others = head.drop(columns=list(roles.values())).astype(dict.fromkeys(categorical, "category"))
+            others.attrs = head.attrs
+            chosen = screen(others)
+        return roles, chosen, [name for name in categorical if name in chosen]
+
+    def _read(self, piece: Piece, rows: int | None) -> Iterator[pd.DataFrame]:
+        """The chunks of a piece, with the columns that matter under the names that the first piece gave."""
+        names = [*self.roles.values(), *self.columns]
+        for chunk in piece.chunks(rows, names, self.roles.get("id")):
+            frame = chunk[require_columns(chunk, names, "Every file needs it.")].set_axis(names, axis=1)
+            frame = frame.astype(dict.fromkeys(self._categorical, "category"))
+            frame.attrs = chunk.attrs
+            yield frame
+
+    def _survey(self) -> _Findings:
+        """Read this process's pieces, which follow each other and are its part of the table's bytes."""
+        sizes = np.array([piece.size for piece in self._pieces]) + 1.0
+        owners = ((np.cumsum(sizes) - sizes / 2) / sizes.sum() * hosts.count()).astype(int)
+        own = np.flatnonzero(owners == hosts.rank()).tolist()
+        found, rows, reader = _Findings(), dict.fromkeys(own, 0), []  # type: ignore[var-annotated]
+        randoms = {number: np.random.default_rng(number) for number in own}
+        chunks = ((n, frame) for n in own for frame in self._read(self._pieces[n], self._chunk_rows))
+        with progress_bar(None, "row", "reading") as bar:
+            for number, frame in ahead(noted(chunks, reader)):
+                first = number * _PIECE_STEP + rows[number]
+                with noting(found.notices):
+                    self._add(found, self._findings(frame, first, randoms[number]))
+                rows[number] += len(frame)
+                bar.update(len(frame))
+        found.sizes, found.notices = list(rows.values()), reader + found.notices
+        return found
+
+    def _findings(self, frame: pd.DataFrame, first: int, random: np.random.Generator) -> _Findings:
+        found = _Findings(tallies={name: Tally.of(frame, name) for name in self.columns})
+        if "time" in self.roles:
+            times = {
+                role: to_numbers(frame[self.roles[role]])[0]
+                for role in ("entry", "time", "upper")
+                if role in self.roles
+            }
+            entry = np.nan_to_num(times.pop("entry", np.zeros(len(frame))))
+            found.shortest = shortest_stay(entry, *times.values())
+        subject = np.arange(len(frame))
+        if ids := self.roles.get("id"):
+            subject = np.cumsum(subject_starts(frame[ids])) - 1
+            if frame[ids].nunique(dropna=False) <= subject[-1]:
+                notify(
+                    "scattered_subjects",
+                    f"Rows with the same {quote(ids)} do not follow each other. While streaming, those far "
+                    "apart are neither checked against each other nor merged. Sort the table by that column.",
+                )
+        numbered = frame.set_axis(first + np.arange(len(frame)))
+        found.sample, found.draws = self._thinned(numbered, random.random(subject[-1] + 1)[subject])
+        return found
+
+    def _add(self, found: _Findings, other: _Findings) -> None:
+        found.sizes += other.sizes
+        found.notices += other.notices
+        found.shortest = min(found.shortest, other.shortest)
+        for name, tally in other.tallies.items():
+            found.tallies[name] = found.tallies[name] + tally if name in found.tallies else tally
+        samples: Sequence[pd.DataFrame] = [one.sample for one in (found, other) if one.sample is not None]
+        if samples:
+            draws = np.concatenate([found.draws, other.draws])
+            found.sample, found.draws = self._thinned(pd.concat(samples), draws)
+
+    def _thinned(self, frame: pd.DataFrame, draws: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+        """The subjects with the lowest draws, and the lowest of each label."""
+        if len(frame) <= self._most:
+            return frame, draws
+        codes, labels = spellings(frame[self.roles["event"]])
+        limits.CAUSES.check(len(labels) // 10, place(frame, self.roles["event"]))
+        lowest = np.full(len(labels) + 1, np.inf)
+        np.minimum.at(lowest, codes, draws)
+        kept = (draws <= np.partition(draws, self._most - 1)[self._most - 1]) | np.isin(draws, lowest)
+        return frame[kept], draws[kept]

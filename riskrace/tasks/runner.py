@@ -1,0 +1,128 @@
+"""`run`: the one entry point behind the command line."""
+
+import platform
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from importlib import import_module, metadata
+from pathlib import Path
+from typing import Any
+
+from riskrace.config.identity import run_names
+from riskrace.config.resolving import Config, resolve, to_yaml
+from riskrace.errors import FitError
+from riskrace.notices import collect_notices, notify
+from riskrace.runtime.checkpoint import checkpointing
+from riskrace.runtime.files import atomic_write, plain, to_json
+from riskrace.runtime.progress import show_progress
+from riskrace.tasks.output import SUMMARY, OutputFolder, claim_output
+from riskrace.tasks.result import Job, Result
+from riskrace.version import __version__
+
+_CONFIG = "config.yaml"
+_LIBRARIES = ("jax", "jaxlib", "numpy", "pandas")
+
+
+def run(config: Any = None) -> Result:
+    """Run one task and write its files.
+
+    Parameters
+    ----------
+    config : dict, DictConfig, list or path, optional
+        The settings that differ from the defaults: ``{"model": "ldr", "data": {"path": "cohort.csv"}}``, or
+        ``["model=ldr", "data.path=cohort.csv"]``. The path of a ``config.yaml`` repeats that run, and may be
+        followed by changes in a list.
+
+    Raises
+    ------
+    InputError
+        If a setting or a file cannot be used.
+    FitError
+        If the model cannot be fitted to valid input.
+    """
+    return run_resolved(resolve(config))
+
+
+def run_resolved(config: Config) -> Result:
+    """Run a complete config. A task is a module of `riskrace.tasks` whose ``run`` writes its ``FILES``."""
+    from riskrace.tasks.launch import cluster_of, streams
+
+    cluster = cluster_of(config)
+    task = import_module(f"riskrace.tasks.{'stream' if streams(config) or cluster else config['task']}")
+    if cluster and cluster.process:
+        return task.take_part(config)
+    with (
+        collect_notices(forward=True) as notices,
+        nullcontext() if config["progress"] is None else show_progress(config["progress"]),
+        claim_output(
+            config["output"],
+            _default_name(config),
+            files=(*task.FILES, _CONFIG, SUMMARY),
+            inputs=_inputs(config),
+            overwrite=config["overwrite"],
+            names=run_names(config),
+        ) as folder,
+        _resumable(folder, config["checkpoint"]),
+    ):
+        job = Job(config, folder, notices)
+        with job.timed("total"):
+            result: Result = task.run(job)
+        result.output = folder.path
+        result.config = plain({**config, "output": folder.path, "overwrite": False})
+        with atomic_write(folder.staged(_CONFIG)) as file:
+            file.write(to_yaml(result.config).encode())
+        result.summary = plain({"task": config["task"], **result.summary, **_record(job)})
+        with atomic_write(folder.staged(SUMMARY)) as file:
+            file.write(to_json(result.summary))
+        folder.publish()
+    return result
+
+
+@contextmanager
+def _resumable(folder: OutputFolder, seconds: float | bool) -> Iterator[None]:
+    """Keep checkpoints in the output folder. A fit that failed would fail again, so it leaves none."""
+    if folder.holds_other_checkpoints():
+        notify(
+            "other_checkpoints",
+            f"{folder.checkpoints.parent} holds checkpoints from other data or settings. They were not used.",
+        )
+    try:
+        with checkpointing(None if seconds is False else folder.checkpoints, seconds):
+            yield
+    except FitError:
+        folder.drop_checkpoints()
+        raise
+
+
+def _default_name(config: Mapping[str, Any]) -> str:
+    source = config["predict"]["path"] if config["task"] == "predict" else None
+    unnamed = "melanoma" if config["data"]["scenario"] is None else "simulated"
+    source = source or config["data"]["path"] or config["data"]["name"] or unnamed
+    what = config["model"]["name"] if config["task"] == "fit" else config["task"]
+    return re.sub(r"[^\w-]+", "_", f"{Path(source).name.partition('.')[0]}-{what}")
+
+
+def _inputs(config: Mapping[str, Any]) -> list[str]:
+    paths = [config["data"]["path"], config["predict"]["path"], config["load"]]
+    if config["load"] is not None:
+        paths.append(str(Path(config["load"], "model.zip")))
+    return [path for path in paths if path is not None]
+
+
+def _record(job: Job) -> dict[str, Any]:
+    """The part of the summary that every task shares."""
+    from riskrace.runtime.devices import local_devices
+
+    return {
+        "notices": [notice.to_json() for notice in job.notices],
+        "timings": job.timings,
+        "device": local_devices(job.config["device"])[0].platform,
+        "precision": job.config["precision"],
+        "seed": job.config["seed"],
+        "versions": {
+            "riskrace": __version__,
+            "python": platform.python_version(),
+            **{name: metadata.version(name) for name in _LIBRARIES},
+        },
+        "files": [*job.folder.staged_names(), SUMMARY],
+    }

@@ -1,0 +1,87 @@
+"""The steps that several tasks take."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from riskrace.data.chunks import find_pieces, first_chunk, rows_for
+from riskrace.data.columns import counted
+from riskrace.data.encoding import CovariateEncoder
+from riskrace.errors import InputError
+from riskrace.estimator.model import Model
+from riskrace.estimator.registry import model_from_config, record_settings
+from riskrace.notices import collect_notices, notify
+from riskrace.runtime.files import atomic_write
+from riskrace.runtime.tables import write_csv
+from riskrace.streaming import hosts
+from riskrace.streaming.scan import Scan
+from riskrace.tasks.result import Job, Result
+
+
+def write_model(job: Job, model: Model) -> pd.DataFrame:
+    """Write ``model.zip`` and ``parameters.csv``, and return the parameters."""
+    record_settings(model, job.config)
+    model.save(job.folder.staged("model.zip"))
+    parameters = model.summary(job.config["predict"]["level"])
+    write_csv(job.folder.staged("parameters.csv"), parameters)
+    return parameters
+
+
+def write_report(job: Job, render: Callable[[], str]) -> None:
+    """Write ``report.html``. A picture that cannot be drawn must not cost the user a finished run."""
+    with job.timed("report"):
+        try:
+            page = render()
+        except Exception as error:
+            notify("no_report", f"The report could not be drawn ({error!r}). The other files are complete.")
+            return
+        with atomic_write(job.folder.staged("report.html")) as file:
+            file.write(page.encode())
+
+
+class Fitted(NamedTuple):
+    """A finished fit, on process 0.
+
+    `finish` writes all but the predictions. `rows` is the scan of the training table, or else that table.
+    """
+
+    rows: Scan | pd.DataFrame
+    finish: Callable[[Job], Result]
+
+
+def try_new_rows(config: Mapping[str, Any], encoder: CovariateEncoder) -> None:
+    """Encode the rows to predict now, so that a fault in them does not surface after a long fit."""
+
+    def encode() -> None:
+        if config["predict"]["path"] is not None and hosts.rank() == 0:
+            rows = config["data"]["chunk_rows"] or rows_for(len(encoder.features))
+            first_chunk(config["predict"]["path"])
+            for piece in find_pieces(config["predict"]["path"]):
+                for chunk in piece.chunks(rows):
+                    encoder.transform(chunk)
+
+    with collect_notices():
+        hosts.each(encode)
+
+
+def model_to_fit(config: dict[str, Any]) -> Any:
+    """The estimator of a run that fits one."""
+    if config["load"] is not None:
+        raise InputError("load gives a saved model to predict with. Add task=predict, or leave load out.")
+    return model_from_config(config)
+
+
+def predicted(
+    job: Job, model: Model, rows: int, predictions: pd.DataFrame | None = None, verb: str = "Predicted"
+) -> Result:
+    """The result of ``task=predict``."""
+    del job.config["model"], job.config["inference"]  # the saved model has its own
+    summary = {
+        "headline": f"{verb} {counted(rows, 'row')} with {model.title}.",
+        "title": model.title,
+        "rows": rows,
+        "rows_used": rows,
+        "diagnostics": model.diagnostics_,
+    }
+    return Result(model=model, predictions=predictions, summary=summary)

@@ -1,0 +1,243 @@
+"""``task=compare``, with the toy model and Aalen-Johansen, so that nothing is compiled."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize_scalar
+
+import riskrace
+from riskrace import metrics
+from riskrace.baselines import aalen_johansen
+from riskrace.comparison.candidates import compared_models
+from riskrace.config.resolving import resolve
+from riskrace.data.outcomes import validate_outcomes
+from riskrace.errors import FitError, InputError
+from riskrace.posterior import Fit
+from riskrace.tasks import compare
+from tests.toy import Exponential
+
+pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
+
+TIMES = [0.5, 1.0]
+BLIND = ["model=aalen_johansen", "model._target_=riskrace.baselines.AalenJohansen"]
+PUBLIC = {"brier": metrics.brier_score, "auc": metrics.auc, "c_index": metrics.concordance_index}
+
+
+def cohort(size=150, slope=0.5):
+    """The toy model's own law, with text labels."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=size)
+    latent = rng.exponential(np.c_[np.full(size, 3), 3 * np.exp(-slope * x), 2 * np.exp(-slope * x)])
+    event = np.array(["alive", "death", "relapse"])[latent.argmin(axis=1)]
+    return pd.DataFrame({"x": x, "time": latent.min(axis=1), "event": event, "fold": np.arange(size) % 3})
+
+
+@pytest.fixture
+def run(toy, monkeypatch):
+    """Compare on a table. Drawing the report is slow, so only a test that asks gets one."""
+
+    def run(table, *overrides, report=False):
+        table.to_csv("cohort.csv", index=False)
+        base = ["task=compare", "data.path=cohort.csv", "data.censored=alive", "data.covariates=[x]"]
+        base += ["data.fold=fold"] * ("fold" in table)
+        with monkeypatch.context() as patch:
+            if not report:
+                patch.setattr(compare, "render_comparison", lambda *_: "")
+            return riskrace.run(
+                [*toy, *base, f"predict.times={TIMES}", "output=out", "overwrite=true", *overrides]
+            )
+
+    return run
+
+
+def predictions_of(result, model):
+    cif = result.tables["out_of_fold"].query("model == @model")["cif"].to_numpy().reshape(-1, 2, len(TIMES))
+    return np.concatenate([1 - cif.sum(axis=1, keepdims=True), cif], axis=1)
+
+
+def by_hand(table, training, new):
+    model = Exponential(censored="alive").fit(table.loc[training, ["x"]], table[training])
+    return model.predict_cumulative_incidence(table.loc[new, ["x"]], TIMES)
+
+
+@pytest.mark.parametrize("name", ["bmt", "follic", "hd"])
+def test_cross_validated_aalen_johansen_matches_r(public_data, run, name):
+    reference = json.loads(public_data("cv_reference.json").read_text())["datasets"][name]
+    settings = ["data.censored=0", "data.covariates=[age]", "predict.times=null"]
+    run(pd.read_csv(public_data(reference["file"])), *BLIND, *settings)
+    written = pd.read_csv("out/metrics.csv")
+    assert list(written.columns) == ["model", "cause", "time", "metric", "value"]
+    brier = written.query("metric == 'brier'")
+    assert_allclose(brier["time"], 2 * reference["horizons"])
+    expected = [reference["brier"][f"cause_{cause}"]["aalen_johansen"] for cause in (1, 2)]
+    assert_allclose(brier["value"], np.ravel(expected), rtol=0, atol=1e-9)
+    assert_allclose(written.query("metric == 'ipa'")["value"], 0, atol=1e-12)
+
+
+def test_predictions_are_out_of_fold_pooled_and_reported(run):
+    table = cohort().sample(frac=1, random_state=0, ignore_index=True)
+    table["fold"] = table["fold"].map({0: "north", 1: "east", 2: "west"})
+    result = run(table, "compare.stack=true", report=True)
+    expected = np.empty((len(table), 3, 2))
+    for fold in set(table["fold"]):
+        expected[table["fold"] == fold] = by_hand(table, table["fold"] != fold, table["fold"] == fold)
+    assert_allclose(predictions_of(result, "toy"), expected, atol=1e-9)
+    assert_array_equal(result.tables["out_of_fold"].groupby("row")["fold"].first(), table["fold"])
+
+    found = result.metrics.pivot(index=["metric", "cause", "time"], columns="model", values="value")
+    for name, metric in PUBLIC.items():
+        assert_allclose(found["toy"][name], metric(table, expected, TIMES, censored="alive").ravel())
+    assert_allclose(found["toy"]["ipa"], 1 - found["toy"]["brier"] / found["aalen_johansen"]["brier"])
+    overall = 1 - found["toy"]["brier"].sum() / found["aalen_johansen"]["brier"].sum()
+    assert_allclose(result.summary["models"]["toy"]["ipa"], overall)
+
+    assert set(result.summary["files"]) == {*compare.FILES, "config.yaml", "summary.json"}
+    page = (result.output / "report.html").read_text()
+    assert f"In short: {result.summary['best']} predicted best" in page
+    assert page.count("observed against predicted risk") == 2
+    assert f"{100 * overall:.1f} (" in page
+
+
+def test_standard_errors_of_differences_agree_with_the_bootstrap(run):
+    table, rng = cohort(400), np.random.default_rng(0)
+    result = run(table)
+    both = [predictions_of(result, model)[..., 1:] for model in ("toy", "aalen_johansen")]
+    outcomes, gaps = validate_outcomes(table, censored="alive"), []
+    for rows in rng.integers(len(table), size=(150, len(table))):
+        sample = replace(outcomes.take(rows), subject=np.arange(len(rows)))
+        ours, theirs = (
+            [metric(sample, risks[rows], [1])[:, 0] for metric in PUBLIC.values()] for risks in both
+        )
+        gaps.append([*np.subtract(ours, theirs), 1 - ours[0] / theirs[0]])
+    found = result.tables["differences"].query("time == 1")
+    assert found["metric"].tolist() == 2 * [*PUBLIC, "ipa"]
+    assert_allclose(found["se"], np.std(gaps, axis=0).T.ravel(), rtol=3 / np.sqrt(2 * len(gaps)))
+
+
+def test_drawn_folds_keep_subjects_whole_and_share_out_the_events(run):
+    whole = cohort().drop(columns="fold").assign(id=[f"p{number}" for number in range(150)], entry=0.0)
+    half = whole["time"] / 2
+    table = pd.concat([whole.assign(entry=half), whole.assign(time=half, event="alive")], ignore_index=True)
+
+    def folds(seed):
+        result = run(table, "data.id=id", *BLIND, "compare.folds=4", f"seed={seed}")
+        assert "first_row_only" in [notice["code"] for notice in result.summary["notices"]]
+        return result, result.tables["out_of_fold"].groupby("id")["fold"].first()[whole["id"]].to_numpy()
+
+    result, fold = folds(0)
+    assert np.ptp(pd.crosstab(fold, whole["event"]).to_numpy(), axis=0).max() <= 2
+    assert (folds(1)[1] != fold).mean() > 0.5
+    unsplit = run(whole.drop(columns="entry").assign(fold=fold), *BLIND)
+    assert_allclose(result.metrics["value"], unsplit.metrics["value"], atol=1e-12)
+
+
+def test_risks_count_from_the_first_entry(run, monkeypatch):
+    """Constant hazards from time 0 would put most events before anyone has entered."""
+    table = cohort()
+    monkeypatch.setattr(Exponential, "outcome_kinds", frozenset({"delayed_entry"}))
+    monkeypatch.setattr(
+        Exponential, "_fit", lambda self, *_: Fit({"rates": np.full((1, 2), self.time_scale_)}, 0)
+    )
+    late = run(table.assign(entry=3, time=table["time"] + 3), "predict.times=[3.5,4]")
+    assert_allclose(predictions_of(late, "toy"), predictions_of(run(table), "toy"), atol=1e-9)
+
+
+def test_the_stack_learns_a_folds_weights_without_that_fold(run):
+    table = cohort(900, slope=0.25)  # half the toy model's, so a mixture is best
+    result = run(table, "compare.stack=true")
+    weights = result.tables["weights"].query("model == 'toy'")["weight"].to_numpy()
+    assert 0 < weights[0] < 1
+
+    inner, blind = np.zeros((2, len(table), 3, 2))
+    for new, training in ((1, 2), (2, 1)):
+        inner[table["fold"] == new] = by_hand(table, table["fold"] == training, table["fold"] == new)
+        blind[table["fold"] == new] = aalen_johansen(
+            table[table["fold"] == training], TIMES, censored="alive"
+        )
+    rest = table["fold"] != 0
+
+    def brier(weight):
+        mixed = weight * inner[rest] + (1 - weight) * blind[rest]
+        return metrics.brier_score(table[rest], mixed, TIMES, censored="alive").sum()
+
+    assert_allclose(weights[0], minimize_scalar(brier, bounds=(0, 1)).x, atol=1e-4)
+    share = weights[table["fold"], None, None]
+    mixed = share * predictions_of(result, "toy") + (1 - share) * predictions_of(result, "aalen_johansen")
+    assert_allclose(predictions_of(result, "stack"), mixed)
+
+
+def test_an_interrupted_comparison_fits_only_the_remaining_folds(run, monkeypatch):
+    table, fit, calls = cohort(), Exponential._fit, []
+
+    def counted(self, *arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return fit(self, *arguments)
+
+    table.loc[:3, "x"] = np.nan
+    expected = run(table)
+    monkeypatch.setattr(Exponential, "_fit", counted)
+    with pytest.raises(KeyboardInterrupt):
+        run(table)
+    resumed = run(table)
+    assert len(calls) == 4
+    pd.testing.assert_frame_equal(resumed.metrics, expected.metrics)
+    notices = [notice for notice in resumed.summary["notices"] if notice["code"] != "resumed"]
+    assert notices and notices == expected.summary["notices"]
+
+
+def test_a_model_that_fails_is_left_out(run, monkeypatch):
+    def fail(*_):
+        raise FitError("It diverged.")
+
+    monkeypatch.setattr(Exponential, "_fit", fail)
+    result = run(cohort(), "predict.times=[1,99]", report=True)
+    assert set(result.metrics["model"]) == {"aalen_johansen"}
+    page = (result.output / "report.html").read_text()
+    assert "toy is left out" in page and "It diverged." in page
+    with pytest.raises(FitError, match="No model could be fitted"):
+        run(cohort(), "compare.models=[toy]")
+
+
+def test_settings_reach_the_models_that_they_belong_to():
+    listed = "compare.models=[wdr,ldr,{model:wdr,max_subrisks:1,draws:7},{model:aalen_johansen,name:none}]"
+    models = compared_models(
+        resolve(["task=compare", listed, "model.max_subrisks=3", "inference.draws=9", "seed=4"])
+    )
+    assert list(models) == ["wdr", "ldr", "wdr max_subrisks=1 draws=7", "none"]
+    assert [getattr(model, "max_subrisks", 0) for model in models.values()] == [3, 5, 1, 0]
+    assert [model.draws for model in models.values()] == [9, 9, 7, 1000]
+    assert {model.random_state for model in models.values()} == {4}
+
+
+@pytest.mark.parametrize(
+    ("change", "overrides", "message"),
+    [
+        ({}, ["compare.models=[toy,wrd]"], "Did you mean 'wdr'"),
+        ({}, ["compare.models=[toy,toy]"], "twice"),
+        ({}, ["compare.models=[toy,{model:ldr,max_subrisk:1}]"], "Did you mean 'max_subrisks'"),
+        ({}, ["compare.models=[ldr]", "+model.chains=3"], "does not list"),
+        ({}, ["compare.models=[toy]", "compare.stack=true"], "two models"),
+        ({}, ["predict.times=[0]"], "No model can be scored"),
+        ({"fold": 1}, [], "same value in every row"),
+        ({"fold": lambda table: table["event"] == "alive"}, [], "events in at most one fold"),
+        (
+            {
+                "id": np.arange(150) // 2,
+                "entry": [0, 1] * 75,
+                "time": [1, 2] * 75,
+                "event": ["alive", "death"] * 75,
+            },
+            [*BLIND],
+            "subject 0 has rows in several folds",
+        ),
+    ],
+)
+def test_what_cannot_be_compared_is_refused(run, change, overrides, message):
+    with pytest.raises(InputError, match=message):
+        run(cohort().assign(**change), *overrides)

@@ -1,0 +1,97 @@
+"""The shared estimator, on a model whose posterior and curves have closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from riskrace import InputError, Notice, curves
+from tests.toy import Exponential
+
+RNG = np.random.default_rng(0)
+X = pd.DataFrame({"dose": RNG.normal(size=300), "site": RNG.choice(["a", "b"], 300)})
+Y = pd.DataFrame({"time": RNG.exponential(50, 300), "event": RNG.choice(["censored", "leak", "wear"], 300)})
+
+
+@pytest.fixture(scope="module")
+def model():
+    return Exponential(censored="censored").fit(X, Y)
+
+
+def test_bands_match_the_conjugate_posterior():
+    fitted = Exponential(censored="censored", draws=20_000).fit(None, Y)
+    band = fitted.predict_curves(None, [10], kind="hazard", level=0.9).set_index("cause").loc["leak"]
+    law = stats.gamma(0.5 + (Y.event == "leak").sum(), scale=1 / Y.time.sum())
+    expected = [law.mean(), law.ppf(0.05), law.ppf(0.95)]
+    standard_error = np.sqrt(0.05 * 0.95 / 40_000) / law.pdf(law.ppf(0.95))
+    np.testing.assert_allclose(
+        band[["hazard", "lower", "upper"]].astype(float), expected, atol=4 * standard_error
+    )
+
+
+def test_incidence_is_the_slope_of_the_cumulative_incidence(model):
+    risks = model.predict_cumulative_incidence(X[:3], [19.99, 20.01])[:, 1:]
+    incidence = model.predict_curves(X[:3], [20], kind="incidence").incidence
+    np.testing.assert_allclose(incidence, np.diff(risks).ravel() / 0.02, rtol=1e-5)
+    shares = model.predict_curves(X[:3], [20], kind="cause_probability").cause_probability
+    np.testing.assert_allclose(
+        shares, incidence / np.repeat(incidence.to_numpy().reshape(3, 2).sum(axis=1), 2)
+    )
+
+
+def test_blocks_do_not_change_a_prediction(model, monkeypatch):
+    times = RNG.uniform(0, 100, 150)
+    whole = model.predict_curves(X[:9], times)
+    monkeypatch.setattr("riskrace.estimator.blocks._BLOCK_VALUES", 1)
+    pd.testing.assert_frame_equal(model.predict_curves(X[:9], times), whole)
+    np.testing.assert_allclose(model.predict_cumulative_incidence(X[:9], times)[:, 1:].ravel(), whole.cif)
+
+
+def test_mean_curves_average_the_rows(model):
+    by_row = model.predict_cumulative_incidence(X, [5, 50])[:, 1:].mean(axis=0)
+    np.testing.assert_allclose(model.predict_mean_curves(X, [5, 50]).cif, by_row.ravel())
+
+
+def test_quantiles_match_numpy():
+    draws = RNG.normal(size=(101, 3, 2))
+    np.testing.assert_allclose(curves.equal_tails(draws, 0.9), np.quantile(draws, [0.05, 0.95], axis=0))
+
+
+def test_a_point_estimate_has_empty_bounds():
+    table = Exponential(censored="censored", draws=0).fit(X, Y).predict_curves(X[:2], [5])
+    assert table.cif.gt(0).all() and table[["lower", "upper"]].isna().all(axis=None)
+
+
+def test_horizons_beyond_follow_up_get_a_notice(model):
+    with pytest.warns(Notice, match="extrapolations"):
+        model.predict_cumulative_incidence(X[:1], [1e4])
+
+
+@pytest.mark.parametrize("times", [[-1], [np.inf], [], "soon", [[1, 2]]])
+def test_impossible_horizons_are_refused(model, times):
+    with pytest.raises(InputError, match="times must"):
+        model.predict_curves(X[:1], times)
+
+
+def test_a_failed_refit_keeps_the_earlier_fit():
+    fitted = Exponential(censored="censored").fit(X, Y)
+    before = fitted.predict(X[:2])
+    with pytest.raises(InputError, match="must match"):
+        fitted.fit(X[:5], Y)
+    np.testing.assert_array_equal(fitted.predict(X[:2]), before)
+
+
+def test_an_unsupported_outcome_is_refused_by_name():
+    with pytest.raises(InputError, match="cannot fit delayed entry"):
+        Exponential(censored="censored").fit(X, Y.assign(entry=Y.time / 2))
+
+
+def test_a_missing_device_is_refused_with_those_found():
+    with pytest.raises(InputError, match="Devices found: cpu"):
+        Exponential(censored="censored", device="tpu").fit(X, Y)
+
+
+def test_arviz_gets_each_chain(model):
+    rates = model.to_arviz().posterior["rate[leak]"]
+    assert rates.shape == (2, 200)
+    assert float(rates.mean()) == pytest.approx(model.summary().set_index("name").loc["rate[leak]", "mean"])

@@ -1,0 +1,62 @@
+"""The real models in a study, and the experiments that are built on studies."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from experiments import hcrm_tables
+from riskrace import InputError
+from riskrace.data.simulated import Scenario
+from riskrace.estimator.registry import build_model
+from riskrace.runtime.devices import compute
+from riskrace.study import run_study
+from riskrace.study.driver import make_plan
+from tests.riskrace.study.toy import Pure
+
+SMALL = Scenario([{"law": "weibull", "rate": "exp(z)"}, {"law": "weibull", "rate": 1}], {"z": "normal(0, 1)"})
+
+
+@pytest.mark.parametrize("name", ["wdr", "gp", "hcrm"])
+def test_a_batch_lowers_for_accelerators(name):
+    plan = make_plan(build_model(name, precision="float32"), SMALL, 32, subjects=2)
+    seeds = np.arange(3, dtype=np.int32)
+    with compute("cpu", "float32"):
+        exported = jax.export.export(jax.jit(jax.vmap(plan.replicate)), platforms=["cuda", "tpu"])(
+            seeds, seeds
+        )
+    assert exported.out_avals[0].shape == (3, 2, 2, 3) and "callback" not in exported.mlir_module()
+
+
+def test_a_classifier_is_refused():
+    with pytest.raises(InputError, match="predicts no curves"):
+        run_study(build_model("wdr_classifier"), SMALL)
+
+
+def first_figure(printed, *labels):
+    [line] = [line for line in printed.splitlines() if all(f"| {label} " in line for label in labels)]
+    return float(re.search(r"(\S+) ±", line)[1])
+
+
+def test_table_s1_runs_with_the_papers_model(capsys):
+    hcrm_tables.main(["table_s1", "--quick"])
+    printed = capsys.readouterr().out
+    assert "4 replicates, 0 failed" in printed
+    # 1.36 / sqrt(30) is the 95% point of the Kolmogorov distance for a single data set.
+    assert 0 < first_figure(printed, "survival", "hierarchical") < 1.36 / 30**0.5
+
+
+@pytest.mark.parametrize(
+    ("part", "labels"),
+    [
+        ("three_risks", ["survival", "Aalen-Johansen"]),
+        ("consistency", ["30"]),
+        ("table_1", ["independent over"]),
+    ],
+)
+def test_the_other_tables_run(part, labels, capsys, monkeypatch):
+    """A quick model stands in, because the paper's takes half a minute to compile for each table."""
+    monkeypatch.setattr(hcrm_tables, "paper_model", lambda *settings: Pure())
+    hcrm_tables.main([part, "--quick"])
+    assert 0 < abs(first_figure(capsys.readouterr().out, *labels)) < 0.5
