@@ -172,6 +172,7 @@ class LatentTimeEstimator(SurvivalEstimator):
                 "convergence",
                 "The optimiser stopped before it had settled, so the fit may not be the best one. "
                 f"Raise inference.max_steps from {self.max_steps}{remedy}.",
+                level="warning",
             )
         if found.strayed:
             notify(
@@ -179,12 +180,14 @@ class LatentTimeEstimator(SurvivalEstimator):
                 "With so many censored times, the Laplace approximation favoured ever less noise where it "
                 "is no longer accurate. The fit uses the best hyperparameters met before that. Check it "
                 "against another model with task=compare.",
+                level="warning",
             )
         if (first := float(host.entry.min()) * self.time_scale_) > 0:
             notify(
                 "unobserved_start",
                 f"Nobody was followed before time {first:.6g}, so risks from time 0 rest on the form of the "
                 f"model and can be far off. predict.landmark={first:.6g} gives those that data can check.",
+                level="warning",
             )
         exact = host.n_exact
         info = {

@@ -79,6 +79,7 @@ def facts(model: LatentTimeEstimator, cohort: Cohort, arrays: dict[str, np.ndarr
             "few_inducing_points",
             f"The {count} inducing points miss {missed:.0%} of the fitted functions' prior variance, so "
             "fine detail may be smoothed away. Raise model.inducing to check.",
+            level="warning",
         )
     return {"inducing_points": count, "missed_variance": missed}
 

@@ -58,6 +58,7 @@ class WeibullHazards(LatentTimeEstimator):
                 "unbounded_estimate",
                 f"The data do not determine some coefficients of cause {causes}: a group has no events, or "
                 "covariates repeat each other. Merge rare categories, drop a column, or use model=gp_hazard.",
+                level="warning",
             )
         return {}
 

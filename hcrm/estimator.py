@@ -130,6 +130,7 @@ class MixtureHazards(SurvivalEstimator):
             notify(
                 "precision",
                 f"With {events:,} events, float32 rounding can disturb the sampler. Use precision=float64.",
+                level="warning",
             )
         plan = self._plan(cohort)
         draws, edges, capacity = sample(key, cohort, self._priors(), plan)

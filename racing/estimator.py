@@ -268,7 +268,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             return
         remedy = f"Try inference.acceptance={1 - (1 - self.acceptance) / 5:.6g}, or inference=gibbs."
         message = f"{divergences:,} of {fit.draws:,} trajectories diverged, so NUTS may have missed part of"
-        notify("divergences", f"{message} the posterior. {remedy}", divergences)
+        notify("divergences", f"{message} the posterior. {remedy}", divergences, level="warning")
         if divergences > _MOST_DIVERGENT * fit.draws:
             self.diagnostics_.update(converged=False, remedy=self.diagnostics_["remedy"] or remedy)
 

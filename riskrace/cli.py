@@ -76,7 +76,19 @@ def run_aloud(config: dict[str, Any]) -> None:
     with collect_notices() as notices, show_progress(True) if config["progress"] is None else nullcontext():
         result = run_resolved(config)
     for notice in notices:
-        print(f"notice: {notice}", file=sys.stderr)
+        if notice.level == "info":
+            print(f"notice: {notice}", file=sys.stderr)
+    _summarise(result)
+    sys.stdout.flush()
+    label = (
+        "\033[1;33mWARNING:\033[0m" if sys.stderr.isatty() and "NO_COLOR" not in os.environ else "WARNING:"
+    )
+    for notice in notices:
+        if notice.level == "warning":
+            print(f"{label} {notice}", file=sys.stderr)
+
+
+def _summarise(result: Any) -> None:
     summary = result.summary
     print(summary["headline"])
     if "files" not in summary:  # another process wrote them

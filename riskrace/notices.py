@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from riskrace.context import setting
 
@@ -19,6 +20,8 @@ class Notice(UserWarning):
         The notice in plain words.
     count : int or None
         How many rows or cells it concerns.
+    level : {"info", "warning"}
+        A warning means that the result may be wrong, and names the setting that settles it.
 
     Examples
     --------
@@ -28,24 +31,25 @@ class Notice(UserWarning):
     ['Notice']
     """
 
-    def __init__(self, code: str, message: str, count: int | None = None) -> None:
-        super().__init__(code, message, count)
+    def __init__(self, code: str, message: str, count: int | None = None, level: str = "info") -> None:
+        super().__init__(code, message, count, level)
+        self.level = level
         self.code, self.message, self.count = code, message, None if count is None else int(count)
 
     def __str__(self) -> str:
         return self.message
 
-    def to_json(self) -> dict[str, str | int | None]:
+    def to_json(self) -> dict[str, Any]:
         """The keyword arguments that build this notice again."""
-        return {"code": self.code, "message": self.message, "count": self.count}
+        return {"code": self.code, "message": self.message, "count": self.count, "level": self.level}
 
 
 _collected: ContextVar[list[Notice] | None] = ContextVar("notices", default=None)
 
 
-def notify(code: str, message: str, count: int | None = None) -> None:
+def notify(code: str, message: str, count: int | None = None, level: str = "info") -> None:
     """Give a notice to the enclosing `collect_notices`, or warn if there is none. Repeats are dropped."""
-    notice = Notice(code, message, count)
+    notice = Notice(code, message, count, level)
     collected = _collected.get()
     if collected is None:
         warnings.warn(notice, stacklevel=2)
@@ -61,4 +65,4 @@ def collect_notices(*, forward: bool = False) -> Iterator[list[Notice]]:
         yield collected
     if forward:
         for notice in collected:
-            notify(notice.code, notice.message, notice.count)
+            notify(**notice.to_json())

@@ -121,7 +121,11 @@ def cross_validate(
                     del records[name]
                     if not records:
                         raise FitError(f"No model could be fitted. {name}, {where}: {error}") from error
-                    notify("model_failed", f"{name} is left out, since its fit {where} failed: {error}")
+                    notify(
+                        "model_failed",
+                        f"{name} is left out, since its fit {where} failed: {error}",
+                        level="warning",
+                    )
                 bar.update()
     return records
 
@@ -184,7 +188,7 @@ def _fit(
     messages: dict[str, str] = {}
     for notice in notices:
         if notice.code in _ABOUT_THE_RUN:
-            notify(notice.code, notice.message, notice.count)
+            notify(**notice.to_json())
         else:
             messages.setdefault(notice.code, notice.message)
     converged = bool(model.diagnostics_["converged"])

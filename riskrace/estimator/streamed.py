@@ -48,7 +48,7 @@ class StreamedCohort:
             raise
         for notice in notices:
             if notice.count is None:  # the others come from the second pass, with their true counts
-                notify(notice.code, notice.message)
+                notify(**notice.to_json())
 
     def fit(self, model: Any) -> dict[str, Any]:
         """Fit an estimator that has ``_fit_batches``, and count the cohort as ``summary.json`` does."""

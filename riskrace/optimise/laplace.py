@@ -32,6 +32,7 @@ def laplace_steps(
             "flat_posterior",
             "The posterior does not curve down in every direction at the optimum, so the approximate bands "
             "are doubtful. Fewer sub-risks may help, or inference=gibbs.",
+            level="warning",
         )
     root = (axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))) @ axes.T
     half = np.random.default_rng(seed).standard_normal((-(-draws // 2), len(free))) @ root

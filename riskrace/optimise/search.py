@@ -64,7 +64,11 @@ def maximise(problem: Problem, batches: Batches, settings: Settings, seed: int) 
     if not last.settled:
         spent = ascent.steps >= budget
         info["remedy"] = "Raise inference.max_steps." if spent else "Try another inference.learning_rate."
-        notify("not_converged", f"The optimiser had not settled at step {ascent.steps:,}. {info['remedy']}")
+        notify(
+            "not_converged",
+            f"The optimiser had not settled at step {ascent.steps:,}. {info['remedy']}",
+            level="warning",
+        )
     return Optimum(point, ascent.score(point, ascent.everything).total, info)
 
 

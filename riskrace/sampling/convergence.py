@@ -28,7 +28,11 @@ def judge_chains(traces: dict[str, np.ndarray], warmup: int, thin: int) -> dict[
     }
     if not len(judged):
         verdict["remedy"] = "Keep more draws, for example inference.draws=250."
-        notify("convergence", f"The chains are too short to judge their convergence. {verdict['remedy']}")
+        notify(
+            "convergence",
+            f"The chains are too short to judge their convergence. {verdict['remedy']}",
+            level="warning",
+        )
         return verdict
 
     highest, lowest = judged[np.argmax(rhats[judged])], judged[np.argmin(sizes[judged])]
@@ -53,5 +57,5 @@ def judge_chains(traces: dict[str, np.ndarray], warmup: int, thin: int) -> dict[
         f"(effective sample size {sizes[lowest]:.0f}, where at least {LEAST_ESS} is wanted)."
     )
     verdict["remedy"] = remedy
-    notify("convergence", f"{problem} Estimates and bands may be off. {remedy}")
+    notify("convergence", f"{problem} Estimates and bands may be off. {remedy}", level="warning")
     return verdict

@@ -196,6 +196,7 @@ class Scan:
                     "scattered_subjects",
                     f"Rows with the same {quote(ids)} do not follow each other. While streaming, those far "
                     "apart are neither checked against each other nor merged. Sort the table by that column.",
+                    level="warning",
                 )
         numbered = frame.set_axis(first + np.arange(len(frame)))
         found.sample, found.draws = self._thinned(numbered, random.random(subject[-1] + 1)[subject])

@@ -39,7 +39,7 @@ def notify_totals(notices: Iterable[Notice]) -> None:
         parts = [notice.message]
         if notice.count is not None:
             parts = re.split(_COUNTED.format(count=f"{notice.count:,}"), notice.message, maxsplit=1)
-        key = (notice.code, *parts)
+        key = (notice.code, notice.level, *parts)
         totals[key] = None if notice.count is None else (totals.get(key) or 0) + notice.count
-    for (code, start, *rest), count in totals.items():
-        notify(code, f"{start}{counted(count, rest[0])}{rest[1]}" if rest else start, count)
+    for (code, level, start, *rest), count in totals.items():
+        notify(code, f"{start}{counted(count, rest[0])}{rest[1]}" if rest else start, count, level)

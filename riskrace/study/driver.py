@@ -179,6 +179,7 @@ def _count_failures(outcome: ReplicateResult) -> dict[str, int]:
             f"{failed:,} of {total:,} replicates failed and are in no score, which may flatter the model. "
             f"Counted as misses, they would multiply each coverage by {1 - failed / total:.3g}. {advice}",
             failed,
+            level="warning",
         )
     if unmixed:
         notify(
@@ -186,5 +187,6 @@ def _count_failures(outcome: ReplicateResult) -> dict[str, int]:
             f"{unmixed:,} of {total:,} replicates have an R-hat above {MOST_RHAT}. They are in the scores. "
             "Raise inference.warmup and inference.thin to judge the model rather than its sampler.",
             unmixed,
+            level="warning",
         )
     return {"failed": failed, "unmixed": unmixed}
