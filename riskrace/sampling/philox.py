@@ -79,7 +79,7 @@ def philox(key: tuple[Array, Array], counter: tuple[Array, Array, Array, Array])
 
 def _high_word(multiplier: np.uint32, word: Array) -> Array:
     """The upper half of a product. jaxlib 0.10 cannot compile `mulhi` in a program for several devices."""
-    one_device = jax.config.jax_default_device is not None or jax.device_count() == 1
+    one_device = jax.default_device.value is not None or jax.device_count() == 1
     if one_device and jax.sharding.get_abstract_mesh().size <= 1:
         return jax.lax.mulhi(multiplier, word)
     (a, b), (c, d) = (multiplier >> 16, multiplier & 0xFFFF), (word >> 16, word & 0xFFFF)
