@@ -14,7 +14,7 @@ from riskrace.estimator.model import set_encoder, validate_settings
 from riskrace.notices import Notice, notify
 from riskrace.posterior import Fit
 from riskrace.runtime.archive import ArchiveError, read_archive, write_archive
-from riskrace.runtime.packaged import group_options
+from riskrace.runtime.packaged import group_options, implied_settings
 from riskrace.version import __version__
 
 FORMAT_VERSION = 1
@@ -86,7 +86,8 @@ def _build(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
         raise ArchiveError(f"it names the class {document['class']!r}, which is not a registered model")
     if document["shapes"] != {name: list(array.shape) for name, array in arrays.items()}:
         raise ArchiveError("some of its arrays are missing or of the wrong shape")
-    model = resolve_name(document["class"])(**{**document["settings"], "device": "auto"})
+    settings = implied_settings(document["class"]) | document["settings"] | {"device": "auto"}
+    model = resolve_name(document["class"])(**settings)
     validate_settings(model)
     set_encoder(model, CovariateEncoder.from_json(document["encoder"]))
     model._restore(document["state"])

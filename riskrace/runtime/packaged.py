@@ -37,3 +37,8 @@ def packaged_yaml(package: str, name: str) -> dict[str, Any]:
 def released_defaults() -> dict[str, Any]:
     """The defaults of the first release: of the config, of each task and model, and of each class."""
     return packaged_yaml("riskrace.runtime", "released.yaml")
+
+
+def implied_settings(target: str) -> dict[str, Any]:
+    """What a stored model or config means by leaving out the arguments that its class gained since."""
+    return released_defaults()["added"].get(target, {})

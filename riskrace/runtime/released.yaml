@@ -43,3 +43,5 @@ arguments:
     random_state: 0, restarts: null, select: auto, shape: per_subrisk, standardise: true, thin: null, warmup: null}
   WeibullHazards: {causes: null, censored: 0, device: auto, draws: 400, inference: laplace, max_steps: 1000, precision: float64,
     random_state: 0, standardise: false}
+# For each class, the arguments that came later, with the values that a file which lacks them stands for.
+added: {}
