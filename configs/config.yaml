@@ -14,10 +14,16 @@ data:
   upper: null
   id: null
   fold: null
+  count: null  # how many identical subjects a row stands for
+  weight: null  # a sampling weight
+  cluster: null  # such as the centre, for robust standard errors
+  group: null  # a column to describe and test the cohort by
   covariates: null  # every other column
   categorical: null  # columns of numbers that stand for categories
   censored: 0
   causes: null  # the labels found, sorted
+  labels: null  # names for the causes, such as {1: relapse, 2: death}
+  unit: null  # of the times, such as years
   scenario: null  # how a simulated set is made
   rows: null  # the size of a simulated set
   seed: null  # of a simulated set: 0

@@ -38,6 +38,9 @@ class Cohort(eqx.Module):
 
     `design` has no intercept. `weight` is 1 for a row of data and 0 for padding. `subject` numbers the
     subjects from 0. `kinds` lists the `OUTCOME_KINDS` present, so that jitted code pays only for those.
+
+    If the rows have a `count` of identical subjects or a sampling weight, `weight` is the product of the two.
+    `cluster` numbers the clusters from 0. Both are None unless the table has them.
     """
 
     design: Float[Array, "rows features"]
@@ -49,6 +52,8 @@ class Cohort(eqx.Module):
     subject: Int[Array, " rows"]
     n_causes: int = eqx.field(static=True)
     kinds: frozenset[str] = eqx.field(static=True, default=frozenset())
+    count: Float[Array, " rows"] | None = None
+    cluster: Int[Array, " rows"] | None = None
 
     @classmethod
     def of(
@@ -62,19 +67,29 @@ class Cohort(eqx.Module):
         upper: Any = None,
         subject: Any = None,
         kinds: frozenset[str] = frozenset(),
+        count: Any = None,
+        weight: Any = None,
+        cluster: Any = None,
     ) -> "Cohort":
-        """Build a cohort in the current precision. By default events are exact and entry is at 0."""
+        """Build a cohort in the current precision. By default events are exact and entry is at 0.
+
+        `weight` is the sampling weight, which is multiplied by `count` here.
+        """
         time, cause = jnp.asarray(time, float), jnp.asarray(cause, jnp.int32)
+        count = None if count is None else jnp.asarray(count, float)
+        weight = jnp.ones_like(time) if weight is None else jnp.asarray(weight, float)
         return cls(
             design=jnp.asarray(design, float),
             entry=jnp.zeros_like(time) if entry is None else jnp.asarray(entry, float),
             time=time,
             upper=jnp.where(cause == CENSORED, jnp.inf, time) if upper is None else jnp.asarray(upper, float),
             cause=cause,
-            weight=jnp.ones_like(time),
+            weight=weight if count is None else weight * count,
             subject=jnp.asarray(np.arange(time.shape[0]) if subject is None else subject, jnp.int32),
             n_causes=n_causes,
             kinds=kinds,
+            count=count,
+            cluster=None if cluster is None else jnp.asarray(cluster, jnp.int32),
         )
 
     @property
@@ -128,7 +143,7 @@ class Cohort(eqx.Module):
 
     def padded(self, n_rows: int) -> "Cohort":
         """Append censored rows of weight 0, so that cohorts of similar size share one compilation."""
-        fill = Cohort(0.0, 0.0, 1.0, np.inf, CENSORED, 0.0, 0, self.n_causes, self.kinds)  # type: ignore[arg-type]
+        fill = replace(jax.tree.map(lambda _: 0, self), time=1.0, upper=np.inf, cause=CENSORED)
 
         def pad(values: Array, value: float) -> Array:
             widths = [(0, n_rows - self.n_rows)] + [(0, 0)] * (values.ndim - 1)

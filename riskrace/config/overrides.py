@@ -17,7 +17,13 @@ from riskrace.runtime.files import plain
 
 PATH_KEYS = ("data.path", "predict.path", "load", "output")
 #: Keys whose values are text, whatever they look like.
-TEXT_KEYS = (*PATH_KEYS, *(f"data.{name}" for name in ("time", "event", "entry", "upper", "id", "fold")))
+TEXT_KEYS = (
+    *PATH_KEYS,
+    *(f"data.{name}" for name in ("time", "event", "entry", "upper", "id", "fold")),
+    *(f"data.{name}" for name in ("count", "weight", "cluster", "group", "unit")),
+)
+#: The key whose value maps the user's own labels to names.
+LABELS = "data.labels"
 #: The only unquoted values of those keys that are not text.
 KEYWORDS = {"": None, "null": None, "false": False}
 
@@ -57,6 +63,9 @@ def parse_override(override: str) -> Setting:
     if key in TEXT_KEYS and text[:1] not in ("'", '"'):
         return Setting(key, KEYWORDS.get(text, unescape(text)), new)
     parsed = parse_value(text)
+    if parsed is None and key == LABELS and text.startswith("{") and text.endswith("}"):
+        pairs = (item.partition(":") for item in _parse_loosely(f"[{text[1:-1]}]"))
+        return Setting(key, {label.strip(" '\""): name.strip(" '\"") for label, _, name in pairs})
     if parsed is None:
         return Setting(key, _parse_loosely(text), new)
     if parsed.is_sweep_override():

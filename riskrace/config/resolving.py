@@ -14,7 +14,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from riskrace.config.overrides import PATH_KEYS, TEXT_KEYS, Setting, as_settings, escape
+from riskrace.config.overrides import LABELS, PATH_KEYS, TEXT_KEYS, Setting, as_settings, escape
 from riskrace.errors import InputError, check_choice, check_flag, check_integer, check_number, suggest
 from riskrace.runtime.files import plain
 from riskrace.runtime.packaged import group_options
@@ -108,6 +108,13 @@ def _compose(choices: dict[str, str], folders: Sequence[str | os.PathLike[str]])
 
 
 def _assign(config: Config, setting: Setting) -> None:
+    if setting.key == LABELS:
+        config["data"]["labels"] = setting.value
+        return
+    if setting.key.startswith(f"{LABELS}."):  # a label may hold dots itself
+        config["data"]["labels"] = _by_text(config["data"]["labels"] or {})
+        config["data"]["labels"][setting.key.removeprefix(f"{LABELS}.")] = setting.value
+        return
     *parents, leaf = setting.key.split(".")
     section: Any = config
     for name in parents:
@@ -124,6 +131,12 @@ def _assign(config: Config, setting: Setting) -> None:
     elif setting.value is not None:
         example = f"{setting.key}.{next(iter(section[leaf]), 'key')}"
         raise InputError(f"'{setting.key}' is a group of settings. Set one of them, such as {example}.")
+
+
+def _by_text(labels: Any) -> dict[str, Any]:
+    if not isinstance(labels, dict):
+        raise InputError(f"{LABELS} gives each cause a name, such as '{LABELS}={{1:relapse,2:death}}'.")
+    return {str(label): name for label, name in labels.items()}
 
 
 def _keys(section: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
@@ -155,6 +168,8 @@ def _tidy(config: Config) -> None:
         if isinstance(section[name], bool | list | dict):
             raise InputError(f"{key} must be one name, not {section[name]!r}.")
         section[name] = _absolute(str(section[name]), config) if key in PATH_KEYS else str(section[name])
+    if config["data"]["labels"] is not None:
+        config["data"]["labels"] = _by_text(config["data"]["labels"])
     covariates = config["data"]["covariates"]
     if covariates is not None:
         names = covariates if isinstance(covariates, list) else [covariates]

@@ -14,6 +14,12 @@ COHORTS = {
     "mgus2": {"time": "time", "event": "event"},
     "pbcseq": {"time": "stop", "event": "event", "entry": "start", "id": "id"},
 }
+#: What its causes and times are called.
+NAMES = {
+    "melanoma": {"labels": {1: "death from melanoma", 2: "other death"}, "unit": "years"},
+    "mgus2": {"labels": {1: "plasma-cell malignancy", 2: "death"}, "unit": "months"},
+    "pbcseq": {"labels": {1: "liver transplant", 2: "death"}, "unit": "days"},
+}
 
 
 def read_cohort(name: str) -> pd.DataFrame:

@@ -83,17 +83,20 @@ class CovariateEncoder:
         return tuple(feature for covariate in self.covariates for feature in covariate.features)
 
     @classmethod
-    def learn(cls, X: Any, *, standardise: bool = True) -> "CovariateEncoder":
+    def learn(
+        cls, X: Any, *, standardise: bool = True, counts: np.ndarray | None = None
+    ) -> "CovariateEncoder":
         """Learn from the training rows. Without `standardise`, numbers are not scaled, logged or capped.
 
         Identifiers and dates are left out, unless ``attrs["screened"]`` says that the columns were chosen.
+        With `counts`, the encoder is that of the rows repeated so often.
         """
         frame = as_frame(X)
         if not len(frame):
             raise InputError("X has no rows to learn from.")
         frame.attrs = {**frame.attrs, "first_row": 0}
         names = list(frame.columns) if frame.attrs.get("screened") else screen(frame)
-        tallies = {name: Tally.of(frame, name) for name in names}
+        tallies = {name: Tally.of(frame, name, counts) for name in names}
         return cls.of_tallies(tallies, tuple(frame.columns), standardise=standardise)
 
     @classmethod

@@ -8,9 +8,19 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from riskrace.data import limits
 from riskrace.data.cells import as_text, holds_dates, holds_numbers, to_numbers
-from riskrace.data.columns import counted, find_column, place, refuse_rows, require_columns, tidy_names
+from riskrace.data.columns import (
+    counted,
+    find_column,
+    listing,
+    place,
+    refuse_rows,
+    require_columns,
+    tidy_names,
+)
 from riskrace.data.events import CENSORED, UNKNOWN_CAUSE, code_events
+from riskrace.data.weights import WEIGHTINGS, read_weightings, repeated_quantiles
 from riskrace.errors import InputError
 from riskrace.notices import notify
 
@@ -27,6 +37,7 @@ class Outcomes:
     `entry`, `time`, `upper`, `cause` and `subject` follow `riskrace.cohort.Cohort`. `used` is False for a row
     that carries no information. Cause j has the label ``causes[j - 1]``. `censored` is the label that means
     censored, a list if there are several. `kinds` lists the `OUTCOME_KINDS` among the used rows.
+    `count`, `weight` and `cluster` (as codes) are None unless the table has them.
     """
 
     entry: np.ndarray
@@ -38,6 +49,9 @@ class Outcomes:
     causes: tuple[Any, ...]
     censored: Any
     kinds: frozenset[str] = frozenset()
+    count: np.ndarray | None = None
+    weight: np.ndarray | None = None
+    cluster: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -47,10 +61,36 @@ class Outcomes:
         known = self.used & np.isfinite(self.upper)
         return (self.time[known] + self.upper[known]) / 2
 
+    def event_quantiles(self, shares: Any) -> np.ndarray:
+        """The quantiles of `event_times`, each taken as often as its row's count says."""
+        times = self.event_times()
+        if self.count is None:
+            return np.quantile(times, shares)
+        order = np.argsort(times)
+        return repeated_quantiles(
+            times[order], self.count[self.used & np.isfinite(self.upper)][order], shares
+        )
+
+    @property
+    def weightings(self) -> frozenset[str]:
+        """Which of count, weight and cluster the rows have."""
+        return frozenset(name for name in WEIGHTINGS if getattr(self, name) is not None)
+
+    def repeated(self) -> "tuple[Outcomes, np.ndarray]":
+        """The outcomes with each row written out `count` times, and the row that each came from."""
+        if self.count is None:
+            return self, np.arange(len(self))
+        limits.TABLE_CELLS.check(8 * int(self.count.sum(dtype=float)), "With its rows repeated, the table")
+        rows = np.repeat(np.arange(len(self)), self.count)
+        copy = np.arange(len(rows)) - (np.cumsum(self.count) - self.count)[rows]
+        long = replace(self, count=None).take(rows)
+        return _with_kinds(replace(long, subject=pd.factorize(long.subject + copy * len(self))[0])), rows
+
     def take(self, rows: Any) -> "Outcomes":
         """The outcomes of some rows, given as a mask, positions or a slice. The causes keep their places."""
-        arrays = {name: getattr(self, name)[rows] for name in ("entry", "time", "upper", "cause", "used")}
-        return _with_kinds(replace(self, subject=pd.factorize(self.subject[rows])[0], **arrays))
+        arrays = {name: cells[rows] for name, cells in vars(self).items() if isinstance(cells, np.ndarray)}
+        arrays |= {name: pd.factorize(arrays[name])[0] for name in ("subject", "cluster") if name in arrays}
+        return _with_kinds(replace(self, **arrays))  # type: ignore[arg-type]
 
 
 def validate_outcomes(
@@ -61,7 +101,8 @@ def validate_outcomes(
     Parameters
     ----------
     y : DataFrame, dict or structured array
-        Columns ``time`` (or ``duration``) and ``event``; optionally ``entry``, ``upper`` and ``id``.
+        Columns ``time`` (or ``duration``) and ``event``; optionally ``entry``, ``upper``, ``id``,
+        ``count``, ``weight`` and ``cluster``.
     censored : label, list of labels or None
         What ``event`` holds where no event was seen. ``"NA"`` stands for an empty cell, and None says that
         every row ends in an event.
@@ -91,6 +132,14 @@ def validate_outcomes(
             "or with neither a time nor a cause.",
             left_out,
         )
+    weightings = read_weightings(frame, subject)
+    for role in sorted(weightings.keys() - {"cluster"}):
+        if nobody := (used & (weightings[role] == 0)).sum():
+            message = f"Left out of the fit, though still predicted: {counted(nobody, 'row')} with {role} 0."
+            notify("no_information", message, nobody)
+            used = used & (weightings[role] > 0)
+            if causes is None and not (used & (cause != CENSORED)).any():
+                raise InputError(f"{place(frame, role)} is 0 for every event, so there is nothing to fit.")
     if unknown := (cause == UNKNOWN_CAUSE).sum():
         meaning = "an event of unknown cause" if len(labels) > 1 else "an event of the only cause"
         message = f"An empty event was read as {meaning} in {counted(unknown, 'row')}."
@@ -100,7 +149,9 @@ def validate_outcomes(
     if untimed := ((cause != CENSORED) & np.isinf(upper)).sum():
         message = f"An empty time was read as an event at an unknown time in {counted(untimed, 'row')}."
         notify("unknown_time", message, untimed)
-    return _with_kinds(Outcomes(entry, time, upper, cause, subject, used, labels, censored))
+    return _with_kinds(
+        Outcomes(entry, time, upper, cause, subject, used, labels, censored, frozenset(), **weightings)
+    )
 
 
 def shortest_stay(entry: np.ndarray, *exits: np.ndarray) -> float:
@@ -132,6 +183,15 @@ def _outcome_frame(y: Any) -> pd.DataFrame:
     time = find_column(y, "time") or find_column(y, "duration") or "time"
     names = dict(zip(("time", "event"), require_columns(y, (time, "event"), f"{needed}."), strict=True))
     names |= {role: name for role in ("entry", "upper", "id") if (name := find_column(y, role))}
+    weightings = {role: name for role in WEIGHTINGS if (name := find_column(y, role))}
+    if len(names) + len(weightings) == y.shape[1]:
+        names |= weightings
+    elif weightings:  # a whole table, in which "weight" may well be a patient's
+        notify(
+            "column_not_used",
+            f"y has columns that are no outcomes, so {listing(weightings.values())} was not used to weight "
+            "or cluster the rows. To use it so, pass a y with the outcome columns alone.",
+        )
     if not len(y):
         raise InputError(f"{y.attrs.get('source', 'y')} has no rows.")
     frame = y[list(names.values())].set_axis(list(names), axis=1)

@@ -2,15 +2,15 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from riskrace.data.bundled import COHORTS, default_rows, read_cohort
-from riskrace.data.cells import as_text, fold, spellings, to_numbers
-from riskrace.data.columns import find_column, quote, refuse_rows, require_columns
+from riskrace.data.bundled import COHORTS, NAMES, default_rows, read_cohort
+from riskrace.data.cells import as_text, fold, label_key, spellings, to_numbers
+from riskrace.data.columns import find_column, listing, quote, refuse_rows, require_columns
 from riskrace.data.events import CENSORED
 from riskrace.data.outcomes import Outcomes, validate_outcomes
 from riskrace.data.reading import read_table
@@ -18,7 +18,7 @@ from riskrace.data.screening import leave_out, screen
 from riskrace.errors import InputError
 from riskrace.notices import notify
 
-_ROLES = ("time", "event", "entry", "upper", "id", "fold")
+_ROLES = ("time", "event", "entry", "upper", "id", "fold", "count", "weight", "cluster")
 #: The usual names of the other end of a period, by role and by the name of the time column.
 _PARTNERS = {"entry": {"stop": "start", "tstop": "tstart"}, "upper": {"left": "right"}}
 _MEANINGS = {"entry": "the time of entry", "upper": "the upper bound of the event time", "id": "the subject"}
@@ -26,13 +26,21 @@ _MEANINGS = {"entry": "the time of entry", "upper": "the upper bound of the even
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A cohort, ready to fit. The columns of `y` are named for their roles, and `source` names the file."""
+    """A cohort, ready to fit. The columns of `y` are named for their roles, and `source` names the file.
+
+    `group` is the name of the column to describe the cohort by, and `groups` its cells. `labels` gives names
+    to some of the causes, by their labels, and `unit` is that of the times.
+    """
 
     X: pd.DataFrame
     y: pd.DataFrame
     outcomes: Outcomes
     fold: np.ndarray | None
     source: str
+    group: str | None = None
+    groups: pd.Series | None = None
+    labels: dict[Any, str] = field(default_factory=dict)
+    unit: str | None = None
 
 
 def load_table(data: Mapping[str, Any]) -> Table:
@@ -50,6 +58,11 @@ def load_table(data: Mapping[str, Any]) -> Table:
         settings |= {
             role: column for role, column in COHORTS[name].items() if settings.get(role, role) == role
         }
+        if all(settings[role] == COHORTS[name][role] for role in ("time", "event")):
+            known = (
+                {"labels": {}} if {"causes", "labels"} & set(settings) or settings.get("censored", 0) else {}
+            )
+            settings = NAMES[name] | known | settings
     return table_of(frame, {**data, **settings})
 
 
@@ -76,7 +89,31 @@ def table_of(frame: pd.DataFrame, data: Mapping[str, Any]) -> Table:
     X = frame[_default_covariates(frame, roles, outcomes) if chosen is None else chosen]
     X.attrs = {"source": source, "screened": True}
     folds = _filled(frame, roles["fold"], "Every row needs a fold.").to_numpy() if "fold" in roles else None
-    return Table(X, y, outcomes, folds, source)
+    group = groups = None
+    if data.get("group"):
+        [group] = require_columns(frame, [data["group"]], "Set data.group to the right one.")
+        if group in (roles["time"], roles["event"]):
+            raise InputError(f"{source}: column {quote(group)} is the outcome, so it cannot be data.group.")
+        groups = frame[group]
+    labels = _cause_names(data.get("labels") or {}, outcomes)
+    return Table(X, y, outcomes, folds, source, group, groups, labels, data.get("unit"))
+
+
+def _cause_names(names: Any, outcomes: Outcomes) -> dict[Any, str]:
+    """``data.labels``, by the causes' own labels. A name for a censoring label is allowed, and not kept."""
+    if not isinstance(names, Mapping):
+        raise InputError("data.labels gives each cause a name, such as 'data.labels={1:relapse,2:death}'.")
+    by_key = {label_key(label): str(name) for label, name in names.items()}
+    censored = outcomes.censored if isinstance(outcomes.censored, list) else [outcomes.censored]
+    if unknown := by_key.keys() - {label_key(label) for label in (*outcomes.causes, *censored)}:
+        raise InputError(
+            f"data.labels names {listing(sorted(map(str, unknown)))}, but the causes are "
+            f"{listing(outcomes.causes)}."
+        )
+    named = {label: by_key[label_key(label)] for label in outcomes.causes if label_key(label) in by_key}
+    if len({named.get(label, str(label)) for label in outcomes.causes}) < len(outcomes.causes):
+        raise InputError("data.labels gives two causes one name. To merge causes, recode the event column.")
+    return named
 
 
 def load_new_rows(
@@ -128,7 +165,8 @@ def _roles(frame: pd.DataFrame, settings: Mapping[str, Any], covariates: list[st
         if name is False and role not in ("time", "event"):
             continue
         [roles[role]] = require_columns(frame, [name], f"Set data.{role} to the right one.")
-        if taken.setdefault(roles[role], role) != role:
+        shared = role == "cluster" and taken.get(roles[role]) in ("covariates", "id", "fold")
+        if taken.setdefault(roles[role], role) != role and not shared:
             raise InputError(
                 f"{frame.attrs['source']}: column {quote(roles[role])} is both data.{role} and in "
                 f"data.{taken[roles[role]]}. A column can have only one role."

@@ -10,6 +10,7 @@ from riskrace.data import limits
 from riskrace.data.cells import MEASUREMENT, holds_dates, holds_numbers, matches, spellings, to_numbers
 from riskrace.data.columns import place, point_at, refuse_rows
 from riskrace.data.outcomes import LARGEST
+from riskrace.data.weights import repeated_quantiles
 from riskrace.errors import InputError
 
 #: A histogram is exact up to this many distinct values. Beyond, it keeps as many evenly spaced in rank.
@@ -28,8 +29,12 @@ class Histogram:
     counts: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Histogram":
-        return cls(*np.unique(values, return_counts=True))._thinned()
+    def of(cls, values: np.ndarray, counts: np.ndarray | None = None) -> "Histogram":
+        """The histogram of the values that are not NaN, each taken once or `counts` times."""
+        if counts is None:
+            return cls(*np.unique(values[~np.isnan(values)], return_counts=True))._thinned()
+        kept = ~np.isnan(values) & (counts > 0)
+        return cls() + cls(values[kept], counts[kept])
 
     def __add__(self, other: "Histogram") -> "Histogram":
         values, places = np.unique(np.concatenate([self.values, other.values]), return_inverse=True)
@@ -37,10 +42,7 @@ class Histogram:
 
     def quantiles(self, shares: np.ndarray | list[float]) -> np.ndarray:
         """What ``np.quantile`` gives for the cells."""
-        ends = np.cumsum(self.counts)
-        ranks = np.asarray(shares) * (ends[-1] - 1)
-        below, above = (self.values[np.searchsorted(ends, f(ranks), "right")] for f in (np.floor, np.ceil))
-        return below + (above - below) * (ranks % 1)
+        return repeated_quantiles(self.values, self.counts, shares)
 
     def _thinned(self) -> "Histogram":
         """Let the middle value stand for each run of equal weight. Ranks alone decide, so units do not."""
@@ -72,11 +74,14 @@ class Tally:
     declared: tuple[str, ...] | None = None
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, name: str) -> "Tally":
+    def of(cls, frame: pd.DataFrame, name: str, repeats: np.ndarray | None = None) -> "Tally":
+        """The tally of a column, whose cells count once each or `repeats` times."""
         column, where = frame[name], place(frame, name)
         if holds_numbers(column):
             values = finite_numbers(frame, name)
-            return cls(where, int(np.isnan(values).sum()), Histogram.of(values[~np.isnan(values)]))
+            empty = np.isnan(values)
+            missing = empty.sum() if repeats is None else repeats[empty].sum()
+            return cls(where, int(missing), Histogram.of(values, repeats))
         categorical = isinstance(column.dtype, pd.CategoricalDtype)
         if not categorical and holds_dates(column):
             raise InputError(f"{where} holds dates. Turn them into numbers, such as a year or an age.")
@@ -86,7 +91,8 @@ class Tally:
         if categorical:
             declared = tuple(spellings(pd.Series(column.cat.categories))[1].to_pylist())
             is_word[:] = True
-        counts = np.bincount(codes[codes >= 0], minlength=len(texts))
+        sizes = np.bincount(codes + 1, repeats, len(texts) + 1).astype(np.int64)
+        counts = sizes[1:]
         words = texts.filter(is_word)
         numbers = np.append(np.where(is_word, np.nan, values), np.nan)[codes]
         refuse_rows(frame, name, np.abs(numbers) > LARGEST, "is infinite", STRAY_REMEDY)
@@ -94,8 +100,8 @@ class Tally:
         most = 2 * limits.CATEGORIES.most  # enough to tell that there are too many, whatever their spelling
         return cls(
             where,
-            int((codes < 0).sum()),
-            Histogram.of(numbers[~np.isnan(numbers)]),
+            int(sizes[0]),
+            Histogram.of(numbers, repeats),
             Counter(dict(zip(words[: most + 1].to_pylist(), counts[is_word].tolist(), strict=False))),
             point_at(rows, column, frame.attrs.get("first_row", 0)) if rows.any() else "",
             int(counts[is_word][matches(words, MEASUREMENT)].sum()),

@@ -11,6 +11,7 @@ from riskrace.cohort import Cohort
 from riskrace.data.events import code_events
 from riskrace.data.outcomes import Outcomes, validate_outcomes
 from riskrace.data.table import table_of
+from riskrace.data.weights import WEIGHTINGS
 from riskrace.errors import InputError
 from riskrace.estimator.model import fitting
 from riskrace.notices import collect_notices, notify
@@ -31,6 +32,11 @@ class StreamedCohort:
     """A cohort after the first pass. `table` is its sample, which settles the labels and the covariates."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
+        for key in ("group", *WEIGHTINGS):
+            if data.get(key):
+                raise InputError(
+                    f"data.{key} needs the whole table in memory. Set data.stream=false, or leave it out."
+                )
         self.scan = scan = Scan(data)
         self._names = {role: name for role, name in scan.roles.items() if role != "fold"}
         roles = {"entry": False, "upper": False, "id": False, "fold": False, **scan.roles}

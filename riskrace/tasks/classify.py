@@ -13,6 +13,7 @@ from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.reading import read_table
 from riskrace.data.screening import screen
 from riskrace.data.table import load_table
+from riskrace.data.weights import WEIGHTINGS
 from riskrace.errors import InputError, check_choice
 from riskrace.notices import collect_notices, notify
 from riskrace.report.registry import classifier_page, registered
@@ -27,6 +28,9 @@ _OTHER_ROLES = ("time", "entry", "upper", "id", "fold")
 _SURVIVAL_DEFAULTS = {
     "data.censored": 0,
     "data.causes": None,
+    "data.group": None,
+    "data.labels": None,
+    "data.unit": None,
     "predict.times": None,
     "predict.landmark": None,
 }
@@ -102,6 +106,9 @@ def prediction_table(config: Mapping[str, Any], model: Any, frame: pd.DataFrame)
 def _check_settings(config: Mapping[str, Any]) -> None:
     """Say which of the settings given mean nothing to a classifier."""
     check_choice("predict.format", config["predict"]["format"], FORMATS)
+    for key in WEIGHTINGS:
+        if config["data"][key]:
+            raise InputError(f"A classifier cannot honour data.{key}. Give it one row for each subject.")
     for key, default in _SURVIVAL_DEFAULTS.items():
         group, name = key.split(".")
         if config[group][name] != default:
