@@ -22,10 +22,11 @@ def import_model(target: str) -> Any:
     return found
 
 
-def models_supporting(kinds: frozenset[str]) -> list[str]:
+def models_supporting(kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> list[str]:
     """The names of the models that can fit all of these outcome kinds, the most versatile first."""
     classes = {name: import_model(config["_target_"]) for name, config in group_options("model").items()}
     able = [name for name in classes if kinds <= classes[name].outcome_kinds]
+    able = [name for name in able if weightings - {"count"} <= getattr(classes[name], "weightings", set())]
     return sorted(able, key=lambda name: -len(classes[name].inferences))
 
 

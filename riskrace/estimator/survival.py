@@ -92,6 +92,8 @@ class SurvivalEstimator(BaseEstimator, ABC):
     outcome_kinds: ClassVar[frozenset[str]] = frozenset()
     #: The values that `inference` can take.
     inferences: ClassVar[tuple[str, ...]] = ()
+    #: Which of "count", "weight" and "cluster" `_fit` honours. Without "count", it is given repeated rows.
+    weightings: ClassVar[frozenset[str]] = frozenset()
 
     censored: Any = 0
     causes: Any = None
@@ -118,13 +120,19 @@ class SurvivalEstimator(BaseEstimator, ABC):
         X : DataFrame or array of shape (rows, columns), or None
             Covariates: numbers or text, with missing cells allowed.
         y : DataFrame, dict or structured array
-            Columns ``time`` (or ``duration``) and ``event``; optionally ``entry``, ``upper`` and ``id``.
+            Columns ``time`` (or ``duration``) and ``event``; optionally ``entry``, ``upper``, ``id``,
+            ``count`` (of identical subjects), ``weight`` (a sampling weight) and ``cluster``.
         """
         with fitting(self):
             outcomes = validate_outcomes(y, censored=self.censored, causes=self.causes)
             frame = paired_frame(X, len(outcomes))
-            self._check_kinds(outcomes.kinds)
-            self._adopt(CovariateEncoder.learn(frame, standardise=self.standardise), outcomes)
+            self._check_kinds(outcomes.kinds, outcomes.weightings)
+            self._adopt(
+                CovariateEncoder.learn(frame, standardise=self.standardise, counts=outcomes.count), outcomes
+            )
+            if "count" in outcomes.weightings - self.weightings:
+                outcomes, rows = outcomes.repeated()
+                frame = frame.iloc[rows]
             cohort = self._cohort(frame, outcomes)
             with checkpoint_scope(outcomes.time, outcomes.cause, self.encoder_.columns):
                 self._finish(self._fit(cohort, make_key(self.random_state)), np.asarray(cohort.design))
@@ -470,7 +478,12 @@ class SurvivalEstimator(BaseEstimator, ABC):
 
     # The steps of a fit.
 
-    def _check_kinds(self, kinds: frozenset[str]) -> None:
+    def _check_kinds(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
+        for name in sorted(weightings - self.weightings - {"count"}):
+            others = " or ".join(f"model={other}" for other in models_supporting(kinds, weightings))
+            advice = f"Use {others}, or leave" if others else "Leave"
+            what = {"weight": "sampling weights", "cluster": "clusters"}[name]
+            raise InputError(f"{self.title} cannot honour {what}. {advice} data.{name} out.")
         unsupported = sorted(kinds - self.outcome_kinds)
         if unsupported:
             others = " or ".join(f"model={name}" for name in models_supporting(kinds))
@@ -485,11 +498,14 @@ class SurvivalEstimator(BaseEstimator, ABC):
         self.causes_, self.censored_ = outcomes.causes, outcomes.censored
         known = np.where(np.isfinite(outcomes.upper), outcomes.upper, outcomes.time)[outcomes.used]
         events = outcomes.event_times()
-        if not len(events):  # every event's time is unknown
+        if len(events):
+            quartiles = outcomes.event_quantiles([0.25, 0.5, 0.75])
+        else:  # every event's time is unknown
             events = known[known > 0] if (known > 0).any() else np.ones(1)
+            quartiles = np.quantile(events, [0.25, 0.5, 0.75])
         self.last_time_ = float(max(known.max(), events.max()))
-        self.default_times_ = np.unique(np.quantile(events, [0.25, 0.5, 0.75]))
-        self.time_scale_ = float(np.median(events)) if self.standardise else 1.0
+        self.default_times_ = np.unique(quartiles)
+        self.time_scale_ = float(quartiles[1]) if self.standardise else 1.0
 
     def _cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
         """The informative rows, encoded and on the model's time scale."""
@@ -503,6 +519,7 @@ class SurvivalEstimator(BaseEstimator, ABC):
             upper=outcomes.upper[used] / self.time_scale_,
             subject=np.unique(outcomes.subject[used], return_inverse=True)[1],
             kinds=outcomes.kinds,
+            **{name: getattr(outcomes, name)[used] for name in outcomes.weightings},
         )
 
     def _finish(self, fit: Fit, design: np.ndarray) -> None:

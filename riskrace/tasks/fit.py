@@ -81,14 +81,15 @@ def fit_summary(
 
 
 def count_outcomes(outcomes: Outcomes) -> dict[str, Any]:
-    """The size of a cohort, as ``summary.json`` gives it."""
+    """The size of a cohort, as ``summary.json`` gives it. A counted row stands for so many subjects."""
     causes = outcomes.cause[outcomes.used]
+    counts = np.ones(len(causes), int) if outcomes.count is None else outcomes.count[outcomes.used]
     return {
         "rows": len(outcomes),
         "rows_used": len(causes),
-        "subjects": len(np.unique(outcomes.subject[outcomes.used])),
-        "events": {label: int((causes == code).sum()) for code, label in enumerate(outcomes.causes, 1)},
-        "events_of_unknown_cause": int((causes == UNKNOWN_CAUSE).sum()),
+        "subjects": int(counts[np.unique(outcomes.subject[outcomes.used], return_index=True)[1]].sum()),
+        "events": {label: int(counts[causes == code].sum()) for code, label in enumerate(outcomes.causes, 1)},
+        "events_of_unknown_cause": int(counts[causes == UNKNOWN_CAUSE].sum()),
     }
 
 
