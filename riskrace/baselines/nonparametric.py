@@ -47,7 +47,8 @@ def aalen_johansen_se(
 class AalenJohansen(SurvivalEstimator):
     """`aalen_johansen` as an estimator, which gives every row the same curves.
 
-    Bands come from the Bayesian bootstrap. Hazards are events over time at risk, in a few periods with
+    Bands come from the Bayesian bootstrap of the subjects, or of the clusters.
+    Hazards are events over time at risk, in a few periods with
     equally many events. `summary` gives the risks at ``default_times_``, with `aalen_johansen_se`.
 
     Parameters
@@ -65,6 +66,7 @@ class AalenJohansen(SurvivalEstimator):
 
     title = "Aalen-Johansen"
     outcome_kinds = frozenset(OUTCOME_KINDS)
+    weightings = frozenset({"count", "weight", "cluster"})
 
     draws: int = 1000
 
@@ -83,13 +85,29 @@ class AalenJohansen(SurvivalEstimator):
             np.asarray(part, np.float64) for part in (cohort.entry, cohort.time, cohort.upper)
         )
         cause, subject, used = np.asarray(cohort.cause), np.asarray(cohort.subject), np.ones(len(time), bool)
+        count = None if cohort.count is None else np.asarray(cohort.count).astype(np.int64)
+        weight = np.asarray(cohort.weight, np.float64) / (1 if count is None else count)
+        cluster = None if cohort.cluster is None else np.asarray(cohort.cluster)
         table = LifeTable.of(
-            Outcomes(entry, time, upper, cause, subject, used, self.causes_, 0, cohort.kinds)
+            Outcomes(
+                entry,
+                time,
+                upper,
+                cause,
+                subject,
+                used,
+                self.causes_,
+                0,
+                cohort.kinds,
+                count=count,
+                weight=weight,
+                cluster=cluster,
+            )
         )
         if not len(table.event_times):
             raise InputError(f"{self.title} needs at least one event at a known time.")
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        horizons = _nudged(self.default_times_ / self.time_scale_, self.precision)
+        horizons = nudged(self.default_times_ / self.time_scale_, self.precision)
         arrays = {
             "times": table.event_times.astype(self.precision),
             "incidence": table.incidence,
@@ -97,6 +115,8 @@ class AalenJohansen(SurvivalEstimator):
             **_bootstrap(table, rng, self.draws),
             **_rates(table, rng, self.draws),
         }
+        if cluster is not None or (weight != 1).any():
+            arrays |= _reweighted(table, arrays, rng, self.draws)
         return Fit(arrays, draws=self.draws)
 
     @property
@@ -138,7 +158,7 @@ class AalenJohansen(SurvivalEstimator):
 
     def _steps(self, times: np.ndarray) -> np.ndarray:
         known = self.fit_.arrays["times"]
-        return np.searchsorted(known, _nudged(times, known.dtype), side="right")
+        return np.searchsorted(known, nudged(times, known.dtype), side="right")
 
     def _for_every_row(self, n_rows: int, times: np.ndarray, cif: np.ndarray, rates: np.ndarray) -> Curves:
         hazard = rates[..., np.searchsorted(self.fit_.arrays["periods"], times)]
@@ -148,7 +168,7 @@ class AalenJohansen(SurvivalEstimator):
         )
 
 
-def _nudged(times: np.ndarray, precision: Any) -> np.ndarray:
+def nudged(times: np.ndarray, precision: Any) -> np.ndarray:
     """Times that are later by a rounding error, so that an event at a horizon counts in any unit."""
     return times * (1 + 4 * float(np.finfo(precision).eps))
 
@@ -163,6 +183,7 @@ def _bootstrap(table: LifeTable, rng: np.random.Generator, draws: int) -> dict[s
     mass = np.vstack([table.survival[knots[1:]], np.diff(table.incidence[:, knots])])
     events, fall = np.diff(accumulate(table.events.sum(axis=0))[knots]), mass[1:].sum(axis=0)
     counts = mass * events / np.where(fall > 0, fall, 1)  # for a single step: its survivors and its events
+    counts = counts * (table.count.sum() / table.weight.sum())
     counts[0, fall == 0] = 1
     gammas = rng.standard_gamma(counts, (draws, *counts.shape))
     shares = gammas / gammas.sum(axis=1, keepdims=True)
@@ -172,12 +193,32 @@ def _bootstrap(table: LifeTable, rng: np.random.Generator, draws: int) -> dict[s
 
 def _rates(table: LifeTable, rng: np.random.Generator, draws: int) -> dict[str, np.ndarray]:
     """Hazards that are constant within periods, whose number is the cube root of the number of events."""
-    times = table.exit[table.ended]
-    count = round(len(times) ** (1 / 3))
-    cuts = np.unique(np.quantile(times, np.arange(1, count) / count, method="inverted_cdf"))
+    times, counts = table.exit[table.ended], table.count[table.ended]
+    count = round(counts.sum() ** (1 / 3))
+    cuts = np.unique(np.quantile(times, np.arange(1, count) / count, method="inverted_cdf", weights=counts))
     cuts = cuts[cuts < times.max()]
     ends = np.array([0, *cuts, np.inf])
-    exposure = np.diff([(np.minimum(table.exit, end) - np.minimum(table.entry, end)).sum() for end in ends])
+    exposure = np.diff(
+        [table.weight @ (np.minimum(table.exit, end) - np.minimum(table.entry, end)) for end in ends]
+    )
     events = np.diff(accumulate(table.events)[:, table.steps_by(ends)])
     drawn = rng.standard_gamma(events, (draws, *events.shape))
     return {"periods": cuts, "rates": events / exposure, "rate_draws": (drawn / exposure).astype(np.float32)}
+
+
+def _reweighted(
+    table: LifeTable, arrays: dict[str, np.ndarray], rng: np.random.Generator, draws: int
+) -> dict[str, np.ndarray]:
+    """Draws under sampling weights or clusters, where no Dirichlet law holds: units get random weights."""
+    unit = table.subject if table.cluster is None else table.cluster
+    size = np.ones(unit.max() + 1)
+    if table.cluster is None:
+        size[unit] = table.count
+    ends = table.steps_by(np.array([0, *arrays["periods"], np.inf]))
+    cumulative = np.maximum(np.diff(accumulate(table.hazards)[:, ends]), 1e-300)
+    incidence, rates = np.empty_like(arrays["incidence_draws"]), np.empty_like(arrays["rate_draws"])
+    for draw in range(draws):
+        other = table.reweighted((rng.standard_gamma(size) / size)[unit])
+        incidence[draw] = other.incidence[:, arrays["knots"]]
+        rates[draw] = arrays["rates"] * np.diff(accumulate(other.hazards)[:, ends]) / cumulative
+    return {"incidence_draws": incidence, "rate_draws": rates}

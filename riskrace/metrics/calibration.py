@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from riskrace.curves import check_times
 from riskrace.errors import check_integer, check_number
 from riskrace.metrics.censoring import CensoringWeights
-from riskrace.metrics.inputs import as_outcomes, subject_risks
+from riskrace.metrics.inputs import Judged
 from riskrace.metrics.jackknife import standard_errors
-from riskrace.metrics.life_table import LifeTable, first_rows
+from riskrace.metrics.life_table import LifeTable
 
 _COLUMNS = ["cause", "time", "group", "subjects", "predicted", "observed", "lower", "upper"]
 _EVENTS_A_GROUP = 10
@@ -26,12 +25,13 @@ def calibration_curve(
     level: float = 0.95,
     censored: Any = 0,
     causes: Any = None,
+    cause: Any = None,
 ) -> pd.DataFrame:
     """The mean predicted risk and the Aalen-Johansen risk of groups of subjects with similar predictions.
 
     Parameters
     ----------
-    y, predictions, times, censored, causes
+    y, predictions, times, censored, causes, cause
         As for `brier_score`.
     groups : int, optional
         How many groups of equal size. Equal predictions stay together, so there can be fewer. By default one
@@ -48,21 +48,21 @@ def calibration_curve(
     if groups is not None:
         check_integer("groups", groups, 1, 1000)
     check_number("level", level, below=1)
-    outcomes, times = as_outcomes(y, censored, causes), check_times(times)
-    risks, whole = subject_risks(outcomes, predictions, times), LifeTable.of(outcomes)
-    subjects = np.unique(first_rows(outcomes)[whole.rows])
-    lines = []
-    for cause, column in np.ndindex(risks.shape[1:]) if len(subjects) else ():
-        time, risk = times[column], risks[:, cause, column]
-        events = whole.shares[cause, whole.exit <= time].sum()
+    judged = Judged.of(y, predictions, times, censored, causes, cause)
+    outcomes, whole = judged.outcomes, judged.weights.table
+    first, lines = np.unique(whole.subject, return_index=True)[1], []
+    for risk, time, j in judged.cells() if len(first) else ():
+        events = (whole.shares[j] * whole.count)[whole.exit <= time].sum()
         count = groups or int(np.clip(events // _EVENTS_A_GROUP, 2, 10))
-        edges = np.quantile(risk[subjects], np.arange(1, count) / count, method="inverted_cdf")
+        own, weight = risk[first], whole.weight[first]
+        edges = np.quantile(own, np.arange(1, count) / count, method="inverted_cdf", weights=weight)
         # A cut above the highest prediction would leave all in one group, so it moves just below it.
-        group = np.searchsorted(np.minimum(edges, np.nextafter(risk[subjects].max(), -np.inf)), risk)
-        for number, code in enumerate(np.unique(group[subjects]), 1):
-            members = risk[subjects][group[subjects] == code]
-            observed = _observed(LifeTable.of(outcomes.take(group == code)), time, cause, level)
-            lines.append((outcomes.causes[cause], time, number, len(members), members.mean(), *observed))
+        group = np.searchsorted(np.minimum(edges, np.nextafter(own.max(), -np.inf)), risk)
+        for number, code in enumerate(np.unique(group), 1):
+            members = first[group[first] == code]
+            observed = _observed(LifeTable.of(outcomes.take(whole.rows[group == code])), time, j, level)
+            predicted = np.average(risk[members], weights=whole.weight[members])
+            lines.append((outcomes.causes[j], time, number, whole.count[members].sum(), predicted, *observed))
     return pd.DataFrame(lines, columns=_COLUMNS)
 
 
@@ -73,7 +73,7 @@ def _observed(table: LifeTable, time: float, cause: int, level: float) -> tuple[
         return np.nan, np.nan, np.nan
     risk = min(float(table.incidence[cause, table.steps_by(np.asarray(time))]), 1.0)
     variance, spread = standard_errors(table, np.array([time]))[1 + cause, 0] ** 2, risk * (1 - risk)
-    size = spread / variance if min(spread, variance) > 1e-14 else 1 / (weight @ weight)
+    size = spread / variance if min(spread, variance) > 1e-14 else 1 / (weight @ (weight / table.count))
     pull = ndtri((1 + level) / 2) ** 2 / size
     centre, reach = (risk + pull / 2) / (1 + pull), np.sqrt(pull * (spread + pull / 4)) / (1 + pull)
     return risk, float(np.clip(centre - reach, 0, risk)), float(np.clip(centre + reach, risk, 1))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from riskrace.metrics.life_table import LifeTable
+from riskrace.metrics.life_table import LifeTable, accumulate, inverse
 
 
 class Score(NamedTuple):
@@ -42,10 +42,8 @@ class CensoringWeights:
     @classmethod
     def of(cls, table: LifeTable) -> "CensoringWeights":
         """The weights of the rows of a life table."""
-        step = table.steps_by(table.exit[table.ended]) - 1
-        event = np.zeros(len(table.rows))
-        event[table.ended] = table.survival[step] / table.at_risk[step]
-        return cls(table, event)
+        each = np.append(0, table.survival[:-1] * inverse(table.at_risk))
+        return cls(table, table.ended * table.weight * each[table.left])
 
     def at(self, time: float) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
         """Every row's weight at a horizon, and whether it has had an event by then.
@@ -53,11 +51,31 @@ class CensoringWeights:
         Where follow-up ends exactly at the horizon, the rows censored then stand for the event-free. Beyond
         that the weights are NaN: part of the population is event-free, but no row stands for it.
         """
-        table = self.table
-        happened = table.ended & (table.exit <= time)
-        free = (table.entry <= time) & (time < table.exit)
-        if not free.any():
-            free = table.lost & (table.exit == time)
-        survival, count = table.survival[table.steps_by(np.asarray(time))], free.sum()
-        weight = np.nan if survival > 0 and not count else survival / max(count, 1)
+        table, free = self.table, self._free(time)
+        happened, survival = (
+            table.ended & (table.exit <= time),
+            table.survival[table.steps_by(np.asarray(time))],
+        )
+        weight = np.nan if survival > 0 and not free.any() else survival / (free.sum() or 1)
         return happened * self.event + free * weight, happened
+
+    def estimated(self, score: Score, time: float) -> Score:
+        """A score that is made of the weights `at` a horizon, with the influence of estimating them added."""
+        table, free, horizon = self.table, self._free(time), int(self.table.steps_by(np.asarray(time)))
+        happened = table.ended & (table.exit <= time)
+        events = np.bincount(table.left[happened] - 1, score.influence[happened], len(table.event_times))
+        rest = score.influence[free > 0].sum()
+        later = (
+            (rest + events.sum() - events.cumsum())
+            * inverse(table.survivors)
+            * (np.arange(len(events)) < horizon)
+        )
+        passing = accumulate(later * table.hazards.sum(axis=0) - events * inverse(table.at_risk))
+        moved = passing[table.left] - passing[table.entered] - table.ended * np.append(0, later)[table.left]
+        return Score(score.value, score.influence + table.weight * moved - free * rest / (free.sum() or 1))
+
+    def _free(self, time: float) -> Float[np.ndarray, " rows"]:
+        """The weight of each row that stands for the event-free."""
+        table = self.table
+        free = table.weight * ((table.entry <= time) & (time < table.exit))
+        return free if free.any() else table.weight * (table.lost & (table.exit == time))

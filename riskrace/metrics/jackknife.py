@@ -2,34 +2,42 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri
 
-from riskrace.metrics.life_table import LifeTable, accumulate
+from riskrace.metrics.life_table import LifeTable, accumulate, inverse
 
 
 def standard_errors(table: LifeTable, times: np.ndarray) -> Float[np.ndarray, "1+causes times"]:
-    """The infinitesimal jackknife over subjects, for survival and then each cause's incidence."""
+    """The infinitesimal jackknife over subjects or clusters, for survival and then each cause's incidence."""
     errors = np.zeros((1 + len(table.shares), len(times)))
     if not len(table.event_times):
         return errors
 
     # One more event at a step adds `gain` to its own cause, and takes the fraction `loss` from all that comes
     # later. A row's influence is that of its own event, less the expected one at each step it is at risk for.
-    incidence, hazards = table.incidence, table.events / table.at_risk
-    hazard = hazards.sum(axis=0)
-    gain = table.survival[:-1] / table.at_risk
-    survivors = np.rint(table.at_risk * (1 - hazard))
-    loss = np.where(survivors > 0, 1 / np.maximum(survivors, 1), 0.0)
+    incidence, hazards = table.incidence, table.hazards
+    hazard, gain, loss = (
+        hazards.sum(axis=0),
+        table.survival[:-1] * inverse(table.at_risk),
+        inverse(table.survivors),
+    )
     expected_gain = accumulate(gain * hazards + loss * hazard * incidence[:, 1:])
     expected_loss = accumulate(loss * hazard)
 
-    entered, left = table.steps_by(table.entry), table.steps_by(table.exit)
+    entered, left = table.entered, table.left
     own_loss = table.ended * loss[left - 1]
     own_gain = table.shares * gain[left - 1] + own_loss * incidence[:, left]
     for column, horizon in enumerate(table.steps_by(times)):
         start, stop, seen = np.minimum(entered, horizon), np.minimum(left, horizon), left <= horizon
         gains = seen * own_gain - (expected_gain[:, stop] - expected_gain[:, start])
         losses = seen * own_loss - (expected_loss[stop] - expected_loss[start])
-        rows = gains - incidence[:, [horizon]] * losses
-        influence = np.array([np.bincount(table.subject, row) for row in rows])
-        errors[:, column] = np.linalg.norm(np.vstack([influence.sum(axis=0), influence]), axis=1)
+        rows = table.weight * (gains - incidence[:, [horizon]] * losses)
+        errors[:, column] = table.units.error(np.column_stack([rows.sum(axis=0), *rows]))
     return errors
+
+
+def log_log_bounds(estimate: np.ndarray, error: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    """Confidence bounds that stay between 0 and 1; NaN where the estimate is at either end."""
+    inner = np.where((estimate > 0) & (estimate < 1 - 1e-9), estimate, np.nan)
+    reach = np.minimum(ndtri((1 + level) / 2) * error / (inner * -np.log(inner)), 50)
+    return inner ** np.exp(reach), inner ** np.exp(-reach)

@@ -1,6 +1,6 @@
 """Risk sets and event counts: what Aalen-Johansen and the censoring weights are both made of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
 from riskrace.data.outcomes import Outcomes
+from riskrace.metrics.units import Units
 from riskrace.notices import notify
 
 #: The outcome kinds that a life table cannot hold exactly, and what it does with them.
@@ -36,8 +37,10 @@ class LifeTable:
         The positions of these rows in the outcomes, and the numbers of their subjects.
     shares
         How much of each row's event belongs to each cause: all 0 for a censored row.
-    survival
-        The Kaplan-Meier curve: 1, then its value just after each of `event_times`.
+    entered, left
+        The `steps_by` each row's entry and exit.
+    weight
+        How many people each row stands for: its `count` times its sampling weight.
     """
 
     rows: Int[np.ndarray, " rows"]
@@ -46,9 +49,11 @@ class LifeTable:
     exit: Float[np.ndarray, " rows"]
     shares: Float[np.ndarray, "causes rows"]
     event_times: Float[np.ndarray, " steps"]
-    at_risk: Int[np.ndarray, " steps"]
-    events: Float[np.ndarray, "causes steps"]
-    survival: Float[np.ndarray, " steps+1"]
+    entered: Int[np.ndarray, " rows"]
+    left: Int[np.ndarray, " rows"]
+    weight: Float[np.ndarray, " rows"]
+    count: Float[np.ndarray, " rows"]
+    cluster: Int[np.ndarray, " rows"] | None
 
     @classmethod
     def of(cls, outcomes: Outcomes) -> "LifeTable":
@@ -58,25 +63,92 @@ class LifeTable:
         exits = exit_times(outcomes)
         rows = np.flatnonzero(outcomes.used & (exits > outcomes.entry))
         entry, exits, cause = outcomes.entry[rows], exits[rows], outcomes.cause[rows]
+        weight = row_weights(outcomes)[rows]
 
         shares = (np.arange(1, len(outcomes.causes) + 1)[:, None] == cause).astype(np.float64)
-        known = shares.sum(axis=1, keepdims=True)
+        known = (shares @ weight)[:, None]
         shares[:, cause == UNKNOWN_CAUSE] = known / known.sum() if known.any() else 1 / len(known)
 
-        ended = cause != CENSORED
-        event_times, step, counts = np.unique(exits[ended], return_inverse=True, return_counts=True)
-        events = np.array([np.bincount(step, share[ended], len(event_times)) for share in shares], np.float64)
-        at_risk = count_at_risk(entry, exits, event_times)
-        survival = np.concatenate([[1.0], np.cumprod(1 - counts / at_risk)])
-        if len(counts) and survival[-2] == 0:
-            emptied = event_times[np.argmin(survival) - 1]
+        times = np.unique(exits[cause != CENSORED])
+        entered, left = (np.searchsorted(times, end, side="right") for end in (entry, exits))
+        count, cluster = (
+            row_counts(outcomes)[rows],
+            None if outcomes.cluster is None else outcomes.cluster[rows],
+        )
+        table = cls(
+            rows, outcomes.subject[rows], entry, exits, shares, times, entered, left, weight, count, cluster
+        )
+        if len(times) and table.survival[-2] == 0:
+            emptied = times[np.argmin(table.survival) - 1]
             notify(
                 "empty_risk_set",
                 f"Everyone under observation at time {emptied:.6g} had an event, "
                 "so Aalen-Johansen estimates and scores ignore those who entered later. "
                 "Move the earliest entry times up to a time at which more subjects are at risk.",
             )
-        return cls(rows, outcomes.subject[rows], entry, exits, shares, event_times, at_risk, events, survival)
+        return table
+
+    def reweighted(self, factors: np.ndarray) -> "LifeTable":
+        """The table with each row's weight multiplied by a factor. A mask picks a group out."""
+        return replace(self, weight=self.weight * factors)
+
+    @cached_property
+    def units(self) -> Units:
+        """The subjects or clusters, which are independent."""
+        return Units.of(self.subject, self.count, self.cluster)
+
+    @cached_property
+    def events(self) -> Float[np.ndarray, "causes steps"]:
+        """The weight of the events of each cause at each step."""
+        size = len(self.event_times) + 1
+        return np.array(
+            [np.bincount(self.left, self.weight * share, size)[1:] for share in self.shares], np.float64
+        )
+
+    @cached_property
+    def survivors(self) -> Float[np.ndarray, " steps"]:
+        """The weight of those who are at risk at each step, and have no event in it."""
+        return self.spanning(self.left - self.ended)
+
+    @cached_property
+    def at_risk(self) -> Float[np.ndarray, " steps"]:
+        """The weight of those at risk at each step."""
+        return self.survivors + self.events.sum(axis=0)
+
+    @cached_property
+    def hazards(self) -> Float[np.ndarray, "causes steps"]:
+        """The share of those at risk who have each cause at each step."""
+        return self.events / np.where(self.at_risk > 0, self.at_risk, 1)
+
+    @cached_property
+    def survival(self) -> Float[np.ndarray, " steps+1"]:
+        """The Kaplan-Meier curve: 1, then its value just after each of `event_times`."""
+        shares = np.divide(
+            self.survivors, self.at_risk, out=np.ones(len(self.at_risk)), where=self.at_risk > 0
+        )
+        return np.cumprod(np.append(1.0, shares))
+
+    def spanning(self, stop: np.ndarray) -> Float[np.ndarray, " steps"]:
+        """The weight at each step of the rows that count from their entry until before the step `stop`."""
+
+        def total(weight: np.ndarray) -> np.ndarray:
+            size = len(self.event_times) + 1
+            return np.cumsum(
+                (np.bincount(stop, weight, size) - np.bincount(self.entered, weight, size))[:0:-1]
+            )[::-1]
+
+        # Subtracting the entries can leave a rounding error where nobody is left.
+        return total(self.weight) * (total(self.weight > 0) > 0) if self.entered.any() else total(self.weight)
+
+    def followed(self, times: np.ndarray, members: np.ndarray | bool = True) -> np.ndarray:
+        """How many subjects are at risk at each time. At the first entry, those who are followed from it."""
+        times = np.where(times == self.entry.min(initial=np.inf), np.nextafter(times, np.inf), times)
+        order, count = np.argsort(times), self.count * members
+        before = [
+            np.bincount(np.searchsorted(times[order], end, side="right"), count, len(times) + 1)
+            for end in (self.entry, self.exit)
+        ]
+        return np.cumsum(before[0] - before[1])[np.argsort(order)].astype(np.int64)
 
     @cached_property
     def ended(self) -> Bool[np.ndarray, " rows"]:
@@ -96,7 +168,7 @@ class LifeTable:
     @cached_property
     def incidence(self) -> Float[np.ndarray, "causes steps+1"]:
         """The Aalen-Johansen curves: 0, then their values just after each of `event_times`."""
-        return accumulate(self.survival[:-1] * self.events / self.at_risk)
+        return accumulate(self.survival[:-1] * self.hazards)
 
     def steps_by(self, times: np.ndarray) -> np.ndarray:
         """How many of `event_times` are at or before each time, which is its index into `survival`."""
@@ -110,9 +182,24 @@ def accumulate(jumps: np.ndarray) -> np.ndarray:
     return sums
 
 
+def inverse(totals: np.ndarray) -> np.ndarray:
+    """One over each total, or 0 where nobody is left."""
+    return 1 / np.where(totals > 0, totals, np.inf)
+
+
 def exit_times(outcomes: Outcomes) -> Float[np.ndarray, " rows"]:
     """When each row leaves the risk set: its time, or the midpoint of the interval that holds its event."""
     return np.where(np.isfinite(outcomes.upper), (outcomes.time + outcomes.upper) / 2, outcomes.time)
+
+
+def row_counts(outcomes: Outcomes) -> np.ndarray:
+    """How many identical subjects each row stands for."""
+    return np.ones(len(outcomes), np.int64) if outcomes.count is None else outcomes.count
+
+
+def row_weights(outcomes: Outcomes) -> Float[np.ndarray, " rows"]:
+    """How many people each row stands for: its count times its sampling weight."""
+    return row_counts(outcomes) * (1.0 if outcomes.weight is None else outcomes.weight)
 
 
 def count_at_risk(entry: np.ndarray, exits: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from riskrace.metrics.censoring import CensoringWeights, Score
-from riskrace.metrics.life_table import accumulate
+from riskrace.metrics.life_table import accumulate, inverse
 
 
 def area_under_curve(
@@ -37,17 +37,16 @@ def concordance(
         return Score(np.nan, weight)
     rank, n_steps = _ranks(risk), len(table.event_times)
     # A row is event-free and under observation from step `entered` until `left`, the step of its event.
-    entered, left = table.steps_by(table.entry), table.steps_by(table.exit) - table.ended
+    entered, left = table.entered, table.left - table.ended
     case = weight * happened * table.shares[cause]
 
     # Those censored at the time of a case outlast it but, as in R's pec, do not share in the weight.
     lost_at = table.lost & np.isin(table.exit, table.event_times)
-    survivors = table.at_risk - np.bincount(left[table.ended], minlength=n_steps)
-    staying = survivors - np.bincount(left[lost_at] - 1, minlength=n_steps)
-    outlasting = np.append(table.survival[1:] / np.where(staying > 0, staying, np.maximum(survivors, 1)), 0)
+    staying = table.spanning(np.maximum(left - lost_at, entered))
+    outlasting = np.append(table.survival[1:] * inverse(np.where(staying > 0, staying, table.survivors)), 0)
 
     competing = weights.event * (1 - table.shares[cause])
-    pairs = _pairs(rank, left, case * outlasting[left], entered, left, np.ones(len(rank)))
+    pairs = _pairs(rank, left, case * outlasting[left], entered, left, table.weight)
     pairs += _pairs(rank, left, case, left, np.full_like(left, n_steps), competing)
     return _share(*pairs)
 

@@ -10,8 +10,7 @@ from riskrace.curves import check_times
 from riskrace.errors import InputError
 from riskrace.metrics.brier import squared_error
 from riskrace.metrics.censoring import CensoringWeights, Score
-from riskrace.metrics.inputs import as_outcomes, subject_risks
-from riskrace.metrics.life_table import LifeTable
+from riskrace.metrics.inputs import Judged
 from riskrace.metrics.ranking import area_under_curve, concordance
 
 #: Scores one cause at one horizon, from a risk for each row of the life table.
@@ -19,7 +18,7 @@ Metric = Callable[[CensoringWeights, np.ndarray, float, int], Score]
 
 
 def brier_score(
-    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None, cause: Any = None
 ) -> Float[np.ndarray, "causes times"]:
     """The mean squared error of predicted risks, weighted for censoring and delayed entry. Lower is better.
 
@@ -34,72 +33,65 @@ def brier_score(
     censored, causes
         The label that means censored, and the causes in the order of `predictions`, such as a model's
         ``causes_``. By default those in `y`, sorted.
+    cause : label, optional
+        Score this cause alone. `predictions` may then be its risks from any program, of shape (rows, times).
 
     Returns
     -------
     ndarray of shape (causes, times)
         NaN at a horizon beyond follow-up, where some would be event-free but nobody is under observation.
     """
-    return _evaluate(squared_error, *_prepare(y, predictions, times, censored, causes))
+    return _evaluate(squared_error, Judged.of(y, predictions, times, censored, causes, cause))
 
 
 def integrated_brier_score(
-    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None, cause: Any = None
 ) -> Float[np.ndarray, " causes"]:
     """The mean of `brier_score` from the first of `times` to the last, by the trapezoidal rule."""
     times = check_times(times)
     if not np.ptp(times):
         raise InputError("An integrated Brier score needs at least two different times.")
     order = np.argsort(times)
-    scores = brier_score(y, predictions, times, censored=censored, causes=causes)
+    scores = brier_score(y, predictions, times, censored=censored, causes=causes, cause=cause)
     return np.trapezoid(scores[:, order], times[order]) / np.ptp(times)
 
 
 def ipa(
-    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None, cause: Any = None
 ) -> Float[np.ndarray, "causes times"]:
     """The index of prediction accuracy: 1 less the Brier score over that of `y`'s Aalen-Johansen curves.
 
     1 is perfect, 0 is no better than ignoring the covariates, and less is worse. It is NaN before a cause's
     first event. The arguments are those of `brier_score`.
     """
-    weights, risks, times = _prepare(y, predictions, times, censored, causes)
-    marginal = weights.table.incidence[:, weights.table.steps_by(times)]
+    judged = Judged.of(y, predictions, times, censored, causes, cause)
+    table = judged.weights.table
+    marginal = table.incidence[judged.causes][:, table.steps_by(judged.times)]
     baseline = marginal * (1 - marginal)
-    return 1 - _evaluate(squared_error, weights, risks, times) / np.where(baseline > 1e-12, baseline, np.nan)
+    return 1 - _evaluate(squared_error, judged) / np.where(baseline > 1e-12, baseline, np.nan)
 
 
 def auc(
-    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None, cause: Any = None
 ) -> Float[np.ndarray, "causes times"]:
     """The chance that a subject who had the cause by a horizon was given a higher risk than one who had not.
 
     Equal risks count one half. It is NaN where there is no such pair. The arguments are those of
     `brier_score`.
     """
-    return _evaluate(area_under_curve, *_prepare(y, predictions, times, censored, causes))
+    return _evaluate(area_under_curve, Judged.of(y, predictions, times, censored, causes, cause))
 
 
 def concordance_index(
-    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None
+    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None, cause: Any = None
 ) -> Float[np.ndarray, "causes times"]:
     """Wolbers' concordance: like `auc`, but of two subjects with the cause the earlier must rank higher too.
 
     The arguments are those of `brier_score`.
     """
-    return _evaluate(concordance, *_prepare(y, predictions, times, censored, causes))
+    return _evaluate(concordance, Judged.of(y, predictions, times, censored, causes, cause))
 
 
-def _prepare(
-    y: Any, predictions: Any, times: Any, censored: Any, causes: Any
-) -> tuple[CensoringWeights, np.ndarray, np.ndarray]:
-    outcomes, times = as_outcomes(y, censored, causes), check_times(times)
-    risks, table = subject_risks(outcomes, predictions, times), LifeTable.of(outcomes)
-    return CensoringWeights.of(table), risks[table.rows], times
-
-
-def _evaluate(metric: Metric, weights: CensoringWeights, risks: np.ndarray, times: np.ndarray) -> np.ndarray:
-    values = np.empty(risks.shape[1:])
-    for cause, column in np.ndindex(values.shape):
-        values[cause, column] = metric(weights, risks[:, cause, column], times[column], cause).value
-    return values
+def _evaluate(metric: Metric, judged: Judged) -> np.ndarray:
+    values = [metric(judged.weights, *cell).value for cell in judged.cells()]
+    return np.reshape(values, (len(judged.causes), len(judged.times)))

@@ -1,0 +1,7 @@
+# Fine and Gray's model for the subdistribution hazard of each cause.
+defaults:
+  - override /inference@_global_.inference: none
+
+name: fine_gray
+_target_: riskrace.baselines.FineGray
+draws: 500  # from the sampling law of the estimates, for the bands; 0 for none

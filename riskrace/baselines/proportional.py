@@ -1,0 +1,306 @@
+"""The two classical regressions: Cox's for the cause-specific hazards, and Fine and Gray's."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+from scipy.special import chdtrc
+from sklearn.utils.validation import check_is_fitted
+
+from riskrace.baselines.nonparametric import nudged
+from riskrace.baselines.regression import PRIOR_SD, Regression, Sample
+from riskrace.baselines.step_curves import StepModel
+from riskrace.cohort import CENSORED, Cohort
+from riskrace.curves import Curves
+from riskrace.data.columns import counted, listing
+from riskrace.errors import InputError, check_integer
+from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.effects import Coefficients, ratio_terms
+from riskrace.estimator.paths import Paths
+from riskrace.metrics.life_table import accumulate
+from riskrace.notices import notify
+from riskrace.posterior import Fit, Parameter
+
+#: The estimate takes up to `_EXACT_STEPS` event times one by one, and more in `_CELLS` groups.
+_EXACT_STEPS, _CELLS, _DRAWN_CELLS = 1024, 128, 32
+#: Where tied events take more than this share of those at risk, the product limit takes them one at a time.
+_HEAVY_TIE = 0.05
+_FEWEST_CLUSTERS = 20
+GLOBAL = "GLOBAL"
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class ProportionalHazards(SurvivalEstimator):
+    """What the two regressions share: a partial likelihood for each cause, and baselines in steps."""
+
+    _subdistribution: ClassVar[bool]
+    weightings = frozenset({"count", "weight", "cluster"})
+
+    standardise: bool = False
+    draws: int = 500
+
+    def proportional_hazards(self) -> pd.DataFrame:
+        """Tests that each covariate's hazard ratio is constant in time, and then that all are.
+
+        They are score tests against an effect that moves with the Kaplan-Meier curve, as in R's ``cox.zph``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``test``, ``cause``, ``term`` (a covariate, or ``GLOBAL``), ``statistic``, ``df``, ``p``.
+        """
+        check_is_fitted(self)
+        lines = [
+            ("proportional_hazards", cause, term, statistic, int(df), chdtrc(df, statistic))
+            for cause, tests in zip(self.causes_, self.fit_.arrays["tests"], strict=True)
+            for term, (statistic, df) in zip([*self.encoder_.columns, GLOBAL], tests, strict=True)
+            if df
+        ]
+        return pd.DataFrame(lines, columns=["test", "cause", "term", "statistic", "df", "p"])
+
+    def _check_settings(self) -> None:
+        check_integer("model.draws", self.draws, 0, 100_000)
+
+    def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
+        sample, rng = Sample.of(cohort), np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        ended = sample.cause != CENSORED
+        if not ended.any():
+            raise InputError(f"{self.title} needs at least one event.")
+        times, step = np.unique(sample.time[ended], return_inverse=True)
+        events, hazard = np.bincount(step, sample.count[ended]), _marginal_hazard(sample, times, step)
+        coarse = _knots(events, hazard, _DRAWN_CELLS)
+        columns = np.array([feature.column for feature in self.encoder_.features], object)
+        terms = [
+            *(np.flatnonzero(columns == name) for name in self.encoder_.columns),
+            np.arange(len(columns)),
+        ]
+
+        shape, cells = (cohort.n_causes, len(columns)), len(coarse) - 1
+        jumps, tests = np.zeros((shape[0], len(times))), np.zeros((shape[0], len(terms), 2))
+        estimate, covariance = np.full(shape, np.nan), np.full((*shape, shape[1]), np.nan)
+        drawn, rises = np.zeros((self.draws, *shape)), np.zeros((self.draws, shape[0], cells), np.float32)
+        converged = True
+        for j in np.unique(sample.cause[ended]) - 1:
+            fit = Regression.of(sample, j + 1, subdistribution=self._subdistribution)
+            own = np.searchsorted(times, fit.at.sets.times)
+            jumps[j, own], tests[j], converged = (
+                fit.at.jumps,
+                fit.proportionality(terms),
+                converged and fit.converged,
+            )
+            estimate[j] = fit.at.coefficients / sample.scale
+            covariance[j] = fit.covariance / np.outer(sample.scale, sample.scale)
+            errors, factors = _draw(
+                *fit.sampling_law(np.searchsorted(coarse, own + 1) - 1, cells), rng, self.draws
+            )
+            drawn[:, j] = estimate[j] + errors / sample.scale
+            rises[:, j] = np.minimum(np.add.reduceat(jumps[j], coarse[:-1]) * factors, 1e20)
+            self._notify_undetermined(j, fit.penalty > 0)
+        _notify_few_clusters(sample)
+
+        fine = _knots(events, hazard, _EXACT_STEPS if len(times) <= _EXACT_STEPS else _CELLS)
+        squares = jumps.sum(axis=0) ** 2 / np.where(hazard > _HEAVY_TIE, events, 1)
+        arrays = {
+            "times": times.astype(self.precision),
+            "cumulative": accumulate(jumps),
+            "centre": sample.centre,
+            "coefficients": estimate,
+            "covariance": covariance,
+            "tests": tests,
+            "coefficient_draws": drawn,
+            "rise_draws": rises,
+            "periods": _periods(sample.entry.min(), times, events, sample.time[-1]),
+        }
+        for name, knots in (("fine", fine), ("coarse", coarse)):
+            rise, square = (np.add.reduceat(part, knots[:-1]) for part in (jumps.sum(axis=0), squares))
+            arrays |= {name: knots, f"{name}_parts": np.maximum(rise**2 / np.maximum(square, 1e-300), 1)}
+        remedy = None if converged else "Leave what tells the outcome out of data.covariates."
+        sandwich = self._subdistribution or sample.robust
+        return Fit(arrays, self.draws, info={"converged": converged, "remedy": remedy, "sandwich": sandwich})
+
+    def _notify_undetermined(self, cause: int, loose: np.ndarray) -> None:
+        if loose.any():
+            names = [feature.name for feature, one in zip(self.encoder_.features, loose, strict=True) if one]
+            notify(
+                "undetermined_effect",
+                f"For cause {self.causes_[cause]}, the data do not determine the ratio for "
+                f"{listing(names)}, because of separation (it tells who has the event) or collinearity. "
+                f"A normal prior with deviation {PRIOR_SD} keeps the log ratio finite, so do not quote it. "
+                "Merge rare categories, or leave a column out of data.covariates.",
+                level="warning",
+            )
+
+    def _coefficients(self) -> Coefficients:
+        arrays = self.fit_.arrays
+        measure = "subdistribution_hazard_ratio" if self._subdistribution else "hazard_ratio"
+        return Coefficients(arrays["coefficients"], covariance=arrays["covariance"], measure=measure)
+
+    def _parameters(self) -> list[Parameter]:
+        names, changes = ratio_terms(self.encoder_)
+        estimates, errors = self._coefficients().of(changes)
+        return [
+            Parameter(f"beta[{self.causes_[j]}, {names[k]}]", estimate=estimate, sd=errors.item(j, k))
+            for (j, k), estimate in np.ndenumerate(estimates)
+        ]
+
+    @property
+    def _has_point_curves(self) -> bool:
+        return True
+
+    @property
+    def _compiles_curves(self) -> bool:
+        return False
+
+    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
+        return self._curves(None, design, np.zeros(1), times[None])
+
+    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
+        return self._curves(draws, design, np.zeros(1), times[None])
+
+    def _curves(
+        self, draws: np.ndarray | None, design: np.ndarray, start: np.ndarray, times: np.ndarray
+    ) -> Curves:
+        """Hazards are the baseline's mean slope within a few periods, since it only rises in steps."""
+        arrays = self.fit_.arrays
+        if draws is None:
+            coefficients, knots = np.nan_to_num(arrays["coefficients"])[None], "fine"
+            rises = np.diff(arrays["cumulative"][:, arrays["fine"]])[None]
+        else:
+            coefficients, rises, knots = (
+                arrays["coefficient_draws"][draws],
+                arrays["rise_draws"][draws],
+                "coarse",
+            )
+        model = StepModel(coefficients, rises, arrays["cumulative"], arrays[knots], arrays[f"{knots}_parts"])
+        ratios, periods = model.ratios(design - arrays["centre"]), arrays["periods"]
+        rates = np.diff(model.baseline(self._steps(periods)), axis=1) / np.diff(periods)[:, None]
+        rates = np.maximum(rates, 0).astype(ratios.dtype)[:, np.searchsorted(periods[1:-1], times)]
+        hazard = ratios[..., None] * rates.transpose(0, 1, 3, 2)
+        if not self._subdistribution:
+            return Curves(*model.cause_specific(ratios, self._steps(start), self._steps(times)), hazard)
+        survival, cif = model.subdistribution(ratios, self._steps(times[0]))
+        left = survival[:, :, None]
+        return Curves(
+            survival, cif, np.where(left > 1e-6, hazard * (1 - cif) / np.maximum(left, 1e-6), hazard)
+        )
+
+    def _steps(self, times: np.ndarray) -> np.ndarray:
+        known = self.fit_.arrays["times"]
+        return np.searchsorted(known, nudged(times, known.dtype), side="right")
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class CauseSpecificCox(ProportionalHazards):
+    """A Cox model for the hazard of each cause, with Efron's rule for ties: R's ``coxph`` and ``CSC``.
+
+    Covariates are used as given. `effects` has the hazard ratios, and `summary` their logarithms. Standard
+    errors are robust if the rows have sampling weights or clusters.
+
+    Parameters
+    ----------
+    draws : int
+        The number of draws from the estimates' sampling law behind the confidence bands; 0 for no bands.
+
+    Examples
+    --------
+    >>> from riskrace.data import load_dataset
+    >>> X, y = load_dataset("melanoma")
+    >>> model = CauseSpecificCox().fit(X[["sex", "age", "thickness", "ulcer"]], y)
+    >>> model.summary()["mean"][:4].round(3).tolist()
+    [0.433, 0.012, 0.109, 1.164]
+    """
+
+    title = "Cause-specific Cox model"
+    outcome_kinds = frozenset({"delayed_entry", "time_varying"})
+    _subdistribution = False
+
+    def _period_curves(
+        self,
+        design: np.ndarray,
+        entry: np.ndarray,
+        start: np.ndarray,
+        times: np.ndarray,
+        draws: np.ndarray | None,
+    ) -> Curves:
+        return self._curves(draws, design, start, times)
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class FineGray(ProportionalHazards):
+    """Fine and Gray's model for the subdistribution hazard of each cause: R's ``crr``, with its variance.
+
+    Each cause has a model of its own. Where a subject's risks would sum to more than 1, they stop there.
+
+    Parameters
+    ----------
+    draws : int
+        As for `CauseSpecificCox`.
+
+    Examples
+    --------
+    >>> from riskrace.data import load_dataset
+    >>> X, y = load_dataset("melanoma")
+    >>> FineGray().fit(X[["ulcer"]], y).effects(X, [5])["measure"][0]
+    'subdistribution_hazard_ratio'
+    """
+
+    title = "Fine-Gray model"
+    outcome_kinds = frozenset({"delayed_entry"})
+    _subdistribution = True
+
+    def _paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
+        paths = super()._paths(X, landmark, periods)
+        if len(paths.start) > len(paths):
+            raise InputError(f"The {self.title} cannot follow time-varying covariates. Use model=cox.")
+        return paths
+
+
+def _marginal_hazard(sample: Sample, times: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The share of those at risk who have an event at each time."""
+    left, entered = (np.searchsorted(times, end, side="right") for end in (sample.time, sample.entry))
+    leaving = np.bincount(left, sample.weight) - np.bincount(entered, sample.weight, len(times) + 1)
+    return np.bincount(step, sample.weight[sample.cause != CENSORED]) / np.cumsum(leaving[:0:-1])[::-1]
+
+
+def _knots(events: np.ndarray, hazard: np.ndarray, cells: int) -> np.ndarray:
+    """The steps that end each cell: close together at the start, and where the hazard rises fast."""
+    if len(events) <= cells:
+        return np.arange(len(events) + 1)
+    progress = np.cbrt(accumulate(events) / events.sum()) + accumulate(hazard) / hazard.sum()
+    return np.unique([0, *np.searchsorted(progress, np.linspace(0, 2, cells + 1)[1:-1]), len(events)])
+
+
+def _periods(origin: float, times: np.ndarray, events: np.ndarray, end: float) -> np.ndarray:
+    """The ends of periods with equally many events, whose number is the cube root of that of the events."""
+    count = round(events.sum() ** (1 / 3))
+    cuts = times[np.searchsorted(events.cumsum(), np.arange(1, count) / count * events.sum())]
+    return np.unique([origin, *cuts[cuts < times[-1]], end])
+
+
+def _draw(
+    covariance: np.ndarray, drift: np.ndarray, rng: np.random.Generator, draws: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Normal errors of the coefficients, and lognormal factors on the baseline's rises."""
+    p, spread = drift.shape[1], np.sqrt(np.diag(covariance))
+    scale = np.where(spread > 0, spread, 1)
+    values, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+    half = (
+        rng.standard_normal((-(-draws // 2), len(scale))) @ (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
+    )
+    normals = np.concatenate([half, -half])[rng.permutation(2 * len(half))[:draws]]
+    errors, variances = normals[:, :p] * spread[:p], np.log1p(spread[p:] ** 2)
+    logs = normals[:, p:] * np.sqrt(variances) - variances / 2 + errors @ drift.T
+    return errors, np.exp(logs.clip(-30, 30))
+
+
+def _notify_few_clusters(sample: Sample) -> None:
+    if sample.clustered and (count := sample.units.members.shape[0]) < _FEWEST_CLUSTERS:
+        notify(
+            "few_clusters",
+            f"With only {counted(count, 'cluster')}, robust standard errors are too small. "
+            "Leave data.cluster out, and make the column a covariate.",
+            level="warning",
+        )

@@ -1,0 +1,272 @@
+"""One cause's proportional-hazards fit: coefficients, their variance, and tests of proportionality."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from riskrace.baselines.partial_likelihood import Evaluation, Lingering, RiskSets, along, binned, running_sums
+from riskrace.cohort import CENSORED, Cohort
+from riskrace.metrics.units import Units
+
+#: Coefficients are per standard deviation, or per level of an indicator. One whose standard error passes
+#: `_UNDETERMINED` is infinite or has no unique value, and gets a normal prior with the deviation `PRIOR_SD`.
+_UNDETERMINED, PRIOR_SD = 30.0, 2.5
+_FARTHEST = 280.0
+_JITTER, _TOLERANCE, _MOST_STEPS, _MOST_HALVINGS = 1e-8, 1e-7, 60, 40
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A cohort in order of exit, with standardised covariates and sampling weights that average 1."""
+
+    design: Float[np.ndarray, "rows features"]
+    centre: Float[np.ndarray, " features"]
+    scale: Float[np.ndarray, " features"]
+    entry: np.ndarray
+    time: np.ndarray
+    cause: np.ndarray
+    weight: np.ndarray
+    count: np.ndarray
+    units: Units
+    clustered: bool
+
+    @classmethod
+    def of(cls, cohort: Cohort) -> "Sample":
+        """Sort and standardise a cohort."""
+        order = np.argsort(np.asarray(cohort.time))
+        entry, time, weight = (
+            np.asarray(part, np.float64)[order] for part in (cohort.entry, cohort.time, cohort.weight)
+        )
+        count = np.ones(len(time)) if cohort.count is None else np.asarray(cohort.count, np.float64)[order]
+        design = np.asarray(cohort.design, np.float64).take(order, axis=0)
+        centre = count @ design / count.sum()
+        design -= centre
+        scale = np.sqrt(np.einsum("i,ij,ij->j", count, design, design) / count.sum())
+        for column, values in enumerate(design.T):
+            if len(np.unique(values[:64])) <= 2 and len(levels := np.unique(values)) <= 2:
+                scale[column] = np.ptp(levels) or 1.0
+        design /= scale
+        cluster = None if cohort.cluster is None else np.asarray(cohort.cluster)[order]
+        units = Units.of(np.asarray(cohort.subject)[order], count, cluster)
+        cause, weight = np.asarray(cohort.cause)[order], weight * (count.sum() / weight.sum())
+        return cls(design, centre, scale, entry, time, cause, weight, count, units, cluster is not None)
+
+    @cached_property
+    def robust(self) -> bool:
+        """Whether weights or clusters make the inverse information the wrong variance."""
+        return self.clustered or not np.allclose(self.weight, self.count, rtol=1e-6, atol=0)
+
+    @cached_property
+    def fading(self) -> "Fading":
+        """The weights of those who have had a competing event."""
+        return Fading(self)
+
+
+@dataclass(frozen=True)
+class Fading:
+    """The chance of being under observation just before each distinct exit time, and its sampling error.
+
+    Without delayed entry that is the Kaplan-Meier curve of censoring. With it, it is the number at risk over
+    the event-free survival (Geskus, 2011).
+    """
+
+    sample: Sample
+
+    @cached_property
+    def place(self) -> np.ndarray:
+        """The number of each row's exit among the distinct exit times."""
+        return np.cumsum(np.diff(self.sample.time, prepend=self.sample.time[0]) > 0)
+
+    @cached_property
+    def _entered(self) -> np.ndarray:
+        times = np.unique(self.sample.time)
+        return np.searchsorted(times, self.sample.entry, side="right")
+
+    @cached_property
+    def _late(self) -> bool:
+        return bool(self._entered.any())
+
+    @cached_property
+    def _ends(self) -> np.ndarray:
+        """The rows whose exits make the Kaplan-Meier curve."""
+        return (self.sample.cause != CENSORED) == self._late
+
+    @cached_property
+    def _at_risk(self) -> np.ndarray:
+        weight, size = self.sample.weight, self.place[-1] + 2
+        leaving = np.bincount(self.place + 1, weight, size) - np.bincount(self._entered, weight, size)
+        return np.cumsum(leaving[::-1])[-2::-1]
+
+    @cached_property
+    def _hazard(self) -> np.ndarray:
+        return np.bincount(self.place, self.sample.weight * self._ends) / self._at_risk
+
+    @cached_property
+    def chance(self) -> Float[np.ndarray, " exits"]:
+        """Up to a constant factor. A risk set that empties is passed over."""
+        curve = np.cumprod(np.append(1, np.where(self._hazard < 1 - 1e-12, 1 - self._hazard, 1)[:-1]))
+        return self._at_risk / curve if self._late else curve
+
+    def influence(self, slopes: Float[np.ndarray, "exits features"]) -> Float[np.ndarray, "rows features"]:
+        """How each row moves a score that has these `slopes` with respect to the logs of `chance`."""
+        at_risk = self._at_risk[:, None]
+        later = np.cumsum(slopes[::-1], axis=0)[::-1]
+        if self._late:
+            own = (later - slopes) / (
+                at_risk * np.where(self._hazard < 1 - 1e-12, 1 - self._hazard, np.inf)[:, None]
+            )
+            passing = running_sums(slopes / at_risk - own * self._hazard[:, None])
+        else:
+            own = -later / at_risk
+            passing = running_sums(own * -self._hazard[:, None])
+        influence = passing.take(self.place + 1, axis=0)
+        influence[self._ends] += own[self.place[self._ends]]
+        if self._late:
+            influence -= passing[self._entered]
+        influence *= self.sample.weight[:, None]
+        return influence
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A fit at its optimum. `penalty` is the prior precision of the coefficients that needed one."""
+
+    sample: Sample
+    at: Evaluation
+    information: Float[np.ndarray, "features features"]
+    penalty: Float[np.ndarray, " features"]
+    converged: bool
+
+    @classmethod
+    def of(cls, sample: Sample, cause: int, *, subdistribution: bool) -> "Regression":
+        """Fit the hazard, or the subdistribution hazard, of a cause that has events."""
+        failed, count = sample.cause == cause, None if subdistribution else sample.count
+        sets = RiskSets.of(sample.design, sample.entry, sample.time, failed, sample.weight, count)
+        if subdistribution and len(rows := np.flatnonzero(~failed & (sample.cause != CENSORED))):
+            chance, place = sample.fading.chance, sample.fading.place
+            steps = place[np.searchsorted(sample.time, sets.times)]
+            sets = replace(sets, lingering=Lingering(rows, chance[place[rows]], chance[steps]))
+        penalty = np.zeros(sample.design.shape[1])
+        while True:
+            with np.errstate(all="ignore"):
+                at, information, converged = _newton(sets, penalty)
+            loose = _loose(information) if converged or _loose(information).any() else penalty == 0
+            if not (loose & (penalty == 0)).any():
+                return cls(sample, at, information, penalty, converged)
+            penalty = np.where(loose, PRIOR_SD**-2, penalty)
+
+    @property
+    def sandwiched(self) -> bool:
+        """Whether the variance is a sandwich."""
+        return self.sample.robust or self.at.sets.lingering is not None
+
+    @cached_property
+    def covariance(self) -> Float[np.ndarray, "features features"]:
+        """The variance of the coefficients."""
+        bread = np.linalg.inv(self.information)
+        if not self.sandwiched:
+            return bread
+        return bread @ (self._scores.T @ self._scores + np.diag(self.penalty)) @ bread
+
+    def proportionality(self, terms: Sequence[np.ndarray]) -> Float[np.ndarray, "terms 2"]:
+        """Score tests that the features of each term have effects that follow the Kaplan-Meier curve.
+
+        Returns the statistics and their degrees of freedom. Features with a prior are not tested.
+        """
+        sets, tests = self.at.sets, np.tile([np.nan, 0], (len(terms), 1))
+        hazard = np.bincount(sets.event_step, sets.weight[sets.events]) / sets.over_steps(sets.weight)
+        trend = 1 - np.cumprod(np.append(1, 1 - np.minimum(hazard[:-1], 1)))
+        trend -= trend.mean()
+        score, cross = self.at.derivatives(trend)
+        shared = np.linalg.solve(self.information, cross)
+        if self.sandwiched:
+            scores = self.sample.units.gather(self._residuals(trend)) - self._scores @ shared
+            variance = scores.T @ scores
+        else:
+            variance = self.at.derivatives(trend**2)[1] - cross @ shared
+        for test, features in zip(tests, terms, strict=True):
+            own = features[self.penalty[features] == 0]
+            values, axes = np.linalg.eigh(variance[np.ix_(own, own)])
+            if (seen := values > 1e-9 * max(values.max(initial=0), 1)).any():
+                test[:] = ((score[own] @ axes[:, seen]) ** 2 / values[seen]).sum(), seen.sum()
+        return tests
+
+    def sampling_law(self, cells: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The joint error of the coefficients and of the baseline's rise in each of `size` cells of steps.
+
+        Returns the covariance of the coefficients and the relative rises, with the coefficients held, and how
+        the log of each rise then moves with the coefficients.
+        """
+        sample, at, sets = self.sample, self.at, self.at.sets
+        rises = np.maximum(np.bincount(cells, at.jumps, size), 1e-300)
+        drift = -binned(cells, at.jumps, at.means, size) / rises[:, None]
+        weight, step, p = sets.weight[sets.events], sets.event_step, len(self.penalty)
+        totals = np.bincount(step, weight)
+        if sample.clustered:
+            falls = np.zeros((len(cells), size))
+            falls[np.arange(len(cells)), cells] = at.jumps**2 / totals
+            influence = sets.over_rows(falls) * -at.mass[:, None]
+            influence[sets.events, cells[step]] += weight * (at.jumps / totals)[step]
+            coefficients = np.linalg.solve(self.information, self._scores.T).T
+            joint = np.hstack([coefficients, sample.units.gather(influence) / rises])
+            covariance = joint.T @ joint
+        else:
+            squares = np.bincount(step, weight**2 / sample.count[sets.events])
+            variances = np.bincount(cells, squares * (at.jumps / totals) ** 2, size) / rises / rises
+            covariance = np.diag(np.append(np.zeros(p), variances))
+        covariance[:p, :p] = self.covariance
+        return covariance, drift
+
+    @cached_property
+    def _scores(self) -> Float[np.ndarray, "units features"]:
+        return self.sample.units.gather(self._residuals(np.ones(len(self.at.jumps))))
+
+    def _residuals(self, trend: np.ndarray) -> Float[np.ndarray, "rows features"]:
+        """The rows' shares of the score and, for Fine and Gray, of the error in its weights."""
+        at, sets = self.at, self.at.sets
+        residuals = at.residuals(trend)
+        if sets.lingering:
+            fading, rows, jumps = self.sample.fading, sets.lingering.rows, trend * at.jumps
+            own = sets.design[rows] * sets.after_competing(jumps)[:, None]
+            own -= sets.after_competing(jumps[:, None] * at.means)
+            slopes = binned(fading.place[rows], at.mass[rows], own, len(fading.chance))
+            spread = sets.over_lingering(at.mass, sets.design)
+            spread -= sets.over_lingering(at.mass)[:, None] * at.means
+            steps = fading.place[np.searchsorted(self.sample.time, sets.times)]
+            slopes[steps] -= along(jumps, spread) * spread
+            residuals += fading.influence(slopes)
+        return residuals
+
+
+def _loose(information: np.ndarray) -> np.ndarray:
+    variances = np.diag(np.linalg.inv(information))
+    return ~((variances > 0) & (variances < _UNDETERMINED**2))
+
+
+def _newton(sets: RiskSets, penalty: np.ndarray) -> tuple[Evaluation, np.ndarray, bool]:
+    """Climb from zero, halving steps that overshoot. Give up as soon as a coefficient proves undetermined."""
+
+    def height(at: Evaluation) -> float:
+        return at.log_likelihood - penalty @ at.coefficients**2 / 2
+
+    at = Evaluation(sets, np.zeros(len(penalty)))
+    for _ in range(_MOST_STEPS):
+        score, information = at.derivatives()
+        information += np.diag(penalty + _JITTER + 1e-13 * np.abs(np.diag(information)))
+        if _loose(information).any():
+            break
+        step = np.linalg.solve(information, score - penalty * at.coefficients)
+        if np.abs(step).max(initial=0) < _TOLERANCE:
+            return at, information, True
+        for halving in range(_MOST_HALVINGS):
+            tried = Evaluation(sets, at.coefficients + step / 2**halving)
+            finite = tried.predictor.max() < _FARTHEST and tried.jumps.max() < np.exp(_FARTHEST)
+            if finite and height(tried) > height(at) - 1e-11 * abs(height(at)):
+                break
+        else:
+            break
+        at = tried
+    return at, information, False
