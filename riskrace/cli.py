@@ -20,15 +20,16 @@ usage: riskrace [key=value ...] [options]
   riskrace                      fit the bundled melanoma data
   riskrace data.path=cohort.csv data.time=years data.event=cause output=out
   riskrace task=predict load=out/model.zip predict.path=new.csv 'predict.times=[1,5]'
+  riskrace task=validate load=out/model.zip data.path=other.csv 'predict.times=[5]'
   riskrace task=compare data.path=cohort.csv 'compare.models=[wdr,gp,hcrm,aalen_johansen]'
   riskrace data.path=register.parquet inference=map
   riskrace task=study data=wdr2 data.rows=500 study.replicates=100
   riskrace --multirun model=ldr,wdr seed=0,1,2
 
 keys:
-  task                          fit (default), predict, compare, study
-  model                         wdr (default), ldr, gp, gp_hazard, hcrm, weibull, aalen_johansen,
-                                wdr_classifier
+  task                          fit (default), predict, validate, compare, study
+  model                         wdr (default), ldr, gp, gp_hazard, hcrm, weibull, cox, fine_gray,
+                                aalen_johansen, wdr_classifier
   inference                     for wdr and ldr: gibbs (default), nuts, or map for big data
   data.path                     a CSV, Excel, Parquet, Stata or SAS file; or data=melanoma|mgus2|pbcseq
   data.time, data.event         outcome columns (time, event); data.censored is the censored label (0)

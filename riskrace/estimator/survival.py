@@ -21,6 +21,7 @@ from riskrace.errors import InputError, check_choice, check_integer, check_numbe
 from riskrace.estimator import derived, event_times
 from riskrace.estimator.arviz import to_arviz
 from riskrace.estimator.blocks import CurveFunction, CurveSource
+from riskrace.estimator.effects import Coefficients, effects
 from riskrace.estimator.frames import tidy
 from riskrace.estimator.horizons import horizons, notify_beyond
 from riskrace.estimator.model import (
@@ -380,6 +381,30 @@ class SurvivalEstimator(BaseEstimator, ABC):
         table.insert(0, "value", pd.Series(values).to_numpy()[table.pop("row")])
         return table
 
+    def effects(
+        self,
+        X: Any,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        y: Any = None,
+        landmark: float | None = None,
+        max_draws: int | None = None,
+    ) -> pd.DataFrame:
+        """The table of ``effects.csv``: hazard ratios if the model has them, and standardised risk contrasts.
+
+        Risks are averaged over the rows of `X`. Give `y` if they have counts, weights, ids or entry times.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``cause``, ``term``, ``measure``, ``time``, ``estimate``, ``lower``, ``upper``, ``se``,
+            ``p``.
+        """
+        times = self._times(times, landmark, level)
+        with computing(self):
+            return effects(self, X, times, level, y, landmark, max_draws)
+
     def score(self, X: Any, y: Any) -> float:
         """Minus the IPCW Brier score, averaged over the causes and `default_times_`. Higher is better."""
         risks = self.predict_cumulative_incidence(X)
@@ -429,6 +454,10 @@ class SurvivalEstimator(BaseEstimator, ABC):
     def _arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
         """ArviZ groups of named arrays, each with all draws along its first axis."""
         return {"posterior": parameter_draws(self)}
+
+    def _coefficients(self) -> Coefficients | None:
+        """The log hazard ratios, if hazards are proportional."""
+        return None
 
     def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
         """The estimate, as a single draw. Used in place of the mean of the draws if `_has_point_curves`."""

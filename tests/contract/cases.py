@@ -20,6 +20,8 @@ SURVIVAL = {
     "gp_hazard": ("gp_hazard", LAPLACE),
     "weibull": ("weibull", {"draws": 20}),
     "hcrm": ("hcrm", CHAINS),
+    "cox": ("cox", {"draws": 20}),
+    "fine_gray": ("fine_gray", {"draws": 20}),
     "aalen_johansen": ("aalen_johansen", {"draws": 20}),
 }
 CLASSIFIERS = {"wdr_classifier": ("wdr_classifier", {"max_subrisks": 2, **CHAINS})}
