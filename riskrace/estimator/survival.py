@@ -398,8 +398,8 @@ class SurvivalEstimator(BaseEstimator, ABC):
         Returns
         -------
         DataFrame
-            Columns ``cause``, ``term``, ``measure``, ``time``, ``estimate``, ``lower``, ``upper``, ``se``,
-            ``p``.
+            Columns ``cause``, ``term``, ``measure``, ``time``, ``estimate``, ``lower``, ``upper``, ``se``
+            and ``p``.
         """
         times = self._times(times, landmark, level)
         with computing(self):
