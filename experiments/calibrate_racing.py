@@ -31,6 +31,8 @@ LIMIT = 4.5
 
 _DESIGN = np.random.default_rng(0).normal(0.3, 1, (ROWS, FEATURES))
 _FOLLOW_UP = np.geomspace(0.5, 6, ROWS)
+#: Follow-up so long that every clock has stopped.
+_NEVER = 1e6
 
 
 def proper_priors(separate_precisions: bool = False) -> Priors:
@@ -49,10 +51,14 @@ def proper_priors(separate_precisions: bool = False) -> Priors:
         rate_shape=7.0,
         rate_rate=1.7,
         separate_precisions=separate_precisions,
+        ceiling_median=2.0,
+        ceiling_log_sd=0.8,
     )
 
 
-def draw_prior(rng: np.random.Generator, priors: Priors, shape: str, count: int, pruned: bool) -> State:
+def draw_prior(
+    rng: np.random.Generator, priors: Priors, shape: str, count: int, pruned: bool, plateau: bool = False
+) -> State:
     """Independent draws of the prior. With `pruned`, the first cause has lost its last sub-risk."""
     p = jax.tree.map(float, priors)
     size = (count, CAUSES, SUBRISKS)
@@ -76,7 +82,9 @@ def draw_prior(rng: np.random.Generator, priors: Priors, shape: str, count: int,
     if shape != "fixed":
         groups = {"shared": (count, 1, 1), "per_cause": (count, CAUSES, 1), "per_subrisk": size}[shape]
         shapes *= rng.lognormal(np.log(p.shape_median), p.shape_log_sd, groups)
-    state = State(Racing(log_weights, coefficients, shapes), masses, np.log(rates), precisions, spreads)  # type: ignore[arg-type]
+    ceilings = rng.normal(np.log(p.ceiling_median), p.ceiling_log_sd, (*size[:2], 1)) if plateau else None
+    racing = Racing(log_weights, coefficients, shapes, None if ceilings is None else ceilings + 0 * shapes)  # type: ignore[arg-type]
+    state = State(racing, masses, np.log(rates), precisions, spreads)  # type: ignore[arg-type]
     return jax.tree.map(np.float32, state)
 
 
@@ -90,8 +98,15 @@ def first_event(rng: np.random.Generator, racing: Racing, entry: np.ndarray) -> 
     size = log_scales.shape
     with np.errstate(divide="ignore", over="ignore"):  # a gamma of small shape is drawn in logarithms
         log_rates = log_scales + np.log(rng.gamma(weights + 1, 1, size)) + np.log(rng.random(size)) / weights
-        log_powers = np.logaddexp(shapes * np.log(entry), np.log(rng.exponential(size=size)) - log_rates)
-    by_cause = (log_powers / shapes).min(2)
+        brake = (
+            0.0 if racing.log_ceilings is None else np.exp(-4 * np.float64(racing.log_ceilings))[..., None]
+        )
+        log_start = -np.log(np.float64(entry) ** -4 + brake) / 4
+        log_powers = np.logaddexp(shapes * log_start, np.log(rng.exponential(size=size)) - log_rates)
+        log_times = log_powers / shapes
+        if racing.log_ceilings is not None:  # from the cause's clock to the calendar, or never
+            log_times -= np.log(np.maximum(1 - brake * np.exp(4 * log_times), 0)) / 4
+    by_cause = log_times.min(2)
     return by_cause.min(1), by_cause.argmin(1) + 1
 
 
@@ -107,8 +122,8 @@ def simulate(rng: np.random.Generator, racing: Racing, kinds: frozenset[str]) ->
     log_first, cause = first_event(rng, racing, entry)
     first = np.maximum(np.exp(np.minimum(log_first, 50)), entry * (1 + 1e-6))
     untimed = np.isin(row, (2, 3, 9)) & ("unknown_time" in kinds)
-    event = untimed | (first < _FOLLOW_UP)
-    time = np.where(untimed, entry, np.minimum(first, _FOLLOW_UP))
+    event = np.where(untimed, np.isfinite(log_first), first < _FOLLOW_UP)
+    time = np.where(untimed, np.where(event, entry, _NEVER), np.minimum(first, _FOLLOW_UP))
     upper = np.where(event & ~untimed, time, np.inf)
     if "interval" in kinds:
         visit = entry + (_FOLLOW_UP - entry) / 3
@@ -161,6 +176,13 @@ def statistics(state: State) -> dict[str, np.ndarray]:
         "log shape times intercept": log_shapes * intercepts,
         "log shape times slope size": log_shapes * size,
     }
+    if racing.log_ceilings is not None:
+        ceilings = racing.log_ceilings
+        by_subrisk |= {
+            "log ceiling": ceilings,
+            "log ceiling squared": ceilings**2,
+            "log ceiling times intercept": ceilings * intercepts,
+        }
     return {name: np.mean(np.asarray(value), (1, 2), where=active) for name, value in by_subrisk.items()} | {
         "log mass": np.log(state.masses).mean(1),
         "log rate": np.mean(np.asarray(state.log_rates), 1),
@@ -195,9 +217,9 @@ def z_scores(
     """For each statistic, its mean along the chains less its mean under the prior, in standard errors."""
     rng, key, priors = np.random.default_rng(1), make_key(1), proper_priors(separate)
     reference = pd.DataFrame(
-        statistics(draw_prior(rng, priors, sweep.shape, 20 * chains, pruned)), dtype=float
+        statistics(draw_prior(rng, priors, sweep.shape, 20 * chains, pruned, sweep.plateau)), dtype=float
     )
-    states = draw_prior(rng, priors, sweep.shape, chains, pruned)
+    states = draw_prior(rng, priors, sweep.shape, chains, pruned, sweep.plateau)
     means = 0 * reference[:chains]
     for number in range(sweeps):
         cohorts = simulate(rng, states.racing, frozenset(kinds))

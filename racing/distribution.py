@@ -107,7 +107,7 @@ class RacingOutcome(distributions.Distribution):
             part[..., None] if part.ndim == 2 else rows_last(part) for part in (self.log_weights, self.shapes)
         )
         entry = jnp.broadcast_to(0.0 if self.entry is None else self.entry, batch).ravel()
-        return Race._make([*common, rows_last(self.log_scales)]), entry
+        return Race._make([*common, rows_last(self.log_scales), None]), entry
 
 
 def observations(y: Any, *, censored: Any = 0, causes: Any = None) -> Float[np.ndarray, "rows 3"]:
@@ -126,10 +126,12 @@ def racing_prior(
     max_subrisks: int = 5,
     shape: str = "per_subrisk",
     priors: Priors | None = None,
+    plateau: bool = False,
 ) -> Racing:
     """Sample the parameters inside a NumPyro model, at sites whose names start with ``racing_``.
 
-    Slopes and weights are non-centred, which removes the funnels of their hierarchies.
+    Slopes and weights are non-centred, which removes the funnels of their hierarchies. With `plateau` each
+    cause has a ceiling, which `racing.functional.log_likelihood` honours. `RacingOutcome` has none.
     """
     check_choice("shape", shape, (*SHAPES, "fixed"))
     priors = priors or Priors()
@@ -166,7 +168,11 @@ def racing_prior(
             jnp.log(priors.shape_median), priors.shape_log_sd, low=-bound, high=bound
         )
         shapes *= jnp.exp(draw("log_shape", law, *axes))
-    return Racing(log_weights, jnp.concatenate([intercepts, slopes], axis=-1), shapes)
+    log_ceilings = None
+    if plateau:
+        deviations = jnp.broadcast_to(draw("ceiling", normal, n_causes, 1), size)
+        log_ceilings = jnp.log(priors.ceiling_median) + priors.ceiling_log_sd * deviations
+    return Racing(log_weights, jnp.concatenate([intercepts, slopes], axis=-1), shapes, log_ceilings)
 
 
 def _kinds(value: Any, n_causes: int) -> frozenset[str]:

@@ -1,24 +1,27 @@
 """The draws that a fitted racing model stores, however they were made, and their curves."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import jax
 import numpy as np
 
-from racing.model.curves import curves, host_curves
-from racing.model.likelihood import Racing
+from racing.model.curves import CPU_LANES, block_curves
+from racing.model.likelihood import Racing, take
 from riskrace.cohort import Cohort
 from riskrace.curves import Curves
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.blocks import is_sketch
 from riskrace.numerics import padded_range
+from riskrace.runtime.devices import in_parallel, on_cpu, one_core_jit
 
-RACING_ARRAYS = ("log_weights", "coefficients", "shapes")
+RACING_ARRAYS = ("log_weights", "coefficients", "shapes", "log_ceilings")
 
 
 _STORED_FIELDS = ("design", "entry", "time", "upper", "cause", "subject")
-_jitted_curves = jax.jit(curves, static_argnames="lanes")
+_FEW_DRAWS, _BLOCK_DRAWS, _BLOCK_TIMES = 8, 64, 8
+_ACCELERATOR_LANES = 1 << 17
+_block_curves = one_core_jit(block_curves)
 
 
 def stored_rows(model: SurvivalEstimator, draws: np.ndarray | None) -> np.ndarray:
@@ -30,19 +33,43 @@ def stored_rows(model: SurvivalEstimator, draws: np.ndarray | None) -> np.ndarra
 
 def stored_racing(model: SurvivalEstimator, rows: Any = slice(None)) -> Racing:
     """Some rows of the stored parameters."""
-    return Racing(*(model.fit_.arrays[name][rows] for name in RACING_ARRAYS))
+    arrays = model.fit_.arrays
+    return Racing(**{name: arrays[name][rows] for name in RACING_ARRAYS if name in arrays})
 
 
-def race_curves(
-    model: SurvivalEstimator, racing: Racing, design: np.ndarray, times: np.ndarray, *late: np.ndarray
-) -> Curves:
-    """`racing.model.curves.curves` on this model's device."""
-    if not model._compiles_curves:
-        return host_curves(racing, design, times, *late, rough=is_sketch())
-    rows = padded_range(0, 1 << (len(design) - 1).bit_length(), len(design))
-    own = times if times.ndim == 1 else times[rows]
-    padded = _jitted_curves(racing, design[rows], own, *(part[rows] for part in late), lanes=None)
-    return Curves(*(np.asarray(part)[:, : len(design)] for part in padded))
+def race_curves(racing: Racing, design: np.ndarray, times: np.ndarray, *late: np.ndarray) -> Curves:
+    """`racing.model.curves.curves` at sorted times, on all cores, in blocks of one size that compiles once.
+
+    The draws are last in memory, where a band wants them.
+    """
+    dtype, n_draws, n_times = jax.dtypes.canonicalize_dtype(float), len(racing.shapes), times.shape[-1]
+    depth = _BLOCK_DRAWS if n_draws > _FEW_DRAWS else 1
+    height = (CPU_LANES if on_cpu() else _ACCELERATOR_LANES) // depth
+    racing, design, times, late = jax.tree.map(lambda x: np.asarray(x, dtype), (racing, design, times, late))
+    firsts = range(0, n_draws, depth)
+    batches = jax.device_put([take(racing, padded_range(first, depth, n_draws)) for first in firsts])
+    size = (n_times, racing.shapes.shape[1], len(design), n_draws)
+    result = Curves(np.empty(size[:1] + size[2:], dtype), np.empty(size, dtype), np.empty(size, dtype))
+
+    def fill(corner: tuple[int, int]) -> None:
+        top, number = corner
+        rows, lanes = padded_range(top, height, len(design)), slice(firsts[number], firsts[number] + depth)
+        fixed = [part[rows] for part in late]
+        for left in range(0, max(n_times - 1, 1), _BLOCK_TIMES - 1):
+            columns, shared = padded_range(left, _BLOCK_TIMES, n_times), int(left > 0)
+            own = times[columns] if times.ndim == 1 else times[rows][:, columns]
+            places = [part[left : left + _BLOCK_TIMES, ..., top : top + height, lanes] for part in result]
+            block = _block_curves(batches[number], design[rows], own, *fixed, n_times=len(places[0]))
+            found = [
+                np.asarray(x)[tuple(map(slice, place.shape))] for x, place in zip(block, places, strict=True)
+            ]
+            if shared:  # going on from the time that two blocks share keeps the incidences rising
+                found[1] = places[1][:1] + (found[1] - found[1][:1])
+            for place, part in zip(places, found, strict=True):
+                place[shared:] = part[shared:]
+
+    in_parallel(fill, product(range(0, len(design), height), range(len(firsts))))
+    return Curves(*(part.T for part in result))
 
 
 def training_arrays(cohort: Cohort) -> dict[str, np.ndarray]:

@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from racing.draws import (
-    RACING_ARRAYS,
     race_curves,
     stored_racing,
     stored_rows,
@@ -39,7 +38,6 @@ from riskrace.notices import notify
 from riskrace.numerics import merge_chains
 from riskrace.optimise.settings import Settings
 from riskrace.posterior import Fit, Parameter, Replicate
-from riskrace.runtime.devices import local_devices
 from riskrace.streaming.batches import Batches
 
 if TYPE_CHECKING:
@@ -66,6 +64,9 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         The most sub-risks that a cause may have (K). With 1 the model is plain Weibull or Lomax racing.
     shape : {"per_subrisk", "per_cause", "shared", "fixed"}
         Who shares a Weibull shape (a). ``shared`` is the WDR paper's model, and ``fixed`` at 1 is LDR.
+    plateau : bool
+        Give each cause a ceiling in time, learnt from the data, so that its incidence can level off as it
+        does with a cured fraction. The papers' model has none.
     inference : {"gibbs", "nuts", "map"}
         By default Gibbs has a `warmup` of 1000 and a `thin` of 8, and NUTS has 400 and 1.
     acceptance : float
@@ -92,6 +93,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     _remembers_entry = True
 
     shape: str = "per_subrisk"
+    plateau: bool = True
     acceptance: float = 0.9
     keep_rows: bool = True
 
@@ -194,6 +196,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         super()._check_settings()
         check_choice("model.shape", self.shape, (*SHAPES, "fixed"))
         check_number("inference.acceptance", self.acceptance, below=1)
+        check_flag("model.plateau", self.plateau)
         check_flag("model.keep_rows", self.keep_rows)
         if priors_of(self.priors).separate_precisions and self.inference == "nuts":
             raise InputError(
@@ -210,6 +213,9 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
 
     # Fitting.
 
+    def _sweep(self) -> Sweep:
+        return Sweep(self.shape, self.polya_gamma, self.plateau)
+
     def _cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
         """Each row draws fresh gamma rates, so a row that was split for no reason is joined again."""
         return super()._cohort(frame, outcomes).merged()[0]
@@ -220,11 +226,12 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             with batches_of(self, cohort) as batches:
                 return self._fit_batches(batches, cohort.n_exact)
         if self.inference == "gibbs":
-            samples = sample(key, cohort, priors, Sweep(self.shape, self.polya_gamma), self._schedule())
+            samples = sample(key, cohort, priors, self._sweep(), self._schedule())
         else:
-            from racing.nuts import sample_nuts  # blackjax is slow to import
+            from racing.nuts import Nuts, sample_nuts  # blackjax is slow to import
 
-            samples = sample_nuts(key, cohort, priors, self.shape, self.acceptance, self._schedule())
+            kernel = Nuts(self.max_subrisks, self.shape, self.plateau)
+            samples = sample_nuts(key, cohort, priors, kernel, self.acceptance, self._schedule())
         racing, events, log_likelihood = merge_chains(
             (samples.racing, samples.events, samples.log_likelihood)
         )
@@ -253,7 +260,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         """
         racing = jax.tree.map(np.asarray, racing)
         places = (*np.indices(events.shape)[:2], alignment(racing, events))
-        arrays = {name: getattr(racing, name)[places] for name in RACING_ARRAYS}
+        arrays = {name: leaf[places] for name, leaf in vars(racing).items() if leaf is not None}
         arrays["events"] = events[places]
         arrays["log_likelihood"] = log_likelihood.astype(np.float64) - cohort.n_exact * np.log(
             self.time_scale_
@@ -278,7 +285,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         """Each chain prunes on its own here, and rows are not merged."""
         if self.inference != "gibbs":
             raise InputError(f"{self.title} takes part in a study with inference=gibbs only.")
-        settings = priors_of(self.priors), Sweep(self.shape, self.polya_gamma), self._schedule()
+        settings = priors_of(self.priors), self._sweep(), self._schedule()
         draws = jax.vmap(lambda key: sample_chain(key, cohort, *settings))(jax.random.split(key, self.chains))
         result = curves(merge_chains(draws.racing), design, times, entry)
         return Replicate(
@@ -293,13 +300,13 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
 
     @property
     def _compiles_curves(self) -> bool:
-        return local_devices(self.device)[0].platform != "cpu"
+        return False  # `race_curves` pads for itself
 
     def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        return race_curves(self, stored_racing(self, stored_rows(self, draws)), design, times)
+        return race_curves(stored_racing(self, stored_rows(self, draws)), design, times)
 
     def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
-        return race_curves(self, stored_racing(self, stored_rows(self, None)), design, times)
+        return race_curves(stored_racing(self, stored_rows(self, None)), design, times)
 
     def _period_curves(
         self,
@@ -311,7 +318,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     ) -> Curves:
         """Each period draws fresh rates at its entry, as in the likelihood."""
         late = (entry, start) if (start > entry).any() else (entry,) if entry.any() else ()
-        return race_curves(self, stored_racing(self, stored_rows(self, draws)), design, times, *late)
+        return race_curves(stored_racing(self, stored_rows(self, draws)), design, times, *late)
 
     def _parameters(self) -> list[Parameter]:
         return tables.parameters(self, self.shape)

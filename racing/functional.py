@@ -73,6 +73,7 @@ def gibbs(
     max_subrisks: int = 5,
     shape: str = "per_subrisk",
     polya_gamma: str = "inverse_gaussian",
+    plateau: bool = False,
 ) -> SamplingAlgorithm:
     """The Gibbs sampler: ``init(key)`` gives a state, and ``step(key, state)`` the next and a record.
 
@@ -97,13 +98,14 @@ def gibbs(
         0 for a row that only pads the arrays, and otherwise 1.
     unknown_causes : bool
         Whether `cause` may be -1, for an event of unknown cause.
-    priors, max_subrisks, shape, polya_gamma
-        As for `racing.DelegateRacing`. The numbers of a `Priors` may be traced.
+    priors, max_subrisks, shape, polya_gamma, plateau
+        As for `racing.DelegateRacing`, but by default without a plateau. The numbers of a `Priors` may be
+        traced.
     """
     _check_model(max_subrisks, shape)
     check_choice("polya_gamma", polya_gamma, POLYA_GAMMA_METHODS)
     cohort = cohort_of(x, time, cause, causes, entry, upper, weight, unknown_causes)
-    data, sweep = prepare(cohort, priors or Priors(), max_subrisks), Sweep(shape, polya_gamma)
+    data, sweep = prepare(cohort, priors or Priors(), max_subrisks), Sweep(shape, polya_gamma, plateau)
     return SamplingAlgorithm(
         precise(lambda key: varying(sweep.init(two_word_key(key), data, max_subrisks))),  # type: ignore[arg-type]
         precise(lambda key, state: sweep(two_word_key(key), state, data)),  # type: ignore[arg-type]

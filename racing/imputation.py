@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 
 from racing.draws import stored_racing, stored_rows
-from racing.model.intervals import Race, invert, window_panels
+from racing.model.intervals import invert, window_panels
 from racing.model.likelihood import Racing, race_of, window_of, winner_probabilities
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
 from riskrace.errors import check_number
@@ -84,7 +84,7 @@ def _hidden_outcomes(draws: Racing, cohort: Cohort, levels: Array) -> tuple[Arra
     def of_row(number: Array) -> tuple[Array, Array]:
         race = jax.vmap(race_of, (0, None), -1)(draws, cohort.design[number][None])
         copies = cohort.take(jnp.full(len(draws.shapes), number))
-        panels = window_panels(*window_of(Race(*(part[:, :, 0] for part in race)), copies))
+        panels = window_panels(*window_of(jax.tree.map(lambda leaf: leaf[:, :, 0], race), copies))
         shares = panels.masses.sum(1).mean(1)
         low, high = (jnp.full_like(shares, end) for end in (panels.log_waits.min(), panels.log_waits.max()))
 

@@ -72,6 +72,7 @@ class Nuts(eqx.Module):
 
     max_subrisks: int = eqx.field(static=True)
     shape: str = eqx.field(static=True)
+    plateau: bool = eqx.field(static=True, default=False)
 
     def __call__(self, key: PRNGKeyArray, chain: Chain, target: Target) -> tuple[Chain, Record]:
         point, info = blackjax.nuts.build_kernel()(
@@ -94,6 +95,7 @@ class Nuts(eqx.Module):
             max_subrisks=self.max_subrisks,
             shape=self.shape,
             priors=data.priors,
+            plateau=self.plateau,
         )
         numpyro.deterministic("racing", racing)  # type: ignore[arg-type]
         if data.hidden is None or cohort.n_causes == 1:
@@ -123,11 +125,11 @@ class Nuts(eqx.Module):
 
 
 def sample_nuts(
-    key: PRNGKeyArray, cohort: Cohort, priors: Priors, shape: str, acceptance: float, schedule: Schedule
+    key: PRNGKeyArray, cohort: Cohort, priors: Priors, kernel: Nuts, acceptance: float, schedule: Schedule
 ) -> Samples:
     """Run chains of ``warmup + draws * thin`` trajectories. `events` are expected numbers of wins."""
     max_subrisks, _, warmup, draws, thin, chains = schedule
-    kernel, hidden = Nuts(max_subrisks, shape), room_for_hidden(cohort)
+    hidden = room_for_hidden(cohort)
     cohort = cohort.padded(bucket(cohort.n_rows))
     target = Target(
         _prepare(cohort, priors, max_subrisks, hidden), float(acceptance), jnp.asarray(_stages(warmup))

@@ -25,6 +25,7 @@ class Priors(eqx.Module):
         precision[j, v]  ~ Gamma(precision_shape, precision_rate * spread[j])
         spread[j]        ~ Gamma(spread_shape, spread_shape)
         log shape        ~ Normal(log shape_median, shape_log_sd^2)
+        log ceiling[j]   ~ Normal(log ceiling_median, ceiling_log_sd^2)
         weight[j, k]     ~ Gamma(mass[j] / K, rate[j])
         mass[j]          ~ Gamma(mass_shape, mass_rate)
         rate[j]          ~ Gamma(rate_shape, rate_rate)
@@ -32,7 +33,8 @@ class Priors(eqx.Module):
     The papers call the precision alpha, the weight r, the mass gamma0 and the rate c0. A slope is typically
     of size ``sqrt(precision_rate / precision_shape)``. `slope_correlation`, in [0, 1), is the correlation
     between the slopes of two sub-risks of one cause. A small `spread_shape` lets the data of each cause say
-    how large its slopes are.
+    how large its slopes are. Only a model with a plateau has ceilings, and most of their prior lies far
+    beyond any follow-up.
 
     With `separate_precisions`, which is static, every coefficient has a precision of its own, as in the
     papers: ``coefficient[j, k, v] ~ Normal(0, 1 / precision[j, k, v])``, the intercept included, and the
@@ -57,6 +59,8 @@ class Priors(eqx.Module):
     rate_shape: ScalarLike = 2.0
     rate_rate: ScalarLike = 1.0
     separate_precisions: bool = eqx.field(static=True, default=False)
+    ceiling_median: ScalarLike = 100.0
+    ceiling_log_sd: ScalarLike = 2.5
 
     @classmethod
     def paper(cls, precision_shape: float = 0.01, precision_rate: float = 0.01) -> "Priors":

@@ -14,9 +14,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from racing.gibbs.conjugate import DAMPING
 from racing.gibbs.state import Allocation, Coefficients, Data, Normal, State
-from racing.model.likelihood import BySubrisk, BySubriskAndRow
+from racing.model.likelihood import BySubrisk, BySubriskAndRow, ceilings_of
 from racing.priors import LARGEST_SHAPE
-from riskrace.numerics import diagonal, softplus, varying, whitener
+from riskrace.numerics import diagonal, select_tree, softplus, varying, whitener
 from riskrace.sampling.hamiltonian import leapfrog
 from riskrace.sampling.philox import uniforms
 from riskrace.sampling.variates import to_normal
@@ -101,7 +101,7 @@ def slice_shapes(
     start = jnp.log(racing.shapes.max(axes, keepdims=True))
     linear = data.predict(racing.coefficients.at[..., 0].set(0))
     event_linear = data.total(allocation.wins * linear)
-    event_log_times = allocation.wins @ data.at_risk.log_time
+    event_log_times = data.total(allocation.wins * jnp.array(data.at_risk.log_time, ndmin=3))
     pace = events / (events + 1 + 2 * n_features / (1 - priors.slope_correlation))
     counts, rates = _weight_posterior(state, data, events)
 
@@ -140,6 +140,44 @@ def slice_shapes(
     )
     coefficients, shapes, _ = moved(shift)
     return replace(state, racing=replace(racing, coefficients=coefficients, shapes=shapes)), totals
+
+
+def walk_ceilings(
+    key: PRNGKeyArray, state: State, data: Data, allocation: Allocation, prior: Normal, totals: Totals
+) -> tuple[State, Totals]:
+    """A Metropolis step for each cause's log ceiling. `data` has the times of the calendar.
+
+    The size of a step is random, from what the events could tell apart to the width of the prior. The
+    intercepts hold the mean log-odds of each sub-risk's events still.
+    """
+    racing, priors, events = state.racing, data.priors, allocation.events
+    old = ceilings_of(racing)
+    assert old is not None
+    size, place, height = uniforms(key, old.shape, 3, old.dtype)
+    least = 2 * jax.lax.rsqrt(events.sum(1) + 1)[:, None, None]
+    new = old + least ** (1 - size) * (3 * priors.ceiling_log_sd) ** size * to_normal(place)
+    (before, old_speed), (after, new_speed) = (data.at_risk.on_clock(ceilings) for ceilings in (old, new))
+    drift = data.total(allocation.wins * (after.log_time - before.log_time))
+    coefficients = racing.coefficients.at[..., 0].add(-racing.shapes * drift / jnp.maximum(events, 1))
+    log_odds = data.predict(coefficients) + after.log_exposure(racing.shapes[..., None])
+    tried, posterior = _totals(log_odds, data, allocation), _weight_posterior(state, data, events)
+    gains = (
+        data.total(allocation.wins * (new_speed - old_speed))
+        - drift
+        + (_log_marginal(tried, *posterior) - _log_marginal(totals, *posterior))
+        + (prior.log_density(coefficients) - prior.log_density(racing.coefficients))
+    )
+    away = [
+        ((one[..., 0] - jnp.log(priors.ceiling_median)) / priors.ceiling_log_sd) ** 2 for one in (old, new)
+    ]
+    gain = jnp.where(state.active, gains, 0).sum(1, keepdims=True) + (away[0] - away[1]) / 2
+    accept = jnp.log(height[..., 0]) < gain
+    racing = replace(
+        racing,
+        coefficients=jnp.where(accept[..., None], coefficients, racing.coefficients),
+        log_ceilings=jnp.where(accept, new[..., 0], racing.log_ceilings),
+    )
+    return replace(state, racing=racing), select_tree(accept, tried, totals)
 
 
 def _totals(log_odds: BySubriskAndRow, data: Data, allocation: Allocation) -> Totals:

@@ -1,5 +1,7 @@
 """What the updates of the Gibbs sampler read and write, and where a chain starts."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ from racing.model.likelihood import (
     BySubrisk,
     BySubriskAndRow,
     Racing,
+    ceilings_of,
     delayed_entry,
     race_of,
     seen_log_likelihood,
@@ -59,6 +62,12 @@ class Data(eqx.Module):
     def at_risk(self) -> Period:
         """Each row's time at risk."""
         return self.period or Period.between(None, self.cohort.time)
+
+    def on_clock(self, racing: Racing) -> "Data":
+        """The data with each cause's times read from its clock, for the updates given the winners."""
+        if racing.log_ceilings is None:
+            return self
+        return replace(self, period=self.at_risk.on_clock(ceilings_of(racing))[0])
 
     def predict(self, coefficients: Coefficients) -> BySubriskAndRow:
         """x'beta for every sub-risk and row."""
@@ -179,7 +188,7 @@ def _anchors(cohort: Cohort) -> Float[Array, " rows"]:
     return jnp.where(cohort.hidden, jnp.minimum(jnp.log(cohort.upper - cohort.time), typical), 0)
 
 
-def initial_state(key: PRNGKeyArray, data: Data, max_subrisks: int) -> State:
+def initial_state(key: PRNGKeyArray, data: Data, max_subrisks: int, plateau: bool = False) -> State:
     """Equal weights, shape 1, and coefficients scattered about the crude rate of each cause."""
     cohort, n_terms = data.cohort, len(data.terms)
     size = (cohort.n_causes, max_subrisks)
@@ -191,8 +200,11 @@ def initial_state(key: PRNGKeyArray, data: Data, max_subrisks: int) -> State:
     intercepts = jnp.log(_crude_rates(cohort))[:, None] - noise[..., 1:] @ centre[1:]
     ones = jnp.ones(size, weight.dtype)
     shared = not data.priors.separate_precisions
+    log_ceilings = jnp.log(data.priors.ceiling_median) * ones if plateau else None
     return State(
-        racing=Racing(-np.log(max_subrisks).item() * ones, noise.at[..., 0].add(intercepts), ones),
+        racing=Racing(
+            -np.log(max_subrisks).item() * ones, noise.at[..., 0].add(intercepts), ones, log_ceilings
+        ),
         masses=ones[:, 0],
         log_rates=0 * ones[:, 0],
         precisions=jnp.ones((size[0], 1, n_terms - 1) if shared else (*size, n_terms), weight.dtype),

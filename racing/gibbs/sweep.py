@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from racing.gibbs.collapsed import hmc_coefficients, slice_shapes
+from racing.gibbs.collapsed import hmc_coefficients, slice_shapes, walk_ceilings
 from racing.gibbs.conjugate import allocate_events, draw_coefficients, draw_precisions, draw_weights
 from racing.gibbs.hidden_times import slice_times
 from racing.gibbs.state import Data, State, initial_state
@@ -29,21 +29,25 @@ class Sweep(eqx.Module):
 
     shape: str = eqx.field(static=True)
     polya_gamma: str = eqx.field(static=True)
+    plateau: bool = eqx.field(static=True, default=False)
 
     def init(self, key: PRNGKeyArray, data: Data, max_subrisks: int) -> State:
         """Where a chain starts."""
-        return initial_state(key, data, max_subrisks)
+        return initial_state(key, data, max_subrisks, self.plateau)
 
     def __call__(self, key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Draw]:
-        keys = [shifted(key, number, 1) for number in range(10)]
+        keys = [shifted(key, number, 1) for number in range(11)]
         if data.hidden is not None:
             state, data = slice_times(keys[9], state, data)
         allocation = allocate_events(keys[0], state, data)
         draw = Draw(state.racing, data.log_likelihood(state.racing), allocation.events)
-        state, prior = draw_coefficients(keys[1:3], state, data, allocation, self.polya_gamma)
-        state, totals = hmc_coefficients(keys[3], state, data, allocation, prior)
+        timed = data.on_clock(state.racing)
+        state, prior = draw_coefficients(keys[1:3], state, timed, allocation, self.polya_gamma)
+        state, totals = hmc_coefficients(keys[3], state, timed, allocation, prior)
         if self.shape != "fixed":
-            state, totals = slice_shapes(keys[4], state, data, allocation, prior, totals, self.shape)
+            state, totals = slice_shapes(keys[4], state, timed, allocation, prior, totals, self.shape)
+        if self.plateau:
+            state, totals = walk_ceilings(keys[10], state, data, allocation, prior, totals)
         state = draw_weights(keys[5:8], state, data, allocation.events, totals.exposure)
         state = draw_precisions(keys[8], state, data)
         return state, draw

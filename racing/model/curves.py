@@ -1,35 +1,69 @@
 """Survival, hazard and cumulative incidence for many draws, rows and times.
 
-Survival and hazard are closed forms, and `racing.model.panels` integrates the incidences. `curves` drives it
-under jit, for accelerators and whole studies. `host_curves` drives it with NumPy, which compiles nothing and
-can drop each lane as it finishes, and so is quicker on a CPU.
+Survival and the cumulative hazards ``H_j`` are closed forms, so only the division of the risk among the
+causes needs a quadrature. It works back from each time to the one before, in panels of log time that all
+draws and rows share. The odds then factor, and a node costs one division for each sub-risk. Gauss-Legendre
+collocation gives survival at the nodes, and the closed forms at a panel's ends give its true error in ``H_j``
+and in survival, which sets the width. The gains are never negative and are scaled to the exact fall in
+survival, so incidences rise with time and add up to the risk.
 """
 
-from collections.abc import Callable
 from functools import partial
-from itertools import product
-from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.polynomial import legendre
 
-from racing.model import panels
+from racing.model.exposure import Period
 from racing.model.likelihood import Racing
-from racing.model.panels import LaneRace, Node
 from riskrace.curves import Curves
-from riskrace.numerics import varying
+from riskrace.numerics import padded_range, select_tree, softplus, varying
 
-#: Pairs of a draw and a row that march together on a CPU, few enough to stay in its cache.
+#: Pairs of a draw and a row that are worked on together on a CPU, few enough to stay in its cache.
 CPU_LANES = 2048
-#: On the host, the sub-risks of all the lanes that march together.
-_HOST_SUBRISKS = 1 << 17
-#: How many times the usual error a rough panel may have.
-_ROUGH_SLACK = 50.0
-#: Finished lanes are dropped once no more than this share is still marching.
-_STILL_MARCHING = 0.7
+#: The error that a panel may have in its worst lane. Most lanes have far less.
+_TOLERANCE = 5e-6
+_NODES = 6
+_MOST_PANELS = 5000
+
+_POINTS, _WEIGHTS = legendre.leggauss(_NODES)
+#: From a function's values at the nodes to its integrals up to each of them, on a panel of width 1.
+_PARTIAL = (
+    legendre.legval(
+        _POINTS, legendre.legint(np.linalg.inv(legendre.legvander(_POINTS, _NODES - 1)), lbnd=-1)
+    ).T
+    / 2
+)
+
+#: Every array has these axes, most of them of length 1: XLA does not vectorise a kernel that reshapes.
+Cells = Float[Array, "#nodes #subrisks #causes #rows #draws"]
+_NODE, _SUBRISK, _CAUSE = range(3)
+
+
+class _Race(NamedTuple):
+    """The sub-risks of each lane, and when its rows start: all at 0 if `start` is None."""
+
+    weights: Cells
+    shapes: Cells
+    predictors: Cells
+    log_ceilings: Cells | None
+    start: Cells | None
+
+    def exposure(self, log_wait: Cells) -> tuple[Cells, Cells]:
+        """log u, and its derivative in the log wait since the start."""
+        period = Period(log_wait, None) if self.start is None else Period.after(self.start, log_wait)
+        period, log_speed = period.on_clock(self.log_ceilings)
+        slope = self.shapes * jnp.exp(log_speed + (log_wait - period.log_time))
+        if period.span is not None:
+            slope /= -jnp.expm1(-self.shapes * _positive(period.span))
+        return period.log_exposure(self.shapes), slope
+
+    def cumulative(self, log_odds: Cells) -> Cells:
+        """Each cause's cumulative hazard."""
+        return _total(self.weights * softplus(log_odds), _SUBRISK)
 
 
 def curves(
@@ -47,160 +81,150 @@ def curves(
     Nothing happens to a row before either. `times` are shared, or each row's own. `lanes` bounds the pairs of
     a draw and a row that are worked on at once; None takes them all, as suits an accelerator.
     """
-    n_draws, n_rows = draws.shapes.shape[0], design.shape[0]
-    n_batches = 1 if lanes is None else -(-n_draws // max(lanes // n_rows, 1))
-    size = -(-n_draws // n_batches)
+    n_draws, order = len(draws.shapes), jnp.argsort(times, axis=-1)
+    n_batches = 1 if lanes is None else -(-n_draws // max(lanes // max(len(design), 1), 1))
+    chosen = padded_range(0, n_batches * -(-n_draws // n_batches), n_draws).reshape(n_batches, -1)
+    rising = jnp.take_along_axis(times, order, axis=-1)
+    batch = partial(block_curves, design=design, times=rising, entry=entry, landmark=landmark)
+    parts = jax.lax.map(batch, jax.tree.map(lambda leaf: leaf[chosen], draws))
+    places = jnp.array(jnp.argsort(order, axis=-1), ndmin=2)[None]
 
-    def split(leaf: Array) -> Array:
-        widths = [(0, n_batches * size - n_draws)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, widths, mode="edge").reshape(n_batches, size, *leaf.shape[1:])
+    def arranged(part: Array) -> Array:
+        part = jax.vmap(jnp.transpose)(part)
+        part = part.reshape(chosen.size, *part.shape[2:])[:n_draws]
+        return jnp.take_along_axis(part, places if part.ndim == 3 else places[:, :, None], axis=-1)
 
-    batch = partial(_batch_curves, jax.vmap, _incidence, design, times, entry, landmark)
-    parts = jax.lax.map(batch, jax.tree.map(split, draws))
-    return Curves(*(part.reshape(-1, *part.shape[2:])[:n_draws] for part in parts))
+    return Curves(*map(arranged, parts))
 
 
-def host_curves(
+def block_curves(
     draws: Racing,
-    design: np.ndarray,
-    times: np.ndarray,
-    entry: np.ndarray | None = None,
-    landmark: np.ndarray | None = None,
-    *,
-    rough: bool = False,
+    design: Float[Array, "rows features"],
+    times: Float[Array, "*rows times"],
+    entry: Float[Array, " rows"] | None = None,
+    landmark: Float[Array, " rows"] | None = None,
+    n_times: Any = None,
 ) -> Curves:
-    """`curves` on NumPy arrays, in JAX's current precision. `rough` ones are good to about 0.001."""
-    incidence = partial(_host_incidence, _ROUGH_SLACK if rough else 1.0)
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    times = np.broadcast_to(times, (len(design), np.shape(times)[-1]))
-    draws, by_row = jax.tree.map(
-        lambda leaf: np.asarray(leaf, dtype), (draws, (design, times, entry, landmark))
+    """`curves` at the first `n_times` of some sorted times, with the axes reversed."""
+    race = _race_of(draws, design, entry, landmark)
+    times = jnp.array(times, ndmin=2).T[:, None, None, None, :, None]
+    waits = times if race.start is None else times - race.start[None]
+    # A rate may be infinite at the start, so there it is taken just after.
+    log_waits = jnp.log(jnp.maximum(waits, jnp.maximum(1e-10 * times, 1e-30)))
+    origin = jnp.full_like(waits[0], -jnp.inf) if race.start is None else jnp.log(race.start) - 60
+
+    def advance(carry: tuple, wait: Cells, log_wait: Cells) -> tuple[tuple, tuple]:
+        earlier, floor, cif = carry
+        log_exposure, slope = race.exposure(log_wait)
+        log_odds = race.predictors + log_exposure
+        cumulative = (wait > 0) * race.cumulative(log_odds)
+        heights = race.weights * slope * jnp.where(wait < 0, 0, jnp.exp(-log_wait))
+        if cif.shape[_CAUSE] == 1:
+            cif = -jnp.expm1(-cumulative)
+        else:
+            cif += _gains(race, earlier, log_wait, floor, cumulative)
+        hazard = _total(heights / (1 + jnp.exp(-log_odds)), _SUBRISK)
+        return (jnp.where(wait > 0, log_wait, origin), cumulative, cif), (cumulative, cif, hazard)
+
+    # The condition also keeps XLA from fusing the work into the storing of its result, which is far slower.
+    def turn(carry: tuple, number: Array) -> tuple[tuple, tuple]:
+        wanted = number < (len(times) if n_times is None else n_times)
+        skip = lambda old, *_: (old, (old[1],) * 3)  # noqa: E731
+        return jax.lax.cond(wanted, advance, skip, carry, waits[number], log_waits[number])
+
+    zeros = jnp.zeros_like(race.predictors[:, :1])
+    found = jax.lax.scan(turn, varying((origin, zeros, zeros)), jnp.arange(len(times)))[1]
+    cumulative, cif, hazard = (part[:, 0, 0] for part in found)
+    return Curves(jnp.exp(-_total(cumulative, 1))[:, 0], cif, hazard)
+
+
+def _race_of(draws: Racing, design: Array, entry: Array | None, landmark: Array | None) -> _Race:
+    def by_draw(values: Array) -> Cells:
+        return values.T[None, :, :, None]
+
+    def by_row(values: Array) -> Cells:
+        return values[None, None, None, :, None]
+
+    slopes = jnp.einsum("djkv,nv->kjnd", draws.coefficients[..., 1:], design)[None]
+    race = _Race(
+        by_draw(jnp.exp(draws.log_weights)),
+        by_draw(draws.shapes),
+        by_draw(draws.coefficients[..., 0]) + slopes,
+        None if draws.log_ceilings is None else by_draw(draws.log_ceilings[..., :1]),
+        None if entry is None else by_row(entry),
     )
-    n_draws, n_causes, n_subrisks = draws.shapes.shape
-    shape = (n_draws, len(design), n_causes, times.shape[1])
-    result = Curves(np.empty(shape[:2] + shape[3:], dtype), np.empty(shape, dtype), np.empty(shape, dtype))
-    lanes = max(_HOST_SUBRISKS // (n_causes * n_subrisks), 1)
-    height = max(min(len(design), lanes), 1)
-
-    for first, top in product(range(0, n_draws, lanes // height), range(0, len(design), height)):
-        some, rows = slice(first, first + lanes // height), slice(top, top + height)
-        arguments = (*jax.tree.map(itemgetter(rows), by_row), jax.tree.map(itemgetter(some), draws))
-        with np.errstate(all="ignore"):
-            for whole, part in zip(result, _batch_curves(_each, incidence, *arguments), strict=True):
-                whole[some, rows] = part
-    return result
+    if landmark is None or entry is None:
+        return race
+    # Survival leaves each gamma rate with its shape and a smaller scale, as if its row entered then.
+    survived = by_row(landmark - entry)
+    depletion = softplus(race.predictors + race.exposure(jnp.log(_positive(survived)))[0])
+    predictors = race.predictors - jnp.where(survived > 0, depletion, 0)
+    return race._replace(predictors=predictors, start=by_row(landmark))
 
 
-def _batch_curves(
-    over_times: Callable,
-    incidence: Callable,
-    design: Any,
-    times: Any,
-    entry: Any,
-    landmark: Any,
-    draws: Racing,
-) -> Curves:
-    xp, lanes = design.__array_namespace__(), (len(draws.shapes), len(design))
-    race = panels.race_of(draws, design, entry)
-    if landmark is not None:
-        race, entry = (
-            panels.after(race, xp.tile(landmark - entry, lanes[0]), xp.tile(landmark, lanes[0])),
-            landmark,
+def _gains(race: _Race, low: Cells, high: Cells, floor: Cells, top: Cells) -> Cells:
+    """What the incidences gain between two log waits, where the cumulative hazards are `floor` and `top`."""
+    steepest = jnp.nanmax(jnp.where(race.weights > 1e-8, race.shapes, 1))
+    narrowest = 0.5 / steepest  # always accurate, so rounding cannot stall the march
+    alive = jnp.exp(-_total(floor))
+
+    def unfinished(carry: tuple) -> Array:
+        place, _, right, _, count = carry
+        rest = _total(right - floor)  # dividing it by the cumulative hazards errs by under an eighth of this
+        doubt = alive * rest * jnp.minimum(rest, 1)
+        return (jnp.where((doubt > 8 * _TOLERANCE) & (place > low), 1.0, 0).max() > 0) & (
+            count < _MOST_PANELS
         )
-    times = xp.broadcast_to(times, (lanes[1], times.shape[-1])).T
-    elapsed = times if entry is None else times - entry[None]
-    cumulative, hazard = over_times(partial(panels.closed_forms, race))(
-        xp.tile(elapsed, (1, lanes[0])), xp.tile(times, (1, lanes[0]))
-    )
-    risk = -xp.expm1(-cumulative)
-    cif = risk[:, None] if hazard.shape[1] == 1 else incidence(race, risk)
-    return Curves(*(part.T.reshape(*lanes, *part.T.shape[1:]) for part in (xp.exp(-cumulative), cif, hazard)))
+
+    def advance(carry: tuple) -> tuple:
+        place, step, right, gains, count = carry
+        width = jnp.minimum(step, place - low)
+        left, gained, error = _panel(race, place, width, floor, right)
+        moved = jnp.where(width < step, low, place - width), left, gains + gained
+        accepted = (error <= _TOLERANCE) | (step <= narrowest)
+        place, right, gains = select_tree(accepted, moved, (place, right, gains))
+        factor = jnp.clip(0.85 * (_TOLERANCE / _positive(error)) ** (1 / 7), 0.2, 3)
+        return place, jnp.maximum(width.max() * factor, narrowest), right, gains, count + 1
+
+    first = high, jnp.clip(12 / steepest, narrowest, 2.0), top, jnp.zeros_like(top), 0
+    _, _, right, gains, count = jax.lax.while_loop(unfinished, advance, varying(first))
+    rest = jnp.maximum(right - floor, 0)
+    gains += rest * (-alive * jnp.expm1(-_total(rest)) / _positive(_total(rest)))
+    return jnp.where(count < _MOST_PANELS, gains, jnp.nan)
 
 
-def _incidence(race: LaneRace, risk: Float[Array, "times lanes"]) -> Float[Array, "times causes lanes"]:
-    """Divide the probability of any event among the causes."""
-    goal = risk.max(axis=0)
+def _panel(race: _Race, end: Cells, width: Cells, floor: Cells, right: Cells) -> tuple[Cells, Cells, Array]:
+    """The cumulative hazards at a panel's start, the incidences' gains across it, and the largest error."""
 
-    def add(cif: Array, panel: tuple) -> Array:
-        shares, floor, width = panel
-        return cif + jax.vmap(partial(panels.integrate, shares, width))(risk - floor[None])
+    def by_node(values: np.ndarray) -> np.ndarray:
+        return values.astype(width.dtype)[:, None, None, None, None]
 
-    # A panel is added one turn after it is made. Within one turn, XLA would work it out again for each time.
-    def advance(state: tuple) -> tuple:
-        start, step, cif, pending, count = state
-        end = panels.node_at(race, start.place + step)
-        shares, excess = panels.panel(race, start, end)
-        active = start.risk < goal
-        accepted = active & ~(excess > 1)
-        width = jnp.where(accepted, jnp.maximum(end.risk - start.risk, 0), 0)
-        step = jnp.where(active, panels.next_step(start, end, step, excess), step)
-        node = jax.tree.map(
-            lambda new, old: jnp.where(jnp.broadcast_to(accepted, new.shape), new, old), end, start
-        )
-        return node, step, add(cif, pending), (shares, start.risk, width), count + 1
+    log_exposures, slopes = race.exposure(end - by_node(np.r_[(1 - _POINTS) / 2, 1, 0]) * width)
+    inner, first, last = log_exposures[:-2], log_exposures[-2:-1], log_exposures[-1:]
+    left = jnp.clip(race.cumulative(race.predictors + first), floor, right)
+    rise = jnp.maximum(right - left, 0)
 
-    first, shares, step = panels.opening(race)
-    cif = jnp.zeros((len(risk), *first.cumulative.shape), risk.dtype)
-    last, _, cif, pending, _ = jax.lax.while_loop(
-        lambda state: (state[0].risk < goal).any() & (state[-1] < panels.MOST_STEPS),
-        advance,
-        varying((first, step, cif, (shares, jnp.zeros_like(goal), first.risk), 0)),
-    )
-    return jnp.where((last.risk >= goal)[None, None], add(cif, pending), jnp.nan)
+    odds = jnp.exp(jnp.minimum(race.predictors + last, 60))
+    shrinkage = jnp.exp(jnp.minimum(last - inner, 80))
+    rates = _total(race.weights * slopes[:-2] * width * odds / (odds + shrinkage), _SUBRISK)
+    passed = jnp.tensordot(_PARTIAL.astype(width.dtype), rates, axes=1)
+    weighted = by_node(_WEIGHTS / 2) * rates
+    summed, gains = _total(weighted, _NODE), _total(weighted * jnp.exp(-_total(passed).clip(0)), _NODE)
+
+    alive, growth = jnp.exp(-_total(left)), _total(rise)
+    fall = -alive * jnp.expm1(-growth)
+    error = _total(abs(summed - rise)) * fall / jnp.maximum(growth, 1)
+    error += abs(_total(gains) * alive - fall) * jnp.minimum(growth, 1)
+    # Scaling each cause by its own error in the cumulative hazard keeps the digits of a rare one.
+    gains = rise * (_positive(gains) / _positive(summed))
+    return left, gains * (fall / _positive(_total(gains))), jnp.where(jnp.isnan(error), 0, error).max()
 
 
-def _each(function: Callable) -> Callable:
-    """What `jax.vmap` does, by a loop."""
-    return lambda *arrays: tuple(map(np.stack, zip(*map(function, *arrays), strict=True)))
+def _total(values: Array, axis: int = _CAUSE) -> Array:
+    """The sum over a short axis, which stays. It is written out so that it fuses with its neighbours."""
+    parts = [jax.lax.slice_in_dim(values, at, at + 1, axis=axis) for at in range(values.shape[axis])]
+    return sum(parts[1:], parts[0])
 
 
-def _host_incidence(slack: float, race: LaneRace, risk: np.ndarray) -> np.ndarray:
-    """`_incidence` that keeps every panel, and integrates for each time only the one that holds it."""
-    goal, lanes = risk.max(axis=0), np.arange(risk.shape[1])
-    start, shares, step = panels.opening(race)
-    floor, below = np.zeros_like(goal), np.zeros_like(start.cumulative)
-    floors, numbers, kept, count = [], [], [], 0
-    arrived = np.zeros(len(goal), bool)
-    for _ in range(panels.MOST_STEPS):
-        width = start.risk - floor
-        floors.append(np.full(risk.shape[1], np.inf, risk.dtype))
-        numbers.append(np.zeros(risk.shape[1], np.intp))
-        floors[-1][lanes], numbers[-1][lanes] = floor, np.arange(count, count := count + len(lanes))
-        kept.append((floor, width, below, *shares))
-        below = below + (width / 3)[None] * (shares[0] + shares[1] + shares[2])
-
-        arrived[lanes[start.risk >= goal]] = True
-        marching = np.flatnonzero(start.risk < goal)
-        if not len(marching):
-            break
-        if len(marching) <= _STILL_MARCHING * len(lanes):
-            race, start, step, goal, below, lanes = jax.tree.map(
-                partial(np.take, indices=marching, axis=-1), (race, start, step, goal, below, lanes)
-            )
-        floor = start.risk
-        start, shares, step = _advance(race, start, step, slack)
-
-    holder = np.zeros(risk.shape, np.int16)
-    for later in floors[1:]:
-        holder += later < risk
-    places = np.take_along_axis(np.stack(numbers), holder, axis=0)
-    parts = [np.concatenate(part, axis=-1) for part in zip(*kept, strict=True)]
-    cif = np.empty((len(risk), *below.shape[:1], risk.shape[1]), risk.dtype)
-    for column, place in enumerate(places):
-        floor, width, below, left, middle, right = (part.take(place, axis=-1) for part in parts)
-        cif[column] = below + panels.integrate((left, middle, right), width, risk[column] - floor)
-    cif[..., ~arrived] = np.nan
-    return cif
-
-
-def _advance(
-    race: LaneRace, start: Node, step: np.ndarray, slack: float
-) -> tuple[Node, panels.Shares, np.ndarray]:
-    """Try a step. A lane whose step is refused stays where it is."""
-    end = panels.node_at(race, start.place + step)
-    shares, excess = panels.panel(race, start, end)
-    excess /= slack
-    step, refused = panels.next_step(start, end, step, excess), np.flatnonzero(excess > 1)
-    for new, old in zip(end, start, strict=True):
-        new[..., refused] = old[..., refused]
-    return end._replace(risk=np.maximum(end.risk, start.risk)), shares, step
+def _positive(values: Array) -> Array:
+    return jnp.maximum(values, 1e-30)

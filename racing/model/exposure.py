@@ -1,14 +1,20 @@
-"""The exposure ``u = t^a - entry^a`` of a sub-risk, in logarithms, so that no power of a time is formed."""
+"""The exposure ``u = t^a - entry^a`` of a sub-risk, in logarithms, so that no power of a time is formed.
 
-from typing import NamedTuple
+With a ceiling tau, a cause reads both times from a clock of its own, ``(t^-4 + tau^-4)^(-1/4)``, which keeps
+time at first and never passes tau. Its hazard then dies away, and its incidence reaches a plateau.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from riskrace.numerics import log1mexp, softplus
+from riskrace.numerics import inverse_softplus, log1mexp, softplus
 
 #: Stands for the infinite span of a period that starts at 0, and keeps derivatives finite.
 _ENDLESS = 1e6
+#: The power in a clock. The higher it is, the later and the more abruptly the clock slows.
+SHARPNESS = 4
 
 
 class Period(NamedTuple):
@@ -34,10 +40,29 @@ class Period(NamedTuple):
         span = softplus(log_wait - log_start)
         return cls(jnp.where(late, log_start + span, log_wait), jnp.where(late, span, _ENDLESS))
 
+    def on_clock(self, log_ceilings: Any | None) -> tuple["Period", Any]:
+        """The period by the clocks with these ceilings, and the log of their speed at its end.
+
+        The ceilings have more axes than the period. NumPy arrays will do.
+        """
+        if log_ceilings is None:
+            return self, 0.0
+        xp, lead = self.log_time.__array_namespace__(), (None,) * (log_ceilings.ndim - self.log_time.ndim)
+        beyond = SHARPNESS * (self.log_time[lead] - log_ceilings)
+        late = beyond > 0
+        bend = softplus(xp.where(late, -beyond, beyond))
+        reading = xp.where(late, log_ceilings, self.log_time[lead]) - bend / SHARPNESS
+        lag = xp.where(late, beyond, 0) + bend
+        log_speed = -(1 + 1 / SHARPNESS) * lag
+        if self.span is None:
+            return Period(reading, None), log_speed
+        span = softplus(inverse_softplus(SHARPNESS * xp.maximum(self.span, 1e-30))[lead] - lag) / SHARPNESS
+        return Period(reading, span), log_speed
+
     def log_exposure(self, shapes: Array) -> Array:
         """log u, for shapes with more axes than the period. It is finite even for a period of no length."""
         lead = (None,) * (shapes.ndim - self.log_time.ndim)
         if self.span is None:
             return shapes * self.log_time[lead]
-        span = jnp.maximum(self.span, 1e-30)[lead]
+        span = self.span.clip(1e-30)[lead]
         return shapes * self.log_time[lead] + log1mexp(shapes * span)

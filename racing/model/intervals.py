@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from racing.model.exposure import Period
+from racing.model.exposure import SHARPNESS, Period
 from riskrace.numerics import inverse_softplus, softplus, varying
 
 _PANELS = 32
@@ -25,6 +25,8 @@ _FIRST_HAZARD, _LAST_HAZARD = 1e-4, 60.0
 _LEAST_RANGE = 10.0
 #: Beyond this log-odds softplus is a straight line, and below its negative an exponential.
 _STRAIGHT = 16.0
+#: A clock has all but stopped this far beyond its ceiling, in log time.
+_STOPPED = 4.0
 _BLOCK_ROWS = 32
 
 Rows = Float[Array, " rows"]
@@ -33,11 +35,12 @@ BySubrisk = Float[Array, "causes subrisks #rows"]
 
 
 class Race(NamedTuple):
-    """The sub-risks that each row meets: log r, a and x'beta."""
+    """The sub-risks that each row meets: log r, a, x'beta and any log tau, which is one for a cause."""
 
     log_weights: BySubrisk
     shapes: BySubrisk
     log_scales: Float[Array, "causes subrisks rows"]
+    log_ceilings: Float[Array, "causes 1 #rows"] | None = None
 
 
 class Window(NamedTuple):
@@ -115,8 +118,8 @@ def _log_probabilities_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]
         return values, pull_back(jnp.ones_like(values))[0]
 
     values, gradient = _in_blocks(with_gradient, *primals)
-    change: Any = sum(slope * step for slope, step in zip(gradient, tangents[0], strict=True))
-    return values, change.sum((0, 1))
+    changes = jax.tree.map(lambda slope, step: (slope * step).sum((0, 1)), gradient, tangents[0])
+    return values, jax.tree.reduce(jnp.add, changes)
 
 
 def _log_probability(race: Race, window: Window) -> Rows:
@@ -139,6 +142,7 @@ def _log_probability(race: Race, window: Window) -> Rows:
 def _cumulative(race: Race, window: Window, log_waits: Nodes) -> tuple[Array, Nodes, Rows]:
     """Each own sub-risk's part of ``G`` in a unit that keeps it from underflow, ``H``, and the unit's log."""
     period = Period.after(window.start[None], log_waits)
+    period, _ = period.on_clock(None if race.log_ceilings is None else race.log_ceilings[:, :, None])
     log_odds = race.log_scales[:, :, None] + period.log_exposure(race.shapes[:, :, None])
     last = jax.lax.stop_gradient(log_odds[:, :, -1])
     lift = jnp.maximum(-_STRAIGHT - last, 0)
@@ -190,8 +194,17 @@ def _wait_until(race: Race, window: Window, log_odds: Array | float) -> BySubris
     late = (window.start > 0)[None, None]
     log_start = jnp.log(jnp.where(late, window.start[None, None], 1))
     log_exposure = log_odds - race.log_scales
-    span = _positive(softplus(log_exposure - race.shapes * log_start) / race.shapes)
-    return jnp.where(late, log_start + inverse_softplus(span), log_exposure / race.shapes)
+    reading = Period(log_start, None).on_clock(race.log_ceilings)[0].log_time
+    span = _positive(softplus(log_exposure - race.shapes * reading) / race.shapes)
+    log_time = log_exposure / race.shapes
+    if race.log_ceilings is None:
+        return jnp.where(late, log_start + inverse_softplus(span), log_time)
+    log_used = SHARPNESS * (jnp.where(late, log_start, log_time) - race.log_ceilings)
+    log_used += jnp.where(late, inverse_softplus(SHARPNESS * span), 0)
+    delay = -jnp.log1p(-jnp.exp(jnp.minimum(log_used, -1e-6))) / SHARPNESS
+    never = jnp.maximum(race.log_ceilings.max(0, keepdims=True), log_start) + _STOPPED
+    reached = jnp.where(late, log_start + inverse_softplus(span + delay), log_time + delay)
+    return jnp.where(log_used < 0, reached, never)
 
 
 def _mean_survival(total: Nodes) -> Nodes:
@@ -229,7 +242,8 @@ def _in_blocks(function: Callable[[Race, Any], Any], race: Race, window: Any, wa
 
 
 def _by_row(race: Race) -> Race:
-    return Race(*jnp.broadcast_arrays(*race))
+    rows = race.log_scales.shape[-1]
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:2], rows)), race)
 
 
 def _previous(values: Array) -> Array:

@@ -1,7 +1,8 @@
 """The likelihood of delegate racing, with the gamma rates integrated out.
 
 A sub-risk with weight r, coefficients beta and shape a has exposure ``u = t^a - entry^a`` and log-odds
-``psi = x'beta + log u``. It adds ``r softplus(psi)`` to the cumulative hazard.
+``psi = x'beta + log u``. It adds ``r softplus(psi)`` to the cumulative hazard. Under a ceiling the times
+are read from the cause's clock: see `racing.model.exposure`.
 """
 
 from typing import Any
@@ -36,6 +37,9 @@ class Racing(eqx.Module):
         beta: the intercept, then one slope for each feature.
     shapes
         a, repeated where it is shared.
+    log_ceilings
+        log tau, the time about which a cause's hazard dies away, repeated for each of its sub-risks. None, as
+        in the papers, stands for no ceiling.
 
     Examples
     --------
@@ -48,6 +52,7 @@ class Racing(eqx.Module):
     log_weights: BySubrisk
     coefficients: Float[Array, "causes subrisks terms"]
     shapes: BySubrisk
+    log_ceilings: BySubrisk | None = None
 
 
 def log_scales(racing: Racing, design: Design) -> BySubriskAndRow:
@@ -57,7 +62,13 @@ def log_scales(racing: Racing, design: Design) -> BySubriskAndRow:
 
 def race_of(racing: Racing, design: Design) -> Race:
     """The sub-risks as each row meets them."""
-    return Race(racing.log_weights[..., None], racing.shapes[..., None], log_scales(racing, design))
+    scales = log_scales(racing, design)
+    return Race(racing.log_weights[..., None], racing.shapes[..., None], scales, ceilings_of(racing))
+
+
+def ceilings_of(racing: Racing) -> Float[Array, "... causes 1 1"] | None:
+    """Each cause's log ceiling, with axes to spare for its sub-risks and for rows."""
+    return None if racing.log_ceilings is None else racing.log_ceilings[..., :1, None]
 
 
 def log_exposure(shapes: BySubrisk, entry: Rows | None, time: Rows) -> BySubriskAndRow:
@@ -76,14 +87,16 @@ def delayed_entry(cohort: Cohort) -> Rows | None:
 
 def log_survival(racing: Racing, design: Design, entry: Rows | None, time: Rows) -> Rows:
     """The log probability of no event in (entry, time]."""
-    log_odds = log_scales(racing, design) + log_exposure(racing.shapes, entry, time)
-    return -jnp.einsum("jk,jkn->n", jnp.exp(racing.log_weights), softplus(log_odds))
+    race, at_risk = race_of(racing, design), time > (0 if entry is None else entry)
+    depletion = depletion_and_hazards(race, Period.between(entry, jnp.where(at_risk, time, 1)))[0]
+    return jnp.where(at_risk, -_cumulative_hazard(race, depletion), 0)
 
 
 def depletion_and_hazards(race: Race, period: Period) -> tuple[BySubriskAndRow, BySubriskAndRow]:
     """Each sub-risk's softplus(psi) and log hazard at the end of a period."""
+    period, log_speed = period.on_clock(race.log_ceilings)
     depletion = softplus(race.log_scales + period.log_exposure(race.shapes))
-    pace = (race.shapes - 1) * period.log_time[None, None]
+    pace = (race.shapes - 1) * jnp.array(period.log_time, ndmin=3) + log_speed
     return depletion, race.log_weights + jnp.log(race.shapes) + (race.log_scales + pace - depletion)
 
 
@@ -178,4 +191,4 @@ def _log_own_hazard(hazards: BySubriskAndRow, cohort: Cohort) -> Rows:
 
 def take(draws: Racing, chosen: Any) -> Racing:
     """Some of the draws."""
-    return Racing(draws.log_weights[chosen], draws.coefficients[chosen], draws.shapes[chosen])
+    return jax.tree.map(lambda leaf: leaf[chosen], draws)

@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from racing.model.likelihood import Racing
+from racing.model.exposure import Period
+from racing.model.likelihood import Racing, ceilings_of
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.data.encoding import Feature
-from riskrace.numerics import log1mexp, softplus
+from riskrace.numerics import softplus
 
 _REFERENCE_ROWS = 64
 
@@ -25,7 +26,7 @@ def log_hazard_ratios(
     if not features:
         return np.empty((*draws.shapes.shape[:2], 0))
     rows, entry, time = _typical_events(cohort, _REFERENCE_ROWS)
-    design, log_exposure = np.asarray(cohort.design), _log_exposure(draws, entry, time)
+    design, baselines = np.asarray(cohort.design), _baselines(draws, entry, time)
     least, low, high, most = np.quantile(design, [0, 0.1, 0.9, 1], axis=0, method="nearest")
     flat = high == low
     low[flat], high[flat] = least[flat], most[flat]
@@ -39,7 +40,7 @@ def log_hazard_ratios(
             changed[:, levels] = least[levels]
         for sign, value in ((-1, low[index]), (1, high[index])):
             changed[:, index] = value
-            rates = _log_rates(draws, _predictors(draws, changed), log_exposure, time)
+            rates = _log_rates(_predictors(draws, changed), *baselines)
             largest = rates.max(axis=2)
             log_hazards = largest + np.log(np.exp(rates - largest[:, :, None]).sum(axis=2))
             changes[..., index] += sign * log_hazards.mean(axis=-1, dtype=np.float64)
@@ -51,7 +52,7 @@ def winning_shares(
     draws: Racing, design: np.ndarray, entry: np.ndarray, time: np.ndarray, cause: np.ndarray
 ) -> Float[np.ndarray, "draws causes subrisks rows"]:
     """The probability that each sub-risk won an event at a known time, whose cause may be unknown."""
-    rates = _log_rates(draws, _predictors(draws, design), _log_exposure(draws, entry, time), time)
+    rates = _log_rates(_predictors(draws, design), *_baselines(draws, entry, time))
     possible = (cause == np.arange(1, rates.shape[1] + 1)[:, None]) | (cause <= CENSORED)
     return softmax(np.where(possible[:, None], rates, -np.inf), axis=(1, 2))
 
@@ -79,19 +80,16 @@ def _predictors(draws: Racing, design: np.ndarray) -> np.ndarray:
     )
 
 
-def _log_exposure(draws: Racing, entry: np.ndarray, time: np.ndarray) -> np.ndarray:
-    log_exposure = draws.shapes[..., None] * np.log(time)
-    if not entry.any():
-        return log_exposure
+def _baselines(draws: Racing, entry: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """What the covariates leave alone: log u, and the log hazard where the odds are small and x'beta is 0."""
     with np.errstate(divide="ignore"):
-        return log_exposure + log1mexp(draws.shapes[..., None] * np.log1p((time - entry) / entry))
+        span = np.minimum(np.log1p((time - entry) / entry), 1e6) if entry.any() else None
+    period, log_speed = Period(np.log(time), span).on_clock(ceilings_of(draws))  # type: ignore[arg-type]
+    shapes = draws.shapes[..., None]
+    pace = draws.log_weights[..., None] + np.log(shapes) + (shapes - 1) * period.log_time + log_speed
+    return np.asarray(period.log_exposure(shapes)), np.asarray(pace)
 
 
-def _log_rates(
-    draws: Racing, predictors: np.ndarray, log_exposure: np.ndarray, time: np.ndarray
-) -> np.ndarray:
+def _log_rates(predictors: np.ndarray, log_exposure: np.ndarray, pace: np.ndarray) -> np.ndarray:
     """`racing.model.likelihood.log_subrisk_hazards` for many draws, with nothing to compile."""
-    pace = (draws.log_weights + np.log(draws.shapes))[..., None] + (draws.shapes[..., None] - 1) * np.log(
-        time
-    )
     return pace + (predictors - softplus(predictors + log_exposure))

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from racing.draws import race_curves, stored_racing, stored_rows
-from racing.model.likelihood import Racing
 from racing.subrisks.hazards import winning_shares
 from racing.subrisks.pooling import Subrisk, subrisks_of
 from riskrace.cohort import CENSORED
@@ -77,6 +77,10 @@ def parameters(model: SurvivalEstimator, shape: str) -> list[Parameter]:
     elif shape == "per_cause":
         named |= {f"shape[{cause}]": shapes[:, j] for j, cause in enumerate(model.causes_)}
     parameters = [_parameter(model, name, draws, monitored=True) for name, draws in named.items()]
+    if "log_ceilings" in arrays:
+        ceilings = arrays["log_ceilings"][..., 0].T + np.log(model.time_scale_)
+        for cause, draws in zip(model.causes_, ceilings, strict=True):
+            parameters.append(_parameter(model, f"log_ceiling[{cause}]", draws))
     lines = list(_subrisk_draws(model))
     split = {line[0] for line in lines if line[1] > 1}
     for cause, number, quantity, name, draws in lines:
@@ -136,12 +140,7 @@ def winners(
     members = np.zeros((len(subrisks), n_causes, n_components), np.float32)
     for row, one in zip(members, subrisks, strict=True):
         row[one.cause, one.components] = 1
-    apart = Racing(
-        *(
-            leaf.reshape(n_draws, -1, 1, *leaf.shape[3:])
-            for leaf in (racing.log_weights, racing.coefficients, racing.shapes)
-        )
-    )
+    apart = jax.tree.map(lambda leaf: leaf.reshape(n_draws, -1, 1, *leaf.shape[3:]), racing)
     entry, lower, upper = (part / model.time_scale_ for part in (paths.entry, paths.start, upper))
     result, size = np.empty((3, len(paths), len(subrisks))), max(_VALUES_AT_ONCE // racing.shapes.size, 1)
     for exact in (True, False):
@@ -153,7 +152,7 @@ def winners(
                 won = won.transpose(0, 3, 1, 2)
             else:  # the incidences of a race in which each component is a cause
                 ends = np.minimum(upper[rows, None], _EVER)
-                won = race_curves(model, apart, design, ends, entry[rows], lower[rows]).cif.astype(np.float64)
+                won = race_curves(apart, design, ends, entry[rows], lower[rows]).cif.astype(np.float64)
                 possible = (causes[rows, None] == np.arange(1, n_causes + 1)) | (causes[rows, None] <= 0)
                 won = (won.reshape(n_draws, len(rows), n_causes, -1) + 1e-100) * possible[..., None]
             won = np.tensordot(won, members, axes=((2, 3), (1, 2)))

@@ -1,11 +1,14 @@
 """Where and in which precision a model computes."""
 
 import functools
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
+import jaxlib
 from jaxtyping import PRNGKeyArray
 
 from riskrace.errors import InputError, check_choice
@@ -13,6 +16,8 @@ from riskrace.errors import InputError, check_choice
 DEVICES = ("auto", "cpu", "gpu", "tpu")
 PRECISIONS = ("float32", "float64")
 
+T = TypeVar("T")
+R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -43,6 +48,60 @@ def compute(device: str, precision: str) -> Iterator[jax.Device]:
         jax.default_matmul_precision("highest"),
     ):
         yield chosen
+
+
+def on_cpu() -> bool:
+    """Whether the device in use is the CPU."""
+    return peer_devices()[0].platform == "cpu"
+
+
+def peer_devices() -> list[jax.Device]:
+    """The devices among which work may be shared: all of the accelerators in use, or else the one CPU."""
+    chosen = jax.default_device.value
+    devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
+    return (
+        devices
+        if devices[0].platform != "cpu"
+        else [chosen if isinstance(chosen, jax.Device) else devices[0]]
+    )
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Map a function over items, from a thread for each core, under the caller's settings of JAX.
+
+    XLA's CPU back end hardly threads a small program, but several programs run side by side.
+    """
+    items = list(items)
+    if min(len(items), cores()) <= 1:
+        return [function(item) for item in items]
+    switches = (jax.enable_x64, jax.default_device, jax.default_matmul_precision)
+    values = [switch.value for switch in switches]
+
+    def call(item: T) -> R:
+        with switches[0](values[0]), switches[1](values[1]), switches[2](values[2]):
+            return function(item)
+
+    pool = ThreadPoolExecutor(min(len(items), cores()))
+    try:
+        return list(pool.map(call, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def one_core_jit(function: Callable[..., Any], *, long: bool = False, **options: Any) -> Any:
+    """`jax.jit` for the programs of `in_parallel`, whose kernels XLA should not split among the cores again.
+
+    A `long` program, of hundreds of small kernels, compiles in half the time with XLA's older CPU emitters.
+    """
+    flags: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    if jaxlib.__version__.startswith("0.10."):  # later versions lack the flag
+        flags["xla_cpu_use_fusion_emitters"] = not long
+    return jax.jit(function, compiler_options=flags, **options)
 
 
 def precise(function: F) -> F:

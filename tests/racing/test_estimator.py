@@ -95,7 +95,7 @@ def test_lomax_racing_without_covariates_has_a_falling_hazard(cohort):
 
 def test_the_config_holds_the_estimators_defaults():
     assert build_model("wdr").get_params() == DelegateRacing().get_params()
-    assert build_model("ldr").get_params() == DelegateRacing(shape="fixed").get_params()
+    assert build_model("ldr").get_params() == DelegateRacing(shape="fixed", plateau=False).get_params()
 
 
 @pytest.mark.parametrize(

@@ -197,13 +197,6 @@ def test_each_period_of_a_path_draws_fresh_rates(mode):
     assert entrant.sum() > survivor.sum() + 0.05
 
 
-def test_an_accelerator_gets_the_same_path(mode, monkeypatch):
-    options = {"periods": {"id": [1, 2, 3], "entry": [0, 10, 20]}, "landmark": 30}
-    on_host = mode.predict(X[:3], [600], **options)
-    monkeypatch.setattr(Known, "_compiles_curves", True)
-    np.testing.assert_allclose(mode.predict(X[:3], [600], **options), on_host, atol=1e-4)
-
-
 def test_quantiles_and_time_lost_follow_the_papers_survival(mode):
     table = mode.predict_quantiles(X[:1], [0.01, 0.5, 0.99])
     np.testing.assert_allclose([laws(0, time)[1] for time in table["time"]], [0.99, 0.5, 0.01], rtol=1e-4)
