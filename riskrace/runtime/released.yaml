@@ -44,4 +44,5 @@ arguments:
   WeibullHazards: {causes: null, censored: 0, device: auto, draws: 400, inference: laplace, max_steps: 1000, precision: float64,
     random_state: 0, standardise: false}
 # For each class, the arguments that came later, with the values that a file which lacks them stands for.
-added: {}
+added:
+  racing.DelegateRacing: {plateau: false}

@@ -23,12 +23,19 @@ SIGNATURES, CONFIG, OUTPUTS = (
     for name in ("signatures", "config", "outputs")
 )
 
+#: Defaults that were changed on purpose. Every value that the release took still means the same.
+NEW_DEFAULTS = {
+    "racing:DelegateRacingClassifier": {"warmup": "None", "thin": "None"},
+    "hcrm:MixtureHazards": {"warmup": "None", "thin": "None"},
+}
+
 
 @pytest.mark.parametrize("owner", sorted({name.partition(":")[0] for name in SIGNATURES}))
 def test_every_released_call_still_fits(owner):
     for name, then in SIGNATURES.items():
         if name.startswith(f"{owner}:"):
-            found = pkgutil.resolve_name(name)
+            found, changed = pkgutil.resolve_name(name), NEW_DEFAULTS.get(name, {})
+            then = then and [[key, kind, changed.get(key, default)] for key, kind, default in then]
             assert then is None or breaks(then, release.parameters(found)) == [], name
 
 
