@@ -10,7 +10,7 @@ from racing.model.likelihood import Racing
 from racing.priors import Priors
 from racing.settings import RacingSettings
 from riskrace.cohort import Cohort
-from riskrace.optimise.laplace import PARAMETERS, laplace_steps
+from riskrace.optimise.laplace import PARAMETERS, affordable, laplace_steps, notify_no_bands
 from riskrace.optimise.problem import Point
 from riskrace.optimise.search import maximise
 from riskrace.posterior import Fit
@@ -33,10 +33,15 @@ class Mode(NamedTuple):
         return Fit(arrays, draws=draws, approximate=draws > 0, info=self.info)
 
 
-def batches_of(model: RacingSettings, cohort: Cohort) -> Batches:
+def batches_of(model: Any, cohort: Cohort) -> Batches:
     """A cohort in memory, dealt into batches."""
     size = model._optimiser_settings(cohort.n_rows, sample_of(cohort)).batch_size
     return Batches.of(cohort, size, hosts.mesh(model.device), model.random_state)
+
+
+def gradient_of(model: Any) -> dict[str, Any]:
+    """The arguments of a `RacingProblem` that say how its gradient is taken."""
+    return {"proposal": model.proposal, "particles": model.particles} if model.gradient == "score" else {}
 
 
 def find_mode(
@@ -47,15 +52,21 @@ def find_mode(
     kind: type[RacingProblem] = RacingProblem,
 ) -> Mode:
     """Find the mode. A `kind` of problem may have its own likelihood of a row."""
-    gradient = {"proposal": model.proposal, "particles": model.particles} if model.gradient == "score" else {}
-    problem = kind.of(batches.sample, priors, model.max_subrisks, shape, **gradient)
+    problem = kind.of(batches.sample, priors, model.max_subrisks, shape, **gradient_of(model))
     if model.laplace:
         PARAMETERS.check(problem.free(np.ones(problem.size, bool)).sum(), "The Laplace approximation")
     settings = model._optimiser_settings(batches.n_rows, batches.sample)
     optimum = maximise(problem, batches, settings, model.random_state)
     values, active = optimum.point
     steps = np.zeros((1, len(values)), values.dtype)
-    if model.laplace:
+    parameters = int(problem.free(active).sum())
+    laplace = (
+        affordable(parameters, batches, optimum.info["steps"]) if model.laplace is None else model.laplace
+    )
+    if model.laplace is None and not laplace:
+        notify_no_bands(parameters)
+    optimum.info["settings"]["laplace"] = laplace
+    if laplace:
         drawn = laplace_steps(problem, optimum.point, batches, LAPLACE_DRAWS, model.random_state)
         steps = np.concatenate([steps, drawn])
     racing = problem.moved(Point(values, active), steps)

@@ -23,7 +23,7 @@ from racing.model.likelihood import Racing, Rows, log_likelihood, log_subrisk_ha
 from racing.priors import LARGEST_SHAPE, Priors
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.numerics import softplus
-from riskrace.optimise.problem import Point, Problem
+from riskrace.optimise.problem import Point, Prunable
 
 #: The log weight of a dropped sub-risk while gradients are taken, which -inf would spoil.
 _ABSENT = -1e4
@@ -33,7 +33,7 @@ _PROBE_EVENTS = 1024
 _IDLE_SHARE = 0.005
 
 
-class RacingProblem(Problem):
+class RacingProblem(Prunable):
     """The log posterior of a racing model. Build one with `of`.
 
     `proposal` is None for the exact gradient. The values of a point are the log weights, then b0 and b for

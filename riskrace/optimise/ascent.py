@@ -88,7 +88,7 @@ class Ascent:
 
     def merit(self, point: Point, final: bool = False) -> tuple[float, float]:
         """The validation log-likelihood per row, or else the log posterior; and the gain that is none."""
-        validating = self.held_out and not final
+        validating = bool(self.validation) and not final
         score = self.score(point, self.validation if validating else self.everything)
         mean = (score.total + (0 if validating else score.prior)) / score.rows
         if not np.isfinite(mean):
@@ -107,7 +107,6 @@ class Ascent:
         once the walk has found its orbit, so there every other cut leaves the rate as it is.
         """
         period = self.batches.count - (0 if final else self.held_out)
-        length = -(-ROUND_STEPS // period) * period if final else ROUND_STEPS
         saved = checkpoint("optimisation")
         state = State(AdamState.at(point.values), point.values, -np.inf, rate, cuts, self.steps)
         resumed = hosts.from_lead(saved.load(state, lambda one: (int(one.steps), -int(one.rounds))))
@@ -121,6 +120,7 @@ class Ascent:
                     and state.steps < until
                     and state.setbacks <= _MOST_SETBACKS
                 ):
+                    length = self._round_steps(state, final)
                     wanted = int(min(length - state.adam.averaged, until - state.steps))
                     moved = self._advance(state, point.active, period, wanted)
                     bar.update(int(moved.steps - state.steps))
@@ -132,6 +132,12 @@ class Ascent:
                 saved.save(state)
         self.steps, self.divergences = int(state.steps), self.divergences + int(state.divergences)
         return Point(state.best, point.active), state
+
+    def _round_steps(self, state: State, final: bool) -> int:
+        return -(-ROUND_STEPS // self.batches.count) * self.batches.count if final else ROUND_STEPS
+
+    def _stalled(self, state: State, gain: float, tolerance: float) -> bool:
+        return gain < tolerance
 
     def _evaluate(self, point: Point, block: Any, start: int, stop: int) -> tuple[np.ndarray, float]:
         batches = self.batches
@@ -164,7 +170,7 @@ class Ascent:
             )
         if gain > 0:
             state = state._replace(best=adam.mean, score=score, gains=state.gains + 1)
-        if gain < tolerance:
+        if self._stalled(state, gain, tolerance):
             cut = 1.0 if final and state.cuts % 2 else RATE_CUT
             state = state._replace(rate=state.rate * cut, cuts=state.cuts - 1)
         zero = np.zeros_like(adam.averaged)

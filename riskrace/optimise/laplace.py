@@ -1,14 +1,17 @@
 """The normal approximation of a posterior at its mode."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from riskrace.data.limits import Limit
 from riskrace.errors import FitError
 from riskrace.notices import notify
-from riskrace.optimise.problem import Point, Problem
+from riskrace.optimise.ascent import Ascent
+from riskrace.optimise.problem import Point, Problem, Prunable
 from riskrace.optimise.steps import fold_batches, on_each_device
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming.batches import Batches, Block, Packing
@@ -18,34 +21,79 @@ PARAMETERS = Limit(5_000, "parameters", "Use inference.laplace=false, or fewer c
 #: The curvature of a larger table is that of this many rows, scaled up.
 _MOST_ROWS = 1 << 17
 #: No direction gets a standard deviation above 2, which is a very long way for any `Problem`.
-_LEAST_CURVATURE = 0.25
+LEAST_CURVATURE = 0.25
+#: At this many pairs of draws, the log posterior may fall by this many times what a normal law's does.
+_PROBES, _MOST_FALL = 8, 1.5
+
+
+def affordable(parameters: int, batches: Batches, steps: int) -> bool:
+    """Whether the curvature costs no more than a few times the `steps` that found the mode."""
+    return parameters <= PARAMETERS.most and parameters * len(_sampled(batches)[0]) <= 3 * steps
+
+
+def notify_no_bands(parameters: int) -> None:
+    """Say that bands were not affordable."""
+    remedy = " inference.laplace=true gives them." if parameters <= PARAMETERS.most else ""
+    notify("no_bands", f"There are no bands, which would be slow with {parameters:,} parameters.{remedy}")
 
 
 def laplace_steps(
-    problem: Problem, point: Point, batches: Batches, draws: int, seed: int
+    problem: Prunable, point: Point, batches: Batches, draws: int, seed: int
 ) -> Float[np.ndarray, "draws values"]:
     """Draws of the distance from the mode, in opposite pairs."""
-    free = np.flatnonzero(problem.free(point.active))
-    curvatures, axes = np.linalg.eigh(precision(problem, point, batches))
-    if curvatures[0] < -_LEAST_CURVATURE:
-        notify(
-            "flat_posterior",
-            "The posterior does not curve down in every direction at the optimum, so the approximate bands "
-            "are doubtful. Fewer sub-risks may help, or inference=gibbs.",
-            level="warning",
+    free, (used, scale) = problem.free(point.active), _sampled(batches)
+    ascent = Ascent(problem, batches, 0, seed)
+
+    def log_posterior(steps: np.ndarray) -> np.ndarray:
+        moved = (point.values + steps).astype(point.values.dtype)
+        scores = [ascent.score(Point(values, point.active), used) for values in moved]
+        return np.array([scale * score.total + score.prior for score in scores])
+
+    curvature, random = precision(problem, point, batches), np.random.default_rng(seed)
+    return normal_steps(curvature, free, log_posterior, draws, random).astype(point.values.dtype)
+
+
+def normal_steps(
+    curvature: Float[np.ndarray, "free free"],
+    free: Bool[np.ndarray, " values"],
+    log_posterior: Callable[[Float[np.ndarray, "probes values"]], Float[np.ndarray, " probes"]],
+    draws: int,
+    random: np.random.Generator,
+) -> Float[np.ndarray, "draws values"]:
+    """Normal draws in opposite pairs, kept to where the posterior is about as high as its curvature says.
+
+    Parts that do the same work can trade it along a ridge, which is flat at the mode but bends. A straight
+    step leaves it, and gives curves that the data rule out. So the least curvature of any direction is
+    raised, until `log_posterior` at some of the steps falls by little more than the normal law expects.
+    """
+    if not np.isfinite(curvature).all():
+        raise FitError(
+            "The curvature at the optimum is not finite. Try precision=float64, or inference.laplace=false."
         )
-    root = (axes / np.sqrt(np.maximum(np.abs(curvatures), _LEAST_CURVATURE))) @ axes.T
-    half = np.random.default_rng(seed).standard_normal((-(-draws // 2), len(free))) @ root
-    steps = np.zeros((draws, len(point.values)), point.values.dtype)
-    steps[:, free] = np.concatenate([half, -half])[:draws]
-    return steps
+    curvatures, axes = np.linalg.eigh(curvature)
+    curvatures = np.abs(curvatures)
+    normals = random.standard_normal((max(-(-draws // 2), _PROBES), len(axes))) @ axes
+    least, half = LEAST_CURVATURE, np.zeros((len(normals), len(free)))
+    while True:
+        along = normals / np.sqrt(np.maximum(curvatures, least))
+        half[:, free] = along @ axes.T
+        heights = log_posterior(np.concatenate([0 * half[:1], half[:_PROBES], -half[:_PROBES]]))
+        expected = (along[:_PROBES] ** 2 @ np.maximum(curvatures, LEAST_CURVATURE)).mean() / 2
+        if heights[0] - heights[1:].mean() <= _MOST_FALL * expected or least > np.median(curvatures):
+            half = half[: -(-draws // 2)]
+            return np.concatenate([half, -half])[:draws]
+        least *= 2
 
 
-def precision(problem: Problem, point: Point, batches: Batches) -> Float[np.ndarray, "free free"]:
-    """Minus the Hessian of the log posterior, over the values that have an effect."""
-    free = np.flatnonzero(problem.free(point.active))
+def _sampled(batches: Batches) -> tuple[range, float]:
+    """The batches that stand for all, and how many times more rows the table has."""
     used = range(min(batches.count, max(_MOST_ROWS * batches.count // int(batches.weights.sum()), 1)))
-    scale = float(batches.weights.sum() / batches.weights[: len(used)].sum())
+    return used, float(batches.weights.sum() / batches.weights[: len(used)].sum())
+
+
+def precision(problem: Prunable, point: Point, batches: Batches) -> Float[np.ndarray, "free free"]:
+    """Minus the Hessian of the log posterior, over the values that have an effect."""
+    free, (used, scale) = np.flatnonzero(problem.free(point.active)), _sampled(batches)
     prior_weight = 1 / (len(used) * batches.mesh.size)
     hessian = np.zeros((len(free), len(free)))
     with progress_bar(len(used) * len(free), "product", "curvature") as bar:
@@ -54,8 +102,6 @@ def precision(problem: Problem, point: Point, batches: Batches) -> Float[np.ndar
                 arguments = block, problem, point, start, stop, index, scale, prior_weight
                 row += np.asarray(_hessian_row(batches.mesh, batches.packing, *arguments))[free]
                 bar.update(stop - start)
-    if not np.isfinite(hessian).all():
-        raise FitError("The curvature at the optimum is not finite. Try precision=float64, or no laplace.")
     return -(hessian + hessian.T) / 2
 
 

@@ -19,10 +19,7 @@ class Point(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """A log posterior that is a sum over rows and a prior. A step of 1 in any value should be a large one.
-
-    The first three methods are traced. The others work on the host, with a `sample` of the rows.
-    """
+    """A log posterior that is a sum over rows and a prior. A step of 1 in any value should be a large one."""
 
     @abstractmethod
     def log_likelihood(self, point: Point, rows: PyTree) -> Float[Array, " rows"]:
@@ -35,6 +32,10 @@ class Problem(eqx.Module):
     def surrogate(self, point: Point, rows: PyTree, key: PRNGKeyArray) -> Float[Array, " rows"]:
         """Something whose gradient estimates that of `log_likelihood`."""
         return self.log_likelihood(point, rows)
+
+
+class Prunable(Problem):
+    """A problem with parts that can be dropped. These methods work on the host, with a `sample` of rows."""
 
     @abstractmethod
     def start(self, random: np.random.Generator, sample: PyTree) -> Point:

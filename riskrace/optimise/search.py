@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from riskrace.errors import FitError
 from riskrace.notices import notify
 from riskrace.optimise.ascent import RATE_CUT, ROUND_STEPS, Ascent
-from riskrace.optimise.problem import Point, Problem
+from riskrace.optimise.problem import Point, Prunable
 from riskrace.optimise.settings import Settings
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming import hosts
@@ -28,7 +28,7 @@ class Optimum:
     info: dict[str, Any]
 
 
-def maximise(problem: Problem, batches: Batches, settings: Settings, seed: int) -> Optimum:
+def maximise(problem: Prunable, batches: Batches, settings: Settings, seed: int) -> Optimum:
     """Find a mode of the log posterior.
 
     Raises
@@ -40,12 +40,23 @@ def maximise(problem: Problem, batches: Batches, settings: Settings, seed: int) 
     ascent = Ascent(problem, batches, settings.held_out(n_rows, batches.count), seed)
     budget = settings.max_steps
     with progress_bar(None, "step"):
-        point, rate, restarts = _search(ascent, sample, settings)
-        point = _simplify(ascent, point, sample, settings.select, rate, until=2 * budget // 3)
+        point, rate, restarts = _search(problem, ascent, sample, settings)
+        point = _simplify(problem, ascent, point, sample, settings.select, rate, until=2 * budget // 3)
         cuts = 3 if batches.count <= ROUND_STEPS else 1  # the mean of a longer round needs no lower rate
         point, last = ascent.climb(
             "final climb", point, rate * RATE_CUT**2, cuts=cuts, rounds=_MOST_ROUNDS, until=budget, final=True
         )
+    info = {
+        **account(ascent, last.settled, settings),
+        "validation_rows": int(batches.weights[ascent.validation].sum()),
+        "restart_scores": restarts,
+        "settings": asdict(settings),
+    }
+    return Optimum(point, ascent.score(point, ascent.everything).total, info)
+
+
+def account(ascent: Ascent, settled: bool, settings: Settings) -> dict[str, Any]:
+    """The facts that every fit records, with notices of what went wrong."""
     if ascent.divergences:
         notify(
             "diverged",
@@ -53,33 +64,30 @@ def maximise(problem: Problem, batches: Batches, settings: Settings, seed: int) 
             "with a lower one. Leave inference.learning_rate empty, or lower it.",
         )
     info: dict[str, Any] = {
-        "converged": last.settled,
+        "converged": settled,
         "steps": ascent.steps,
-        "validation_rows": int(batches.weights[ascent.validation].sum()),
-        "restart_scores": restarts,
-        "devices": batches.mesh.size,
+        "devices": ascent.batches.mesh.size,
         "processes": hosts.count(),
-        "settings": asdict(settings),
     }
-    if not last.settled:
-        spent = ascent.steps >= budget
+    if not settled:
+        spent = ascent.steps >= settings.max_steps
         info["remedy"] = "Raise inference.max_steps." if spent else "Try another inference.learning_rate."
         notify(
             "not_converged",
             f"The optimiser had not settled at step {ascent.steps:,}. {info['remedy']}",
             level="warning",
         )
-    return Optimum(point, ascent.score(point, ascent.everything).total, info)
+    return info
 
 
-def _search(ascent: Ascent, sample: PyTree, settings: Settings) -> tuple[Point, float, list[float]]:
+def _search(
+    problem: Prunable, ascent: Ascent, sample: PyTree, settings: Settings
+) -> tuple[Point, float, list[float]]:
     """The best of several short climbs, the rate that proved safe in it, and the scores of all."""
     found, until = [], -(-settings.max_steps // 3)
     for number in range(settings.restarts):
         if ascent.steps < until:
-            start = hosts.from_lead(
-                ascent.problem.start(np.random.default_rng([ascent.seed, number]), sample)
-            )
+            start = hosts.from_lead(problem.start(np.random.default_rng([ascent.seed, number]), sample))
             point, state = ascent.climb(
                 f"start {number + 1}",
                 start,
@@ -99,16 +107,17 @@ def _search(ascent: Ascent, sample: PyTree, settings: Settings) -> tuple[Point, 
     return point, rate, [score for score, _, _ in found]
 
 
-def _simplify(ascent: Ascent, point: Point, sample: PyTree, select: str, rate: float, until: int) -> Point:
+def _simplify(
+    problem: Prunable, ascent: Ascent, point: Point, sample: PyTree, select: str, rate: float, until: int
+) -> Point:
     """Drop the idle parts, then one part of a group at a time, for as long as the fit is no worse."""
-    problem = ascent.problem
 
     def settle(name: str, start: Point) -> Point:
         return ascent.climb(name, hosts.from_lead(start), rate, cuts=1, rounds=_MOST_ROUNDS, until=until)[0]
 
     def tried(simpler: Point) -> Point:
         simpler = settle("pruning", simpler)
-        return simpler if _no_worse(ascent, simpler, point, select) else point
+        return simpler if _no_worse(problem, ascent, simpler, point, select) else point
 
     point = settle("climb", point)
     if (idle := hosts.from_lead(problem.idle(point, sample))).any():
@@ -127,11 +136,11 @@ def _simplify(ascent: Ascent, point: Point, sample: PyTree, select: str, rate: f
     return point
 
 
-def _no_worse(ascent: Ascent, simpler: Point, point: Point, select: str) -> bool:
+def _no_worse(problem: Prunable, ascent: Ascent, simpler: Point, point: Point, select: str) -> bool:
     """Whether the simpler point has no higher BIC, or validates within one standard error of the other."""
     if select != "bic" and ascent.held_out:
         before, after = (ascent.row_values(one, ascent.validation) for one in (point, simpler))
         return bool((before - after).sum() <= np.sqrt(before.size) * (before - after).std())
     whole, less = (ascent.score(one, ascent.everything) for one in (point, simpler))
-    saved = ascent.problem.free(point.active).sum() - ascent.problem.free(simpler.active).sum()
+    saved = problem.free(point.active).sum() - problem.free(simpler.active).sum()
     return bool(whole.total - less.total <= saved * np.log(whole.rows) / 2)

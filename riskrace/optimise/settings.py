@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass, fields
 from typing import Any
 
-from riskrace.errors import InputError, check_choice, check_integer, check_number
+from riskrace.errors import InputError, check_choice, check_flag, check_integer, check_number
 
 SELECTIONS = ("auto", "validation", "bic", "none")
 
 #: From this many rows on, some are held out to say when to stop.
 _VALIDATED_ROWS = 5_000
-_MOST_HELD_OUT = 1 << 16
+MOST_HELD_OUT = 1 << 16
 _LEAST_BATCHES = 5
 
 
@@ -21,18 +21,23 @@ class Settings:
     batch_size: int
     learning_rate: float
     max_steps: int
-    restarts: int
-    select: str
+    restarts: int = 1
+    select: str = "none"
 
     @staticmethod
     def check(owner: Any) -> None:
-        """Refuse wrong values among an estimator's attributes of these names."""
+        """Refuse wrong values among an estimator's attributes that are keys of ``inference=map``."""
         for name, most in (("batch_size", 1 << 22), ("max_steps", 2**31 - 1), ("restarts", 1000)):
-            if getattr(owner, name) is not None:
+            if getattr(owner, name, None) is not None:
                 check_integer(f"inference.{name}", getattr(owner, name), 1, most)
         if owner.learning_rate is not None:
             check_number("inference.learning_rate", owner.learning_rate)
-        check_choice("inference.select", owner.select, SELECTIONS)
+        check_choice("inference.gradient", owner.gradient, ("exact", "score"))
+        check_choice("inference.proposal", owner.proposal, ("conditional", "prior"))
+        check_integer("inference.particles", owner.particles, 1, 10_000)
+        if owner.laplace is not None:
+            check_flag("inference.laplace", owner.laplace)
+        check_choice("inference.select", getattr(owner, "select", "auto"), SELECTIONS)
 
     @classmethod
     def of(cls, owner: Any, n_rows: int, row_cost: float = 1.0) -> "Settings":
@@ -57,4 +62,4 @@ class Settings:
         """How many batches validate: about a tenth, within a limit that keeps their evaluation cheap."""
         if n_batches < 2 or (self.select != "validation" and n_rows < _VALIDATED_ROWS):
             return 0
-        return max(min(round(n_batches / 10), _MOST_HELD_OUT * n_batches // n_rows), 1)
+        return max(min(round(n_batches / 10), MOST_HELD_OUT * n_batches // n_rows), 1)

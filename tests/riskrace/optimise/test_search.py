@@ -11,7 +11,7 @@ from riskrace.errors import FitError
 from riskrace.notices import collect_notices
 from riskrace.optimise import ascent as ascent
 from riskrace.optimise.laplace import laplace_steps, precision
-from riskrace.optimise.problem import Point, Problem
+from riskrace.optimise.problem import Point, Prunable
 from riskrace.optimise.search import maximise
 from riskrace.optimise.settings import Settings
 from riskrace.runtime.checkpoint import checkpointing
@@ -23,7 +23,7 @@ PRIOR_PRECISION = 50.0
 BLANK = SimpleNamespace(batch_size=None, learning_rate=None, max_steps=None, restarts=None, select="auto")
 
 
-class Ridge(Problem):
+class Ridge(Prunable):
     def log_likelihood(self, point, rows):
         return -((rows["y"] - rows["x"] @ jnp.where(point.active[0], point.values, 0)) ** 2) / 2
 

@@ -1,0 +1,1 @@
+"""Delegate racing on features that a neural network learns."""
