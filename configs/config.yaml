@@ -22,6 +22,7 @@ data:
   categorical: null  # columns of numbers that stand for categories
   censored: 0
   causes: null  # the labels found, sorted
+  resolution: null  # the step in which times were recorded: found from the data, or false for exact times
   labels: null  # names for the causes, such as {1: relapse, 2: death}
   unit: null  # of the times, such as years
   scenario: null  # how a simulated set is made

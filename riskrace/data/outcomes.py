@@ -37,7 +37,8 @@ class Outcomes:
     `entry`, `time`, `upper`, `cause` and `subject` follow `riskrace.cohort.Cohort`. `used` is False for a row
     that carries no information. Cause j has the label ``causes[j - 1]``. `censored` is the label that means
     censored, a list if there are several. `kinds` lists the `OUTCOME_KINDS` among the used rows.
-    `count`, `weight` and `cluster` (as codes) are None unless the table has them.
+    `count`, `weight` and `cluster` (as codes) are None unless the table has them. `given` is the time
+    as it was written, NaN for an empty cell, if `time` differs from that.
     """
 
     entry: np.ndarray
@@ -52,6 +53,7 @@ class Outcomes:
     count: np.ndarray | None = None
     weight: np.ndarray | None = None
     cluster: np.ndarray | None = None
+    given: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -60,6 +62,15 @@ class Outcomes:
         """The times of exact events, and the midpoints of intervals."""
         known = self.used & np.isfinite(self.upper)
         return (self.time[known] + self.upper[known]) / 2
+
+    def recorded(self) -> np.ndarray:
+        """`time`, but with the events at entry where they were written."""
+        return self.time if self.given is None else np.where(self.given == self.entry, self.entry, self.time)
+
+    @property
+    def timed(self) -> np.ndarray:
+        """Which rows had a time."""
+        return np.ones(len(self), bool) if self.given is None else ~np.isnan(self.given)
 
     def event_quantiles(self, shares: Any) -> np.ndarray:
         """The quantiles of `event_times`, each taken as often as its row's count says."""
@@ -84,13 +95,13 @@ class Outcomes:
         rows = np.repeat(np.arange(len(self)), self.count)
         copy = np.arange(len(rows)) - (np.cumsum(self.count) - self.count)[rows]
         long = replace(self, count=None).take(rows)
-        return _with_kinds(replace(long, subject=pd.factorize(long.subject + copy * len(self))[0])), rows
+        return with_kinds(replace(long, subject=pd.factorize(long.subject + copy * len(self))[0])), rows
 
     def take(self, rows: Any) -> "Outcomes":
         """The outcomes of some rows, given as a mask, positions or a slice. The causes keep their places."""
         arrays = {name: cells[rows] for name, cells in vars(self).items() if isinstance(cells, np.ndarray)}
         arrays |= {name: pd.factorize(arrays[name])[0] for name in ("subject", "cluster") if name in arrays}
-        return _with_kinds(replace(self, **arrays))  # type: ignore[arg-type]
+        return with_kinds(replace(self, **arrays))  # type: ignore[arg-type]
 
 
 def validate_outcomes(
@@ -117,6 +128,7 @@ def validate_outcomes(
     if "entry" in frame and (empty := np.isnan(entry).sum()):
         notify("missing_entry", f"An empty entry time was read as 0 in {counted(empty, 'row')}.", empty)
     entry = np.nan_to_num(entry)
+    given = time
     time, upper, cause = _bounds(frame, entry, time, upper, cause)
     used = (cause != CENSORED) | (time > entry)
     if not used.any() and shortest is None:
@@ -149,8 +161,9 @@ def validate_outcomes(
     if untimed := ((cause != CENSORED) & np.isinf(upper)).sum():
         message = f"An empty time was read as an event at an unknown time in {counted(untimed, 'row')}."
         notify("unknown_time", message, untimed)
-    return _with_kinds(
-        Outcomes(entry, time, upper, cause, subject, used, labels, censored, frozenset(), **weightings)
+    optional = weightings | ({} if np.array_equal(given, time) else {"given": given})
+    return with_kinds(
+        Outcomes(entry, time, upper, cause, subject, used, labels, censored, frozenset(), **optional)
     )
 
 
@@ -317,7 +330,8 @@ def _move_instant_events(
     return np.where(instant, moved, time), np.where(instant, moved, upper)
 
 
-def _with_kinds(outcomes: Outcomes) -> Outcomes:
+def with_kinds(outcomes: Outcomes) -> Outcomes:
+    """The outcomes with `kinds` worked out from their rows."""
     used, bounded = outcomes.used, np.isfinite(outcomes.upper)
     rows = {
         "delayed_entry": outcomes.entry > 0,
