@@ -8,5 +8,6 @@ max_subrisks: 3  # for each cause
 width: 32  # units in a layer of the network
 depth: 2  # layers
 members: 5  # of the ensemble; each is tested on its own fold of the subjects
+plateau: true  # a cause's incidence may level off
 priors: default  # as for wdr
 standardise: true  # scale covariates and time inside the model

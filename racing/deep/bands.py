@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri, stdtrit
 
+from racing.map.information import CHUNK_ROWS, Information, chunk
 from racing.map.problem import RacingProblem
 from racing.model.likelihood import Rows
 from riskrace.cohort import Cohort
-from riskrace.numerics import evenly_spaced, padded_range
+from riskrace.numerics import evenly_spaced
 from riskrace.optimise.laplace import LEAST_CURVATURE, normal_steps
 from riskrace.optimise.problem import Point
 
-_CHUNK_ROWS = 1024
 #: The members are compared, and the draws tried, on at most this many rows.
 _PROBE_ROWS = 4096
 
@@ -40,7 +40,7 @@ def ensemble_steps(
     To `widen` the draws by the doubt about the features, the table counts as one of fewer rows.
     """
     probe = sample.take(evenly_spaced(sample.n_rows, _PROBE_ROWS))
-    size = -(-probe.n_rows // _CHUNK_ROWS) * _CHUNK_ROWS
+    size = -(-probe.n_rows // CHUNK_ROWS) * CHUNK_ROWS
 
     def seen_by(member: int, rows: Cohort) -> Cohort:
         return replace(rows, design=features(member, rows.design))
@@ -50,23 +50,19 @@ def ensemble_steps(
         parts = jax.device_get([_densities(head, Point(values, mode.active), rows) for values in moved])
         return np.array([scale * fit.sum(dtype=np.float64) + prior for fit, prior in parts])
 
-    probes = [seen_by(member, _chunk(probe, 0, size)) for member in range(len(modes))]
+    probes = [seen_by(member, chunk(probe, 0, size)) for member in range(len(modes))]
     fits = np.array([_densities(head, *pair)[0] for pair in zip(modes, probes, strict=True)])
     missing, steps = _missing_variance(fits[:, : probe.n_rows]) if widen else 0.0, []
     for member, mode in enumerate(modes):
-        information = np.zeros((len(mode.values),) * 2)
-        for top in range(0, sample.n_rows, _CHUNK_ROWS):
-            rows = seen_by(member, _chunk(sample, top, _CHUNK_ROWS))
-            gradients = np.asarray(_row_gradients(head, mode, rows), np.float64)
-            information += gradients.T @ gradients / sample.n_rows
-        free = information.diagonal() != 0  # the slope of a blank feature has no effect
+        information, excess = Information.of(head, mode, seen_by(member, sample))
+        free = head.drawn(mode) & (information.diagonal() != 0)  # the slope of a blank feature has no effect
         both = information, -np.asarray(_prior_hessian(head, mode))
         information, prior = (matrix[np.ix_(free, free)] for matrix in both)
         whole = n_rows * information + prior + LEAST_CURVATURE * np.eye(len(prior))
         variance = abs(np.linalg.solve(whole, information).trace())  # of a row's log-likelihood, over draws
         worth = n_rows * variance / (variance + missing) if missing else n_rows
         tempered = partial(log_posterior, mode, probes[member], worth / probe.n_rows)
-        steps.append(normal_steps(worth * information + prior, free, tempered, draws, random))
+        steps.append(normal_steps(worth * information + prior, free, tempered, draws, random, worth * excess))
     return steps
 
 
@@ -79,19 +75,6 @@ def _missing_variance(fits: Float[np.ndarray, "members rows"]) -> float:
     count, variances = len(fits), fits.var(axis=0, dtype=np.float64)
     factor = (stdtrit(count - 1, 0.975) / ndtri(0.975)) ** 2 * (count + 1) / (count - 1) - 1
     return float(min(factor, 10) * np.minimum(variances, np.quantile(variances, 0.99)).mean())
-
-
-def _chunk(sample: Cohort, top: int, size: int) -> Cohort:
-    rows = sample.take(padded_range(top, size, sample.n_rows))
-    return replace(rows, weight=rows.weight * (np.arange(top, top + size) < sample.n_rows))
-
-
-@jax.jit
-def _row_gradients(head: RacingProblem, point: Point, rows: Cohort) -> Float[Array, "rows values"]:
-    def one(values: Array, row: Cohort) -> Array:
-        return head.log_likelihood(Point(values, point.active), row.take(None))[0]
-
-    return jax.vmap(jax.grad(one), (None, 0))(point.values, rows)
 
 
 @jax.jit

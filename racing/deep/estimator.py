@@ -14,21 +14,20 @@ from jaxtyping import PRNGKeyArray
 from racing.deep.bands import ensemble_steps
 from racing.deep.network import Network
 from racing.deep.problem import EnsembleProblem, with_blanks
-from racing.draws import RACING_ARRAYS, race_curves, stored_racing
+from racing.draws import race_curves, stored_racing
 from racing.map.fitting import batches_of, gradient_of
 from racing.map.problem import RacingProblem
 from racing.priors import priors_of
 from riskrace.cohort import OUTCOME_KINDS, Cohort
 from riskrace.curves import Curves
 from riskrace.data.outcomes import Outcomes
-from riskrace.errors import check_integer
+from riskrace.errors import check_flag, check_integer
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.mixture import gathered, mixed
 from riskrace.optimise.laplace import PARAMETERS, notify_no_bands
 from riskrace.optimise.settings import Settings
 from riskrace.optimise.stopping import train
 from riskrace.posterior import Fit, Parameter
-from riskrace.runtime.devices import local_devices
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
 
@@ -52,6 +51,8 @@ class DeepRacing(SurvivalEstimator):
         The units in each layer of the network, and the number of layers.
     members : int
         The size of the ensemble, and so the number of folds.
+    plateau : bool
+        As in `racing.DelegateRacing`.
     priors, gradient, proposal, particles, batch_size, max_steps
         As in `racing.settings.RacingSettings`.
     learning_rate : float, optional
@@ -73,12 +74,14 @@ class DeepRacing(SurvivalEstimator):
 
     inferences = ("map",)
     outcome_kinds = frozenset(OUTCOME_KINDS)
+    weightings = frozenset({"weight"})
     _remembers_entry = True
 
     max_subrisks: int = 3
     width: int = 32
     depth: int = 2
     members: int = 5
+    plateau: bool = True
     priors: str | Mapping[str, float] = "default"
     inference: str = "map"
     gradient: str = "exact"
@@ -101,6 +104,7 @@ class DeepRacing(SurvivalEstimator):
         limits = {"max_subrisks": (1, 100), "width": (1, 4096), "depth": (1, 16), "members": (2, 100)}
         for name, bounds in limits.items():
             check_integer(f"model.{name}", getattr(self, name), *bounds)
+        check_flag("model.plateau", self.plateau)
         priors_of(self.priors)
         Settings.check(self)
 
@@ -125,6 +129,7 @@ class DeepRacing(SurvivalEstimator):
         sample, random = jax.device_get(batches.sample), np.random.default_rng(self.random_state)
         arguments = priors_of(self.priors), self.max_subrisks, "per_subrisk"
         head = RacingProblem.of(with_blanks(sample, self.width), *arguments, **gradient_of(self))
+        head = head.suited(sample, self.plateau or None)
         problem = EnsembleProblem(head, self._sizes, self.members)
         start = hosts.from_lead(problem.start(random, sample))
         each = self._draws_each(problem.split(start)[1].shape[1])
@@ -145,7 +150,7 @@ class DeepRacing(SurvivalEstimator):
             steps[:, 1:] = ensemble_steps(head, modes, features, *rows, each, random, widen=info["network"])
         members = map(head.moved, modes, steps)
         racing = jax.tree.map(lambda *leaves: np.concatenate(leaves), *members)
-        arrays |= {name: getattr(racing, name) for name in RACING_ARRAYS}
+        arrays |= {name: leaf for name, leaf in vars(racing).items() if leaf is not None}
         taken = {name: getattr(settings, name) for name in ("batch_size", "learning_rate", "max_steps")}
         info["settings"] = taken | {"laplace": each > 0}
         return Fit(arrays, draws=each * self.members, approximate=each > 0, info=info)
@@ -176,7 +181,7 @@ class DeepRacing(SurvivalEstimator):
 
     @property
     def _compiles_curves(self) -> bool:
-        return local_devices(self.device)[0].platform != "cpu"
+        return False  # `race_curves` pads for itself
 
     def _curves(self, draws: np.ndarray | None, design: np.ndarray, *when: np.ndarray) -> Curves:
         """Some draws, or the mean of the members' modes."""
@@ -184,7 +189,7 @@ class DeepRacing(SurvivalEstimator):
 
         def of(member: int, own: np.ndarray) -> Curves:
             racing = stored_racing(self, member * (1 + each) + own)
-            return race_curves(self, racing, self._features(self.fit_.arrays, member, design), *when)
+            return race_curves(racing, self._features(self.fit_.arrays, member, design), *when)
 
         if draws is None:
             modes = [of(member, np.zeros(1, int)) for member in range(self.members)]

@@ -36,6 +36,10 @@ class EnsembleProblem(Problem):
     sizes: tuple[int, ...] = eqx.field(static=True)
     members: int = eqx.field(static=True)
 
+    @property
+    def row_weight(self) -> float:
+        return self.head.row_weight
+
     def start(self, random: np.random.Generator, sample: Cohort) -> np.ndarray:
         """Random networks, of which the heads make no use yet."""
         scales, sample = weight_scales(self.sizes), with_blanks(sample, self.sizes[-1])

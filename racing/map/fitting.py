@@ -1,10 +1,12 @@
 """The search for the mode of either racing estimator, under ``inference=map``."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from racing.map.information import Information, is_weighted
 from racing.map.problem import RacingProblem
 from racing.model.likelihood import Racing
 from racing.priors import Priors
@@ -53,11 +55,17 @@ def find_mode(
 ) -> Mode:
     """Find the mode. A `kind` of problem may have its own likelihood of a row."""
     problem = kind.of(batches.sample, priors, model.max_subrisks, shape, **gradient_of(model))
+    problem = problem.suited(batches.sample, False if getattr(model, "plateau", False) else None)
     if model.laplace:
         PARAMETERS.check(problem.free(np.ones(problem.size, bool)).sum(), "The Laplace approximation")
     settings = model._optimiser_settings(batches.n_rows, batches.sample)
-    optimum = maximise(problem, batches, settings, model.random_state)
-    values, active = optimum.point
+
+    def with_plateau(point: Point) -> tuple[RacingProblem, Point]:
+        return replace(problem, levels_off=True), problem.with_ceilings(point, batches.sample)
+
+    extend = None if problem.levels_off is None else with_plateau
+    optimum = maximise(problem, batches, settings, model.random_state, extend)
+    problem, (values, active) = optimum.problem, optimum.point
     steps = np.zeros((1, len(values)), values.dtype)
     parameters = int(problem.free(active).sum())
     laplace = (
@@ -67,11 +75,16 @@ def find_mode(
         notify_no_bands(parameters)
     optimum.info["settings"]["laplace"] = laplace
     if laplace:
-        drawn = laplace_steps(problem, optimum.point, batches, LAPLACE_DRAWS, model.random_state)
+        excess = None
+        if is_weighted(batches.sample):
+            excess = Information.of(problem, optimum.point, batches.sample).excess * batches.weights.sum()
+        drawn = laplace_steps(problem, optimum.point, batches, LAPLACE_DRAWS, model.random_state, excess)
         steps = np.concatenate([steps, drawn])
     racing = problem.moved(Point(values, active), steps)
     kept = np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max()]
     log_weights: Any = np.where(active, racing.log_weights, -np.inf)
-    racing = Racing(log_weights, racing.coefficients, racing.shapes)
+    racing = Racing(
+        log_weights, racing.coefficients, racing.shapes, racing.log_ceilings if problem.levels_off else None
+    )
     racing = jax.tree.map(lambda leaf: leaf[:, np.arange(len(kept))[:, None], kept], racing)
     return Mode(racing, optimum.log_likelihood, {**optimum.info, "subrisks": active.sum(axis=1).tolist()})

@@ -43,3 +43,9 @@ def log_shape_prior(priors: Priors, log_shapes: Float[Array, "..."], used: Bool[
     """A normal law for each log shape that is in use."""
     offsets = (log_shapes - jnp.log(priors.shape_median)) / priors.shape_log_sd
     return -jnp.where(used, offsets**2, 0).sum() / 2
+
+
+def log_ceiling_prior(priors: Priors, log_ceilings: Float[Array, "..."], used: Bool[Array, "..."]) -> Scalar:
+    """A normal law for each log ceiling that is in use."""
+    offsets = (log_ceilings - jnp.log(priors.ceiling_median)) / priors.ceiling_log_sd
+    return -jnp.where(used, offsets**2, 0).sum() / 2

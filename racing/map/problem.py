@@ -8,6 +8,7 @@ with z the standardised design. A steeper sub-risk then keeps its place in time,
 """
 
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -17,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import softmax
 
-from racing.map.prior import log_coefficient_prior, log_shape_prior, log_weight_prior
+from racing.map.prior import log_ceiling_prior, log_coefficient_prior, log_shape_prior, log_weight_prior
 from racing.map.score import score_surrogate
 from racing.model.likelihood import Racing, Rows, log_likelihood, log_subrisk_hazards
 from racing.priors import LARGEST_SHAPE, Priors
@@ -27,6 +28,7 @@ from riskrace.optimise.problem import Point, Prunable
 
 #: The log weight of a dropped sub-risk while gradients are taken, which -inf would spoil.
 _ABSENT = -1e4
+_NO_CEILING = 100.0
 _LARGEST_LOG_SHAPE = float(np.log(LARGEST_SHAPE))
 _PROBE_EVENTS = 1024
 #: A sub-risk is idle if it wins less than this share of its cause's events.
@@ -37,7 +39,10 @@ class RacingProblem(Prunable):
     """The log posterior of a racing model. Build one with `of`.
 
     `proposal` is None for the exact gradient. The values of a point are the log weights, then b0 and b for
-    each sub-risk, then alpha for each distinct shape.
+    each sub-risk, then alpha for each distinct shape, then any log ceilings, from `log_time_centre`.
+
+    The ceilings have no effect while `levels_off` is false, and do not exist if it is None. Beyond
+    `log_horizon` the data say little of them. Rows' weights are in units of `weight_unit`.
     """
 
     priors: Priors
@@ -49,6 +54,10 @@ class RacingProblem(Prunable):
     shape: str = eqx.field(static=True)
     proposal: str | None = eqx.field(static=True, default=None)
     particles: int = eqx.field(static=True, default=10)
+    levels_off: Any = None
+    log_horizon: Any = 0.0
+    weight_unit: Any = 1.0
+    mean_weight: Any = 1.0
 
     @classmethod
     def of(
@@ -68,13 +77,38 @@ class RacingProblem(Prunable):
         centres, size = design.mean(axis=0, where=used[:, None]), (sample.n_causes, max_subrisks)
         return cls(priors, centres, spreads, logs.mean(where=timed), spread, size, shape, **gradient)
 
+    def suited(self, sample: Cohort, levels_off: bool | None) -> Self:
+        """The problem with ceilings if wanted, and with weights that sum to the effective sample size."""
+        weight = np.asarray(sample.weight, float)
+        unit = weight @ (weight / (1 if sample.count is None else sample.count)) / weight.sum()
+        return replace(
+            self,
+            levels_off=levels_off,
+            log_horizon=float(np.log(2 * _typical_times(sample).max())),
+            weight_unit=float(unit),
+            mean_weight=float(weight.mean() / unit),
+        )
+
+    @property
+    def row_weight(self) -> float:
+        return float(self.mean_weight)
+
+    def with_ceilings(self, point: Point, sample: Cohort) -> Point:
+        """The point with each cause's ceiling soon after most of its events, where the data can move it."""
+        logs, values = np.log(_typical_times(sample)), point.values.copy()
+        for cause in range(self.size[0]):
+            own = logs[np.asarray(sample.cause) == cause + 1]
+            soon = np.quantile(own, 0.95) + 0.4 if len(own) else self.log_horizon
+            self._split(values)[3][cause] = soon - self.log_time_centre
+        return Point(values, point.active)
+
     def row_log_likelihood(self, racing: Racing, cohort: Cohort) -> Rows:
         """The log-likelihood of each row."""
         return log_likelihood(racing, cohort)
 
     def racing(self, point: Point, xp: Any = jnp) -> Racing:
         """The parameters at a point. `xp` is NumPy on the host."""
-        log_weights, standard, alphas = self._split(point.values)
+        log_weights, standard, alphas, ceilings = self._split(point.values)
         shapes = xp.ones_like(log_weights)
         if self.shape != "fixed":
             log_shapes = alphas - xp.log(self.log_time_spread)
@@ -84,6 +118,9 @@ class RacingProblem(Prunable):
         intercepts = scaled[..., 0] - slopes @ self.centres - shapes * self.log_time_centre
         coefficients = xp.concatenate([intercepts[..., None], slopes], axis=-1)
         racing = Racing(xp.where(point.active, log_weights, _ABSENT), coefficients, shapes)
+        if self.levels_off is not None:
+            logs = xp.where(self.levels_off, self.log_time_centre + ceilings, _NO_CEILING)
+            racing = replace(racing, log_ceilings=xp.broadcast_to(logs[:, None], self.size))
         return jax.tree.map(lambda leaf: leaf.astype(point.values.dtype), racing)
 
     def moved(self, point: Point, steps: Float[np.ndarray, "draws values"]) -> Racing:
@@ -92,20 +129,23 @@ class RacingProblem(Prunable):
         return jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
 
     def log_likelihood(self, point: Point, rows: Cohort) -> Rows:
-        return self.row_log_likelihood(self.racing(point), rows)
+        return self.row_log_likelihood(self.racing(point), rows) / self.weight_unit
 
     def surrogate(self, point: Point, rows: Cohort, key: PRNGKeyArray) -> Rows:
         if self.proposal is None:
             return self.log_likelihood(point, rows)
-        return score_surrogate(key, self.racing(point), rows, self.proposal, self.particles)
+        return (
+            score_surrogate(key, self.racing(point), rows, self.proposal, self.particles) / self.weight_unit
+        )
 
     def log_prior(self, point: Point) -> Float[Array, ""]:
-        log_weights, _, alphas = self._split(point.values)
+        log_weights, _, alphas, ceilings = self._split(point.values)
         log_shapes = alphas - jnp.log(self.log_time_spread)
         return (
             log_weight_prior(self.priors, log_weights, point.active)
             + log_coefficient_prior(self.priors, self.racing(point).coefficients, point.active)
             + log_shape_prior(self.priors, log_shapes, self._shapes_in_use(point.active))
+            + log_ceiling_prior(self.priors, self.log_time_centre + ceilings, self._ceilings_in_use(jnp))
         )
 
     def start(self, random: np.random.Generator, sample: Cohort) -> Point:
@@ -127,12 +167,21 @@ class RacingProblem(Prunable):
         intercepts = 0.5 * normals[: causes * subrisks].reshape(*self.size, 1) + rarity[:, None, None]
         log_weights = xp.repeat(log_totals - rarity - math.log(subrisks), subrisks)
         alphas = 0.3 * normals[causes * subrisks :][: self._shapes_in_use(np.ones(self.size, bool)).size]
-        values = xp.concatenate([log_weights, xp.concatenate([intercepts, slopes], axis=-1).ravel(), alphas])
+        coefficients = xp.concatenate([intercepts, slopes], axis=-1).ravel()
+        ceilings = xp.full(len(self._ceilings_in_use()), self.log_horizon - self.log_time_centre)
+        values = xp.concatenate([log_weights, coefficients, alphas, ceilings])
         return Point(values.astype(sample.time.dtype), np.ones(self.size, bool))
 
     def free(self, active: np.ndarray) -> np.ndarray:
         coefficients = np.repeat(active.ravel(), 1 + len(self.centres))
-        return np.concatenate([active.ravel(), coefficients, self._shapes_in_use(active).ravel()])
+        shapes = self._shapes_in_use(active).ravel()
+        return np.concatenate([active.ravel(), coefficients, shapes, self._ceilings_in_use()])
+
+    def drawn(self, point: Point) -> np.ndarray:
+        """The posterior of a far ceiling is cut off on one side, so a normal draw could not follow it."""
+        drawn = self.free(point.active)
+        self._split(drawn)[3][self.log_time_centre + self._split(point.values)[3] > self.log_horizon] = False
+        return drawn
 
     def idle(self, point: Point, sample: Cohort) -> np.ndarray:
         shares = np.stack([self._wins(point, sample, cause).mean(axis=1) for cause in range(self.size[0])])
@@ -147,14 +196,19 @@ class RacingProblem(Prunable):
             log_weights[cause] += np.where(remaining.active[cause], np.log(after / before), 0)
         return Point(values, remaining.active)
 
-    def _split(self, values: Any) -> tuple[Any, Any, Any]:
+    def _split(self, values: Any) -> tuple[Any, Any, Any, Any]:
         (causes, subrisks), terms = self.size, 1 + len(self.centres)
         first, second = causes * subrisks, causes * subrisks * (1 + terms)
+        shapes = self._shapes_in_use(np.ones(self.size, bool))
         return (
             values[:first].reshape(self.size),
             values[first:second].reshape(*self.size, terms),
-            values[second:].reshape(self._shapes_in_use(np.ones(self.size, bool)).shape),
+            values[second : second + shapes.size].reshape(shapes.shape),
+            values[second + shapes.size :],
         )
+
+    def _ceilings_in_use(self, xp: Any = np) -> Any:
+        return xp.zeros(0, bool) if self.levels_off is None else xp.full(self.size[0], self.levels_off)
 
     def _shapes_in_use(self, active: Any) -> Any:
         if self.shape == "per_subrisk":

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
-from racing.model.likelihood import Racing, Rows, delayed_entry, log_exposure, log_likelihood, log_scales
+from racing.model.exposure import Period
+from racing.model.likelihood import Racing, Rows, ceilings_of, delayed_entry, log_likelihood, log_scales
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.sampling.philox import shifted
 from riskrace.sampling.variates import categorical, log_gamma
@@ -40,9 +41,10 @@ def _estimate(
     present = (racing.log_weights > _LEAST_LOG_WEIGHT)[..., None]
     weights = jnp.exp(jnp.maximum(racing.log_weights, _LEAST_LOG_WEIGHT))[..., None]
     scales = log_scales(racing, cohort.design)
-    log_odds = scales + log_exposure(racing.shapes, delayed_entry(cohort), time)
+    period, log_speed = Period.between(delayed_entry(cohort), time).on_clock(ceilings_of(racing))
     shapes = racing.shapes[..., None]
-    log_paces = scales + jnp.log(shapes) + (shapes - 1) * jnp.log(time)[None, None]
+    log_odds = scales + period.log_exposure(shapes)
+    log_paces = scales + jnp.log(shapes) + (shapes - 1) * jnp.array(period.log_time, ndmin=3) + log_speed
     causes = jnp.arange(1, cohort.n_causes + 1)[:, None, None]
     seen = cohort.cause[None, None]
     possible = present & ((seen == causes) | (seen == UNKNOWN_CAUSE) | (seen == CENSORED))

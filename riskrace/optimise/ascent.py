@@ -84,7 +84,8 @@ class Ascent:
             for part in self.batches.blocks(batches):
                 values, prior = self._evaluate(point, *part)
                 total, squares = total + values.sum(), squares + np.square(values).sum()
-        return Score(total, squares, prior, max(self.batches.weights[batches.start : batches.stop].sum(), 1))
+        rows = max(self.batches.weights[batches.start : batches.stop].sum(), 1)
+        return Score(total, squares, prior, rows * self.problem.row_weight)
 
     def merit(self, point: Point, final: bool = False) -> tuple[float, float]:
         """The validation log-likelihood per row, or else the log posterior; and the gain that is none."""
@@ -109,8 +110,14 @@ class Ascent:
         period = self.batches.count - (0 if final else self.held_out)
         saved = checkpoint("optimisation")
         state = State(AdamState.at(point.values), point.values, -np.inf, rate, cuts, self.steps)
-        resumed = hosts.from_lead(saved.load(state, lambda one: (int(one.steps), -int(one.rounds))))
-        state = resumed or state._replace(score=self.merit(point, final)[0])
+        any_length = jax.tree.map(lambda _: 0, state)
+        resumed = hosts.from_lead(saved.load(any_length, lambda one: (int(one.steps), -int(one.rounds))))
+        if resumed is None or len(resumed.best) > len(state.best):
+            state = state._replace(score=self.merit(point, final)[0])
+        else:  # an earlier release had fewer values, and the others are at their start
+            state = jax.tree.map(
+                lambda old, new: np.r_[old, new[len(old) :]] if old.ndim else old, resumed, state
+            )
         with progress_bar(None, "step", name) as bar:
             bar.update(int(state.steps) - self.steps)
             try:

@@ -38,10 +38,10 @@ def notify_no_bands(parameters: int) -> None:
 
 
 def laplace_steps(
-    problem: Prunable, point: Point, batches: Batches, draws: int, seed: int
+    problem: Prunable, point: Point, batches: Batches, draws: int, seed: int, excess: np.ndarray | None = None
 ) -> Float[np.ndarray, "draws values"]:
-    """Draws of the distance from the mode, in opposite pairs."""
-    free, (used, scale) = problem.free(point.active), _sampled(batches)
+    """Draws of the distance from the mode, in opposite pairs. See `normal_steps`."""
+    free, (used, scale) = problem.drawn(point), _sampled(batches)
     ascent = Ascent(problem, batches, 0, seed)
 
     def log_posterior(steps: np.ndarray) -> np.ndarray:
@@ -50,7 +50,7 @@ def laplace_steps(
         return np.array([scale * score.total + score.prior for score in scores])
 
     curvature, random = precision(problem, point, batches), np.random.default_rng(seed)
-    return normal_steps(curvature, free, log_posterior, draws, random).astype(point.values.dtype)
+    return normal_steps(curvature, free, log_posterior, draws, random, excess).astype(point.values.dtype)
 
 
 def normal_steps(
@@ -59,12 +59,15 @@ def normal_steps(
     log_posterior: Callable[[Float[np.ndarray, "probes values"]], Float[np.ndarray, " probes"]],
     draws: int,
     random: np.random.Generator,
+    excess: Float[np.ndarray, "values values"] | None = None,
 ) -> Float[np.ndarray, "draws values"]:
     """Normal draws in opposite pairs, kept to where the posterior is about as high as its curvature says.
 
     Parts that do the same work can trade it along a ridge, which is flat at the mode but bends. A straight
     step leaves it, and gives curves that the data rule out. So the least curvature of any direction is
     raised, until `log_posterior` at some of the steps falls by little more than the normal law expects.
+
+    If the variance of the score has an `excess` over the curvature, the draws' variance is the sandwich.
     """
     if not np.isfinite(curvature).all():
         raise FitError(
@@ -73,6 +76,10 @@ def normal_steps(
     curvatures, axes = np.linalg.eigh(curvature)
     curvatures = np.abs(curvatures)
     normals = random.standard_normal((max(-(-draws // 2), _PROBES), len(axes))) @ axes
+    if excess is not None and excess.any():
+        whitened = axes / np.sqrt(np.maximum(curvatures, LEAST_CURVATURE))
+        gains, turned = np.linalg.eigh(whitened.T @ excess[np.ix_(free, free)] @ whitened)
+        normals = normals @ (turned * np.sqrt(np.maximum(1 + gains, 0.01))) @ turned.T
     least, half = LEAST_CURVATURE, np.zeros((len(normals), len(free)))
     while True:
         along = normals / np.sqrt(np.maximum(curvatures, least))
@@ -92,8 +99,8 @@ def _sampled(batches: Batches) -> tuple[range, float]:
 
 
 def precision(problem: Prunable, point: Point, batches: Batches) -> Float[np.ndarray, "free free"]:
-    """Minus the Hessian of the log posterior, over the values that have an effect."""
-    free, (used, scale) = np.flatnonzero(problem.free(point.active)), _sampled(batches)
+    """Minus the Hessian of the log posterior, over the values that are drawn."""
+    free, (used, scale) = np.flatnonzero(problem.drawn(point)), _sampled(batches)
     prior_weight = 1 / (len(used) * batches.mesh.size)
     hessian = np.zeros((len(free), len(free)))
     with progress_bar(len(used) * len(free), "product", "curvature") as bar:

@@ -21,6 +21,11 @@ class Point(NamedTuple):
 class Problem(eqx.Module):
     """A log posterior that is a sum over rows and a prior. A step of 1 in any value should be a large one."""
 
+    @property
+    def row_weight(self) -> float:
+        """How many subjects an average row stands for."""
+        return 1.0
+
     @abstractmethod
     def log_likelihood(self, point: Point, rows: PyTree) -> Float[Array, " rows"]:
         """The log-likelihood of each row."""
@@ -44,6 +49,10 @@ class Prunable(Problem):
     @abstractmethod
     def free(self, active: np.ndarray) -> np.ndarray:
         """Which values have an effect."""
+
+    def drawn(self, point: Point) -> np.ndarray:
+        """Which values a normal approximation may move."""
+        return self.free(point.active)
 
     @abstractmethod
     def idle(self, point: Point, sample: PyTree) -> np.ndarray:

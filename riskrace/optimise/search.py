@@ -1,5 +1,6 @@
 """The search for a posterior mode: restarts, the removal of parts that do not pay, and a final climb."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ from jaxtyping import PyTree
 
 from riskrace.errors import FitError
 from riskrace.notices import notify
-from riskrace.optimise.ascent import RATE_CUT, ROUND_STEPS, Ascent
+from riskrace.optimise.ascent import RATE_CUT, ROUND_STEPS, Ascent, State
 from riskrace.optimise.problem import Point, Prunable
 from riskrace.optimise.settings import Settings
 from riskrace.runtime.progress import progress_bar
@@ -18,18 +19,25 @@ from riskrace.streaming.batches import Batches
 _SEARCH_ROUNDS = 5
 _MOST_ROUNDS = 50
 
+Extension = Callable[[Point], tuple[Prunable, Point]]
+
 
 @dataclass(frozen=True)
 class Optimum:
-    """The mode, the log-likelihood of all rows there, and JSON-able facts about the search."""
+    """The chosen problem, its mode, the log-likelihood there, and JSON-able facts about the search."""
 
+    problem: Any
     point: Point
     log_likelihood: float
     info: dict[str, Any]
 
 
-def maximise(problem: Prunable, batches: Batches, settings: Settings, seed: int) -> Optimum:
+def maximise(
+    problem: Prunable, batches: Batches, settings: Settings, seed: int, extend: Extension | None = None
+) -> Optimum:
     """Find a mode of the log posterior.
+
+    ``extend(mode)`` gives a problem with more free values, and its start. That is kept if it lowers BIC.
 
     Raises
     ------
@@ -39,20 +47,33 @@ def maximise(problem: Prunable, batches: Batches, settings: Settings, seed: int)
     n_rows, sample = batches.n_rows, batches.sample
     ascent = Ascent(problem, batches, settings.held_out(n_rows, batches.count), seed)
     budget = settings.max_steps
-    with progress_bar(None, "step"):
-        point, rate, restarts = _search(problem, ascent, sample, settings)
-        point = _simplify(problem, ascent, point, sample, settings.select, rate, until=2 * budget // 3)
+
+    def finish(problem: Prunable, point: Point, until: int) -> tuple[Point, State]:
+        point = _simplify(problem, ascent, point, sample, settings.select, rate, until)
         cuts = 3 if batches.count <= ROUND_STEPS else 1  # the mean of a longer round needs no lower rate
-        point, last = ascent.climb(
+        return ascent.climb(
             "final climb", point, rate * RATE_CUT**2, cuts=cuts, rounds=_MOST_ROUNDS, until=budget, final=True
         )
+
+    with progress_bar(None, "step"):
+        point, rate, restarts = _search(problem, ascent, sample, settings)
+        point, last = finish(problem, point, 2 * budget // 3)
+        score = ascent.score(point, ascent.everything)
+        if extend and ascent.steps < budget:
+            (richer, start), until = hosts.from_lead(extend(point)), (2 * budget + ascent.steps) // 3
+            ascent.problem = richer
+            tried, _ = ascent.climb("extension", start, rate, cuts=1, rounds=_SEARCH_ROUNDS, until=until)
+            added = richer.free(point.active).sum() - problem.free(point.active).sum()
+            if ascent.score(tried, ascent.everything).total - score.total > added * np.log(score.rows) / 2:
+                problem, (point, last) = richer, finish(richer, tried, until)
+                score = ascent.score(point, ascent.everything)
     info = {
         **account(ascent, last.settled, settings),
         "validation_rows": int(batches.weights[ascent.validation].sum()),
         "restart_scores": restarts,
         "settings": asdict(settings),
     }
-    return Optimum(point, ascent.score(point, ascent.everything).total, info)
+    return Optimum(problem, point, score.total, info)
 
 
 def account(ascent: Ascent, settled: bool, settings: Settings) -> dict[str, Any]:
