@@ -16,8 +16,8 @@ from experiments.common import data_file, parser, print_table
 from gp import GPHazard, GPSurvival, WeibullHazards
 from riskrace.notices import collect_notices
 
-#: The paper's model: one mean, noise and pair of amplitudes, and a warp that is linear beyond a year or two.
-PAPER: dict[str, Any] = {"warp": 1.0, "per_cause": False, "standardise": False}
+#: The paper's model: normal noise, one mean and pair of amplitudes, and a warp that is soon linear.
+PAPER: dict[str, Any] = {"noise": "normal", "warp": 1.0, "per_cause": False, "standardise": False}
 _GRID = pd.DataFrame({"x0": np.linspace(-3, 3, 61)})
 _QUICK_ROWS = 32
 

@@ -22,7 +22,7 @@ from riskrace.posterior import Parameter
 class GPSurvival(LatentTimeEstimator):
     """Accelerated failure times whose dependence on the covariates is a Gaussian process.
 
-    Each cause has a latent time, whose warp is a smooth function of the covariates plus normal noise. The
+    Each cause has a latent time, whose warp is a smooth function of the covariates plus noise. The
     earliest is seen. The causes' functions may share a component, so that one cause's events inform
     another's.
 
@@ -30,6 +30,9 @@ class GPSurvival(LatentTimeEstimator):
     ----------
     kernel : {"squared_exponential", "matern32", "matern52"}
         Each has one length scale for each covariate.
+    noise : {"learnt", "normal"}
+        The law of the noise. ``learnt`` gives it a skew, with the paper's normal law at 0 and the
+        extreme-value law at 1. A learnt gamma may then be negative, for a hazard that dies out.
     warp : {"learnt", "fixed"} or float
         The gamma of ``log(exp(t / gamma) - 1)``: learnt, fixed at half the earliest event time so that the
         warp is nearly linear, as in the paper, or a number in the user's unit of time.
@@ -56,6 +59,7 @@ class GPSurvival(LatentTimeEstimator):
     _law = Normal
 
     kernel: str = "squared_exponential"
+    noise: str = "learnt"
     warp: str | float = "learnt"
     dependent: bool = True
     per_cause: bool = True
@@ -63,12 +67,13 @@ class GPSurvival(LatentTimeEstimator):
     restarts: int = 1
 
     def predict_function(self, X: Any) -> pd.DataFrame:
-        """The normal posterior of f, the mean of the warped time: ``row``, ``cause``, ``mean`` and ``sd``."""
+        """The normal posterior of f, the median warped time: ``row``, ``cause``, ``mean`` and ``sd``."""
         return process.function_table(self, X, self._function_scale)
 
     def _check_settings(self) -> None:
         super()._check_settings()
         process.check_settings(self.kernel, self.inducing, self.restarts)
+        check_choice("model.noise", self.noise, ("learnt", "normal"))
         check_flag("model.dependent", self.dependent)
         check_flag("model.per_cause", self.per_cause)
         if isinstance(self.warp, str):
@@ -82,7 +87,9 @@ class GPSurvival(LatentTimeEstimator):
             if not hasattr(self, "time_scale_"):  # a study scales each replicate's times by itself
                 raise InputError("In a study, a number for model.warp needs model.standardise=false.")
             warp /= self.time_scale_
-        plan = Plan(Normal, warp=warp, dependent=self.dependent, per_cause=self.per_cause)
+        plan = Plan(
+            Normal, self.noise == "learnt", warp=warp, dependent=self.dependent, per_cause=self.per_cause
+        )
         return process.solve(self, plan, cohort, key, loops)
 
     def _posterior(self) -> Posterior:
@@ -96,11 +103,15 @@ class GPSurvival(LatentTimeEstimator):
 
     def _parameters(self) -> list[Parameter]:
         arrays, unit = self.fit_.arrays, self.fit_.arrays["warp_scale"].astype(float)
+        gamma = self.time_scale_ * np.exp(arrays["warp_log_gamma"].astype(float)) * arrays.get("warp_sign", 1)
         return [
             *process.kernel_parameters(self, self._function_scale),
             *process.each_cause(self, "noise", unit * arrays["noise"], unit * arrays["noise_draws"]),
-            *process.each_cause(
-                self, "gamma", self.time_scale_ * np.exp(arrays["warp_log_gamma"].astype(float))
+            *process.each_cause(self, "gamma", gamma),
+            *(
+                process.each_cause(self, "skew", arrays["skew"], arrays["skew_draws"])
+                if "skew" in arrays
+                else ()
             ),
         ]
 

@@ -4,7 +4,7 @@ The priors adapt to the units of time and of the covariates. Large exact fits ne
 """
 
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,12 +19,13 @@ from gp.model.laws import Extreme, Law, Normal
 from gp.model.posterior import Posterior
 from gp.solver.fitting import Evidence, Plan, fit
 from riskrace.arrays import checked, cohort_of, two_word_key
+from riskrace.cohort import Cohort
 from riskrace.errors import InputError, check_choice
 from riskrace.runtime.devices import precise
 
 __all__ = ["cumulative_incidence", "laplace", "log_evidence"]
 
-_LAWS: dict[str, Law] = {"normal": Normal, "extreme_value": Extreme}
+_LAWS: dict[str, Law] = {"learnt": Normal, "normal": Normal, "extreme_value": Extreme}
 
 
 class Position(eqx.Module):
@@ -53,8 +54,9 @@ def laplace(
     entry: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     weight: ArrayLike | None = None,
+    unknown_causes: bool = False,
     key: PRNGKeyArray | None = None,
-    noise: str = "normal",
+    noise: str = "learnt",
     **settings: Any,
 ) -> Laplace:
     """Find the hyperparameters, and the Laplace approximation of the posterior there.
@@ -64,19 +66,21 @@ def laplace(
 
     Parameters
     ----------
-    x, time, cause, causes, entry, upper, weight
-        As for `racing.functional.gibbs`, but `upper` must be finite for an event.
+    x, time, cause, causes, entry, upper, weight, unknown_causes
+        As for `racing.functional.gibbs`, but a `weight` may be any count of identical subjects.
     key : key, optional
         For the restarts, the inducing points and the draws.
-    noise : {"normal", "extreme_value"}
-        The model of `gp.GPSurvival`, or that of `gp.GPHazard`.
+    noise : {"learnt", "normal", "extreme_value"}
+        The two models of `gp.GPSurvival`, or that of `gp.GPHazard`.
     **settings
         `kernel`, `warp`, `dependent`, `per_cause`, `restarts`, `max_steps` and `draws`, as for
         `gp.GPSurvival`. `inducing` is a number of points, or by default None for the exact solver. All are
         static.
     """
     plan = _plan(noise, settings)
-    posterior, found = fit(_key(key), cohort_of(x, time, cause, causes, entry, upper, weight), plan)
+    posterior, found = fit(
+        _key(key), _cohort(x, time, cause, causes, entry, upper, weight, unknown_causes), plan
+    )
     hyperparameters = plan.layout(causes, len(posterior.frame.order)).split(found.point)
     return Laplace(Position(posterior, plan.law), hyperparameters, found.log_likelihood, found.converged)
 
@@ -92,8 +96,9 @@ def log_evidence(
     entry: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     weight: ArrayLike | None = None,
+    unknown_causes: bool = False,
     key: PRNGKeyArray | None = None,
-    noise: str = "normal",
+    noise: str = "learnt",
     **settings: Any,
 ) -> Float[Array, ""]:
     """The approximate log marginal likelihood, without the hyperparameters' prior. NaN if no mode is found.
@@ -101,7 +106,7 @@ def log_evidence(
     It can be differentiated in the `hyperparameters`. One that is left out has the value from which `laplace`
     starts its search, so ``{}`` will do. The other arguments are those of `laplace`.
     """
-    cohort = cohort_of(x, time, cause, causes, entry, upper, weight)
+    cohort = _cohort(x, time, cause, causes, entry, upper, weight, unknown_causes)
     evidence = Evidence.of(jax.random.split(_key(key), 3)[0], cohort, _plan(noise, settings))
     parts = evidence.layout.split(jnp.asarray(evidence.layout.column("start")))
     for name, value in hyperparameters.items():
@@ -125,6 +130,12 @@ def cumulative_incidence(
     return expected_curves(position.law, latent, times, False).cif[0]
 
 
+def _cohort(*arguments: Any) -> Cohort:
+    """A trace cannot see whether an upper bound is finite, so any may be infinite."""
+    cohort = cohort_of(*arguments, any_weight=True)
+    return replace(cohort, kinds=cohort.kinds | {"unknown_time"}) if cohort.hides_times else cohort
+
+
 def _key(key: PRNGKeyArray | None) -> PRNGKeyArray:
     return jax.random.key(0) if key is None else two_word_key(key)
 
@@ -132,9 +143,9 @@ def _key(key: PRNGKeyArray | None) -> PRNGKeyArray:
 def _plan(noise: str, settings: dict[str, Any]) -> Plan:
     check_choice("noise", noise, _LAWS)
     for name in settings:
-        check_choice("Each setting", name, [one.name for one in fields(Plan) if one.name != "law"])
-    own = {} if noise == "normal" else {"warp": "log", "dependent": False}
-    plan = Plan(_LAWS[noise], **{"rescale": True, **own, **settings})  # type: ignore[arg-type]
+        check_choice("Each setting", name, [one.name for one in fields(Plan)[2:]])
+    own = {"warp": "log", "dependent": False} if noise == "extreme_value" else {}
+    plan = Plan(_LAWS[noise], noise == "learnt", **{"rescale": True, **own, **settings})  # type: ignore[arg-type]
     check_choice("kernel", plan.kernel, KERNELS)
     if isinstance(plan.warp, str):
         check_choice("warp, unless it is a number,", plan.warp, ("learnt", "fixed", "log"))

@@ -22,7 +22,7 @@ from gp.solver.linear import LinearPosterior
 from gp.solver.search import Loops
 from gp.stepwise import stepwise
 from gp.storage import to_arrays
-from riskrace.cohort import Cohort
+from riskrace.cohort import OUTCOME_KINDS, Cohort
 from riskrace.curves import Curves
 from riskrace.errors import FitError, InputError, check_integer, check_number, suggest
 from riskrace.estimator import SurvivalEstimator
@@ -50,7 +50,8 @@ class LatentTimeEstimator(SurvivalEstimator):
     """
 
     inferences = ("laplace",)
-    outcome_kinds = frozenset({"delayed_entry", "time_varying", "interval"})
+    outcome_kinds = frozenset(OUTCOME_KINDS)
+    weightings = frozenset({"count"})
     _law: ClassVar[Law]
     #: The positions of the causes that have not been disabled; None for all.
     _enabled: tuple[int, ...] | None = field(init=False, default=None)
@@ -182,14 +183,7 @@ class LatentTimeEstimator(SurvivalEstimator):
                 "against another model with task=compare.",
                 level="warning",
             )
-        if (first := float(host.entry.min()) * self.time_scale_) > 0:
-            notify(
-                "unobserved_start",
-                f"Nobody was followed before time {first:.6g}, so risks from time 0 rest on the form of the "
-                f"model and can be far off. predict.landmark={first:.6g} gives those that data can check.",
-                level="warning",
-            )
-        exact = host.n_exact
+        exact = float(host.weight @ (host.time == host.upper).astype(float))
         info = {
             "converged": bool(found.converged),
             "evaluations": int(found.evaluations),
@@ -216,8 +210,8 @@ class LatentTimeEstimator(SurvivalEstimator):
         return _drawn_curves(self._law, self._latent(design, draws), jnp.asarray(times))
 
     def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
-        latent = self._latent(design, chosen_draws(self, None))
-        latent = latent._replace(draws=None, noise_draws=None)  # type: ignore[arg-type]
+        latent = self._latent(design, chosen_draws(self, 1))
+        latent = latent._replace(draws=None, noise_draws=None, skew_draws=None, warp_draws=None)  # type: ignore[arg-type]
         return _expected_curves(
             self._law, latent, jnp.asarray(times), isinstance(self._posterior(), LinearPosterior)
         )

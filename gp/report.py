@@ -1,4 +1,4 @@
-"""The report's sections on a Gaussian process, and on the Weibull baseline."""
+"""The report's sections on a Gaussian process."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -11,7 +11,6 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from gp.estimator import GPHazard, GPSurvival
 from gp.process import length_scales, median_times
-from gp.weibull import WeibullHazards
 from riskrace.data.encoding import Feature
 from riskrace.data.outcomes import Outcomes
 from riskrace.report import Section
@@ -26,9 +25,9 @@ from riskrace.report.plots import (
     text,
 )
 from riskrace.report.registry import model_sections
-from riskrace.report.wording import cause_name, estimate, number
+from riskrace.report.wording import cause_name, number
 
-_MOST_PANELS, _MOST_CAUSES, _MOST_BARS, _MOST_LINES = 6, 7, 15, 60
+_MOST_PANELS, _MOST_CAUSES, _MOST_BARS = 6, 7, 15
 _POINTS = 60
 
 
@@ -163,31 +162,3 @@ def _dependence(causes: Sequence[Any], arrays: dict[str, np.ndarray]) -> Section
             "is seen."
         ],
     )
-
-
-@model_sections.register
-def weibull_sections(model: WeibullHazards, X: pd.DataFrame, outcomes: Outcomes) -> list[Section]:
-    """Each cause's hazard ratios and shape."""
-    causes, features = model.causes_, model.encoder_.features
-    rows = model.summary().set_index("name")[["mean", "lower", "upper"]]
-
-    def interval(name: str, logged: bool) -> str:
-        values = rows.loc[name].to_numpy()
-        return estimate(*(np.exp(values.clip(-300, 300)) if logged else values))
-
-    table = pd.DataFrame(
-        {"Hazard ratio (95% interval)": [*(one.name for one in features[:_MOST_LINES]), "Weibull shape"]}
-    )
-    for cause in causes[:_MOST_CAUSES]:
-        ratios = [interval(f"log_hazard_ratio[{cause}, {one.name}]", True) for one in features[:_MOST_LINES]]
-        table[cause_name(cause, capital=True)] = [*ratios, interval(f"shape[{cause}]", False)]
-    cut = len(features) > _MOST_LINES or len(causes) > _MOST_CAUSES
-    section = Section(
-        "Hazard ratios",
-        "A hazard ratio multiplies a cause's rate among those still event-free, for one more unit of the "
-        "covariate or against the reference category. The model assumes that it is the same at all times. "
-        "With a shape above 1 the hazard rises with time, and below 1 it falls.",
-        tables=[table],
-        notes=["The table is cut short. parameters.csv holds every estimate."] if cut else [],
-    )
-    return [section]

@@ -13,7 +13,7 @@ from gp.model.posterior import Posterior
 from gp.model.warp import Warp
 from gp.solver.linear import LinearPosterior
 
-_PARTS = {"frame": Frame, "warp": Warp, "kernel": Kernel}
+_PARTS = {"frame": Frame, "warp": Warp, "warp_draws": Warp, "kernel": Kernel}
 
 
 def to_arrays(posterior: Posterior | LinearPosterior) -> dict[str, np.ndarray]:
@@ -24,6 +24,8 @@ def to_arrays(posterior: Posterior | LinearPosterior) -> dict[str, np.ndarray]:
 
 def from_arrays(kind: type, arrays: Mapping[str, Any], prefix: str = "") -> Any:
     """Undo `to_arrays`. A field that has no array is None."""
+    if not any(name.startswith(prefix) for name in arrays):
+        return None
     return kind(
         **{
             field.name: from_arrays(_PARTS[field.name], arrays, f"{field.name}_")

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -16,6 +17,7 @@ from gp.solver.linear import LinearPosterior, fit_linear
 from gp.solver.search import Loops
 from gp.storage import from_arrays
 from riskrace.cohort import Cohort, bucket
+from riskrace.estimator.effects import Coefficients
 from riskrace.notices import notify
 from riskrace.posterior import Parameter
 
@@ -27,8 +29,9 @@ _UNBOUNDED = 20.0
 class WeibullHazards(LatentTimeEstimator):
     """Weibull proportional hazards for each cause, by maximum likelihood.
 
-    Estimates are plug-in values, and bands come from the normal approximation about them. `standardise` is
-    off, so that covariates enter as they stand.
+    Estimates are plug-in values, and bands come from the normal approximation about them, with the sandwich
+    covariance if there are sampling weights or clusters. `standardise` is off,
+    so that covariates enter as they stand.
 
     Examples
     --------
@@ -40,6 +43,7 @@ class WeibullHazards(LatentTimeEstimator):
     """
 
     title = "Weibull proportional hazards"
+    weightings = frozenset({"count", "weight", "cluster"})
     _law = Extreme
 
     max_steps: int = 1000
@@ -48,7 +52,15 @@ class WeibullHazards(LatentTimeEstimator):
     def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[LinearPosterior, FitInfo]:
         sizes.COLUMNS.check(cohort.design.shape[1], "For a Weibull regression, this table")
         sizes.COEFFICIENTS.check(cohort.n_causes * (2 + cohort.design.shape[1]), "This Weibull regression")
-        return fit_linear(key, cohort.padded(bucket(cohort.n_rows)), self.max_steps, self.draws, loops)
+        robust = not isinstance(cohort.weight, jax.core.Tracer) and (
+            cohort.cluster is not None
+            or bool(
+                np.any(np.asarray(cohort.weight) != (1 if cohort.count is None else np.asarray(cohort.count)))
+            )
+        )
+        return fit_linear(
+            key, cohort.padded(bucket(cohort.n_rows)), self.max_steps, self.draws, loops, robust
+        )
 
     def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         loose = np.diagonal(arrays["covariance"], axis1=1, axis2=2).max(axis=1) > _UNBOUNDED**2
@@ -64,6 +76,20 @@ class WeibullHazards(LatentTimeEstimator):
 
     def _posterior(self) -> LinearPosterior:
         return from_arrays(LinearPosterior, self.fit_.arrays)
+
+    def _coefficients(self) -> Coefficients:
+        arrays = self.fit_.arrays
+        estimate, noise = (
+            arrays["estimate"].astype(float),
+            LEAST_NOISE + np.exp(arrays["estimate"][:, :1], dtype=float),
+        )
+        slopes = (
+            np.eye(estimate.shape[1])[2 + np.argsort(arrays["frame_order"])] / arrays["frame_scale"][:, None]
+        )
+        ratios = -estimate @ slopes.T / noise
+        gradients = -slopes[None] / noise[:, :, None]
+        gradients[:, :, 0] = -ratios * (1 - LEAST_NOISE / noise)
+        return Coefficients(ratios, covariance=gradients @ arrays["covariance"] @ gradients.swapaxes(1, 2))
 
     def _parameters(self) -> list[Parameter]:
         parameters = [Parameter("total_log_likelihood", estimate=self.fit_.info["log_likelihood"])]

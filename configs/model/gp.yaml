@@ -5,6 +5,7 @@ defaults:
 name: gp
 _target_: gp.GPSurvival
 kernel: squared_exponential  # or matern32, matern52
+noise: learnt  # its skew, or normal as in the paper
 warp: learnt  # or fixed, nearly linear as in the paper, or gamma in the unit of time
 dependent: true  # the causes' functions share a component
 per_cause: true  # false ties the causes' means, noise, warps and amplitudes, as in the paper

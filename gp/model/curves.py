@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from scipy.special import ndtri, roots_hermitenorm
 from scipy.stats import qmc
 
-from gp.model.laws import Law, Normal
+from gp.model.laws import Law, Normal, shaped
 from gp.model.posterior import Predictive
 from gp.model.warp import Warp
 from riskrace.curves import Curves
@@ -25,12 +25,30 @@ _SOBOL_POINTS = 256
 _ROWS_AT_ONCE = 8
 
 
+class _Clock(NamedTuple):
+    """What all rows share in one draw: its law and warp, and the times and levels on their scales."""
+
+    noise: Float[Array, "causes 1"]
+    skew: Array | None
+    warp: Warp
+    warped: Float[Array, "causes times"]
+    log_slope: Float[Array, "causes times"]
+    levels: Float[Array, "causes levels"]
+
+    @classmethod
+    def of(cls, law: Law, times: Array, noise: Array, skew: Array | None, warp: Warp) -> "_Clock":
+        noise, log_times = noise[:, None], _logged(times)
+        levels = noise * jnp.atleast_2d(shaped(law, skew).reaching(_LEVELS))
+        return cls(noise, skew, warp, warp(log_times), warp.log_slope(log_times) - jnp.log(noise), levels)
+
+
 def drawn_curves(law: Law, latent: Predictive, times: Float[Array, " times"]) -> Curves:
     """The curves of each draw."""
+    clocks = jax.vmap(lambda *draw: _Clock.of(law, times, *draw))(*latent.each_draw())
 
     def of_row(locations: Array) -> tuple[Array, Array, Array]:
-        race = jax.vmap(lambda location, noise: _race(law, latent.warp, location, noise, times))
-        survival, cif, log_hazard, _ = race(locations, latent.noise_draws)
+        race = jax.vmap(lambda clock, location: _race(law, clock, location, times))
+        survival, cif, log_hazard, _ = race(clocks, locations)
         return survival, cif, _bounded_rate(log_hazard)
 
     return Curves(*(part.swapaxes(0, 1) for part in over_rows(of_row, latent.draws)))
@@ -42,7 +60,7 @@ def expected_curves(law: Law, latent: Predictive, times: Float[Array, " times"],
     noise = jnp.broadcast_to(latent.noise[None], latent.mean.shape)
     if certain:
         loadings = latent.covariance[..., :0]
-    elif law is Normal:
+    elif law is Normal and latent.skew is None:
         noise, loadings = _widest_noise(latent.covariance + jnp.diag(latent.noise**2)[None])
     else:
         values, vectors = _principal_axes(latent.covariance)
@@ -51,7 +69,8 @@ def expected_curves(law: Law, latent: Predictive, times: Float[Array, " times"],
 
     def of_row(row: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         mean, noise, loading = row
-        race = jax.vmap(lambda location: _race(law, latent.warp, location, noise, times))
+        clock = _Clock.of(law, times, noise, latent.skew, latent.warp)
+        race = jax.vmap(lambda location: _race(law, clock, location, times))
         survival, cif, log_hazard, log_survival = race(mean.reshape(1, n_causes) + nodes @ loading.T)
         among_survivors = jax.nn.softmax(jnp.log(weights)[:, None] + log_survival, axis=0)
         hazard = jnp.sum(among_survivors[:, None] * _bounded_rate(log_hazard), axis=0)
@@ -65,28 +84,30 @@ def over_rows(function: Callable[[Any], Any], rows: Any) -> Any:
     return jax.lax.map(function, rows, batch_size=math.gcd(len(jax.tree.leaves(rows)[0]), _ROWS_AT_ONCE))
 
 
-def _race(
-    law: Law, warp: Warp, location: Array, noise: Array, times: Array
-) -> tuple[Array, Array, Array, Array]:
+def _race(law: Law, clock: _Clock, location: Array, times: Array) -> tuple[Array, Array, Array, Array]:
     """Survival, incidences, log hazards and log survival of independent causes.
 
     Time is cut where the leading cause's cumulative hazard reaches each of `_LEVELS`, whatever times are
     asked for. Survival is exact at the cuts, and its fall across a cell is divided in proportion to the
     causes' cumulative hazards in it. Inside a cell each cause uses up its share at its own pace, so every
     incidence rises, and all add up with survival to one.
+
+    Nearly all the work is in the logarithms at the cuts. They are taken in float32, which is several times
+    faster and far more accurate than the rule itself.
     """
-    location, noise = location[:, None], noise[:, None]
-    tiny = jnp.finfo(times.dtype).tiny
-    log_times = jnp.log(jnp.maximum(times, tiny**0.5))
-    z = (warp(log_times) - location) / noise
-    reached = jnp.where(times[None] > 0, law.cumulative_hazard(z), 0)
-    log_hazard = law.log_hazard(z) + warp.log_slope(log_times) - jnp.log(noise)
+    location, own = location[:, None], shaped(law, clock.skew)
+    tiny, log_times = jnp.finfo(times.dtype).tiny, _logged(times)
+    z = (clock.warped - location) / clock.noise
+    reached = jnp.where(times[None] > 0, own.cumulative_hazard(z), 0)
+    log_hazard = own.log_hazard(z) + clock.log_slope
     log_hazard = jnp.minimum(log_hazard, 40 - log_times[None])  # where nobody is left, a cap free of units
     if len(location) == 1:
         return jnp.exp(-reached[0]), -jnp.expm1(-reached), log_hazard, -reached[0]
 
-    cuts = warp.inverse(location + noise * jnp.asarray(law.reaching(_LEVELS))[None]).min(axis=0)
-    ends = law.cumulative_hazard((warp(cuts) - location) / noise)
+    rough, location = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), (clock, location))
+    cuts = rough.warp.inverse(location + rough.levels).min(axis=0)
+    ends = shaped(law, rough.skew).cumulative_hazard((rough.warp(cuts) - location) / rough.noise)
+    cuts, ends = cuts.astype(times.dtype), ends.astype(times.dtype)
     starts = jnp.pad(ends[:, :-1], ((0, 0), (1, 0)))
     gains = jnp.maximum(ends - starts, 0) + tiny**0.5
     shares, alive = gains / gains.sum(axis=0, keepdims=True), jnp.exp(-starts.sum(axis=0, keepdims=True))
@@ -99,6 +120,10 @@ def _race(
     survival = jnp.minimum(jnp.sum(at_stake * jnp.exp(-spent / share), axis=0), 1)
     cif = before[:, cell] - at_stake * jnp.expm1(-spent / share)
     return jnp.where(times > 0, survival, 1), jnp.minimum(cif, 1), log_hazard, -reached.sum(axis=0)
+
+
+def _logged(times: Array) -> Array:
+    return jnp.log(jnp.maximum(times, jnp.finfo(times.dtype).tiny ** 0.5))
 
 
 def _bounded_rate(log_rate: Array) -> Array:

@@ -14,11 +14,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gp.model.kernels import Kernel
+from gp.model.laws import off_zero
 
 Vector = Float[Array, " parameters"]
 
 #: Noise levels stay above this, so that tied times cannot make the likelihood infinite.
 LEAST_NOISE = 1e-3
+_FASTEST_FADE = 6.0
 
 
 class Block(NamedTuple):
@@ -33,7 +35,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Which hyperparameters a model has. The means and the noise levels come first."""
+    """Which hyperparameters a model has. Those that the draws vary come first."""
 
     kernel: str
     n_causes: int
@@ -41,6 +43,7 @@ class Layout:
     dependent: bool
     per_cause: bool
     learn_warp: bool
+    learn_noise: bool = False
 
     @property
     def blocks(self) -> dict[str, Block]:
@@ -52,7 +55,9 @@ class Layout:
         return {
             "mean": Block(each, 0, 5, 0, 0),
             "noise": Block(each, 0, 1.5, 0, -0.5),
-            "log_gamma": Block(each * self.learn_warp, 0, 2.5, 1, 0),
+            "log_gamma": Block(each * (self.learn_warp and not self.learn_noise), 0, 2.5, 1, 0),
+            "pace": Block(each * (self.learn_warp and self.learn_noise), 0.1, 0.4, 0.02, 0.02),
+            "skew": Block(each * self.learn_noise, 0, 0.7, 0, 0),
             "log_own": Block(each, -0.7, 1, -0.7, -0.7 if linked else -0.3),
             "shared": Block(each * linked, 0, 1, 0.4, 0.7),
             "shift": Block((self.n_causes - 1) * linked, 0, 0.5, 0, 0),
@@ -62,8 +67,8 @@ class Layout:
 
     @property
     def n_uncertain(self) -> int:
-        """How many means and noise levels there are."""
-        return 2 * self.blocks["mean"].size
+        """How many entries describe the means, the noise and the warp."""
+        return sum(self.blocks[name].size for name in ("mean", "noise", "log_gamma", "pace", "skew"))
 
     def column(self, field: str) -> np.ndarray:
         """One field of `Block` for every entry of the vector."""
@@ -78,12 +83,20 @@ class Layout:
         return -0.5 * jnp.sum(((point - self.column("centre")) / self.column("sd")) ** 2)
 
     def mean_and_noise(self, point: Vector) -> tuple[Array, Array]:
-        mean, noise = jnp.split(point[: self.n_uncertain], 2)
+        mean, noise = jnp.split(point[: 2 * self.blocks["mean"].size], 2)
         return self._each(mean), self._each(noise_level(noise))
 
     def log_gamma(self, point: Vector) -> Array:
         """The log of each cause's gamma, relative to the median event time."""
         return self._each(self.split(point)["log_gamma"])
+
+    def pace(self, point: Vector) -> Array:
+        """Each cause's late event time over its gamma, which may have either sign. At 0 the warp is log t."""
+        return self._each(off_zero(_FASTEST_FADE * jnp.expm1(self.split(point)["pace"])))
+
+    def skew(self, point: Vector) -> Array | None:
+        """The shape of each cause's noise, if it is learnt: from -0.5 to 1.5."""
+        return self._each(0.5 + jnp.tanh(self.split(point)["skew"])) if self.learn_noise else None
 
     def covariance(self, point: Vector) -> Kernel:
         parts = self.split(point)
@@ -105,7 +118,7 @@ class Layout:
 
     def units(self, events: Array) -> Vector:
         """Rough posterior deviations. Noise and warp are the ones that the data pin down."""
-        sharp = {"noise": 1.0, "log_gamma": 0.05}
+        sharp = {"noise": 1.0, "log_gamma": 0.05, "pace": 5.0, "skew": 0.1}
         rates = np.concatenate(
             [np.full(block.size, sharp.get(name, 0.0)) for name, block in self.blocks.items()]
         )

@@ -1,12 +1,13 @@
-"""The two laws of the noise in a warped event time, stable far into both tails."""
+"""The laws of the noise in a warped event time, stable far into both tails."""
 
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
-from jaxtyping import Array
+from jax.scipy.special import erfc, ndtri
+from jaxtyping import Array, Float
 from scipy.special import ndtri_exp
 
 from riskrace.numerics import log1mexp
@@ -17,6 +18,7 @@ _TAIL = 8.0
 _TAIL_TERMS = 10
 #: Above this, an exponential goes on along its tangent.
 _LARGEST_EXPONENT = 30.0
+_LOG_LOG_TWO = math.log(math.log(2))
 
 
 class Normal:
@@ -76,7 +78,63 @@ class Extreme:
         return np.log(cumulative_hazard)
 
 
-Law = type[Normal] | type[Extreme]
+class Skewed(eqx.Module):
+    """Noise with a shape for each cause: normal at `skew` 0, and extreme-value in the limit at 1.
+
+    With l the log of the normal cumulative hazard and ``c = 1 - skew``, the log of this law's is
+    ``l(0) + (l(c z) - l(0)) / c``. It rises for every c. Arrays have the causes on their first axis.
+    """
+
+    skew: Float[Array, " causes"]
+
+    def log_density(self, z: Array) -> Array:
+        level, log_slope = self.to_extreme(z)
+        return Extreme.log_density(level) + log_slope
+
+    def cumulative_hazard(self, z: Array) -> Array:
+        return bounded_exp(self.to_extreme(z)[0])
+
+    def log_hazard(self, z: Array) -> Array:
+        level, log_slope = self.to_extreme(z)
+        return level + log_slope
+
+    def log_between(self, lower: Array, upper: Array) -> Array:
+        """The log probability of an interval."""
+        return Extreme.log_between(self.to_extreme(lower)[0], self.to_extreme(upper)[0])
+
+    def reaching(self, cumulative_hazard: np.ndarray) -> Float[Array, "causes levels"]:
+        """The inverse of `cumulative_hazard`, for constants."""
+        return self.from_extreme(jnp.asarray(np.log(cumulative_hazard), self.skew.dtype).reshape(1, -1))
+
+    def to_extreme(self, z: Array) -> tuple[Array, Array]:
+        """The log cumulative hazard, and the log of its slope."""
+        bend = self._bend(z.ndim)
+        level, log_slope = _normal_level(bend * z)
+        return _LOG_LOG_TWO + (level - _LOG_LOG_TWO) / bend, log_slope
+
+    def from_extreme(self, level: Array) -> Array:
+        """The noise that has a given log cumulative hazard."""
+        bend = self._bend(level.ndim)
+        normal = jnp.clip(jnp.exp(_LOG_LOG_TWO + bend * (level - _LOG_LOG_TWO)), 1e-30, 80)
+        tail = ndtri(jnp.minimum(jnp.exp(-normal), -jnp.expm1(-normal)))
+        return jnp.where(normal < math.log(2), tail, -tail) / bend
+
+    def _bend(self, axes: int) -> Array:
+        return off_zero(1 - self.skew).reshape(-1, *[1] * (axes - 1))
+
+
+Law = type[Normal] | type[Extreme] | Skewed
+
+
+def shaped(law: Law, skew: Array | None) -> Law:
+    """The law that a learnt `skew` stands for, or `law` if there is none."""
+    return law if skew is None else Skewed(skew)
+
+
+def off_zero(x: Array) -> Array:
+    """Step over a removable singularity at 0, by less than rounding would cost there. The slope stays 1."""
+    least = float(jnp.finfo(x.dtype).eps) ** (1 / 3)
+    return x + jax.lax.stop_gradient(jnp.where(jnp.abs(x) < least, least - x, 0))
 
 
 def bounded_exp(z: Array) -> Array:
@@ -131,3 +189,20 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array
     hazard, excess = _normal_hazard(*primals)
     slope = hazard * excess
     return (hazard, excess), (slope * tangents[0], (slope - 1) * tangents[0])
+
+
+@jax.custom_jvp
+def _normal_level(z: Array) -> tuple[Array, Array]:
+    """The log of the normal cumulative hazard, and the log of its slope. Far left it is a parabola."""
+    inside, beyond = jnp.maximum(z, -_TAIL), jnp.maximum(-_TAIL - z, 0)
+    level = jnp.log(_normal_cumulative_hazard(inside))
+    slope = _normal_hazard(inside)[0] * jnp.exp(-level)
+    return level - beyond * (slope + beyond / 2), jnp.log(slope + beyond)
+
+
+@_normal_level.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (z,), (level, log_slope) = primals, _normal_level(*primals)
+    slope = jnp.exp(log_slope)
+    bend = jnp.where(z < -_TAIL, -1 / slope, _normal_hazard(z)[1] - slope)
+    return (level, log_slope), (slope * tangents[0], bend * tangents[0])

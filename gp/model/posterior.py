@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -14,7 +15,8 @@ from gp.model.warp import Warp
 class Predictive(NamedTuple):
     """The location of each cause's warped time in some rows: its normal law, and draws.
 
-    The law holds all hyperparameters at their estimates. The draws also vary the means and the noise levels.
+    The law holds all hyperparameters at their estimates. The draws vary all but the kernel's.
+    `skew` is None unless the shape of the noise was learnt, and `warp_draws` if the warp does not vary.
     """
 
     mean: Float[Array, "rows causes"]
@@ -23,19 +25,20 @@ class Predictive(NamedTuple):
     draws: Float[Array, "rows draws causes"]
     noise_draws: Float[Array, "draws causes"]
     warp: Warp
+    skew: Float[Array, " causes"] | None = None
+    skew_draws: Float[Array, "draws causes"] | None = None
+    warp_draws: Warp | None = None
 
     def of_causes(self, kept: tuple[int, ...]) -> "Predictive":
         """The marginal law of some causes."""
         index = jnp.array(kept)
-        log_gamma = None if self.warp.log_gamma is None else self.warp.log_gamma[index]
-        return Predictive(
-            self.mean[:, index],
-            self.covariance[:, index][:, :, index],
-            self.noise[index],
-            self.draws[..., index],
-            self.noise_draws[:, index],
-            Warp(log_gamma, self.warp.centre[index], self.warp.scale[index]),
-        )
+        chosen = jax.tree.map(lambda leaf: leaf[..., index], self)
+        return chosen._replace(covariance=chosen.covariance[:, index])
+
+    def each_draw(self) -> tuple[Array, Array | None, Warp]:
+        """The noise, the skew and the warp, with a first axis of draws."""
+        fixed = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, self.noise_draws.shape), self.warp)
+        return self.noise_draws, self.skew_draws, self.warp_draws or fixed
 
 
 class Posterior(eqx.Module):
@@ -62,6 +65,9 @@ class Posterior(eqx.Module):
     coefficient_draws: Float[Array, "draws size"]
     wave_draws: Float[Array, "draws 2 causes"]
     frequency_draws: Float[Array, "draws features"]
+    skew: Float[Array, " causes"] | None = None
+    skew_draws: Float[Array, "draws causes"] | None = None
+    warp_draws: Warp | None = None
 
     def predict(self, design: Float[Array, "rows features"], draws: Array) -> Predictive:
         """The latent values of encoded rows, with the draws whose numbers are given."""
@@ -84,6 +90,8 @@ class Posterior(eqx.Module):
             self.mean_draws[draws][None] + centre[:, None] + deviations.mT,
             self.noise_draws[draws],
             self.warp,
+            self.skew,
+            *jax.tree.map(lambda leaf: leaf[draws], (self.skew_draws, self.warp_draws)),
         )
 
     @eqx.filter_jit

@@ -50,6 +50,22 @@ class Root(NamedTuple):
         return jnp.sum(left[:, None] * right[None], axis=-1)
 
 
+def through_floor(curvature: Blocks, cotangent: Blocks) -> Blocks:
+    """Pull a cotangent of the floored curvature back to the curvature, by Daleckii and Krein's formula."""
+    if curvature.ndim == 2:
+        return jnp.where(curvature >= 0, cotangent, 0)
+    values, vectors = jnp.linalg.eigh(jnp.moveaxis(curvature, -1, 0))
+    kept, size = (part[:, :, None] + part[:, None] for part in (jnp.maximum(values, 0), jnp.abs(values)))
+    share = jnp.where(size > 0, kept / jnp.where(size > 0, size, 1), 1)
+    turned = vectors.mT @ jnp.moveaxis(cotangent, -1, 0) @ vectors
+    return jnp.moveaxis(vectors @ (share * turned) @ vectors.mT, 0, -1)
+
+
+def blocks_times(blocks: Blocks, values: Latent) -> Latent:
+    """A diagonal or block-diagonal matrix times a vector."""
+    return blocks * values if blocks.ndim == 2 else jnp.sum(blocks * values[None], axis=1)
+
+
 def derivatives(likelihood: Likelihood, latent: Latent) -> tuple[Latent, Blocks]:
     """The gradient of the log-likelihood, and minus its Hessian."""
 

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from gp.model.frame import Frame
 from gp.model.hyperparameters import Layout, Vector
 from gp.model.kernels import Points
-from gp.model.laws import Law
-from gp.model.likelihood import Latent, Likelihood
+from gp.model.laws import Law, Skewed
+from gp.model.likelihood import Latent, Likelihood, couples
 from gp.model.posterior import Posterior
-from gp.model.warp import Warp, event_times, landmarks
+from gp.model.warp import Warp, event_times, landmarks, own_landmarks
 from gp.solver.curvature import Root
 from gp.solver.exact import Exact, invert_upper
 from gp.solver.laplace import Prior, excess, log_evidence
@@ -36,10 +36,12 @@ class Plan:
     """What to fit and how.
 
     `warp` is ``"learnt"``, ``"log"``, ``"fixed"`` or the value of gamma. `inducing` is None for the exact
-    solver. `rescale` says that the covariates have not been standardised.
+    solver. `rescale` says that the covariates have not been standardised. With `learn_noise`, the law
+    is `Skewed`, and a learnt gamma may be negative.
     """
 
     law: Law
+    learn_noise: bool = False
     kernel: str = "squared_exponential"
     warp: str | float = "learnt"
     dependent: bool = True
@@ -53,7 +55,13 @@ class Plan:
     def layout(self, n_causes: int, n_features: int) -> Layout:
         """The hyperparameters of this model."""
         return Layout(
-            self.kernel, n_causes, n_features, self.dependent, self.per_cause, self.warp == "learnt"
+            self.kernel,
+            n_causes,
+            n_features,
+            self.dependent,
+            self.per_cause,
+            self.warp == "learnt",
+            self.learn_noise,
         )
 
 
@@ -81,7 +89,8 @@ class Evidence(eqx.Module):
 
     cohort: Cohort
     frame: Frame
-    landmarks: Float[Array, " 3"]
+    landmarks: Float[Array, "... 3"]
+    end: Float[Array, ""]
     log_gamma: Array | None
     points: Points | None
     law: Law = eqx.field(static=True)
@@ -99,17 +108,26 @@ class Evidence(eqx.Module):
         points = None if plan.inducing is None else inducing_points(key, design, cohort.weight, plan.inducing)
         layout = plan.layout(cohort.n_causes, design.shape[1])
         cohort = eqx.tree_at(lambda cohort: cohort.design, cohort, design)
-        return cls(cohort, frame, marks, log_gamma, points, plan.law, layout)
+        if plan.learn_noise:
+            marks = own_landmarks(cohort) if plan.per_cause else jnp.tile(marks[None], (cohort.n_causes, 1))
+        known = jnp.where(jnp.isfinite(cohort.upper), cohort.upper, cohort.time)
+        end = jnp.maximum(jnp.log(jnp.where(cohort.weight > 0, known, 0).max()), marks.max())
+        return cls(cohort, frame, marks, end, log_gamma, points, plan.law, layout)
 
     def warp(self, point: Vector) -> Warp:
         n_causes = self.cohort.n_causes
+        if self.layout.learn_warp and self.layout.learn_noise:
+            pace, end = self.layout.pace(point), jnp.full(n_causes, self.end)
+            log_gamma = self.landmarks[:, 2] - jnp.log(jnp.abs(pace))
+            return Warp.through(self.landmarks, n_causes, log_gamma, sign=jnp.sign(pace), end=end)
         if self.layout.learn_warp:
             return Warp.through(self.landmarks, n_causes, self.landmarks[1] + self.layout.log_gamma(point))
         fixed = None if self.log_gamma is None else jnp.full(n_causes, self.log_gamma)
         return Warp.through(self.landmarks, n_causes, fixed)
 
     def likelihood(self, point: Vector) -> Likelihood:
-        return Likelihood.of(self.cohort, self.law, self.warp(point), *self.layout.mean_and_noise(point))
+        mean, noise = self.layout.mean_and_noise(point)
+        return Likelihood.of(self.cohort, self.law, self.warp(point), mean, noise, self.layout.skew(point))
 
     def prior(self, point: Vector) -> Prior:
         kernel, design = self.layout.covariance(point), self.cohort.design
@@ -120,8 +138,7 @@ class Evidence(eqx.Module):
     def cold(self) -> Warm:
         """A warm start that knows nothing."""
         zero = jnp.zeros((self.cohort.n_causes, self.cohort.n_rows), self.landmarks.dtype)
-        coupled = "interval" in self.cohort.kinds and self.cohort.n_causes > 1
-        blocks = jnp.stack([zero] * len(zero)) if coupled else zero
+        blocks = jnp.stack([zero] * len(zero)) if couples(self.cohort) else zero
         return Warm(zero, zero, Root(blocks, blocks), jnp.zeros((), zero.dtype))
 
     def at(self, point: Vector, warm: Warm) -> tuple[Array, tuple]:
@@ -156,7 +173,7 @@ def fit(
     search = minimise(evidence, starts, cold, units, tolerance, plan.max_steps, loops)
     step = 1e-2 if starts.dtype == jnp.float64 else 1e-1
     hessian, slopes = curvature(evidence, search.at, uncertain_units, step, loops)
-    return loops.call(_conclude, key, evidence, search, hessian, slopes.alpha, plan.draws)
+    return loops.call(_conclude, key, evidence, search, hessian, slopes, plan.draws)
 
 
 def _prepare(
@@ -182,9 +199,9 @@ def _sample(evidence: Evidence) -> tuple[Evidence, Warm, Vector]:
 
 
 def _conclude(
-    key: PRNGKeyArray, evidence: Evidence, search: Search, hessian: Array, alpha_slopes: Array, draws: int
+    key: PRNGKeyArray, evidence: Evidence, search: Search, hessian: Array, slopes: Warm, draws: int
 ) -> tuple[Posterior, FitInfo]:
-    """The posterior at the optimum. Its draws move the means and noise levels, and the mode with them."""
+    """The posterior at the optimum. Its draws move the means, noise and warp, and the mode with them."""
     layout, point, design = evidence.layout, search.at.point, evidence.cohort.design
     kernel, points = layout.covariance(point), design if evidence.points is None else evidence.points
     whiten = whitener(kernel, points)
@@ -199,7 +216,11 @@ def _conclude(
         paired_normals(key, draws, ends[-1]), ends[:-1], 1
     )
     moves = of_hyper @ covariance_root(hessian, least=1 / layout.column("sd").max() ** 2)
-    mean_draws, noise_draws = jax.vmap(layout.mean_and_noise)(point[None, : len(hessian)] + moves)
+    steps = jnp.pad(moves, ((0, 0), (0, len(point) - len(hessian))))
+    mean_draws, noise_draws = jax.vmap(layout.mean_and_noise)(point[None] + steps)
+    if layout.learn_noise:
+        shifts, noise_draws = _anchored(evidence, search.at, steps, slopes.location)
+        mean_draws += shifts
     posterior = Posterior(
         evidence.frame,
         evidence.warp(point),
@@ -211,9 +232,12 @@ def _conclude(
         spread,
         mean_draws,
         noise_draws,
-        of_features @ spread.T + moves @ jax.vmap(basis.project)(alpha_slopes),
+        of_features @ spread.T + moves @ jax.vmap(basis.project)(slopes.alpha),
         of_waves.reshape(draws, 2, -1),
         of_frequencies / kernel.lengths.min(axis=0, keepdims=True),
+        layout.skew(point),
+        jax.vmap(layout.skew)(point[None] + steps),
+        jax.vmap(evidence.warp)(point[None] + steps) if layout.learn_warp else None,
     )
     return posterior, FitInfo(
         -search.at.value - layout.log_prior(point),
@@ -224,9 +248,42 @@ def _conclude(
     )
 
 
+def _anchored(evidence: Evidence, at: Evaluation, steps: Array, slopes: Array) -> tuple[Array, Array]:
+    """For each draw, a shift of the means and the noise levels that keep it on the posterior's curved ridge.
+
+    The data fix a typical subject's log cumulative hazard at an early and a late landmark far better than
+    they fix the mean, noise and skew. So those two follow the normal approximation, and give mean and noise.
+    """
+    layout, cohort = evidence.layout, evidence.cohort
+    own = cohort.cause[None] == jnp.arange(1, cohort.n_causes + 1)[:, None]
+    shares = cohort.weight[None] * (own + 1 / cohort.weight.sum())
+    shares /= shares.sum(axis=1, keepdims=True)
+    typical, trend = (shares * at.warm.location).sum(axis=1), (shares[None] * slopes).sum(axis=2)
+
+    def parts(step: Vector) -> tuple[Skewed, Array]:
+        point = at.point + step
+        ends = evidence.warp(point)(evidence.landmarks[:, ::2])
+        return Skewed(layout.skew(point)), ends - (typical + step[: len(trend)] @ trend)[:, None]  # type: ignore[arg-type]
+
+    def anchors(step: Vector) -> Array:
+        law, ends = parts(step)
+        early, late = law.to_extreme(ends / layout.mean_and_noise(at.point + step)[1][:, None])[0].T
+        return jnp.stack([(early + late) / 2, jnp.log(late - early)])
+
+    centre, linear = jax.linearize(anchors, jnp.zeros_like(at.point))
+
+    def of_draw(step: Vector) -> tuple[Array, Array]:
+        (law, ends), (middle, log_gap) = parts(step), centre + linear(step)
+        z = law.from_extreme(middle[:, None] + jnp.exp(log_gap)[:, None] * jnp.array([[-0.5, 0.5]]))
+        noise = jnp.diff(ends)[:, 0] / jnp.maximum(jnp.diff(z)[:, 0], 1e-4)
+        return (ends - noise[:, None] * z).mean(axis=1), noise
+
+    return jax.vmap(of_draw)(steps)
+
+
 def event_counts(cohort: Cohort) -> Float[Array, " causes"]:
-    """How many events each cause has."""
-    return jnp.zeros(1 + cohort.n_causes).at[cohort.cause].add(cohort.weight)[1:]
+    """How many events each cause is known to have."""
+    return jnp.zeros(1 + cohort.n_causes).at[jnp.maximum(cohort.cause, 0)].add(cohort.weight)[1:]
 
 
 def paired_normals(key: PRNGKeyArray, draws: int, size: int) -> Float[Array, "draws size"]:

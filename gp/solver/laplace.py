@@ -3,7 +3,6 @@
 The latent values are ``f = K alpha``, and the mode maximises ``log p(y | f) - alpha' f / 2``.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from jaxtyping import Array
 
 from gp.model.kernels import Square
 from gp.model.likelihood import Latent, Likelihood
-from gp.solver.curvature import Blocks, Root, derivatives
+from gp.solver.curvature import Blocks, Root, blocks_times, derivatives, through_floor
 from gp.solver.exact import Exact
 from gp.solver.sparse import Sparse
 from riskrace.numerics import varying
@@ -25,6 +24,7 @@ _MAX_FACTORISATIONS = 60
 _STEPS_PER_FACTOR = 3
 _SHORTEST_STEP = 2.0**-24
 _HERMITE_NODES = 9
+_REFINEMENTS = 60
 
 
 class Mode(NamedTuple):
@@ -143,11 +143,12 @@ def _backward(saved: tuple, cotangents: tuple) -> tuple[Likelihood, Prior, None]
     def local(likelihood: Likelihood, latent: Latent) -> tuple[Array, Latent, Array]:
         return likelihood(latent), *derivatives(likelihood, latent)
 
-    _, pull_back = jax.vjp(local, likelihood, mode.latent)
+    (_, _, curvature), pull_back = jax.vjp(local, likelihood, mode.latent)
+    covariance, floored = through_floor(curvature, covariance), mode.root.squared() - curvature
     one = jnp.ones_like(mode.log_joint)
     # The mode is stationary in all but the penalty, which it moves through W.
     _, through_mode = pull_back((0 * one, jnp.zeros_like(mode.latent), -0.5 * covariance))
-    adjoint = prior.solve(mode.root, mode.factor, through_mode)
+    adjoint = _adjoint(prior, mode, floored, through_mode)
     of_likelihood, _ = pull_back((one, prior.times(adjoint), -0.5 * covariance))
     of_prior = jax.tree.map(
         lambda fit, penalty: fit - 0.5 * penalty,
@@ -156,6 +157,19 @@ def _backward(saved: tuple, cotangents: tuple) -> tuple[Likelihood, Prior, None]
     )
     of_likelihood, of_prior = jax.tree.map(lambda leaf: cotangents[0] * leaf, (of_likelihood, of_prior))
     return of_likelihood, of_prior, None
+
+
+def _adjoint(prior: Prior, mode: Mode, floored: Blocks, values: Latent) -> Latent:
+    """``(I + W K)^-1`` times a vector. Further steps add the negative curvature that the factor lacks."""
+    tolerance = jnp.finfo(values.dtype).eps ** 0.5 * jnp.abs(values).max()
+
+    def refine(at: tuple[Array, Latent, Latent, Array]) -> tuple[Array, Latent, Latent, Array]:
+        solution = prior.solve(mode.root, mode.factor, values + at[2])
+        lacking = blocks_times(floored, prior.times(solution))
+        return at[0] + 1, solution, lacking, jnp.abs(lacking - at[2]).max() > tolerance
+
+    start = varying((jnp.array(0), jnp.zeros_like(values), jnp.zeros_like(values), jnp.array(True)))
+    return jax.lax.while_loop(lambda at: at[3] & (at[0] < _REFINEMENTS), refine, start)[1]
 
 
 log_evidence.defvjp(_forward, _backward)
@@ -170,10 +184,8 @@ def excess(likelihood: Likelihood, mode: Mode, covariance: Blocks) -> Array:
     """
     curvature, counted = mode.root.squared(), jnp.ones_like(mode.latent)
     if likelihood.coupled:
-        assert likelihood.bracketed is not None
         covariance, curvature = (jnp.diagonal(blocks).T for blocks in (covariance, curvature))
-        counted -= likelihood.bracketed.sum(axis=0, keepdims=True)
-        likelihood = replace(likelihood, nodes=None)
+        likelihood, counted = likelihood.apart()
     nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
     steps = jnp.asarray(nodes)[:, None, None] * jnp.sqrt(jnp.maximum(covariance, 0))[None]
     gaps = jax.vmap(

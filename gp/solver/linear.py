@@ -51,23 +51,50 @@ class _Deviance(eqx.Module):
 
     def __call__(self, point: Vector, warm: None) -> Evaluation:
         def loss(point: Vector) -> Array:
-            table = point.reshape(self.cohort.n_causes, -1)
-            likelihood = Likelihood.of(self.cohort, Extreme, self.warp, table[:, 1], noise_level(table[:, 0]))
-            return 0.5 * RIDGE * jnp.vdot(point, point) - likelihood(table[:, 2:] @ self.cohort.design.T)
+            return (
+                0.5 * RIDGE * jnp.vdot(point, point)
+                - self._terms(point.reshape(self.cohort.n_causes, -1)).sum()
+            )
 
         return Evaluation(point, *jax.value_and_grad(loss)(point), jnp.zeros((), point.dtype), None)
 
+    def score_covariance(self, point: Vector) -> Float[Array, "parameters parameters"]:
+        """The middle of the sandwich: the scatter of the scores of the clusters, or else of the subjects."""
+        cohort, table = self.cohort, point.reshape(self.cohort.n_causes, -1)
+        slopes = jax.jacfwd(lambda first: self._terms(table.at[:, :2].set(first)))(table[:, :2])
+        scores = jnp.concatenate([slopes, slopes[:, :, 1:] * cohort.design[:, None]], axis=2).reshape(
+            cohort.n_rows, -1
+        )
+        if cohort.cluster is None and cohort.count is not None:  # a row's subjects are independent
+            scores /= jnp.sqrt(jnp.maximum(cohort.count, 1))[:, None]
+        totals = jax.ops.segment_sum(
+            scores, cohort.subject if cohort.cluster is None else cohort.cluster, cohort.n_rows
+        )
+        return totals.T @ totals
+
+    def _terms(self, table: Array) -> Float[Array, " rows"]:
+        likelihood = Likelihood.of(self.cohort, Extreme, self.warp, table[:, 1], noise_level(table[:, 0]))
+        return likelihood.terms(table[:, 2:] @ self.cohort.design.T).sum(axis=0)
+
 
 def fit_linear(
-    key: PRNGKeyArray, cohort: Cohort, max_steps: int, draws: int, loops: Loops | None = None
+    key: PRNGKeyArray,
+    cohort: Cohort,
+    max_steps: int,
+    draws: int,
+    loops: Loops | None = None,
+    robust: bool = False,
 ) -> tuple[LinearPosterior, FitInfo]:
-    """Fit the regression. With the default `loops` this can be jitted and vmapped over cohorts."""
+    """Fit the regression. With the default `loops` this can be jitted and vmapped over cohorts.
+
+    With `robust`, the covariance is the sandwich, which sampling weights and clusters need.
+    """
     loops = loops or Loops()
     deviance, start, units = loops.call(_prepare, cohort)
     search = minimise(deviance, start, None, units, 1e-9, max_steps, loops)
     step = 1e-5 if start.dtype == jnp.float64 else 3e-2
     hessian, _ = curvature(deviance, search.at, units, step, loops)
-    return loops.call(_conclude, key, deviance, search, hessian, draws)
+    return loops.call(_conclude, key, deviance, search, hessian, draws, robust)
 
 
 def _prepare(cohort: Cohort) -> tuple[_Deviance, Array, Vector]:
@@ -80,13 +107,17 @@ def _prepare(cohort: Cohort) -> tuple[_Deviance, Array, Vector]:
 
 
 def _conclude(
-    key: PRNGKeyArray, deviance: _Deviance, search: Search, hessian: Array, draws: int
+    key: PRNGKeyArray, deviance: _Deviance, search: Search, hessian: Array, draws: int, robust: bool
 ) -> tuple[LinearPosterior, FitInfo]:
     n_causes, point = deviance.cohort.n_causes, search.at.point
     root = covariance_root(hessian, least=RIDGE)
     covariance = root @ root
     newton = covariance @ search.at.gradient  # the last digits, which a search on values cannot see
     estimate = jnp.where(jnp.abs(newton).max() < 1e-2, point - newton, point).reshape(n_causes, -1)
+    if robust:
+        covariance = covariance @ deviance.score_covariance(estimate.ravel()) @ covariance
+        values, vectors = jnp.linalg.eigh(covariance)
+        root = (vectors * jnp.sqrt(jnp.maximum(values, 0))[None]) @ vectors.T
     blocks = jnp.einsum("jpjq->jpq", covariance.reshape(*estimate.shape, *estimate.shape))
     moves = (paired_normals(key, draws, len(point)) @ root).reshape(draws, *estimate.shape)
     posterior = LinearPosterior(deviance.frame, deviance.warp, estimate, blocks, estimate[None] + moves)

@@ -252,8 +252,9 @@ def test_weibull_matches_survreg_with_competing_causes(public_data):
     X, y = load_dataset("melanoma")
     model = WeibullHazards().fit(X[["sex", "age", "thickness", "ulcer"]], y)
     check_survreg(model, [reference["cause_1"], reference["cause_2"]])
-    (section,) = registered(model_sections, model, X, validate_outcomes(y))
-    assert section.tables[0]["Cause 1"][3].startswith("3.3 (")  # exp(0.976 / 0.817) for an ulcer
+    units = np.diag([1 / feature.scale for feature in model.encoder_.features])
+    ratios = model.summary().set_index("name").filter(like="log_hazard_ratio", axis=0)
+    np.testing.assert_allclose(np.reshape(model._coefficients().of(units), (2, -1)).T, ratios[["mean", "sd"]])
 
 
 def test_weibull_matches_survreg_with_interval_censoring(public_data):
@@ -272,6 +273,7 @@ def test_weibull_says_when_an_estimate_does_not_exist():
     "setting",
     [
         {"kernel": "rbf"},
+        {"noise": "cauchy"},
         {"warp": "linear"},
         {"warp": -1},
         {"inducing": 0},
@@ -293,9 +295,43 @@ def test_the_solver_is_chosen_by_size_and_too_much_is_refused():
             inducing_count(inducing, rows, 2, rows)
 
 
-def test_a_cohort_that_nobody_enters_at_time_0_gets_a_notice():
-    time = 2 + np.random.default_rng(0).exponential(size=20)
-    late = pd.DataFrame({"entry": 2.0, "time": time, "event": 1})
-    for y, expected in ((late, 1), (late.assign(entry=[0] + [2.0] * 19), 0)):
-        notices = WeibullHazards(draws=20).fit(None, y).notices_
-        assert sum("predict.landmark=2 " in notice.message for notice in notices) == expected
+def test_a_counted_table_gives_what_its_repeated_rows_do():
+    (x, y), count = wavy(end=5.5), np.arange(12) % 4 + 1
+    rows = np.repeat(np.arange(12), count)
+    for model in (GPSurvival(**PAPER), WeibullHazards()):
+        counted = estimates(model.fit(x[:12], y[:12].assign(count=count)))
+        np.testing.assert_allclose(counted, estimates(model.fit(x[rows], y.iloc[rows])), rtol=2e-3)
+
+
+def test_weights_and_clusters_give_weibull_the_sandwich():
+    (x, y), weight, cluster = wavy(end=5.5), 0.5 + np.arange(30) % 3, np.arange(30) // 3
+
+    def terms(point):
+        z = (np.log(y["time"].to_numpy()) - point[0] - point[1] * x[:, 0]) * point[2]
+        return weight * (y["event"].to_numpy() * (z + np.log(point[2])) - np.exp(z))
+
+    def slopes(function, point):
+        return np.stack([function(point + h) - function(point - h) for h in 1e-4 * np.eye(3)], -1) / 2e-4
+
+    for extra, units in (({}, np.arange(30)), ({"cluster": cluster}, cluster)):
+        table = WeibullHazards().fit(x, y.assign(weight=weight, **extra)).summary().set_index("name")
+        table = table.loc[["intercept[1]", "log_time_ratio[1, x0]", "shape[1]"]]
+        point = table["mean"].to_numpy()
+        scores = pd.DataFrame(slopes(terms, point)).groupby(units).sum().to_numpy()
+        influence = scores @ np.linalg.inv(slopes(lambda point: slopes(terms, point).sum(0), point))
+        np.testing.assert_allclose(influence.sum(axis=0), 0, atol=1e-5)
+        np.testing.assert_allclose(table["sd"], np.sqrt((influence**2).sum(axis=0)), rtol=1e-3)
+
+
+def test_a_hazard_that_dies_out_is_followed(public_data):
+    table = pd.read_csv(public_data("abortion.csv")).query("group == 'control'")
+    y = table[["entry", "time"]].assign(event=(table["event"] == 3).astype(int))
+    model = GPSurvival(restarts=0).fit(None, y)
+    weeks = np.arange(6, 43)
+    hazards = [
+        ((y["time"] == t) & (y["event"] == 1)).sum() / ((y["entry"] < t) & (y["time"] >= t)).sum()
+        for t in weeks
+    ]
+    expected = np.cumprod(1 - np.array(hazards))[[6, 14, 34]]
+    np.testing.assert_allclose(model.predict(None, [12, 20, 40])[0, 0], expected, atol=0.02)
+    assert estimates(model)["gamma[1]"] < 0

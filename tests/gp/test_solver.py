@@ -11,7 +11,7 @@ from sklearn.gaussian_process.kernels import RBF, Matern
 
 from gp.model.curves import expected_curves
 from gp.model.kernels import Kernel
-from gp.model.laws import Extreme, Normal
+from gp.model.laws import Extreme, Normal, Skewed
 from gp.model.likelihood import Likelihood
 from gp.model.posterior import Predictive
 from gp.model.warp import Warp
@@ -49,6 +49,19 @@ def mixed_cohort():
     return Cohort.of(rng.normal(size=(16, 2)), time, cause, 2, entry=entry, upper=upper, kinds=kinds)
 
 
+def hidden_cohort():
+    """`mixed_cohort`, whose events lose their cause or else their time."""
+    cohort = jax.device_get(mixed_cohort())
+    timeless = (cohort.cause > 0) & (np.arange(16) // 4 % 3 == 0)
+    return replace(
+        cohort,
+        time=np.where(timeless, cohort.entry, cohort.time),
+        upper=np.where(timeless, np.inf, cohort.upper),
+        cause=np.where((cohort.cause > 0) & ~timeless, -1, cohort.cause),
+        kinds=cohort.kinds | {"unknown_cause", "unknown_time"},
+    )
+
+
 @pytest.mark.parametrize("law", SCIPY)
 def test_each_outcome_has_the_probability_that_quadrature_gives(law):
     cohort, mean, noise = mixed_cohort(), np.array([1.0, -0.5]), np.array([1.5, 0.8])
@@ -71,6 +84,56 @@ def test_each_outcome_has_the_probability_that_quadrature_gives(law):
             chance = at(time)[0][cause - 1] if cause else at(time)[1]
         expected.append(np.log(chance / (at(entry)[1] if entry else 1)))
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_unknown_causes_and_times_have_the_probability_that_quadrature_gives():
+    cohort, mean, noise = hidden_cohort(), np.array([1.0, -0.5]), np.array([1.5, 0.8])
+    found = jax.jit(
+        lambda: Likelihood.of(cohort, Normal, WARP, mean, noise).terms(np.zeros((2, 16))).sum(0)
+    )()
+
+    def at(t):
+        return race(stats.norm, t, mean, noise) if t else (None, 1)
+
+    expected = []
+    for entry, time, upper, cause in zip(
+        *map(np.asarray, (cohort.entry, cohort.time, cohort.upper, cohort.cause)), strict=True
+    ):
+        if cause < 0:
+            chance = at(time)[0].sum() if upper == time else at(time)[1] - at(upper)[1]
+        elif cause:
+            chance = integrate.fixed_quad(
+                np.vectorize(lambda s, j=cause - 1: 2 * s * at(s**2)[0][j]), time**0.5, 12**0.5, n=80
+            )[0]
+        expected.append(np.log((chance if cause else at(time)[1]) / at(entry)[1]))
+    np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+def test_the_skewed_law_holds_the_normal_and_the_extreme_value_law():
+    law, z = Skewed(np.array([0, 1, -0.4, 1.4])), np.tile(np.linspace(-6, 2.5, 1701), (4, 1))
+    total, density, back = jax.jit(
+        lambda: (law.cumulative_hazard(z), law.log_density(z), law.from_extreme(law.to_extreme(z)[0]))
+    )()
+    np.testing.assert_allclose(total[0], -stats.norm.logsf(z[0]), rtol=1e-9)
+    np.testing.assert_allclose(
+        total[1], np.log(2) * np.exp(2 * stats.norm.pdf(0) / np.log(2) * z[1]), rtol=1e-3
+    )
+    np.testing.assert_allclose(
+        integrate.cumulative_trapezoid(np.exp(density), z),
+        np.exp(-total[:, :1]) - np.exp(-total[:, 1:]),
+        atol=1e-5,
+    )
+    np.testing.assert_allclose(back[:, 100:], z[:, 100:], atol=1e-6)
+
+
+def test_a_fading_warp_levels_off_and_has_its_slope_and_inverse():
+    warp = Warp(np.log(GAMMA), np.zeros(2), np.ones(2), np.array([-1.0, 1]), np.log([2.0, 2]))
+    t = np.array([1e-3, 0.3, 1.9, 2.5, 40])
+    values, slopes = jax.jit(lambda: jax.jvp(warp, (np.log(t),), (1 / t,)))()
+    np.testing.assert_allclose(values[0, :3], np.log1p(-np.exp(-t[:3] / 0.5)), atol=1e-9)
+    np.testing.assert_allclose(values[1], np.log(np.expm1(t / 3)), atol=1e-9)
+    log_slopes, back = jax.jit(lambda: (warp.log_slope(np.log(t)), warp.inverse(values)))()
+    np.testing.assert_allclose(np.exp([log_slopes, back]), [slopes, [t, t]], rtol=1e-8)
 
 
 def test_the_normal_tails_and_their_derivatives_are_exact():
@@ -112,12 +175,17 @@ def check_gradient(evidence, point, cold):
     evidence = eqx.filter_jit(evidence)
     at = evidence(point, cold)
     steps = 1e-4 * np.eye(len(point))
-    ends = np.array([[evidence(point + sign * step, at.warm).value for sign in (1, -1)] for step in steps])
+    ends = np.array([[evidence(point + sign * step, cold).value for sign in (1, -1)] for step in steps])
     np.testing.assert_allclose(at.gradient, (ends[:, 0] - ends[:, 1]) / 2e-4, rtol=1e-5, atol=1e-5)
 
 
 def test_the_exact_gradient_matches_finite_differences_with_every_kind_of_outcome():
-    check_gradient(*evidence_of(mixed_cohort(), Plan(Normal, kernel="matern52")))
+    cohort = jax.tree.map(
+        lambda *parts: np.concatenate(parts),
+        replace(mixed_cohort(), kinds=hidden_cohort().kinds),
+        hidden_cohort(),
+    )
+    check_gradient(*evidence_of(cohort, Plan(Normal, kernel="matern52")))
 
 
 def test_the_sparse_gradient_matches_finite_differences():
@@ -127,7 +195,7 @@ def test_the_sparse_gradient_matches_finite_differences():
         time=np.where(np.isinf(cohort.upper), cohort.time, cohort.upper),
         kinds=frozenset({"delayed_entry"}),
     )
-    check_gradient(*evidence_of(cohort, Plan(Extreme, warp="log", inducing=5)))
+    check_gradient(*evidence_of(cohort, Plan(Normal, learn_noise=True, inducing=5)))
 
 
 @pytest.mark.parametrize("law", SCIPY)
