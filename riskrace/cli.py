@@ -96,6 +96,8 @@ def _summarise(result: Any) -> None:
         return
     if "converged" in summary.get("diagnostics", {}):
         print(_verdict(summary["diagnostics"]))
+    if (check := summary.get("diagnostics", {}).get("fit_check")) and check["verdict"] != "poor":
+        print(check["message"])
     print(f"Wrote {', '.join(summary['files'])} to {result.output} in {summary['timings']['total']:.0f} s.")
     if "report.html" in summary["files"]:
         print(f"Report: {result.output / 'report.html'}")

@@ -62,6 +62,7 @@ def model_from_config(config: Mapping[str, Any]) -> Any:
     shared = {
         "inference": method,
         "censored": config["data"]["censored"],
+        "resolution": config["data"]["resolution"],
         "device": config["device"],
         "precision": config["precision"],
         "random_state": config["seed"],

@@ -21,23 +21,39 @@ FORMAT_VERSION = 1
 _DOCUMENT = "model.json"
 
 
-def save_model(model: Any, path: str | os.PathLike[str]) -> None:
+def save_model(model: Any, path: str | os.PathLike[str], keep_rows: bool = True) -> None:
     """Write a fitted model. Its ``_stored`` gives what it keeps beside its settings, encoder and fit."""
     check_is_fitted(model)
-    fit = model.fit_
+    fit, settings = model.fit_, model.get_params(deep=False)
+    arrays = {name: array for name, array in fit.arrays.items() if keep_rows or not _is_row_array(name)}
+    if not keep_rows and "keep_rows" in settings:
+        settings["keep_rows"] = False
     document = {
         "format": FORMAT_VERSION,
         "riskrace": __version__,
         "class": _target_of(type(model)),
-        "settings": model.get_params(deep=False),
+        "settings": settings,
         "encoder": model.encoder_.to_json(),
         "state": model._stored(),
         "fit": {"draws": fit.draws, "chains": fit.chains, "approximate": fit.approximate, "info": fit.info},
         "diagnostics": model.diagnostics_,
         "notices": [notice.to_json() for notice in model.notices_],
-        "shapes": {name: np.shape(array) for name, array in fit.arrays.items()},
+        "shapes": {name: np.shape(array) for name, array in arrays.items()},
     }
-    write_archive(path, _DOCUMENT, document, fit.arrays)
+    write_archive(path, _DOCUMENT, document, arrays)
+    if rows := max((len(array) for name, array in arrays.items() if _is_row_array(name)), default=0):
+        notify(
+            "training_rows_saved",
+            f"The saved model holds the {rows:,} training rows, so share it as you would the data. For a "
+            "file without them, which loses only LOO, add model.keep_rows=false, "
+            "or use save(path, keep_rows=False).",
+            rows,
+        )
+
+
+def _is_row_array(name: str) -> bool:
+    """Training rows that no prediction needs go by such names."""
+    return name.rpartition("/")[2].startswith("training_")
 
 
 def load(path: str | os.PathLike[str]) -> Any:

@@ -17,11 +17,13 @@ from riskrace.cohort import OUTCOME_KINDS, Cohort
 from riskrace.curves import KINDS, Curves, summarise
 from riskrace.data.encoding import CovariateEncoder, paired_frame
 from riskrace.data.outcomes import Outcomes, validate_outcomes
+from riskrace.data.resolution import as_intervals, warn_of_steps
 from riskrace.errors import InputError, check_choice, check_integer, check_number
 from riskrace.estimator import derived, event_times
 from riskrace.estimator.arviz import to_arviz
 from riskrace.estimator.blocks import CurveFunction, CurveSource
 from riskrace.estimator.effects import Coefficients, effects
+from riskrace.estimator.fit_check import check_fit
 from riskrace.estimator.frames import tidy
 from riskrace.estimator.horizons import horizons, notify_beyond
 from riskrace.estimator.model import (
@@ -40,7 +42,7 @@ from riskrace.estimator.paths import Paths, Periods, conditioned
 from riskrace.estimator.registry import models_supporting
 from riskrace.estimator.storage import save_model
 from riskrace.metrics import brier_score
-from riskrace.notices import Notice
+from riskrace.notices import Notice, notify
 from riskrace.posterior import Fit, Parameter, Replicate
 from riskrace.runtime.checkpoint import checkpoint_scope
 from riskrace.runtime.devices import make_key
@@ -63,6 +65,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
         The value of ``event`` that means censored.
     causes : sequence of labels, optional
         The causes and their order. By default, those in the data, sorted.
+    resolution : float or False, optional
+        Times were recorded in steps of this size, so an event lies in the step that ends at its time. By
+        default coarse steps are found from the data. False takes every time as exact.
     standardise : bool
         Scale time and covariates inside the model, log the skewed ones and cap outliers. Results are always
         on the user's scale.
@@ -96,8 +101,12 @@ class SurvivalEstimator(BaseEstimator, ABC):
     #: Which of "count", "weight" and "cluster" `_fit` honours. Without "count", it is given repeated rows.
     weightings: ClassVar[frozenset[str]] = frozenset()
 
+    #: Whether the curves are smooth. If not, they step at the recorded times, whatever their resolution.
+    _smooth: ClassVar[bool] = True
+
     censored: Any = 0
     causes: Any = None
+    resolution: Any = None
     standardise: bool = True
     device: str = "auto"
     precision: str = "float64"
@@ -131,12 +140,18 @@ class SurvivalEstimator(BaseEstimator, ABC):
             self._adopt(
                 CovariateEncoder.learn(frame, standardise=self.standardise, counts=outcomes.count), outcomes
             )
+            scope = checkpoint_scope(outcomes.time, outcomes.cause, self.encoder_.columns)
+            if self._smooth and "interval" in self.outcome_kinds:
+                outcomes = as_intervals(outcomes, self.resolution)
+            elif self._smooth:
+                warn_of_steps(outcomes, self.resolution, self.title)
             if "count" in outcomes.weightings - self.weightings:
                 outcomes, rows = outcomes.repeated()
                 frame = frame.iloc[rows]
             cohort = self._cohort(frame, outcomes)
-            with checkpoint_scope(outcomes.time, outcomes.cause, self.encoder_.columns):
+            with scope:
                 self._finish(self._fit(cohort, make_key(self.random_state)), np.asarray(cohort.design))
+            self._check_fit(cohort)
         return self
 
     def predict_cumulative_incidence(
@@ -420,9 +435,15 @@ class SurvivalEstimator(BaseEstimator, ABC):
         with computing(self):
             return to_arviz(self._arviz_groups(), self.fit_.chains)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fitted model to a zip file that `riskrace.load` reads."""
-        save_model(self, path)
+    def save(self, path: str | os.PathLike[str], *, keep_rows: bool = True) -> None:
+        """Write the fitted model to a zip file that `riskrace.load` reads.
+
+        A notice says so if the file holds training rows. Without `keep_rows`, it holds only those that
+        prediction needs.
+        """
+        save_model(self, path, keep_rows)
+        if held := self._rows_held():
+            notify("training_rows_saved", f"The saved model holds {held}, so share it as you would the data.")
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
@@ -489,6 +510,10 @@ class SurvivalEstimator(BaseEstimator, ABC):
     def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
         """`_fit` and the curves of `design` as a pure function, for a study to jit and vmap."""
         raise InputError(f"{self.title} cannot take part in a study.")
+
+    def _rows_held(self) -> str | None:
+        """What the model needs to keep of each training row, in words, if anything."""
+        return None
 
     def _stored(self) -> dict[str, Any]:
         """What is saved beside the settings, the encoder and `fit_`."""
@@ -558,6 +583,10 @@ class SurvivalEstimator(BaseEstimator, ABC):
         places = np.linspace(0, 0.9 * (len(design) - 1), _PROBE_ROWS if design.shape[1] else 1).astype(int)
         probe = np.asarray(design[by_distance[places]], np.float64)
         judge(self, partial(self._risk_traces, probe))
+
+    def _check_fit(self, cohort: Cohort) -> None:
+        """Set the fitted curves against the data."""
+        self.diagnostics_["fit_check"] = check_fit(self, cohort)
 
     def _risk_traces(self, probe: np.ndarray) -> dict[str, np.ndarray]:
         blocks = self._source(Paths.of(probe), "cif", None).blocks(self.default_times_)

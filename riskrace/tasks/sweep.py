@@ -76,7 +76,8 @@ def _quoted(override: str) -> str:
     key, equals, text = override.partition("=")
     if _key(override) == "experiment":
         key = "+experiment"
-    if _key(override) in TEXT_KEYS and text[:1] not in ("'", '"'):
+    listed = _key(override) in ("data.time", "data.event") and text.startswith("[")
+    if _key(override) in TEXT_KEYS and text[:1] not in ("'", '"') and not listed:
         text = ",".join((part or "null") if part in KEYWORDS else _quote(part) for part in text.split(","))
     elif not equals or parse_value(text) is None:
         value = parse_override(override).value

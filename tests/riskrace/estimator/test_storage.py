@@ -1,6 +1,7 @@
 import io
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 
 import riskrace
 from riskrace.data import load_dataset
+from riskrace.notices import collect_notices
 from tests.toy import Exponential
 
 X, Y = load_dataset("melanoma")
@@ -81,3 +83,14 @@ def test_an_unregistered_model_is_saved_with_a_notice(tmp_path):
     with pytest.warns(riskrace.Notice, match="configs/model"):
         Exponential().fit(X, Y).save(tmp_path / "model.zip")
     assert zipfile.is_zipfile(tmp_path / "model.zip")
+
+
+def test_a_file_with_training_rows_says_so_and_can_do_without(tmp_path):
+    model = riskrace.load(Path(__file__).parents[2] / "stored" / "format-1" / "wdr")
+    for keep_rows in (True, False):
+        with collect_notices() as notices:
+            model.save(tmp_path / "model.zip", keep_rows=keep_rows)
+        saved = riskrace.load(tmp_path)
+        assert [(one.code, one.count) for one in notices] == [("training_rows_saved", 69)] * keep_rows
+        assert ("training_time" in saved.fit_.arrays) == saved.keep_rows == keep_rows
+        assert (saved.fit_.arrays["coefficients"] == model.fit_.arrays["coefficients"]).all()
