@@ -23,6 +23,20 @@ _DOCUMENT = "model.json"
 
 def save_model(model: Any, path: str | os.PathLike[str], keep_rows: bool = True) -> None:
     """Write a fitted model. Its ``_stored`` gives what it keeps beside its settings, encoder and fit."""
+    document, arrays = described(model, keep_rows)
+    write_archive(path, _DOCUMENT, document, arrays)
+    if rows := max((len(array) for name, array in arrays.items() if _is_row_array(name)), default=0):
+        notify(
+            "training_rows_saved",
+            f"The saved model holds the {rows:,} training rows, so share it as you would the data. For a "
+            "file without them, which loses only LOO, add model.keep_rows=false, "
+            "or use save(path, keep_rows=False).",
+            rows,
+        )
+
+
+def described(model: Any, keep_rows: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The JSON-able document and the arrays from which a fitted model is `built` again."""
     check_is_fitted(model)
     fit, settings = model.fit_, model.get_params(deep=False)
     arrays = {name: array for name, array in fit.arrays.items() if keep_rows or not _is_row_array(name)}
@@ -38,17 +52,9 @@ def save_model(model: Any, path: str | os.PathLike[str], keep_rows: bool = True)
         "fit": {"draws": fit.draws, "chains": fit.chains, "approximate": fit.approximate, "info": fit.info},
         "diagnostics": model.diagnostics_,
         "notices": [notice.to_json() for notice in model.notices_],
-        "shapes": {name: np.shape(array) for name, array in arrays.items()},
+        "shapes": {name: list(np.shape(array)) for name, array in arrays.items()},
     }
-    write_archive(path, _DOCUMENT, document, arrays)
-    if rows := max((len(array) for name, array in arrays.items() if _is_row_array(name)), default=0):
-        notify(
-            "training_rows_saved",
-            f"The saved model holds the {rows:,} training rows, so share it as you would the data. For a "
-            "file without them, which loses only LOO, add model.keep_rows=false, "
-            "or use save(path, keep_rows=False).",
-            rows,
-        )
+    return document, arrays
 
 
 def _is_row_array(name: str) -> bool:
@@ -73,7 +79,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     if not file.is_file():
         raise InputError(f"There is no saved model at {file}. Give the model.zip that a fit wrote.")
     try:
-        return _build(*read_archive(file, _DOCUMENT))
+        return built(*read_archive(file, _DOCUMENT))
     except ArchiveError as error:
         reason = str(error)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
@@ -92,7 +98,8 @@ def _target_of(model_class: type) -> str:
     return f"{model_class.__module__}.{model_class.__name__}"
 
 
-def _build(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+def built(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
+    """The model that was `described`."""
     if document["format"] > FORMAT_VERSION:
         raise ArchiveError(
             f"it has format {document['format']}, from a newer riskrace, and this one reads formats up to "
@@ -106,10 +113,10 @@ def _build(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
     model = resolve_name(document["class"])(**settings)
     validate_settings(model)
     set_encoder(model, CovariateEncoder.from_json(document["encoder"]))
+    model.fit_ = Fit(arrays, **document["fit"])
     model._restore(document["state"])
     model.diagnostics_ = dict(document["diagnostics"])
     model.notices_ = [Notice(**notice) for notice in document["notices"]]
-    model.fit_ = Fit(arrays, **document["fit"])
     return model
 
 

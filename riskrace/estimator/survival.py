@@ -3,6 +3,8 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -14,6 +16,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from riskrace.cohort import OUTCOME_KINDS, Cohort
+from riskrace.context import setting
 from riskrace.curves import KINDS, Curves, summarise
 from riskrace.data.encoding import CovariateEncoder, paired_frame
 from riskrace.data.outcomes import Outcomes, validate_outcomes
@@ -26,6 +29,7 @@ from riskrace.estimator.effects import Coefficients, effects
 from riskrace.estimator.fit_check import check_fit
 from riskrace.estimator.frames import tidy
 from riskrace.estimator.horizons import horizons, notify_beyond
+from riskrace.estimator.importance import permutation_importance
 from riskrace.estimator.model import (
     accept_messy_tables,
     chosen_draws,
@@ -50,6 +54,14 @@ from riskrace.runtime.devices import make_key
 _PROBE_ROWS = 4
 #: A rate may be infinite at time 0, so there it is taken at this fraction of the typical event time.
 EARLIEST_RATE = 1e-6
+
+
+_checked: ContextVar[bool] = ContextVar("checked", default=True)
+
+
+def unchecked() -> AbstractContextManager[None]:
+    """In this block, fits are steps towards another result, and are not set against their data."""
+    return setting(_checked, False)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -150,8 +162,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
                 frame = frame.iloc[rows]
             cohort = self._cohort(frame, outcomes)
             with scope:
-                self._finish(self._fit(cohort, make_key(self.random_state)), np.asarray(cohort.design))
-            self._check_fit(cohort)
+                self._finish(self._fit_table(frame, y, cohort), np.asarray(cohort.design))
+            if _checked.get():
+                self._check_fit(cohort)
         return self
 
     def predict_cumulative_incidence(
@@ -420,6 +433,27 @@ class SurvivalEstimator(BaseEstimator, ABC):
         with computing(self):
             return effects(self, X, times, level, y, landmark, max_draws)
 
+    def importance(
+        self,
+        X: Any,
+        y: Any,
+        times: Any = None,
+        level: float = 0.95,
+        *,
+        max_subjects: int = 5_000,
+        max_draws: int | None = 64,
+    ) -> pd.DataFrame:
+        """The rise in each cause's Brier score when a covariate is shuffled. Held-out rows are the fairest.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``cause``, ``covariate``, ``importance``, ``lower`` and ``upper``.
+        """
+        return permutation_importance(
+            self, X, y, times, level, max_subjects=max_subjects, max_draws=max_draws
+        )
+
     def score(self, X: Any, y: Any) -> float:
         """Minus the IPCW Brier score, averaged over the causes and `default_times_`. Higher is better."""
         risks = self.predict_cumulative_incidence(X)
@@ -456,6 +490,10 @@ class SurvivalEstimator(BaseEstimator, ABC):
     @abstractmethod
     def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
         """Fit the informative rows, whose times are divided by `time_scale_`."""
+
+    def _fit_table(self, frame: pd.DataFrame, y: Any, cohort: Cohort) -> Fit:
+        """`_fit`, for a model that also needs the table as it was given."""
+        return self._fit(cohort, make_key(self.random_state))
 
     @abstractmethod
     def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
