@@ -12,16 +12,18 @@ from riskrace.notices import Notice
 from riskrace.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from riskrace.comparison.stack import Stack
     from riskrace.estimator.storage import load
     from riskrace.tasks.result import Result
     from riskrace.tasks.runner import run
 
-__all__ = ["FitError", "InputError", "Notice", "Result", "load", "run"]
+__all__ = ["FitError", "InputError", "Notice", "Result", "Stack", "load", "run"]
 
 _LAZY = {
     "Result": "riskrace.tasks.result",
     "load": "riskrace.estimator.storage",
     "run": "riskrace.tasks.runner",
+    "Stack": "riskrace.comparison.stack",
 }
 
 
