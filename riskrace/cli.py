@@ -29,7 +29,7 @@ usage: riskrace [key=value ...] [options]
 keys:
   task                          fit (default), predict, validate, compare, study
   model                         wdr (default), ldr, gp, gp_hazard, hcrm, weibull, cox, fine_gray,
-                                aalen_johansen, wdr_classifier
+                                aalen_johansen, deep_wdr, stack, wdr_classifier
   inference                     for wdr and ldr: gibbs (default), nuts, or map for big data
   data.path                     a CSV, Excel, Parquet, Stata or SAS file; or data=melanoma|mgus2|pbcseq
   data.time, data.event         outcome columns (time, event); data.censored is the censored label (0)

@@ -20,6 +20,8 @@ SURVIVAL = {
     "gp_hazard": ("gp_hazard", LAPLACE),
     "weibull": ("weibull", {"draws": 20}),
     "hcrm": ("hcrm", CHAINS),
+    "deep_wdr": ("deep_wdr", {"max_subrisks": 1, "width": 4, "members": 2}),
+    "stack": ("stack", {"members": ["cox", "aalen_johansen"], "folds": 3}),
     "cox": ("cox", {"draws": 20}),
     "fine_gray": ("fine_gray", {"draws": 20}),
     "aalen_johansen": ("aalen_johansen", {"draws": 20}),
