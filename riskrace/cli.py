@@ -36,7 +36,8 @@ keys:
   data.entry, .upper, .id       columns for delayed entry, interval censoring and repeated rows
   data.covariates               such as '[age,sex]' (every other column)
   predict.path, predict.times   rows and horizons to predict (training rows, quartiles of event times)
-  inference.warmup, .draws, .chains, .thin     the length of the chains
+  inference.warmup, .draws, .chains, .thin     the length of the chains (until they converge)
+  inference.max_seconds         the most time to spend on chains that have not converged
   device, precision, seed, output, overwrite
 
 options:
@@ -91,12 +92,15 @@ def run_aloud(config: dict[str, Any]) -> None:
 
 def _summarise(result: Any) -> None:
     summary = result.summary
+    diagnostics = summary.get("diagnostics", {})
+    if diagnostics.get("converged") is False:
+        print(_verdict(diagnostics))
     print(summary["headline"])
     if "files" not in summary:  # another process wrote them
         return
-    if "converged" in summary.get("diagnostics", {}):
-        print(_verdict(summary["diagnostics"]))
-    if (check := summary.get("diagnostics", {}).get("fit_check")) and check["verdict"] != "poor":
+    if diagnostics.get("converged"):
+        print(_verdict(diagnostics))
+    if (check := diagnostics.get("fit_check")) and check["verdict"] != "poor":
         print(check["message"])
     print(f"Wrote {', '.join(summary['files'])} to {result.output} in {summary['timings']['total']:.0f} s.")
     if "report.html" in summary["files"]:
@@ -158,4 +162,8 @@ def _verdict(diagnostics: dict[str, Any]) -> str:
     words = "The fit converged" if diagnostics["converged"] else "The fit has NOT converged"
     if diagnostics.get("max_rhat") is not None:
         words += f": R-hat at most {diagnostics['max_rhat']:.3f}, ESS at least {diagnostics['min_ess']:.0f}"
+    if diagnostics.get("covers"):
+        words += f", over {diagnostics['covers']}"
+    if diagnostics.get("max_mcse"):
+        words += f". The Monte Carlo error of a risk is up to {diagnostics['max_mcse']:.2g}"
     return f"{words}. {diagnostics.get('remedy') or ''}".rstrip()

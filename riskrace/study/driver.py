@@ -19,13 +19,15 @@ from riskrace.estimator.model import validate_settings
 from riskrace.notices import collect_notices, notify
 from riskrace.runtime.checkpoint import checkpoint
 from riskrace.runtime.devices import compute, local_devices
-from riskrace.sampling.convergence import MOST_RHAT
 from riskrace.study.batches import Program
 from riskrace.study.replicate import Plan, ReplicateResult
 from riskrace.study.scores import Study
 
 #: The seed and size of a sample that no replicate sees. It gives the subjects to score, and the defaults.
 _PILOT_SEED, _PILOT_ROWS = 2**31 - 1, 2000
+#: A replicate's chains are short, so they are held to less than a single fit's.
+_MOST_RHAT = 1.05
+
 ESTIMATES = Limit(
     50_000_000,
     "estimates (replicates times subjects, curves and times)",
@@ -165,7 +167,7 @@ def _count_failures(outcome: ReplicateResult) -> dict[str, int]:
     """Count the replicates that failed or mixed poorly, and say what that does to the scores."""
     total, failed = len(outcome.ok), int((~outcome.ok).sum())
     unmixed, eventless = (
-        int((outcome.ok & (outcome.rhat > MOST_RHAT)).sum()),
+        int((outcome.ok & (outcome.rhat > _MOST_RHAT)).sum()),
         int((outcome.events == 0).sum()),
     )
     advice = "Fit one alone, with its data.seed and seed, to see why."
@@ -184,7 +186,7 @@ def _count_failures(outcome: ReplicateResult) -> dict[str, int]:
     if unmixed:
         notify(
             "unmixed_replicates",
-            f"{unmixed:,} of {total:,} replicates have an R-hat above {MOST_RHAT}. They are in the scores. "
+            f"{unmixed:,} of {total:,} replicates have an R-hat above {_MOST_RHAT}. They are in the scores. "
             "Raise inference.warmup and inference.thin to judge the model rather than its sampler.",
             unmixed,
             level="warning",

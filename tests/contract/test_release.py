@@ -25,7 +25,8 @@ SIGNATURES, CONFIG, OUTPUTS = (
 
 #: Defaults that were changed on purpose. Every value that the release took still means the same.
 NEW_DEFAULTS = {
-    "racing:DelegateRacingClassifier": {"warmup": "None", "thin": "None"},
+    "racing:DelegateRacingClassifier": {"warmup": "None", "thin": "None", "laplace": "None"},
+    "racing:DelegateRacing": {"laplace": "None"},
     "hcrm:MixtureHazards": {"warmup": "None", "thin": "None"},
 }
 
