@@ -7,7 +7,7 @@ drawn by NumPy and the cohorts from the gamma rates of the papers, so neither sh
 """
 
 from collections.abc import Callable, Collection
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,8 +18,10 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from experiments.common import parser, print_table
-from racing.gibbs.state import State, prepare
+from racing.gibbs.joint import joint_moves
+from racing.gibbs.state import Data, State, Tuning, prepare
 from racing.gibbs.sweep import Sweep
+from racing.gibbs.tuning import tuned
 from racing.model.likelihood import SHAPES, Racing
 from racing.priors import Priors
 from riskrace.cohort import CENSORED, OUTCOME_KINDS, UNKNOWN_CAUSE, Cohort
@@ -33,6 +35,21 @@ _DESIGN = np.random.default_rng(0).normal(0.3, 1, (ROWS, FEATURES))
 _FOLLOW_UP = np.geomspace(0.5, 6, ROWS)
 #: Follow-up so long that every clock has stopped.
 _NEVER = 1e6
+
+
+_prepare = jax.jit(prepare, static_argnums=2)
+
+
+@dataclass(frozen=True)
+class Joint:
+    """The joint moves alone, so that no other update can hide their faults. They keep the hyperparameters."""
+
+    shape: str
+    plateau: bool
+    moves: Callable = joint_moves
+
+    def __call__(self, key: PRNGKeyArray, state: State, data: Data) -> tuple[State, None]:
+        return self.moves(key, state, data), None
 
 
 def proper_priors(separate_precisions: bool = False) -> Priors:
@@ -175,6 +192,7 @@ def statistics(state: State) -> dict[str, np.ndarray]:
         "root weight times slope size": roots * size,
         "log shape times intercept": log_shapes * intercepts,
         "log shape times slope size": log_shapes * size,
+        "log weight": np.maximum(racing.log_weights, -8),
     }
     if racing.log_ceilings is not None:
         ceilings = racing.log_ceilings
@@ -193,20 +211,27 @@ def statistics(state: State) -> dict[str, np.ndarray]:
 
 @partial(jax.jit, static_argnums=0)
 def _sweep_all(
-    sweep: Callable, key: PRNGKeyArray, number: Array | int, states: State, cohorts: tuple, priors: Priors
+    sweep: Callable,
+    key: PRNGKeyArray,
+    number: Array | int,
+    states: State,
+    cohorts: tuple,
+    priors: Priors,
+    tuning: Tuning,
 ) -> State:
     def one(key: PRNGKeyArray, state: State, cohort: Cohort, log_waits: Array) -> State:
-        data = prepare(cohort, priors, SUBRISKS)
+        data = replace(prepare(cohort, priors, SUBRISKS), tuning=tuning)
+        state = replace(state, log_steps=jnp.full((CAUSES, 1), -0.7))
         if data.hidden is not None:  # the true times are a draw from their conditional
             state = replace(state, waits=jnp.arcsinh(log_waits[data.hidden.rows] - data.hidden.anchors))
-        return replace(sweep(key, state, data)[0], waits=None)
+        return replace(sweep(key, state, data)[0], waits=None, log_steps=None)
 
     keys = jax.random.split(jax.random.fold_in(key, jnp.asarray(number)), len(states.masses))
     return jax.vmap(one)(keys, states, *cohorts)
 
 
 def z_scores(
-    sweep: Sweep,
+    sweep: Sweep | Joint,
     *,
     chains: int,
     sweeps: int,
@@ -221,9 +246,16 @@ def z_scores(
     )
     states = draw_prior(rng, priors, sweep.shape, chains, pruned, sweep.plateau)
     means = 0 * reference[:chains]
+    other = draw_prior(rng, priors, sweep.shape, 4, pruned, sweep.plateau)  # tuning must not see the chains
+    cohort = jax.tree.map(lambda leaf: leaf[0], simulate(rng, other.racing, frozenset())[0])
+    tuning = (
+        None
+        if separate
+        else tuned(other, _prepare(cohort, priors, SUBRISKS), sweep.shape == "per_subrisk", 0)
+    )
     for number in range(sweeps):
         cohorts = simulate(rng, states.racing, frozenset(kinds))
-        states = jax.device_get(_sweep_all(sweep, key, number, states, cohorts, priors))
+        states = jax.device_get(_sweep_all(sweep, key, number, states, cohorts, priors, tuning))
         means += pd.DataFrame(statistics(states)) / sweeps
     error = np.sqrt(means.var(skipna=False) / chains + reference.var() / len(reference))
     return ((means.mean(skipna=False) - reference.mean()) / error)[reference.var() > 0]
@@ -232,21 +264,26 @@ def z_scores(
 def main(argv: list[str] | None = None) -> None:
     """Print the worst z-score of each variant of the sweep, and fail if one passes the limit."""
     quick = parser(__doc__).parse_args(argv).quick
-    cases: list[tuple[str, str, dict[str, Any]]] = [
-        (shape, "inverse_gaussian", {}) for shape in (*SHAPES, "fixed")
-    ]
-    cases += [
-        ("shared", "gamma_sum", {"separate": True}),
-        ("per_cause", "gamma_sum", {"kinds": list(OUTCOME_KINDS), "pruned": True}),
-        *(("per_subrisk", "inverse_gaussian", {"kinds": [kind]}) for kind in OUTCOME_KINDS),
+    every = {"kinds": list(OUTCOME_KINDS), "pruned": True}
+    cases: list[tuple[Sweep | Joint, dict[str, Any]]] = [
+        *((Sweep(shape, "inverse_gaussian", shape != "fixed"), {}) for shape in (*SHAPES, "fixed")),
+        (Sweep("shared", "gamma_sum"), {"separate": True}),
+        (Sweep("per_cause", "gamma_sum", True), every),
+        *((Sweep("per_subrisk", "inverse_gaussian"), {"kinds": [kind]}) for kind in OUTCOME_KINDS),
+        (Joint("per_subrisk", True), {}),
+        (Joint("per_cause", False), {}),
+        (Joint("per_subrisk", True), every),
     ]
     rows = []
-    for shape, method, options in cases[:1] if quick else cases:
+    for sweep, options in cases[:1] if quick else cases:
         chains, sweeps = (200, 10) if quick else (500, 80)
-        scores = z_scores(Sweep(shape, method), chains=chains, sweeps=sweeps, **options).abs().fillna(np.inf)
-        variant = ", ".join([*options.get("kinds", ()), *(options.keys() - {"kinds"})])
-        rows.append((shape, method, variant, len(scores), scores.idxmax(), round(scores.max(), 2)))
-    table = pd.DataFrame(rows, columns=["shape", "Pólya-Gamma", "variant", "statistics", "worst", "z"])
+        scores = z_scores(sweep, chains=chains, sweeps=sweeps, **options).abs().fillna(np.inf)
+        variant = [*options.get("kinds", ()), *(options.keys() - {"kinds"}), *["plateau"] * sweep.plateau]
+        method = getattr(sweep, "polya_gamma", "joint moves")
+        rows.append(
+            (sweep.shape, method, ", ".join(variant), len(scores), scores.idxmax(), round(scores.max(), 2))
+        )
+    table = pd.DataFrame(rows, columns=["shape", "kernel", "variant", "statistics", "worst", "z"])
     print_table(table)
     if table["z"].max() > LIMIT:
         raise SystemExit(f"A z-score is above {LIMIT}: the sweep does not keep the joint distribution.")

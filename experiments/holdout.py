@@ -29,7 +29,7 @@ METHODS = {
     "boost": "SurvivalBoost",
     "truth": "true probabilities",
 }
-_PAPER_SETTINGS = {"max_subrisks": 10, "priors": "paper", "standardise": False}
+_PAPER_SETTINGS = {"max_subrisks": 10, "priors": "paper", "plateau": False, "standardise": False}
 _PLAIN_PEERS = {"fine_gray": peers.fine_gray, "forest": peers.forest, "boost": peers.survival_boost}
 
 

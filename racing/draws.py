@@ -74,7 +74,8 @@ def race_curves(racing: Racing, design: np.ndarray, times: np.ndarray, *late: np
 
 def training_arrays(cohort: Cohort) -> dict[str, np.ndarray]:
     """What a `Fit` must hold for `training_cohort`."""
-    return {f"training_{name}": np.asarray(getattr(cohort, name)) for name in _STORED_FIELDS}
+    names = (*_STORED_FIELDS, *["count"] * (cohort.count is not None))
+    return {f"training_{name}": np.asarray(getattr(cohort, name)) for name in names}
 
 
 def training_cohort(model: SurvivalEstimator) -> Cohort:

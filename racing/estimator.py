@@ -1,6 +1,7 @@
 """Delegate racing as a scikit-learn estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,23 +17,24 @@ from racing.draws import (
     training_arrays,
     training_cohort,
 )
-from racing.gibbs.schedule import sample, sample_chain
+from racing.gibbs.schedule import Samples, sample, sample_chain
+from racing.gibbs.state import one_time_a_row
 from racing.gibbs.sweep import Sweep
 from racing.imputation import imputed_table
 from racing.map.fitting import batches_of, find_mode
 from racing.model.curves import curves
 from racing.model.likelihood import SHAPES, Racing
-from racing.model.pointwise import expected_events, subject_log_likelihood
+from racing.model.pointwise import expected_events, subject_log_likelihood, total_log_likelihood
 from racing.priors import priors_of
 from racing.settings import RacingSettings
 from racing.subrisks import tables
 from racing.subrisks.alignment import alignment
 from racing.subrisks.hazards import log_hazard_ratios
-from riskrace.cohort import OUTCOME_KINDS, Cohort
+from riskrace.cohort import OUTCOME_KINDS, Cohort, bucket
 from riskrace.curves import Curves
 from riskrace.data.outcomes import Outcomes
 from riskrace.errors import InputError, check_choice, check_flag, check_number
-from riskrace.estimator.model import computing, design_of, require_finite
+from riskrace.estimator.model import computing, design_of, require_finite, would_converge
 from riskrace.estimator.survival import SurvivalEstimator
 from riskrace.notices import notify
 from riskrace.numerics import merge_chains
@@ -43,8 +45,6 @@ from riskrace.streaming.batches import Batches
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: A trajectory of NUTS goes as far as many sweeps of Gibbs.
-_LENGTHS = {"gibbs": {"warmup": 1000, "thin": 8}, "nuts": {"warmup": 400, "thin": 1}}
 #: The share of divergent trajectories beyond which a fit does not count as converged.
 _MOST_DIVERGENT = 0.01
 #: About how many rows with a known time cost as much as one whose event time is hidden.
@@ -68,7 +68,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         Give each cause a ceiling in time, learnt from the data, so that its incidence can level off as it
         does with a cured fraction. The papers' model has none.
     inference : {"gibbs", "nuts", "map"}
-        By default Gibbs has a `warmup` of 1000 and a `thin` of 8, and NUTS has 400 and 1.
+        Where only one of `warmup` and `thin` is given, Gibbs takes 1000 or 8 for the other, and NUTS 400 or
+        1.
     acceptance : float
         The acceptance rate at which NUTS aims. A higher one gives shorter steps and fewer divergences.
     keep_rows : bool
@@ -90,7 +91,9 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
 
     inferences = ("gibbs", "nuts", "map")
     outcome_kinds = frozenset(OUTCOME_KINDS)
+    weightings = frozenset({"count", "weight"})
     _remembers_entry = True
+    _lengths = {"gibbs": ((1000, 8), (300, 2)), "nuts": ((400, 1), (400, 1))}
 
     shape: str = "per_subrisk"
     plateau: bool = True
@@ -203,9 +206,13 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
                 "The papers' priors are too vague for NUTS. Use model.priors=default, or inference=gibbs."
             )
 
-    def _settings(self) -> dict[str, Any]:
-        settings, lengths = super()._settings(), _LENGTHS.get(self.inference, {})
-        return settings | {name: value for name, value in lengths.items() if settings[name] is None}
+    def _check_kinds(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
+        super()._check_kinds(kinds, weightings)
+        if "weight" in weightings and self.inference != "map":
+            raise InputError(
+                f"{self.title} cannot honour sampling weights with inference={self.inference}. "
+                "Use inference=map, or data.count if a row stands for so many identical subjects."
+            )
 
     def _optimiser_settings(self, n_rows: int, sample: Cohort) -> Settings:
         hidden = np.asarray(jax.device_get(sample).hidden).mean()
@@ -224,23 +231,39 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         priors = priors_of(self.priors)
         if self.inference == "map":
             with batches_of(self, cohort) as batches:
-                return self._fit_batches(batches, cohort.n_exact)
+                return self._fit_batches(batches, _exact_events(cohort))
+        passed: list[Fit] = []
+
+        def converged(samples: Samples) -> bool:
+            # Longer chains do not mend divergences, so those are left to the last verdict.
+            fit = replace(self._sampled_fit(samples, cohort), info={})
+            if would_converge(self, partial(self._finish, fit, np.asarray(cohort.design))):
+                passed.append(fit)
+            return bool(passed)
+
         if self.inference == "gibbs":
-            samples = sample(key, cohort, priors, self._sweep(), self._schedule())
+            samples = sample(key, one_time_a_row(cohort), priors, self._sweep(), self._schedule(), converged)
         else:
             from racing.nuts import Nuts, sample_nuts  # blackjax is slow to import
 
-            kernel = Nuts(self.max_subrisks, self.shape, self.plateau)
-            samples = sample_nuts(key, cohort, priors, kernel, self.acceptance, self._schedule())
+            kernel, lengths = Nuts(self.max_subrisks, self.shape, self.plateau), self._schedule().lengths
+            samples = sample_nuts(
+                key, one_time_a_row(cohort), priors, kernel, self.acceptance, lengths, converged
+            )
+        return replace(passed[0], info=samples.info) if passed else self._sampled_fit(samples, cohort)
+
+    def _sampled_fit(self, samples: Samples, cohort: Cohort) -> Fit:
         racing, events, log_likelihood = merge_chains(
             (samples.racing, samples.events, samples.log_likelihood)
         )
+        if cohort.hides_times and self.inference == "gibbs":
+            log_likelihood = total_log_likelihood(racing, cohort.padded(bucket(cohort.n_rows)))
         require_finite(self, log_likelihood)
         arrays = self._posterior_arrays(racing, events, log_likelihood, cohort)
         arrays |= training_arrays(cohort) if self.keep_rows else {}
         return Fit(arrays, draws=len(events), chains=self.chains, info=samples.info)
 
-    def _fit_batches(self, batches: Batches, n_exact: int) -> Fit:
+    def _fit_batches(self, batches: Batches, n_exact: float) -> Fit:
         """Fit rows that need not be in memory, `n_exact` of which are events at a known time."""
         mode = find_mode(self, batches, priors_of(self.priors), self.shape)
         totals = np.full(len(mode.racing.shapes), np.nan)  # known at the mode only
@@ -262,7 +285,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         places = (*np.indices(events.shape)[:2], alignment(racing, events))
         arrays = {name: leaf[places] for name, leaf in vars(racing).items() if leaf is not None}
         arrays["events"] = events[places]
-        arrays["log_likelihood"] = log_likelihood.astype(np.float64) - cohort.n_exact * np.log(
+        arrays["log_likelihood"] = log_likelihood.astype(np.float64) - _exact_events(cohort) * np.log(
             self.time_scale_
         )
         arrays["log_hazard_ratios"] = log_hazard_ratios(racing, cohort, self.encoder_.features)
@@ -285,7 +308,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         """Each chain prunes on its own here, and rows are not merged."""
         if self.inference != "gibbs":
             raise InputError(f"{self.title} takes part in a study with inference=gibbs only.")
-        settings = priors_of(self.priors), self._sweep(), self._schedule()
+        settings = priors_of(self.priors), self._sweep(), self._schedule(fixed=True)
         draws = jax.vmap(lambda key: sample_chain(key, cohort, *settings))(jax.random.split(key, self.chains))
         result = curves(merge_chains(draws.racing), design, times, entry)
         return Replicate(
@@ -328,4 +351,12 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         if "training_time" not in self.fit_.arrays:
             return groups
         pointwise = subject_log_likelihood(stored_racing(self), training_cohort(self), self.time_scale_)
+        if "training_count" in (arrays := self.fit_.arrays):
+            firsts = np.unique(arrays["training_subject"], return_index=True)[1]
+            pointwise = np.repeat(pointwise, arrays["training_count"][firsts].astype(int), axis=1)
         return groups | {"log_likelihood": {"outcome": pointwise}}
+
+
+def _exact_events(cohort: Cohort) -> float:
+    """How many events have a density in the likelihood, which the unit of time scales."""
+    return float(np.asarray(cohort.weight, np.float64) @ np.equal(cohort.time, cohort.upper))

@@ -6,6 +6,7 @@ makes a gradient far cheaper than a quadrature does.
 The adaptation is part of a chain's state, so that the chain driver can show progress and resume in warm-up.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -26,14 +27,15 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from racing.distribution import racing_prior
 from racing.gibbs.hidden_times import completed
-from racing.gibbs.schedule import Samples, Schedule
+from racing.gibbs.schedule import Samples
 from racing.gibbs.state import Data, Hidden, prepare, room_for_hidden
 from racing.model.likelihood import Racing, log_likelihood
 from racing.model.pointwise import expected_events, total_log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
 from riskrace.numerics import select_tree, softplus
-from riskrace.sampling.chains import expect_sweeps, keep_info, run_chains
+from riskrace.sampling.chains import expect_sweeps, keep_info, released_states, run_chains
+from riskrace.sampling.stopping import Lengths, draw_until
 
 _FIRST_STEP = 0.05
 #: The stages of warm-up: the step size adapts; the mass matrix does too; a window ends; warm-up ends.
@@ -108,8 +110,8 @@ class Nuts(eqx.Module):
         """Of unconstrained values of the model's sites."""
         return -potential_energy(self.model, (target,), {}, position)
 
-    def start(self, key: PRNGKeyArray, target: Target) -> Chain:
-        """Scatter a chain about the origin of the unconstrained space."""
+    def start(self, key: PRNGKeyArray, target: Target, given: Position | None = None) -> Chain:
+        """Scatter a chain about the origin of the unconstrained space, but for the sites `given`."""
 
         def latent_sites() -> Position:
             sites = numpyro.handlers.trace(numpyro.handlers.seed(self.model, 0)).get_trace(target)
@@ -118,35 +120,60 @@ class Nuts(eqx.Module):
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(latent_sites))
         origin, unravel = ravel_pytree(zeros)
-        position = unravel(jax.random.uniform(key, origin.shape, origin.dtype, -0.3, 0.3))
+        position = unravel(jax.random.uniform(key, origin.shape, origin.dtype, -0.3, 0.3)) | (given or {})
         point = blackjax.nuts.init(position, partial(self.log_density, target))
         step_size = dual_averaging_adaptation(target.acceptance)[0](_FIRST_STEP)
         return Chain(point, step_size, mass_matrix_adaptation(True)[0](len(origin)), jnp.int32(0))
 
 
 def sample_nuts(
-    key: PRNGKeyArray, cohort: Cohort, priors: Priors, kernel: Nuts, acceptance: float, schedule: Schedule
+    key: PRNGKeyArray,
+    cohort: Cohort,
+    priors: Priors,
+    kernel: Nuts,
+    acceptance: float,
+    lengths: Lengths,
+    converged: Callable[[Samples], bool],
 ) -> Samples:
-    """Run chains of ``warmup + draws * thin`` trajectories. `events` are expected numbers of wins."""
-    max_subrisks, _, warmup, draws, thin, chains = schedule
-    hidden = room_for_hidden(cohort)
-    cohort = cohort.padded(bucket(cohort.n_rows))
-    target = Target(
-        _prepare(cohort, priors, max_subrisks, hidden), float(acceptance), jnp.asarray(_stages(warmup))
-    )
-    keys, states = _start(kernel, key, target, chains)
-    run = partial(run_chains, kernel, keys, data=target, keep=keep_info)
-    with expect_sweeps(schedule.sweeps):
-        states, _ = run(states, name="warm-up", draws=1, thin=warmup)
-        _, kept = run(states, name="sampling", draws=draws, thin=thin)
-    info = {
-        "subrisks": [max_subrisks] * cohort.n_causes,
-        "sweeps": schedule.sweeps,
-        "divergences": int(kept.divergent.sum()),
-        "gradients_per_draw": float(kept.gradients.mean()),
-    }
-    totals = total_log_likelihood(kept.racing, cohort)
-    return Samples(kept.racing, totals, expected_events(kept.racing, cohort), info)
+    """Run the chains, with a trajectory for a sweep. `events` are expected numbers of wins."""
+    hidden, cohort = room_for_hidden(cohort), cohort.padded(bucket(cohort.n_rows))
+    data = _prepare(cohort, priors, kernel.max_subrisks, hidden)
+    target = Target(data, float(acceptance), jnp.asarray(_stages(lengths.warmup)))
+    keys, states = _start(kernel, key, target, lengths.chains, None)
+    if (position := _inherited(states)) is not None:
+        keys, states = _start(kernel, key, target, lengths.chains, position)
+
+    def run(name: str, thin: int, draws: int = lengths.draws) -> Record:
+        nonlocal states
+        states, kept = run_chains(
+            kernel, keys, states, target, name=name, draws=draws, thin=thin, keep=keep_info
+        )
+        return kept
+
+    def samples(kept: Record, **facts: Any) -> Samples:
+        info = {
+            "subrisks": [kernel.max_subrisks] * cohort.n_causes,
+            "divergences": int(kept.divergent.sum()),
+            "gradients_per_draw": float(kept.gradients.mean()),
+        }
+        totals = total_log_likelihood(kept.racing, cohort)
+        return Samples(kept.racing, totals, expected_events(kept.racing, cohort), info | facts)
+
+    with expect_sweeps(
+        lengths.warmup + lengths.draws * lengths.thin if lengths.max_seconds is None else None
+    ):
+        run("warm-up", lengths.warmup, 1)
+        kept, facts = draw_until(lambda kept: converged(samples(kept)), run, lengths)
+    return samples(kept, **facts)
+
+
+def _inherited(states: Chain) -> Position | None:
+    """Where an interrupted run of the first release, which had no ceilings, left these chains."""
+    sites = {name: 0 for name in states.point.position if name != "racing_ceiling"}
+    chain = states._replace(point=states.point._replace(position=sites, logdensity_grad=sites))
+    like = chain, Record(Racing(0, 0, 0), 0, 0)  # type: ignore[arg-type]
+    old = released_states(dict.fromkeys(("warm-up", "sampling"), like))
+    return None if old is None else old.point.position
 
 
 def _sample_log_waits(hidden: Hidden, n_rows: int) -> Array:
@@ -165,9 +192,11 @@ def _prepare(cohort: Cohort, priors: Priors, max_subrisks: int, hidden: int | No
 
 
 @partial(jax.jit, static_argnums=(0, 3))
-def _start(kernel: Nuts, key: PRNGKeyArray, target: Target, chains: int) -> tuple[PRNGKeyArray, Chain]:
+def _start(
+    kernel: Nuts, key: PRNGKeyArray, target: Target, chains: int, given: Position | None
+) -> tuple[PRNGKeyArray, Chain]:
     start_keys, keys = jax.random.split(key, (2, chains))
-    return keys, jax.vmap(lambda key: kernel.start(key, target))(start_keys)
+    return keys, jax.vmap(lambda key, given: kernel.start(key, target, given))(start_keys, given)
 
 
 def _stages(warmup: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from sklearn.base import BaseEstimator
 
@@ -10,9 +10,8 @@ from racing.gibbs.schedule import Schedule
 from riskrace.cohort import Cohort
 from riskrace.errors import check_choice, check_flag, check_integer
 from riskrace.optimise.settings import Settings
+from riskrace.sampling.stopping import MAX_SECONDS, Lengths, check_lengths
 from riskrace.sampling.variates import POLYA_GAMMA_METHODS
-
-PROPOSALS = ("conditional", "prior")
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -25,7 +24,10 @@ class RacingSettings(BaseEstimator):
         ``paper`` takes the papers' vague priors, which they use with ``standardise=False``. A dict changes
         some numbers of the default `racing.priors.Priors`.
     warmup, draws, chains, thin : int
-        Each chain runs ``warmup + draws * thin`` sweeps and keeps `draws` of them.
+        Each chain keeps `draws` draws. By default they run until they converge. Given a `warmup` or a `thin`,
+        or fewer than 800 draws in all, they run exactly ``warmup + draws * thin`` sweeps.
+    max_seconds : float
+        The most time to spend on extending chains that have not converged.
     prune : bool
         Drop, during warm-up, the sub-risks that win no events. NUTS keeps all.
     polya_gamma : {"inverse_gaussian", "gamma_sum"}
@@ -40,9 +42,13 @@ class RacingSettings(BaseEstimator):
         By default these follow from the number of rows.
     select : {"auto", "validation", "bic", "none"}
         What decides the number of sub-risks. ``none`` drops only the idle ones.
-    laplace : bool
-        Give approximate credible bands, from the curvature at the mode.
+    laplace : bool, optional
+        Give approximate credible bands, from the curvature at the mode. By default, where they are
+        affordable.
     """
+
+    #: For each sampler, the two pairs of a warm-up and a thinning that `Lengths.of` takes.
+    _lengths: ClassVar[Mapping[str, tuple[tuple[int, int], tuple[int, int]]]]
 
     max_subrisks: int = 5
     priors: str | Mapping[str, float] = "default"
@@ -51,6 +57,7 @@ class RacingSettings(BaseEstimator):
     draws: int = 250
     chains: int = 4
     thin: int | None = None
+    max_seconds: float = MAX_SECONDS
     prune: bool = True
     polya_gamma: str = "inverse_gaussian"
     gradient: str = "exact"
@@ -61,7 +68,7 @@ class RacingSettings(BaseEstimator):
     max_steps: int | None = None
     restarts: int | None = None
     select: str = "auto"
-    laplace: bool = False
+    laplace: bool | None = None
     standardise: bool = True
     device: str = "auto"
     precision: str = "float32"
@@ -69,24 +76,23 @@ class RacingSettings(BaseEstimator):
 
     def _check_settings(self) -> None:
         check_integer("model.max_subrisks", self.max_subrisks, 1, 100)
-        for name, least in {"warmup": 0, "draws": 1, "chains": 1, "thin": 1}.items():
-            if getattr(self, name) is not None or getattr(type(self), name) is not None:
-                check_integer(f"inference.{name}", getattr(self, name), least)
+        check_lengths(self)
         check_flag("inference.prune", self.prune)
         check_choice("inference.polya_gamma", self.polya_gamma, POLYA_GAMMA_METHODS)
-        check_choice("inference.gradient", self.gradient, ("exact", "score"))
-        check_choice("inference.proposal", self.proposal, PROPOSALS)
-        check_integer("inference.particles", self.particles, 1, 10_000)
-        check_flag("inference.laplace", self.laplace)
         Settings.check(self)
 
     def _settings(self) -> dict[str, Any]:
-        """A fit by optimisation fills in the optimiser's settings that were left empty."""
-        settled = self.inference == "map" and hasattr(self, "fit_")
-        return self.get_params(deep=False) | (self.fit_.info.get("settings", {}) if settled else {})
+        """Chains of a fixed length, and a fit by optimisation, fill in the settings that were left empty."""
+        settings = self.get_params(deep=False)
+        if self.inference in self._lengths:
+            return settings | self._schedule().lengths.settings()
+        return settings | (self.fit_.info.get("settings", {}) if hasattr(self, "fit_") else {})
 
-    def _schedule(self) -> Schedule:
-        return Schedule._make(self._settings()[name] for name in Schedule._fields)
+    def _schedule(self, *, fixed: bool = False) -> Schedule:
+        """With `fixed`, chains that would run until they converge get the usual length."""
+        usual, first = self._lengths[self.inference]
+        lengths = Lengths.of(vars(self), usual, usual if fixed else first)
+        return Schedule(self.max_subrisks, self.prune, *lengths)
 
     def _optimiser_settings(self, n_rows: int, sample: Cohort) -> Settings:
         """The settings for a table of `n_rows` rows like those of `sample`."""

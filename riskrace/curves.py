@@ -1,6 +1,7 @@
 """From a model's draws of survival, incidence and hazard to estimates and bands."""
 
 from collections.abc import Callable, Sequence
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -85,9 +86,14 @@ def equal_tails(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray
 
 
 def check_times(times: Any, key: str = "times") -> np.ndarray:
-    """Return horizons as a one-dimensional array, or refuse them."""
+    """Return horizons as a one-dimensional array, or refuse them. Durations become days."""
     try:
-        values = np.atleast_1d(np.asarray(times, np.float64))
+        raw = np.atleast_1d(np.asarray(times))
+        if raw.dtype == object and all(isinstance(time, timedelta) for time in raw.flat):
+            raw = np.array([time / timedelta(days=1) for time in raw.flat]).reshape(raw.shape)
+        if raw.dtype.kind == "M":
+            raise TypeError("a date is no horizon")
+        values = np.asarray(raw / np.timedelta64(1, "D") if raw.dtype.kind == "m" else raw, np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{key} must be numbers, such as [1, 5], not {times!r}.") from None
     if values.ndim != 1 or not len(values):

@@ -1,4 +1,4 @@
-"""Small numerical and indexing helpers. The first three take NumPy and JAX arrays alike."""
+"""Small numerical and indexing helpers. The first four take NumPy and JAX arrays alike."""
 
 from typing import Any
 
@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+
+_SPLIT_BATCH = 50_000
 
 
 def log1mexp(x: Any) -> Any:
@@ -24,6 +26,11 @@ def softplus(x: Any) -> Any:
 def inverse_softplus(x: Any) -> Any:
     """log(exp(x) - 1)."""
     return x + log1mexp(x)
+
+
+def computed_once(x: Any) -> Any:
+    """`x` itself. XLA copies cheap operations into every kernel that reads them, but no division."""
+    return x / (x == x).astype(x.dtype) if isinstance(x, jax.Array) else x
 
 
 def select_tree(condition: Any, first: PyTree, second: PyTree) -> PyTree:
@@ -97,6 +104,19 @@ def diagonal(values: Float[Array, "... terms"]) -> Float[Array, "... terms terms
 
 def whitener(precision: Float[Array, "... terms terms"]) -> Float[Array, "... terms terms"]:
     """The inverse W of a Cholesky factor, so that W'W is the inverse of `precision`."""
+    size = precision.shape[-1]
+    if precision.ndim == 2 or precision.size * size < _SPLIT_BATCH:
+        return _whitener(precision)
+
+    # jaxlib splits a large batch among the threads of one pool and waits for them on another of its threads,
+    # so chains that do this side by side could wait for each other for ever.
+    def one_by_one(precision: Array) -> Array:
+        return jax.lax.map(_whitener, precision.reshape(-1, size, size)).reshape(precision.shape)
+
+    return jax.lax.platform_dependent(precision, cpu=one_by_one, default=_whitener)
+
+
+def _whitener(precision: Array) -> Array:
     factor = jax.lax.linalg.cholesky(precision, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
     return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)

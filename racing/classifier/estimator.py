@@ -26,7 +26,7 @@ from racing.classifier.summaries import (
     probability_traces,
     reordered,
 )
-from racing.gibbs.schedule import sample
+from racing.gibbs.schedule import Samples, sample
 from racing.map.fitting import batches_of, find_mode
 from racing.model.likelihood import Racing, take
 from racing.priors import Priors, priors_of
@@ -59,6 +59,7 @@ from riskrace.numerics import merge_chains
 from riskrace.posterior import Fit, Parameter
 from riskrace.runtime.checkpoint import checkpoint_scope
 from riskrace.runtime.devices import local_devices, make_key
+from riskrace.sampling.convergence import judge_chains
 from riskrace.streaming.batches import Batches
 from riskrace.streaming.scan import Scan
 
@@ -112,11 +113,10 @@ class DelegateRacingClassifier(ClassifierMixin, RacingSettings):
     inferences: ClassVar[tuple[str, ...]] = ("gibbs", "map")
     outcome_kinds: ClassVar[frozenset[str]] = frozenset()
     title = "the delegate racing classifier"
+    _lengths = {"gibbs": ((600, 6), (600, 3))}
 
     max_subrisks: int = 6
     layers: int = 1
-    warmup: int = 600
-    thin: int = 6
     #: Aligned and centred draws. A fit by optimisation has its mode first, before any draws around it.
     fit_: Fit = field(init=False)
     encoder_: CovariateEncoder = field(init=False)
@@ -311,8 +311,19 @@ class DelegateRacingClassifier(ClassifierMixin, RacingSettings):
         subtypes = self.chains * len(self.classes_) * self.max_subrisks
         _GIBBS_SIZE.check(subtypes * (len(design) + (1 + design.shape[1]) ** 2), "The Gibbs sampler")
         cohort = Cohort.of(design, np.ones(len(classes)), classes, len(self.classes_))
-        sweep = Sweep(self.polya_gamma, np.int32(self.warmup))
-        samples = sample(make_key(self.random_state), cohort, self._priors(), sweep, self._schedule())
+        schedule = self._schedule()
+
+        def converged(samples: Samples) -> bool:
+            traces = probability_traces(
+                merge_chains(samples.racing), design, classes, self._labels, self._on_cpu
+            )
+            with collect_notices():
+                return judge_chains({name: x.reshape(self.chains, -1) for name, x in traces.items()}, "")[
+                    "converged"
+                ]
+
+        sweep = Sweep(self.polya_gamma, np.int32(schedule.warmup))
+        samples = sample(make_key(self.random_state), cohort, self._priors(), sweep, schedule, converged)
         require_finite(self, samples.log_likelihood)
         racing, events = merge_chains((samples.racing, samples.events))
         racing, events = aligned(centred(racing, events), events)
@@ -345,12 +356,12 @@ class DelegateRacingClassifier(ClassifierMixin, RacingSettings):
         events = self.fit_.arrays["events"]
         found = named_draws(self._racing, events, self._subtypes(), self._labels, self._features)
         if not self._has_mode:
-            return [Parameter(name, draws, monitored=monitored) for name, draws, monitored in found]
+            return [Parameter(name, draws, monitored=False) for name, draws in found]
         return [  # shares are known at the mode only
             Parameter(
                 name, draws[1:] if self.fit_.draws and not name.startswith("share[") else None, draws[0]
             )
-            for name, draws, _ in found
+            for name, draws in found
         ]
 
     def _class_sizes(self) -> dict[Any, int]:

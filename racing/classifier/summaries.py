@@ -111,17 +111,17 @@ def named_draws(
     subtypes: Sequence[Subrisk],
     labels: Sequence[Any],
     features: Sequence[Feature],
-) -> Iterator[tuple[str, np.ndarray, bool]]:
-    """Each parameter's name, its draws on the user's scale, and whether it is identifiable."""
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each parameter's name, and its draws on the user's scale."""
     scales, centres = [feature.scale for feature in features], [feature.centre for feature in features]
     overall = class_means(np.asarray(racing.coefficients[..., 1:], np.float64), events) / scales
     for j, label in enumerate(labels):
         for v, feature in enumerate(features):
-            yield f"coefficient[{label}, {feature.name}]", overall[:, j, v], True
+            yield f"coefficient[{label}, {feature.name}]", overall[:, j, v]
     for one in subtypes:
         name, slopes = f"{labels[one.cause]}, subtype {one.number}", one.coefficients[:, 1:] / scales
-        yield f"share[{name}]", one.share, False
-        yield f"weight[{name}]", one.weight, False
-        yield f"intercept[{name}]", one.coefficients[:, 0] - slopes @ centres, False
+        yield f"share[{name}]", one.share
+        yield f"weight[{name}]", one.weight
+        yield f"intercept[{name}]", one.coefficients[:, 0] - slopes @ centres
         for v, feature in enumerate(features):
-            yield f"coefficient[{name}, {feature.name}]", slopes[:, v], False
+            yield f"coefficient[{name}, {feature.name}]", slopes[:, v]

@@ -100,8 +100,8 @@ def slice_shapes(
 
     start = jnp.log(racing.shapes.max(axes, keepdims=True))
     linear = data.predict(racing.coefficients.at[..., 0].set(0))
-    event_linear = data.total(allocation.wins * linear)
-    event_log_times = data.total(allocation.wins * jnp.array(data.at_risk.log_time, ndmin=3))
+    event_linear = allocation.total(linear)
+    event_log_times = allocation.total(jnp.array(data.at_risk.log_time, ndmin=3))
     pace = events / (events + 1 + 2 * n_features / (1 - priors.slope_correlation))
     counts, rates = _weight_posterior(state, data, events)
 
@@ -157,12 +157,12 @@ def walk_ceilings(
     least = 2 * jax.lax.rsqrt(events.sum(1) + 1)[:, None, None]
     new = old + least ** (1 - size) * (3 * priors.ceiling_log_sd) ** size * to_normal(place)
     (before, old_speed), (after, new_speed) = (data.at_risk.on_clock(ceilings) for ceilings in (old, new))
-    drift = data.total(allocation.wins * (after.log_time - before.log_time))
+    drift = allocation.total(after.log_time - before.log_time)
     coefficients = racing.coefficients.at[..., 0].add(-racing.shapes * drift / jnp.maximum(events, 1))
     log_odds = data.predict(coefficients) + after.log_exposure(racing.shapes[..., None])
     tried, posterior = _totals(log_odds, data, allocation), _weight_posterior(state, data, events)
     gains = (
-        data.total(allocation.wins * (new_speed - old_speed))
+        allocation.total(new_speed - old_speed)
         - drift
         + (_log_marginal(tried, *posterior) - _log_marginal(totals, *posterior))
         + (prior.log_density(coefficients) - prior.log_density(racing.coefficients))
@@ -182,7 +182,7 @@ def walk_ceilings(
 
 def _totals(log_odds: BySubriskAndRow, data: Data, allocation: Allocation) -> Totals:
     values = softplus(log_odds)
-    return Totals(data.total(values), data.total(allocation.wins * values))
+    return Totals(data.total(values), allocation.total(values))
 
 
 def _weight_posterior(state: State, data: Data, events: BySubrisk) -> tuple[BySubrisk, Array]:

@@ -28,6 +28,10 @@ def allocate_events(key: PRNGKeyArray, state: State, data: Data) -> Allocation:
     cohort = data.cohort
     hazards = depletion_and_hazards(race_of(state.racing, cohort.design), data.at_risk)[1]
     n_causes, n_subrisks, _ = hazards.shape
+    if cohort.count is not None:
+        own = jnp.where(candidate_causes(cohort)[:, None], hazards, -jnp.inf).reshape(-1, cohort.n_rows)
+        wins = variates.multinomial(key, jnp.where(cohort.cause == CENSORED, 0, cohort.weight), own)
+        return Allocation(wins.reshape(hazards.shape), wins.sum(-1).reshape(n_causes, n_subrisks))
     if "unknown_cause" in cohort.kinds:
         own = jnp.where(candidate_causes(cohort)[:, None], hazards, -jnp.inf).reshape(-1, cohort.n_rows)
         winner = jnp.where(cohort.cause == CENSORED, -1, variates.categorical(key, own, axis=0))
@@ -56,7 +60,7 @@ def draw_coefficients(
     weights = jnp.exp(racing.log_weights)[..., None] * data.cohort.weight[None, None]
     omega = variates.polya_gamma(augment_key, wins + weights, log_odds, method)
     gram = data.gram(omega)
-    prior, common_sd = _coefficient_prior(state, data)
+    prior, common_sd = coefficient_prior(state, data)
 
     # The damping is a noisy observation of the old coefficients, so it leaves the target as it is.
     damping = DAMPING * jnp.finfo(old.dtype).eps * jnp.diagonal(gram, axis1=-2, axis2=-1)
@@ -88,9 +92,7 @@ def draw_weights(
     """
     table_key, mass_key, weight_key = keys
     priors, active = data.priors, state.active
-    tables = variates.crt(table_key, events, state.masses[:, None] / data.truncation, data.cohort.n_rows).sum(
-        1
-    )
+    tables = variates.crt(table_key, events, state.masses[:, None] / data.truncation).sum(1)
     log_totals = jnp.logaddexp(state.log_rates[:, None], jnp.log(exposure))
     growth = jnp.where(active, log_totals - state.log_rates[:, None], 0).sum(1) / data.truncation
     masses = variates.gamma(mass_key, priors.mass_shape + tables) / (priors.mass_rate + growth)
@@ -131,7 +133,7 @@ def draw_precisions(key: PRNGKeyArray, state: State, data: Data) -> State:
     return replace(state, precisions=precisions[:, None], spreads=spreads)
 
 
-def _coefficient_prior(state: State, data: Data) -> tuple[Normal, Array]:
+def coefficient_prior(state: State, data: Data) -> tuple[Normal, Array]:
     """The prior of the coefficients if the common slopes were 0, and the sd of the common slopes."""
     priors, precisions = data.priors, state.precisions
     if priors.separate_precisions:

@@ -1,5 +1,6 @@
 """A whole fit: start, warm up, prune, compact, draw."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -9,13 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from racing.gibbs.joint import joint_moves
 from racing.gibbs.state import Data, State, prepare, room_for_hidden
-from racing.gibbs.sweep import Draw
+from racing.gibbs.sweep import Draw, Sweep
+from racing.gibbs.tuning import tuned
 from racing.model.likelihood import Racing
-from racing.model.pointwise import total_log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
-from riskrace.sampling.chains import Step, expect_sweeps, keep_info, run_chains, scan_chain
+from riskrace.sampling.chains import (
+    Interleaved,
+    Step,
+    expect_sweeps,
+    keep_info,
+    released_states,
+    run_chains,
+    scan_chain,
+)
+from riskrace.sampling.convergence import could_converge
+from riskrace.sampling.stopping import Lengths, draw_until
 
 #: A sub-risk is in use while it wins more than this share of its cause's events.
 _LEAST_SHARE = 0.01
@@ -23,6 +35,12 @@ _LEAST_SHARE = 0.01
 _SHORTEST_WARMUP = 40
 #: Updating this many pairs of a row and a sub-risk takes about as long as compiling a smaller sweep.
 _WORTH_COMPILING = 1e8
+#: About how long chains that run until they converge turn out to be.
+_USUAL_SWEEPS = 3000
+#: The sweeps from one set of joint moves to the next. Chains of a given length have at most one for each
+#: draw.
+_JOINT_EVERY = 2
+_FIRST_LOG_STEP = -1.5
 
 
 class Kernel(Protocol):
@@ -41,11 +59,12 @@ class Schedule(NamedTuple):
     draws: int
     thin: int
     chains: int
+    max_seconds: float | None = None
 
     @property
-    def sweeps(self) -> int:
-        """The length of a chain."""
-        return self.warmup + self.draws * self.thin
+    def lengths(self) -> Lengths:
+        """What the stopping rule reads."""
+        return Lengths._make(self[2:])
 
     @property
     def watched(self) -> int:
@@ -59,7 +78,8 @@ class Samples:
     """Posterior draws as NumPy arrays with leading axes (chains, draws).
 
     `events` counts the events that each sub-risk won. `info` holds ``subrisks``, the number that each
-    cause kept, and ``sweeps``, the length of a chain.
+    cause kept, ``sweeps``, the length of a chain, and what ``stopped`` it. `log_likelihood` takes the times
+    drawn for hidden events as seen.
     """
 
     racing: Racing
@@ -68,7 +88,14 @@ class Samples:
     info: dict[str, Any]
 
 
-def sample(key: PRNGKeyArray, cohort: Cohort, priors: Priors, sweep: Kernel, schedule: Schedule) -> Samples:
+def sample(
+    key: PRNGKeyArray,
+    cohort: Cohort,
+    priors: Priors,
+    sweep: Kernel,
+    schedule: Schedule,
+    converged: Callable[[Samples], bool] = lambda _: True,
+) -> Samples:
     """Run the chains. The cohort is padded here, to share compilations."""
     keys, states, data = _start(
         key,
@@ -79,31 +106,70 @@ def sample(key: PRNGKeyArray, cohort: Cohort, priors: Priors, sweep: Kernel, sch
         schedule.chains,
         room_for_hidden(cohort),
     )
-    samples = run_schedule(sweep, keys, states, data, schedule)
-    if cohort.hides_times:
-        return replace(samples, log_likelihood=total_log_likelihood(samples.racing, data.cohort))
-    return samples
+    return run_schedule(sweep, keys, _inherited(jax.device_get(states)), data, schedule, converged)
 
 
-def run_schedule(sweep: Step, keys: PRNGKeyArray, states: State, data: Data, schedule: Schedule) -> Samples:
-    """Warm up, prune and draw with any kernel that gives a `Draw`, from one key and state for each chain."""
-    run = partial(run_chains, sweep, keys, data=data, keep=keep_info)
-    watched, sweeps = schedule.watched, schedule.sweeps
-    with expect_sweeps(sweeps):
+def run_schedule(
+    sweep: Step,
+    keys: PRNGKeyArray,
+    states: State,
+    data: Data,
+    schedule: Schedule,
+    converged: Callable[[Samples], bool] = lambda _: True,
+) -> Samples:
+    """Warm up, prune and draw with any kernel that gives a `Draw`, from one key and state for each chain.
+
+    The survival model's sweep alternates with the joint moves, unless the priors are the papers' vague ones.
+    """
+    watched, sweeps = schedule.watched, schedule.warmup + schedule.draws * schedule.thin
+    kernel: Step | Interleaved = sweep
+    exact = isinstance(sweep, Sweep)  # a classifier's log density holds times that nobody asks about
+    if (
+        isinstance(sweep, Sweep)
+        and schedule.warmup >= _SHORTEST_WARMUP
+        and not data.priors.separate_precisions
+    ):
+        every = _JOINT_EVERY if schedule.max_seconds is not None else max(schedule.thin, _JOINT_EVERY)
+        kernel = Interleaved(sweep, joint_moves, np.int32(every))  # type: ignore[arg-type]
+        states = replace(states, log_steps=np.full_like(states.masses[..., None], _FIRST_LOG_STEP))  # type: ignore[arg-type]
+
+    def run(name: str, draws: int, thin: int, gain: float | None = None) -> Draw:
+        """With a `gain` this is warm-up, which tunes the joint moves."""
+        nonlocal states, data
+        if isinstance(kernel, Interleaved) and gain is not None:
+            data = replace(data, tuning=tuned(states, data, sweep.shape == "per_subrisk", gain))  # type: ignore[attr-defined]
+        elif data.tuning is not None:
+            data = replace(data, tuning=data.tuning._replace(gain=np.zeros_like(data.tuning.gain)))  # type: ignore[arg-type]
+        states, kept = run_chains(
+            kernel, keys, states, data, name=name, draws=draws, thin=thin, keep=keep_info
+        )
+        return kept
+
+    def samples(kept: Draw, **facts: Any) -> Samples:
+        active = np.isfinite(states.racing.log_weights)
+        racing, events = jax.tree.map(partial(_active_only, active[:, None]), (kept.racing, kept.events))
+        return Samples(racing, kept.log_likelihood, events, {"subrisks": active[0].sum(-1).tolist(), **facts})
+
+    with expect_sweeps(sweeps if schedule.max_seconds is None else None):
+        quarter = schedule.warmup // 4
+        run("starting", 1, quarter, 0.6)
+        events = run("exploring", quarter, 1, 0.6).events
         if watched:
-            states, early = run(states, name="exploring", draws=2 * watched)
-            states = jax.device_get(_pruned(states, early.events[:, watched:]))
+            states = _masked(states, needed_subrisks(events, np), np)
             compacted = _compacted(states)
             spared = states.racing.shapes.size - compacted.racing.shapes.size
-            if spared * data.cohort.n_rows * (sweeps - 2 * watched) > _WORTH_COMPILING:
+            if (
+                spared * data.cohort.n_rows * max(sweeps, _USUAL_SWEEPS * bool(schedule.max_seconds))
+                > _WORTH_COMPILING
+            ):
                 states = compacted
-        states, _ = run(states, name="warm-up", draws=1, thin=schedule.warmup - 2 * watched)
-        states, kept = run(states, name="sampling", draws=schedule.draws, thin=schedule.thin)
-    active = np.isfinite(states.racing.log_weights)
-    racing, events = jax.tree.map(partial(_active_only, active[:, None]), (kept.racing, kept.events))
-    return Samples(
-        racing, kept.log_likelihood, events, {"subrisks": active[0].sum(-1).tolist(), "sweeps": sweeps}
-    )
+        run("warm-up", 1, schedule.warmup - 2 * quarter, 0.2)
+        kept, facts = draw_until(
+            lambda kept: (not exact or could_converge(kept.log_likelihood)) and converged(samples(kept)),
+            lambda name, thin: run(name, schedule.draws, thin),
+            schedule.lengths,
+        )
+    return samples(kept, **facts)
 
 
 def sample_chain(
@@ -125,7 +191,7 @@ def sample_chain(
 
 
 def needed_subrisks(
-    events: Float[Array, "chains sweeps causes subrisks"],
+    events: Float[Array, "chains sweeps causes subrisks"], xp: Any = jnp
 ) -> Bool[Array, "chains causes subrisks"]:
     """Which sub-risks survive pruning, from the events they won over a stretch of warm-up.
 
@@ -133,11 +199,11 @@ def needed_subrisks(
     keeps that number, its busiest, so that all go on to sample one posterior.
     """
     in_use = (events > _LEAST_SHARE * events.sum(-1, keepdims=True)).sum(-1)
-    ranks = jnp.arange(events.shape[-1])[None, None]
+    ranks = xp.arange(events.shape[-1])[None, None]
     often = (in_use[..., None] > ranks[None]).mean(1) >= 0.1
-    number = jnp.maximum(often.any(0).sum(-1), 1)
+    number = xp.maximum(often.any(0).sum(-1), 1)
     recent = events[:, -max(events.shape[1] // 10, 1) :].sum(1)
-    return jnp.argsort(jnp.argsort(-recent, axis=-1), axis=-1) < number[None, :, None]
+    return xp.argsort(xp.argsort(-recent, axis=-1, stable=True), axis=-1) < number[None, :, None]
 
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
@@ -155,14 +221,20 @@ def _start(
     return keys, jax.vmap(lambda key: sweep.init(key, data, max_subrisks))(start_keys), data
 
 
-def _masked(state: State, needed: Array) -> State:
-    log_weights = jnp.where(needed, state.racing.log_weights, -jnp.inf)
+def _masked(state: State, needed: Array, xp: Any = jnp) -> State:
+    log_weights = xp.where(needed, state.racing.log_weights, -jnp.inf)
     return replace(state, racing=replace(state.racing, log_weights=log_weights))
 
 
-@jax.jit
-def _pruned(states: State, events: Array) -> State:
-    return _masked(states, needed_subrisks(events))
+def _inherited(states: State) -> State:
+    """The start, or where an interrupted run of the first release, which had no ceilings, left them."""
+    plain = replace(states, racing=replace(states.racing, log_ceilings=None))
+    like = plain, Draw(plain.racing, states.masses, states.masses)
+    old = released_states(dict.fromkeys(("exploring", "warm-up", "sampling"), like))
+    if old is None or old.racing.coefficients.shape[-1] != states.racing.coefficients.shape[-1]:
+        return states
+    ceilings = jax.tree.map(lambda leaf: leaf[..., : old.racing.shapes.shape[-1]], states.racing.log_ceilings)
+    return replace(old, racing=replace(old.racing, log_ceilings=ceilings))
 
 
 def _compacted(states: State) -> State:

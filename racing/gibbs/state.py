@@ -1,6 +1,7 @@
 """What the updates of the Gibbs sampler read and write, and where a chain starts."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -41,22 +42,40 @@ class Hidden(eqx.Module):
     anchors: Float[Array, " hidden"]
 
 
+class Tuning(NamedTuple):
+    """What `racing.gibbs.joint` needs to know of each cause. It is fixed once warm-up ends.
+
+    Along the `axes` of a sub-risk's traits the prior has precision 1, and an event adds its `information`.
+    `leaps` is the mean length of a trajectory, and `divisions` the number of jumps to try.
+    """
+
+    axes: Float[Array, "causes 1 traits traits"]
+    inverse: Float[Array, "causes 1 traits traits"]
+    information: Float[Array, "causes 1 traits"]
+    ceiling_scale: Float[Array, "causes 1"]
+    leaps: Float[Array, ""]
+    gain: Float[Array, ""]
+    divisions: Int[Array, ""]
+
+
 class Data(eqx.Module):
     """What no sweep changes. `prepare` builds it.
 
-    `terms` is the design under a row of ones, and `products` holds the products of all pairs of its rows
-    while they fit in memory. `truncation` is the papers' K, which pruning leaves as it was. `period`
-    is each row's time at risk, where the cohort's `time` alone does not give it. Within a sweep it ends at
-    the times drawn for the `hidden` events.
+    `terms` is the design under a row of ones, `columns` its transpose, and `products` holds the products of
+    all pairs of its rows while they fit in memory. `truncation` is the papers' K, which pruning leaves as it
+    was. `period` is each row's time at risk, where the cohort's `time` alone does not give it. Within a sweep
+    it ends at the times drawn for the `hidden` events.
     """
 
     cohort: Cohort
     priors: Priors
     truncation: Float[Array, ""]
     terms: Float[Array, "terms rows"]
+    columns: Float[Array, "rows terms"]
     products: Float[Array, "rows pairs"] | None
     period: Period | None = eqx.field(default=None, kw_only=True)
     hidden: Hidden | None = eqx.field(default=None, kw_only=True)
+    tuning: Tuning | None = eqx.field(default=None, kw_only=True)
 
     @property
     def at_risk(self) -> Period:
@@ -75,7 +94,7 @@ class Data(eqx.Module):
 
     def project(self, values: BySubriskAndRow) -> Coefficients:
         """X'values for every sub-risk."""
-        return jnp.einsum("jkn,vn->jkv", values, self.terms)
+        return jnp.einsum("jkn,nv->jkv", values, self.columns)
 
     def total(self, values: BySubriskAndRow) -> BySubrisk:
         """Sums over the rows of data. On a CPU this product is several times faster than a reduction."""
@@ -109,7 +128,7 @@ class State(eqx.Module):
 
     `precisions` has a single row for the sub-risks of a cause and no column for the intercept, unless the
     priors ask for separate precisions. `waits` places the hidden events in time: see
-    `racing.gibbs.hidden_times`.
+    `racing.gibbs.hidden_times`. `log_steps` are the step sizes of the joint moves.
     """
 
     racing: Racing
@@ -118,6 +137,7 @@ class State(eqx.Module):
     precisions: Float[Array, "causes _ _"]
     spreads: ByCause
     waits: Float[Array, " hidden"] | None = eqx.field(default=None, kw_only=True)
+    log_steps: Float[Array, "causes 1"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def position(self) -> Racing:
@@ -131,10 +151,14 @@ class State(eqx.Module):
 
 
 class Allocation(eqx.Module):
-    """Which sub-risk won each event (the papers' n), and how many each won (m)."""
+    """How many of each row's events each sub-risk won (the papers' n), and how many in all (m)."""
 
     wins: BySubriskAndRow
     events: BySubrisk
+
+    def total(self, values: BySubriskAndRow) -> BySubrisk:
+        """Sums over the events that each sub-risk won."""
+        return (self.wins * values) @ jnp.ones(self.wins.shape[-1], self.wins.dtype)
 
 
 class Normal(eqx.Module):
@@ -157,7 +181,17 @@ def prepare(cohort: Cohort, priors: Priors, max_subrisks: int, most_hidden: int 
     entry, truncation = delayed_entry(cohort), jnp.asarray(max_subrisks, terms.dtype)
     hidden = _hidden(cohort, most_hidden or cohort.n_rows) if cohort.hides_times else None
     period = None if entry is None and hidden is None else Period.between(entry, cohort.time)
-    return Data(cohort, priors, truncation, terms, products, period=period, hidden=hidden)
+    return Data(cohort, priors, truncation, terms, terms.T, products, period=period, hidden=hidden)
+
+
+def one_time_a_row(cohort: Cohort) -> Cohort:
+    """Repeat the rows that count several events at hidden times, since each needs a time of its own."""
+    if cohort.count is None or not cohort.hides_times:
+        return cohort
+    host = jax.device_get(cohort)
+    split = host.take(np.repeat(np.arange(host.n_rows), np.where(host.hidden, host.weight, 1).astype(int)))
+    counts = np.where(split.hidden, 1, split.weight)
+    return jax.device_put(replace(split, weight=counts, count=counts))
 
 
 def room_for_hidden(cohort: Cohort) -> int | None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from riskrace.numerics import inverse_softplus, log1mexp, softplus
+from riskrace.numerics import computed_once, inverse_softplus, log1mexp, softplus
 
 #: Stands for the infinite span of a period that starts at 0, and keeps derivatives finite.
 _ENDLESS = 1e6
@@ -51,13 +51,13 @@ class Period(NamedTuple):
         beyond = SHARPNESS * (self.log_time[lead] - log_ceilings)
         late = beyond > 0
         bend = softplus(xp.where(late, -beyond, beyond))
-        reading = xp.where(late, log_ceilings, self.log_time[lead]) - bend / SHARPNESS
-        lag = xp.where(late, beyond, 0) + bend
+        reading = computed_once(xp.where(late, log_ceilings, self.log_time[lead]) - bend / SHARPNESS)
+        lag = computed_once(xp.where(late, beyond, 0) + bend)
         log_speed = -(1 + 1 / SHARPNESS) * lag
         if self.span is None:
             return Period(reading, None), log_speed
         span = softplus(inverse_softplus(SHARPNESS * xp.maximum(self.span, 1e-30))[lead] - lag) / SHARPNESS
-        return Period(reading, span), log_speed
+        return Period(reading, computed_once(span)), log_speed
 
     def log_exposure(self, shapes: Array) -> Array:
         """log u, for shapes with more axes than the period. It is finite even for a period of no length."""

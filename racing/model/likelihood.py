@@ -181,9 +181,11 @@ def _cumulative_hazard(race: Race, depletion: BySubriskAndRow) -> Rows:
 
 
 def _log_own_hazard(hazards: BySubriskAndRow, cohort: Cohort) -> Rows:
-    by_cause = jax.nn.logsumexp(hazards, axis=1)
+    top = jax.lax.stop_gradient(jnp.nan_to_num(hazards.max(1, keepdims=True)))
+    sums = jnp.einsum("k,jkn->jn", jnp.ones_like(hazards[0, :, 0]), jnp.exp(hazards - top))
+    by_cause = top[:, 0] + jnp.log(sums)  # a product with ones is several times faster than a reduction
     observed = cohort.cause[None] == jnp.arange(1, cohort.n_causes + 1)[:, None]
-    own = jnp.where(observed, by_cause, 0).sum(0)
+    own = jnp.ones_like(by_cause[:, 0]) @ jnp.where(observed, by_cause, 0)
     if "unknown_cause" not in cohort.kinds:
         return own
     return jnp.where(cohort.cause == UNKNOWN_CAUSE, jax.nn.logsumexp(by_cause, axis=0), own)

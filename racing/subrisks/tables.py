@@ -76,7 +76,9 @@ def parameters(model: SurvivalEstimator, shape: str) -> list[Parameter]:
         named["shape"] = shapes[:, 0]
     elif shape == "per_cause":
         named |= {f"shape[{cause}]": shapes[:, j] for j, cause in enumerate(model.causes_)}
-    parameters = [_parameter(model, name, draws, monitored=True) for name, draws in named.items()]
+    parameters = [
+        _parameter(model, name, draws, name == "total_log_likelihood") for name, draws in named.items()
+    ]
     if "log_ceilings" in arrays:
         ceilings = arrays["log_ceilings"][..., 0].T + np.log(model.time_scale_)
         for cause, draws in zip(model.causes_, ceilings, strict=True):

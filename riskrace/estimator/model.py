@@ -17,6 +17,7 @@ from riskrace.numerics import evenly_spaced
 from riskrace.posterior import Fit, Parameter
 from riskrace.runtime.devices import compute
 from riskrace.sampling.convergence import judge_chains
+from riskrace.sampling.stopping import advice
 
 
 class Model(Protocol):
@@ -129,8 +130,21 @@ def judge(model: Model, traces: Callable[[], dict[str, np.ndarray]]) -> None:
         named = {
             one.name: one.draws for one in model._parameters() if one.monitored and one.draws is not None
         }
-        by_chain = {name: np.reshape(draws, (fit.chains, -1)) for name, draws in (named | traces()).items()}
-        verdict = judge_chains(by_chain, model._settings().get("warmup", 0), model._settings().get("thin", 1))
+        risks = traces()
+        by_chain = {name: np.reshape(draws, (fit.chains, -1)) for name, draws in (named | risks).items()}
+        verdict = judge_chains(by_chain, advice(model._settings(), fit.info.get("stopped")))
+        errors = [one["mcse"] for one in verdict["quantities"] if one["name"] in risks]
+        listed = [name.replace("_", " ") for name in dict.fromkeys(name.partition("[")[0] for name in named)]
+        verdict["covers"] = " and ".join(filter(None, [", ".join(listed), f"{len(risks)} predictions"]))
+        verdict["covers"] += " for typical and extreme subjects"
+        verdict["max_mcse"] = max(errors, default=None)
     else:
         verdict = {"converged": bool(fit.info.get("converged", True)), "remedy": fit.info.get("remedy")}
     model.diagnostics_ = verdict | {"model": fit.info}
+
+
+def would_converge(model: Model, finish: Callable[[], None]) -> bool:
+    """The verdict that `finish` reaches on some draws of a fit in progress, without its notices."""
+    with collect_notices():
+        finish()
+    return bool(model.diagnostics_["converged"])

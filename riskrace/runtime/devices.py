@@ -77,7 +77,8 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
     XLA's CPU back end hardly threads a small program, but several programs run side by side.
     """
     items = list(items)
-    if min(len(items), cores()) <= 1:
+    workers = min(len(items), cores() if on_cpu() else max(cores(), len(peer_devices())))
+    if workers <= 1:
         return [function(item) for item in items]
     switches = (jax.enable_x64, jax.default_device, jax.default_matmul_precision)
     values = [switch.value for switch in switches]
@@ -86,7 +87,7 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         with switches[0](values[0]), switches[1](values[1]), switches[2](values[2]):
             return function(item)
 
-    pool = ThreadPoolExecutor(min(len(items), cores()))
+    pool = ThreadPoolExecutor(workers)
     try:
         return list(pool.map(call, items))
     finally:
@@ -99,7 +100,8 @@ def one_core_jit(function: Callable[..., Any], *, long: bool = False, **options:
     A `long` program, of hundreds of small kernels, compiles in half the time with XLA's older CPU emitters.
     """
     flags: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-    if jaxlib.__version__.startswith("0.10."):  # later versions lack the flag
+    if jaxlib.__version__.startswith("0.10."):  # later versions lack these flags
+        flags |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
         flags["xla_cpu_use_fusion_emitters"] = not long
     return jax.jit(function, compiler_options=flags, **options)
 

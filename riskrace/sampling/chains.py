@@ -1,14 +1,15 @@
-"""The one driver that jits, vmaps, thins and records every Markov kernel.
+"""The one driver that jits, thins and records every Markov kernel, on all cores or all accelerators.
 
 A kernel is an un-jitted ``step(key, state, data) -> (state, info)`` for one chain. The key of a sweep depends
 only on the chain's key, the phase's name and the sweep's number, so a result does not depend on how the
-run was cut into chunks.
+run was cut into chunks. On a CPU each chain is a program of its own, so neither does it depend on the cores.
 """
 
 import time
 import zlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
+from riskrace.context import setting
 from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.devices import in_parallel, one_core_jit, peer_devices
 from riskrace.runtime.progress import progress_bar
 from riskrace.sampling.philox import shifted
 
@@ -28,6 +31,34 @@ Keep = Callable[[Any, Any], Any]
 _CHUNK_SECONDS = 0.5
 _BUFFER_BYTES = 1 << 24
 _BUFFER_DRAWS = 256
+
+_deadline: ContextVar[float] = ContextVar("deadline", default=np.inf)
+
+
+class OutOfTime(Exception):
+    """The `deadline` passed before the chains were done."""
+
+
+class Interleaved(eqx.Module):
+    """A kernel, and a costlier one that runs before every so many sweeps and returns only the state."""
+
+    step: Step
+    occasional: Callable[[PRNGKeyArray, Any, Any], Any]
+    every: int
+
+
+def deadline(moment: float) -> AbstractContextManager[None]:
+    """In this block `run_chains` gives up once ``time.monotonic()`` passes `moment`."""
+    return setting(_deadline, moment)
+
+
+def released_states(like: dict[str, tuple[PyTree, PyTree]]) -> PyTree | None:
+    """Where an interrupted run of the first release left its chains, for a kernel that has changed since.
+
+    `like` gives, for each phase in turn, the structure of a state and of a record in that release.
+    """
+    found = [checkpoint(name).load(jax.tree.map(lambda _: 0, (0, *both))) for name, both in like.items()]
+    return next((saved[1] for saved in reversed(found) if saved is not None), None)
 
 
 def keep_state(state: PyTree, info: PyTree) -> PyTree:
@@ -46,7 +77,7 @@ def expect_sweeps(total: int) -> AbstractContextManager[Any]:
 
 
 def run_chains(
-    step: Step,
+    step: Step | Interleaved,
     keys: PRNGKeyArray,
     states: PyTree,
     data: PyTree,
@@ -56,7 +87,7 @@ def run_chains(
     thin: int = 1,
     keep: Keep = keep_state,
 ) -> tuple[PyTree, PyTree]:
-    """Run ``draws * thin`` sweeps of several chains together, in chunks of about half a second.
+    """Run ``draws * thin`` sweeps of several chains side by side, in chunks of about half a second.
 
     Between chunks it shows progress and writes a checkpoint. A state holds numeric arrays only.
 
@@ -78,30 +109,40 @@ def run_chains(
     Returns
     -------
     states, kept
-        The last states, and the records as NumPy arrays with axes (chains, draws, ...).
+        The last states, and the records, all as NumPy arrays. The records have axes (chains, draws, ...).
     """
     arrays, static = eqx.partition((step, keep), eqx.is_array)
-    advance = partial(_advance, static, arrays, keys, jax.device_put(data), _phase_number(name), max(thin, 1))
-    total = draws * thin
-    states = jax.device_put(jax.device_get(states))  # drops weak types, which would compile twice
-    states, buffer = advance(states, 0, 0)
+    groups, total = _groups(len(keys)), draws * thin
+    shared = {device: jax.device_put((arrays, data), device) for _, device in groups}
+    words, kind = np.asarray(jax.random.key_data(keys)), jax.random.key_impl(keys)
+
+    def advance(states: PyTree, start: int, stop: int, group: tuple[Any, jax.Device]) -> PyTree:
+        chains, device = group
+        own = jax.tree.map(lambda leaf: leaf[chains], (words, states))
+        span = _phase_number(name), max(thin, 1), start, stop
+        return jax.device_get(_advance((static, kind), *shared[device], *own, *span))
+
+    states = jax.device_get(states)  # drops weak types, which would compile twice
+    _, buffer = advance(states, 0, 0, groups[0])  # compiles once, before the threads start
     capacity = min((leaf.shape[1] for leaf in jax.tree.leaves(buffer)), default=_BUFFER_DRAWS)
-    kept = jax.tree.map(lambda leaf: np.zeros((leaf.shape[0], draws, *leaf.shape[2:]), leaf.dtype), buffer)
+    kept = jax.tree.map(lambda leaf: np.zeros((len(words), draws, *leaf.shape[2:]), leaf.dtype), buffer)
     saved = checkpoint(name)
     done, states, kept = saved.load((0, states, kept)) or (0, states, kept)
-    done, states, sweeps = int(done), jax.device_put(states), 1
+    done, sweeps = int(done), 1
     reached = done, states  # one name, so that an interruption cannot part the two
     with progress_bar(total, "sweep", name) as bar:
         bar.update(done)
         try:
             while done < total:
                 stop = min(done + sweeps, total, (done // thin + capacity) * thin)
-                started = time.perf_counter()
-                states, buffer = jax.block_until_ready(advance(states, done, stop))
-                pace = (stop - done) / max(time.perf_counter() - started, 1e-6)
+                if (started := time.monotonic()) > _deadline.get():
+                    raise OutOfTime
+                parts = in_parallel(partial(advance, states, done, stop), groups)
+                states, buffer = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+                pace = (stop - done) / max(time.monotonic() - started, 1e-6)
                 first, last = done // thin, stop // thin
                 for whole, part in zip(jax.tree.leaves(kept), jax.tree.leaves(buffer), strict=True):
-                    whole[:, first:last] = np.asarray(part)[:, : last - first]
+                    whole[:, first:last] = part[:, : last - first]
                 bar.update(stop - done)
                 done, sweeps = stop, max(1, min(int(pace * _CHUNK_SECONDS), 16 * sweeps))
                 reached = done, states
@@ -132,12 +173,25 @@ def _phase_number(name: str) -> int:
     return zlib.crc32(name.encode()) >> 9
 
 
-def _sweep_of(step: Step, keep: Keep) -> Callable[..., tuple[PyTree, PyTree]]:
+def _groups(chains: int) -> list[tuple[np.ndarray, jax.Device]]:
+    """The chains of each program, and its device: one chain on a CPU, and a share on an accelerator."""
+    devices = peer_devices()
+    if devices[0].platform == "cpu":
+        devices *= chains
+    return list(zip(np.array_split(np.arange(chains), min(len(devices), chains)), devices, strict=False))
+
+
+def _sweep_of(step: Step | Interleaved, keep: Keep) -> Callable[..., tuple[PyTree, PyTree]]:
     """Wrap a kernel to return its record when `wanted`, and zeros otherwise. The jit saves a second trace."""
 
     @jax.jit
-    def sweep(key: PRNGKeyArray, state: PyTree, data: PyTree, wanted: Any) -> tuple[PyTree, PyTree]:
-        state, info = step(key, state, data)
+    def sweep(
+        key: PRNGKeyArray, state: PyTree, data: PyTree, number: Any, wanted: Any
+    ) -> tuple[PyTree, PyTree]:
+        if isinstance(step, Interleaved):
+            move = partial(step.occasional, shifted(key, 128, 1), data=data)
+            state = jax.lax.cond(number % step.every == 0, move, lambda state: state, state)
+        state, info = (step.step if isinstance(step, Interleaved) else step)(key, state, data)
         blank = jax.tree.map(
             lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(keep, state, info)
         )
@@ -159,7 +213,7 @@ def _loop(
 ) -> tuple[PyTree, PyTree]:
     """Run sweeps `start` to `stop` of one chain. The records fill a buffer from its first slot."""
     key = shifted(key, phase << 8, 1)  # leaves a kernel 256 shifts of its own
-    record = jax.eval_shape(sweep, key, state, data, jnp.bool(True))[1]
+    record = jax.eval_shape(sweep, key, state, data, jnp.int32(0), jnp.bool(True))[1]
     if capacity is None:
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(record))
         capacity = min(max(_BUFFER_BYTES // max(size, 1), 1), _BUFFER_DRAWS)
@@ -169,26 +223,30 @@ def _loop(
 
     def body(number: Any, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         wanted = jnp.asarray((number + 1) % thin == 0, bool)  # a weak type would trace the sweep again
-        state, record = sweep(shifted(key, number, 0), carry[0], data, wanted)
+        state, record = sweep(shifted(key, number, 0), carry[0], data, jnp.asarray(number, jnp.int32), wanted)
         put = partial(jax.lax.dynamic_update_index_in_dim, index=number // thin - start // thin, axis=0)
         return state, jax.tree.map(put, carry[1], record)
 
     return jax.lax.fori_loop(start, stop, body, (state, buffer))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(one_core_jit, long=True, static_argnums=0)
 def _advance(
-    static: PyTree,
+    static: tuple,
     arrays: PyTree,
-    keys: PRNGKeyArray,
     data: PyTree,
+    words: np.ndarray,
+    states: PyTree,
     phase: int,
     thin: int,
-    states: PyTree,
     start: int,
     stop: int,
 ) -> tuple[PyTree, PyTree]:
-    sweep = _sweep_of(*eqx.combine(arrays, static))
-    return jax.vmap(lambda key, state: _loop(sweep, key, data, phase, thin, state, start, stop, None))(
-        keys, states
-    )
+    sweep, keys = _sweep_of(*eqx.combine(arrays, static[0])), jax.random.wrap_key_data(words, impl=static[1])
+
+    def chain(key: PRNGKeyArray, state: PyTree) -> tuple[PyTree, PyTree]:
+        return _loop(sweep, key, data, phase, thin, state, start, stop, None)
+
+    if len(keys) > 1:
+        return jax.vmap(chain)(keys, states)
+    return jax.tree.map(lambda leaf: leaf[None], chain(*jax.tree.map(lambda leaf: leaf[0], (keys, states))))

@@ -5,34 +5,40 @@ from typing import Any
 import numpy as np
 
 from riskrace.notices import notify
-from riskrace.sampling.diagnostics import ess, rhat
+from riskrace.sampling.diagnostics import ess, mcse, rhat, tail_ess
 
-MOST_RHAT = 1.05
-LEAST_ESS = 100
+MOST_RHAT = 1.01
+LEAST_ESS = 400
 _SEPARATE_MODES_RHAT = 1.3
 
 
-def judge_chains(traces: dict[str, np.ndarray], warmup: int, thin: int) -> dict[str, Any]:
-    """Diagnose identifiable quantities, each with axes (chains, draws), and give notice if they are poor."""
-    names = list(traces)
-    stacked = np.stack(list(traces.values()), axis=-1)
-    rhats, sizes = np.minimum(rhat(stacked), 1e6), ess(stacked)
-    judged = np.flatnonzero(np.isfinite(rhats) & np.isfinite(sizes))
+def could_converge(trace: np.ndarray) -> bool:
+    """Whether one quantity meets the verdict. If not, a look at the costlier ones can be spared."""
+    return not (rhat(trace) > MOST_RHAT or ess(trace) < LEAST_ESS)
+
+
+def judge_chains(traces: dict[str, np.ndarray], advice: str) -> dict[str, Any]:
+    """Diagnose identifiable quantities, each with axes (chains, draws), and give notice if they are poor.
+
+    ``min_ess`` is the least of the bulk and the tail sizes. `advice` says how to get longer chains.
+    """
+    names, stacked = list(traces), np.stack(list(traces.values()), axis=-1)
+    rhats, bulk, errors = np.minimum(rhat(stacked), 1e6), ess(stacked), mcse(stacked)
+    tail = np.where(np.isnan(found := tail_ess(stacked)), bulk, found)
+    judged, sizes = np.flatnonzero(np.isfinite(rhats) & np.isfinite(bulk)), np.minimum(bulk, tail)
+    figures = {"ess": bulk, "rhat": rhats, "tail_ess": tail, "mcse": errors}
     verdict: dict[str, Any] = {
         "converged": False,
         "max_rhat": None,
         "min_ess": None,
         "worst": None,
         "remedy": None,
-        "quantities": [{"name": names[i], "ess": float(sizes[i]), "rhat": float(rhats[i])} for i in judged],
+        "quantities": [{"name": names[i]} | {key: float(x[i]) for key, x in figures.items()} for i in judged],
     }
     if not len(judged):
         verdict["remedy"] = "Keep more draws, for example inference.draws=250."
-        notify(
-            "convergence",
-            f"The chains are too short to judge their convergence. {verdict['remedy']}",
-            level="warning",
-        )
+        message = f"The chains are too short to judge their convergence. {verdict['remedy']}"
+        notify("convergence", message, level="warning")
         return verdict
 
     highest, lowest = judged[np.argmax(rhats[judged])], judged[np.argmin(sizes[judged])]
@@ -45,10 +51,8 @@ def judge_chains(traces: dict[str, np.ndarray], warmup: int, thin: int) -> dict[
     if converged:
         return verdict
 
-    factor = int(np.clip(np.ceil(2 * LEAST_ESS / sizes[lowest]), 2, 10))
-    remedy = f"Run longer chains: inference.warmup={max(warmup, 250) * 2} inference.thin={thin * factor}."
     if rhats[highest] > _SEPARATE_MODES_RHAT:
-        remedy += " If they still disagree, the data support several different fits: try a simpler model."
+        advice += " If they still disagree, the data support several different fits: try a simpler model."
     problem = (
         f"The chains have not converged: they disagree about {worst} "
         f"(R-hat {rhats[highest]:.3f}, where at most {MOST_RHAT} is wanted)."
@@ -56,6 +60,6 @@ def judge_chains(traces: dict[str, np.ndarray], warmup: int, thin: int) -> dict[
         else f"The chains have not converged: they hold too little information about {worst} "
         f"(effective sample size {sizes[lowest]:.0f}, where at least {LEAST_ESS} is wanted)."
     )
-    verdict["remedy"] = remedy
-    notify("convergence", f"{problem} Estimates and bands may be off. {remedy}", level="warning")
+    verdict["remedy"] = advice
+    notify("convergence", f"{problem} Estimates and bands may be off. {advice}", level="warning")
     return verdict

@@ -1,13 +1,12 @@
-"""Rank-normalised R-hat and bulk effective sample size (Vehtari et al., 2021), on the host.
+"""Rank-normalised R-hat, and bulk and tail effective sample sizes (Vehtari et al., 2021), on the host.
 
-Both take draws with axes (chains, draws, ...). They give NaN for a quantity that never changes, and for
+All take draws with axes (chains, draws, ...). They give NaN for a quantity that never changes, and for
 chains too short to judge.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
@@ -19,20 +18,51 @@ def rhat(draws: np.ndarray) -> np.ndarray:
 
     def measure(halves: np.ndarray) -> np.ndarray:
         folded = np.abs(halves - np.median(halves, axis=(0, 1)))
-        return np.fmax(gelman_rubin(_normal_scores(halves)), gelman_rubin(_normal_scores(folded)))
+        return np.fmax(_scale_reduction(_normal_scores(halves)), _scale_reduction(_normal_scores(folded)))
 
     return _on_split_chains(measure, draws)
 
 
 def ess(draws: np.ndarray) -> np.ndarray:
-    """The effective sample size of the ranks of split chains."""
+    """The bulk effective sample size: that of the ranks of split chains."""
+    return _on_split_chains(lambda halves: _effective_size(_normal_scores(halves)), draws)
+
+
+def tail_ess(draws: np.ndarray) -> np.ndarray:
+    """The smaller of the effective sample sizes of the 5% and the 95% quantile."""
 
     def measure(halves: np.ndarray) -> np.ndarray:
-        total = halves.shape[0] * halves.shape[1]
-        autocorrelation_time = total / effective_sample_size(_normal_scores(halves), bias=True)
-        return total / np.maximum(autocorrelation_time, 1 / np.log10(total))
+        low, high = (halves <= bound for bound in np.quantile(halves, [0.05, 0.95], axis=(0, 1)))
+        return np.fmin(_effective_size(1.0 * low), _effective_size(1.0 * high))
 
     return _on_split_chains(measure, draws)
+
+
+def mcse(draws: np.ndarray) -> np.ndarray:
+    """The Monte Carlo standard error of the mean."""
+    return _on_split_chains(lambda halves: halves.std(axis=(0, 1)) / np.sqrt(_effective_size(halves)), draws)
+
+
+def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The variance within chains, and the estimate that also counts the variance between them."""
+    within = draws.var(axis=1, ddof=1).mean(axis=0)
+    return within, within * (1 - 1 / draws.shape[1]) + draws.mean(axis=1).var(axis=0, ddof=1)
+
+
+def _scale_reduction(draws: np.ndarray) -> np.ndarray:
+    within, pooled = _variances(draws)
+    return np.sqrt(pooled / within)
+
+
+def _effective_size(draws: np.ndarray) -> np.ndarray:
+    """By Geyer's initial monotone sequence. This spares a fit the import of NumPyro or blackjax."""
+    (chains, length), (within, pooled) = draws.shape[:2], _variances(draws)
+    spectrum = np.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length, axis=1)
+    covariances = np.fft.irfft((abs(spectrum) ** 2).mean(axis=0), axis=0)[: length - length % 2] / length
+    correlations = 1 - (within - covariances) / pooled
+    correlations[0] = 1
+    pairs = np.minimum.accumulate(np.maximum(correlations[::2] + correlations[1::2], 0), axis=0)
+    return chains * length / np.maximum(2 * pairs.sum(axis=0) - 1, 1 / np.log10(chains * length))
 
 
 def _on_split_chains(measure: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:

@@ -96,20 +96,27 @@ def polya_gamma(
     return (jnp.stack([*scales, rest_scale]) * gamma(key, shapes)).sum(axis=0)
 
 
-def crt(key: PRNGKeyArray, count: ArrayLike, concentration: ArrayLike, most: int) -> Int[Array, "..."]:
-    """The number of tables that `count` customers occupy in a Chinese restaurant process. Exact.
+def crt(
+    key: PRNGKeyArray, count: ArrayLike, concentration: ArrayLike, most: int | None = None
+) -> Int[Array, "..."]:
+    """The number of tables that `count` customers, or `most`, occupy in a Chinese restaurant process. Exact.
 
-    With i customers seated, the next opens a table with probability concentration / (concentration + i).
-    `most` is a static bound on `count`: customers beyond it may go uncounted.
+    With i customers seated, the next opens a table with probability concentration / (concentration + i). That
+    only falls, so a geometric skip at the present probability finds a candidate, who is then thinned out. The
+    work grows with the logarithm of the count.
     """
-    count, concentration = jnp.broadcast_arrays(jnp.asarray(count).astype(jnp.int32), *_floats(concentration))
-    size = (*count.shape, -(-most // 4))
-    count, concentration = count[..., None], concentration[..., None]
-    tables = jnp.zeros(size, jnp.int32)
-    for offset, uniform in enumerate(uniforms(key, size, 4, concentration.dtype, fused=True)):
-        seated = 4 * jax.lax.broadcasted_iota(jnp.int32, size, len(size) - 1) + offset
-        tables += (seated < count) & (uniform * seated <= (1 - uniform) * concentration)
-    return tables.sum(axis=-1, dtype=jnp.int32)
+    count, concentration = _floats(jnp.asarray(count).astype(jnp.int32).clip(max=most), concentration)
+
+    def skip(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, seated, tables = carry
+        length, height = uniforms(key, count.shape, 2, count.dtype, number)
+        candidate = seated + jnp.floor(-jnp.log(length) / jnp.log1p(abs(concentration) / seated))
+        opens = (candidate < count) & (height * (concentration + candidate) < concentration + seated)
+        after = jnp.maximum(candidate + 1, jnp.nextafter(seated, jnp.inf))  # 1 may be lost in rounding
+        return number + 1, jnp.fmin(after, jnp.maximum(count, 1)), tables + opens
+
+    first = jnp.uint32(0), jnp.ones_like(count), (count > 0).astype(jnp.int32)
+    return jax.lax.while_loop(lambda carry: (carry[1] < count).any(), skip, varying(first))[2]
 
 
 def categorical(key: PRNGKeyArray, log_weights: ArrayLike, axis: int = -1) -> Int[Array, "..."]:
@@ -128,6 +135,18 @@ def categorical(key: PRNGKeyArray, log_weights: ArrayLike, axis: int = -1) -> In
     index = jax.lax.broadcasted_iota(jnp.int32, weights.shape, 0)
     # Rounding can make a parallel running sum rise across a weight of 0, so the weight is tested too.
     return jnp.where((weights > 0) & (running - weights <= target), index, 0).max(axis=0)
+
+
+def multinomial(key: PRNGKeyArray, count: Array, log_weights: Array) -> Float[Array, "categories ..."]:
+    """How many of `count` fall in each category of the first axis, in proportion to exp(log_weights)."""
+    rest = jax.lax.cumlogsumexp(log_weights, axis=0, reverse=True)
+    chances = jnp.where(log_weights > -jnp.inf, jnp.exp(jnp.minimum(log_weights - rest, 0)), 0)
+
+    def draw(left: Array, turn: tuple[Array, Array]) -> tuple[Array, Array]:
+        taken = jax.random.binomial(turn[0], left, turn[1], dtype=left.dtype)
+        return left - taken, taken
+
+    return jax.lax.scan(draw, count, (jax.random.split(key, len(chances)), chances))[1]
 
 
 def _polya_gamma_moments(tilt: Array) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from sklearn.pipeline import Pipeline
 
 import riskrace
 from racing import DelegateRacing
+from riskrace.baselines import AalenJohansen
 from riskrace.errors import InputError
 from riskrace.estimator.registry import build_model
 
@@ -59,8 +60,48 @@ def test_log_hazard_ratios_are_per_unit_of_the_users_columns(model):
 
 def test_only_identifiable_quantities_are_diagnosed(model):
     names = [quantity["name"] for quantity in model.diagnostics_["quantities"]]
-    assert {"total_log_likelihood", "log_hazard_ratio[1, age]"} <= set(names)
+    assert "total_log_likelihood" in names and len(names) == 25
+    assert (
+        model.diagnostics_["covers"]
+        == "total log likelihood and 24 predictions for typical and extreme subjects"
+    )
     assert not any("sub-risk" in name for name in names)
+
+
+def test_default_chains_converge_and_seeds_agree_within_their_stated_error(cohort):
+    fits = [DelegateRacing(max_subrisks=2, prune=False, random_state=seed).fit(*cohort) for seed in (0, 1)]
+    assert all(fit.diagnostics_["converged"] and fit.fit_.info["stopped"] == "convergence" for fit in fits)
+    assert fits[0]._settings()["thin"] is None
+    gap = abs(fits[0].predict(cohort[0][:32]) - fits[1].predict(cohort[0][:32]))[:, 1:]
+    assert 0 < gap.max() < 3 * np.hypot(*(fit.diagnostics_["max_mcse"] for fit in fits)) < 0.01
+
+
+def test_counts_give_what_repeated_rows_do(cohort):
+    (X, y), counts = (part[:150] for part in cohort), np.tile([1, 7], 75)
+    counted = DelegateRacing(**SETTINGS).fit(X, y.assign(count=counts))
+    repeated = DelegateRacing(**SETTINGS).fit(*(part.loc[part.index.repeat(counts)] for part in (X, y)))
+    ours, theirs = (fit.predict_curves(X[:5], TIMES) for fit in (counted, repeated))
+    width = theirs["upper"] - theirs["lower"]
+    assert (abs(ours["cif"] - theirs["cif"]) < 0.15 * width).all()
+    assert ((ours["upper"] - ours["lower"]) / width).mean() == pytest.approx(1, abs=0.15)
+    assert counted.summary()["mean"][0] == pytest.approx(repeated.summary()["mean"][0], abs=2)
+    with pytest.raises(InputError, match="inference=map"):
+        DelegateRacing().fit(X, y.assign(weight=counts / 2))
+
+
+def test_a_cured_fraction_is_followed_by_means_of_its_ceiling(cohort):
+    rng = np.random.default_rng(1)
+    latent = np.where(rng.random(600) < 0.4, 12 * rng.weibull(2.5, 600), np.inf)
+    latent = np.vstack([rng.uniform(30, 120, 600), latent, rng.exponential(400, 600)])
+    y, times = (
+        pd.DataFrame({"time": latent.min(axis=0), "event": latent.argmin(axis=0)}),
+        [6, 12, 24, 60, 100],
+    )
+    expected = AalenJohansen().fit(None, y).predict(None, times)[0]
+    model = DelegateRacing(**SETTINGS).fit(cohort[0], y)
+    np.testing.assert_allclose(model.predict(cohort[0], times).mean(axis=0)[1], expected[1], atol=0.02)
+    del model.fit_.arrays["log_ceilings"]
+    assert model.predict(cohort[0], times).mean(axis=0)[1, -1] > expected[1, -1] + 0.1
 
 
 def test_the_seed_decides_the_result(model, cohort):

@@ -63,3 +63,21 @@ def test_lengths_and_data_cause_no_second_compilation():
     first = len(traces)
     run_chains(step, KEYS, jnp.ones(3), jnp.float32(0.1), name="draws", draws=700, thin=2)
     assert first == len(traces) == 1
+
+
+def test_the_result_does_not_depend_on_the_cores_or_the_grouping(monkeypatch):
+    _, expected = run(draws=40)
+    for count in (1, 3):
+        monkeypatch.setattr("riskrace.runtime.devices.cores", lambda count=count: count)
+        np.testing.assert_array_equal(run(draws=40)[1], expected)
+    shares = [(np.arange(2), jax.devices()[0]), (np.arange(2, 3), jax.devices()[0])]
+    monkeypatch.setattr(chains, "_groups", lambda _: shares)
+    np.testing.assert_allclose(run(draws=40)[1], expected, atol=1e-6)
+
+
+def test_an_interleaved_kernel_runs_before_every_third_sweep():
+    step = chains.Interleaved(
+        lambda key, state, data: (state + 1, ()), lambda key, state, data: state + 10, 3
+    )
+    _, kept = run_chains(step, KEYS, jnp.zeros(3), (), name="draws", draws=4)
+    assert kept[0].tolist() == [11, 12, 13, 24]

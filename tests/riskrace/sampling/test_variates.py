@@ -196,6 +196,13 @@ def test_crt_follows_its_exact_law(dtype):
     assert (values[-1] == 1).all()
 
 
+def test_crt_has_its_mean_for_millions_of_customers():
+    count, concentration = 5e6, np.array([0.2, 3.0])
+    values = draw(variates.crt, "float32", count, concentration)
+    mean = concentration * (special.digamma(concentration + count) - special.digamma(concentration))
+    assert (abs(values.mean(axis=1) - mean) < 4 * np.sqrt(mean / DRAWS)).all()
+
+
 @pytest.mark.parametrize(("categories", "axis"), [(7, 0), (70, -1)])
 def test_categorical_follows_its_weights_and_skips_the_impossible(categories, axis):
     log_weights = np.random.default_rng(0).normal(1000, 1, categories).astype(np.float32)

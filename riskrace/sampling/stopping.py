@@ -1,0 +1,104 @@
+"""How long chains run: as long as the user says, or else until they converge or time runs out."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from riskrace.errors import check_integer, check_number
+from riskrace.sampling.chains import OutOfTime, deadline
+from riskrace.sampling.convergence import LEAST_ESS
+
+MAX_SECONDS = 120.0
+#: With fewer draws in all, even independent ones would seldom meet the verdict.
+FEWEST_DRAWS = 2 * LEAST_ESS
+#: Each stretch adds this share to the chains, so that looks are few and a lucky one is unlikely.
+_GROWTH = 0.5
+#: Chains that had to go on may have been slow to forget their start, so this share is taken as warm-up.
+_DOUBTED = 0.1
+
+
+class Lengths(NamedTuple):
+    """A chain runs ``warmup + draws * thin`` sweeps, and with `max_seconds` goes on until it converges."""
+
+    warmup: int
+    draws: int
+    thin: int
+    chains: int
+    max_seconds: float | None = None
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], fixed: tuple[int, int], first: tuple[int, int]) -> "Lengths":
+        """From a model's settings, and two pairs of a warm-up and a thinning.
+
+        Chains that can go on start with the `first`. The `fixed` fills in what a user who gave one left out.
+        """
+        warmup, draws, thin, chains, seconds = (settings[name] for name in cls._fields)
+        if warmup is None and thin is None and draws * chains >= FEWEST_DRAWS:
+            return cls(first[0], draws, first[1], chains, float(seconds))
+        return cls(fixed[0] if warmup is None else warmup, draws, thin or fixed[1], chains)
+
+    def settings(self) -> dict[str, int]:
+        """What a config must say to repeat the run."""
+        return {"warmup": self.warmup, "thin": self.thin} if self.max_seconds is None else {}
+
+
+def check_lengths(model: Any) -> None:
+    """Refuse wrong values of the settings that `Lengths` reads."""
+    for name, least in {"warmup": 0, "draws": 1, "chains": 1, "thin": 1}.items():
+        if getattr(model, name) is not None or name in ("draws", "chains"):
+            check_integer(f"inference.{name}", getattr(model, name), least)
+    if model.max_seconds != 0 or isinstance(model.max_seconds, bool):
+        check_number("inference.max_seconds", model.max_seconds)
+
+
+def advice(settings: Mapping[str, Any], stopped: str | None) -> str:
+    """What to change if chains with these settings, which `stopped` as they did, have not converged."""
+    if stopped == "time":
+        seconds = 5 * max(settings["max_seconds"], 60)
+        return f"They ran out of time. Allow more: inference.max_seconds={seconds:g}."
+    draws = -(-5 * LEAST_ESS // (2 * settings.get("chains", 1)))
+    more = f", with inference.draws={draws} or more" if settings.get("draws", draws) < draws else ""
+    return f"Leave out inference.warmup and inference.thin{more}, and they will run until they converge."
+
+
+def draw_until(
+    converged: Callable[[PyTree], bool], stretch: Callable[[str, int], PyTree], lengths: Lengths
+) -> tuple[PyTree, dict[str, Any]]:
+    """Sample after warm-up, and go on while `lengths` allows it and the draws have not `converged`.
+
+    ``stretch(name, thin)`` takes the chains on from where they stand, and returns ``lengths.draws`` records
+    with axes (chains, draws, ...). Records whose other axes differ between stretches are padded with zeros.
+
+    Returns that many records, evenly spread over the whole run, and facts for ``Fit.info``: the ``sweeps`` of
+    a chain, and what ``stopped`` it: ``"length"``, ``"convergence"`` or ``"time"``.
+    """
+    started, steps = time.monotonic(), np.arange(1, lengths.draws + 1)
+    kept = history = stretch("sampling", lengths.thin)
+    places, stopped = lengths.thin * steps, "length"
+    if lengths.max_seconds is not None:
+        pace, end = (time.monotonic() - started) / places[-1], time.monotonic() + lengths.max_seconds
+        while (stopped := "convergence" if converged(kept) else "time") == "time":
+            thin, started = int(np.ceil(_GROWTH * places[-1] / lengths.draws)), time.monotonic()
+            if started + pace * thin * lengths.draws >= end:
+                break
+            try:
+                with deadline(end):
+                    more = stretch(f"sampling {len(places) // lengths.draws + 1}", thin)
+            except OutOfTime:
+                break
+            pace = (time.monotonic() - started) / (thin * lengths.draws)
+            history, places = jax.tree.map(_joined, history, more), np.r_[places, places[-1] + thin * steps]
+            wanted = np.linspace(_DOUBTED * places[-1], places[-1], lengths.draws)
+            chosen = np.interp(wanted, places, np.arange(len(places))).round().astype(int)
+            kept = jax.tree.map(lambda leaf, chosen=chosen: leaf[:, chosen], history)
+    return kept, {"sweeps": int(lengths.warmup + places[-1]), "stopped": stopped}
+
+
+def _joined(*parts: np.ndarray) -> np.ndarray:
+    size = np.max([part.shape for part in parts], axis=0)
+    widths = [[(0, 0)] * 2 + [(0, gap) for gap in (size - part.shape)[2:]] for part in parts]
+    return np.concatenate(list(map(np.pad, parts, widths)), axis=1)
