@@ -17,7 +17,7 @@ from riskrace.data.columns import counted
 from riskrace.data.outcomes import Outcomes
 from riskrace.estimator.model import computing, design_of
 from riskrace.report import Section, plots
-from riskrace.report.registry import classifier_page, model_sections
+from riskrace.report.registry import classifier_page, listed_parameters, model_in_words, model_sections
 from riskrace.report.wording import cause_name, estimate, listed, number, percent, risk
 
 _MOST_FEATURES, _MOST_COLUMNS, _MOST_LISTED = 15, 3, 10
@@ -26,9 +26,27 @@ _MOST_FEATURES, _MOST_COLUMNS, _MOST_LISTED = 15, 3, 10
 classifier_page.register(DelegateRacingClassifier, render_report)
 
 
+@model_in_words.register
+def _in_words(model: DelegateRacing) -> str:
+    source = "Zhang and Zhou, 2018" if model.shape == "fixed" else "Zhang, Xu, Wang and Zhou, 2023"
+    return f"{model.title}, a Bayesian model of competing risks ({source})"
+
+
+@listed_parameters.register
+def _without_subrisks(model: DelegateRacing, summary: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    return summary[~summary["name"].str.contains(", sub-risk ")], (
+        "This model lets a hazard ratio change with time and with the covariates, so a log_hazard_ratio is "
+        "an "
+        "average: per unit, between the 10th and 90th percentile, over the events. parameters.csv has the "
+        "rest."
+    )
+
+
 @model_sections.register
 def subrisk_sections(model: DelegateRacing, X: pd.DataFrame, outcomes: Outcomes) -> list[Section]:
-    """What the sub-risks are and, if covariates tell subjects apart, whom they strike."""
+    """If a cause has several sub-risks, what they are and whom they strike."""
+    if not any(one.number > 1 for one in model_subrisks(model)):
+        return []
     sections = [_weights_section(model)]
     if model.encoder_.features and outcomes.cause.any():
         with computing(model):
@@ -56,6 +74,9 @@ def _weights_section(model: DelegateRacing) -> Section:
         )
     notes = [
         "Parameters are in the units of the data. A positive coefficient brings a sub-risk's event forward. "
+        "It is no log hazard ratio: it is one for that sub-risk alone at the very start, and the ratio then "
+        "fades. "
+        "Quote the section on effects instead. "
         "A sub-risk with a small weight is slow to reach more than a few subjects. With a shape above 1 its "
         "hazard rises before it falls; otherwise it falls from the start."
     ]

@@ -66,6 +66,7 @@ class AalenJohansen(SurvivalEstimator):
 
     title = "Aalen-Johansen"
     outcome_kinds = frozenset(OUTCOME_KINDS)
+    _smooth = False
     weightings = frozenset({"count", "weight", "cluster"})
 
     draws: int = 1000
@@ -73,6 +74,9 @@ class AalenJohansen(SurvivalEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Estimate the curves of `y`. The columns of `X` are not used."""
         return super().fit(None if X is None else as_frame(X)[[]], y)
+
+    def _check_fit(self, cohort: Cohort) -> None:
+        """The estimate is what other fits are checked against."""
 
     def _paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
         return super()._paths(None if X is None else as_frame(X)[[]], landmark, periods)

@@ -37,6 +37,7 @@ class ProportionalHazards(SurvivalEstimator):
     """What the two regressions share: a partial likelihood for each cause, and baselines in steps."""
 
     _subdistribution: ClassVar[bool]
+    _smooth = False
     weightings = frozenset({"count", "weight", "cluster"})
 
     standardise: bool = False
@@ -122,15 +123,15 @@ class ProportionalHazards(SurvivalEstimator):
         return Fit(arrays, self.draws, info={"converged": converged, "remedy": remedy, "sandwich": sandwich})
 
     def _notify_undetermined(self, cause: int, loose: np.ndarray) -> None:
-        if loose.any():
-            names = [feature.name for feature, one in zip(self.encoder_.features, loose, strict=True) if one]
+        features = [feature for feature, one in zip(self.encoder_.features, loose, strict=True) if one]
+        if names := [feature.name for feature in features]:
             notify(
                 "undetermined_effect",
                 f"For cause {self.causes_[cause]}, the data do not determine the ratio for "
                 f"{listing(names)}, because of separation (it tells who has the event) or collinearity. "
                 f"A normal prior with deviation {PRIOR_SD} keeps the log ratio finite, so do not quote it. "
                 "Merge rare categories, or leave a column out of data.covariates.",
-                level="warning",
+                level="info" if all(feature.kind == "missing" for feature in features) else "warning",
             )
 
     def _coefficients(self) -> Coefficients:
@@ -297,7 +298,7 @@ def _draw(
 
 
 def _notify_few_clusters(sample: Sample) -> None:
-    if sample.clustered and (count := sample.units.members.shape[0]) < _FEWEST_CLUSTERS:
+    if sample.clustered and (count := len(sample.units)) < _FEWEST_CLUSTERS:
         notify(
             "few_clusters",
             f"With only {counted(count, 'cluster')}, robust standard errors are too small. "

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+from riskrace.data.outcomes import Outcomes
 from riskrace.errors import InputError, check_choice, suggest
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.model import validate_settings
@@ -25,7 +26,7 @@ def compared_models(config: Mapping[str, Any]) -> dict[str, SurvivalEstimator]:
     own = config["model"]["name"]
     listed = config["compare"]["models"]
     if listed is None:
-        listed = list(dict.fromkeys([own, "aalen_johansen"]))
+        listed = list(dict.fromkeys([own, "cox", "aalen_johansen"]))
     entries = [_entry(item) for item in (listed if isinstance(listed, list) else [listed])]
     if not entries:
         raise InputError("compare.models is empty. List some, such as 'compare.models=[wdr,aalen_johansen]'.")
@@ -50,6 +51,24 @@ def compared_models(config: Mapping[str, Any]) -> dict[str, SurvivalEstimator]:
         keys = ", ".join(f"inference.{key}" for key in sorted(unused))
         notify("unused_setting", f"No model in compare.models uses {keys}.")
     return models
+
+
+def able_models(
+    models: Mapping[str, SurvivalEstimator], outcomes: Outcomes, config: Mapping[str, Any]
+) -> dict[str, SurvivalEstimator]:
+    """Refuse a model that cannot fit these outcomes, or leave it out if the user did not ask for it."""
+    able = {}
+    for name, model in models.items():
+        try:
+            model._check_kinds(outcomes.kinds, outcomes.weightings)
+            able[name] = model
+        except InputError as error:
+            if config["compare"]["models"] is not None or name == config["model"]["name"]:
+                raise
+            notify(
+                "model_left_out", f"{name} is left out of the comparison: {str(error).partition('. ')[0]}."
+            )
+    return able
 
 
 def _entry(item: Any) -> dict[str, Any]:
@@ -81,6 +100,7 @@ def _build(
             f"In compare.models, {section['name']} has no setting '{key}'.{suggest(key, accepted)}"
         )
     shared = {"device": config["device"], "precision": config["precision"], "random_state": config["seed"]}
+    shared["resolution"] = config["data"]["resolution"]
     method = config["inference"]["name"]
     if method in model_class.inferences and given.get("inference", method) == method:
         shared |= {**config["inference"], "inference": method}

@@ -15,9 +15,13 @@ from sklearn.base import clone
 
 from riskrace.baselines import aalen_johansen
 from riskrace.comparison.folds import Folds
+from riskrace.curves import check_times
 from riskrace.data.table import Table
 from riskrace.errors import FitError, InputError
 from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.derived import plain_encoder, read_column
+from riskrace.estimator.survival import unchecked
+from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import first_rows
 from riskrace.notices import collect_notices, notify
 from riskrace.runtime.checkpoint import checkpoint, checkpoint_scope
@@ -61,6 +65,19 @@ class CrossValidation:
         return float(self.table.outcomes.entry[self.table.outcomes.used].min())
 
     @cached_property
+    def covariates(self) -> pd.DataFrame:
+        """The covariates, with those categories declared that the rows outside some two folds lack."""
+        X = self.table.X.copy(deep=False)
+        encoder = plain_encoder(X)
+        for column in encoder.columns:
+            if not encoder.is_numeric(column):
+                values = read_column(encoder, X, column)
+                spread = pd.Series(self.folds.of_row).groupby(values, observed=True).nunique()
+                if (spread <= 2).any():
+                    X[column] = values.array
+        return X
+
+    @cached_property
     def identity(self) -> str:
         """A digest of all that a fit can depend on, beside its model."""
         frame = pd.concat([self.table.X, self.table.y], axis=1)
@@ -86,10 +103,13 @@ class Record:
         For each set of folds that was left out of a fit, the predictions for the subjects in them.
     notices
         For each fit, its first message of each code.
+    warnings
+        The codes that some fit gave as a warning.
     """
 
     risks: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict)
     notices: list[dict[str, str]] = field(default_factory=list)
+    warnings: set[str] = field(default_factory=set)
     converged: int = 0
     seconds: float = 0.0
 
@@ -100,6 +120,36 @@ class Record:
             held = tuple(sorted({fold, fold if without is None else without}))
             risks[trial.fold == fold] = self.risks[held][trial.fold[np.isin(trial.fold, held)] == fold]
         return risks
+
+
+def scored_horizons(given: Any, weights: CensoringWeights) -> np.ndarray:
+    """Sorted horizons, of which some can be scored. Says what the scores will mean."""
+    times, table = np.unique(check_times(given, "predict.times")), weights.table
+    if not len(table.event_times):
+        raise InputError("No event has a known time, so no model can be scored.")
+    known, start = [bool(np.isfinite(weights.at(time)[0]).all()) for time in times], table.entry.min()
+    span = f"Follow-up runs from {start:.6g} to {table.exit.max():.6g}"
+    if not (known & (times >= table.event_times[0])).any():
+        raise InputError(
+            f"No model can be scored at predict.times. {span}, and the first event is at "
+            f"{table.event_times[0]:.6g}. Choose times between that event and the end of follow-up."
+        )
+    if not all(known):
+        late = ", ".join(f"{time:.6g}" for time in times[np.logical_not(known)])
+        notify("no_score", f"{span}. Nobody is under observation at {late}, so the scores there are empty.")
+    if start > 0:
+        notify("risks_from_entry", f"Risks count from time {start:.6g}, when the first subject enters.")
+    return times
+
+
+def risks_from(
+    model: SurvivalEstimator, X: pd.DataFrame, times: np.ndarray, start: float, max_draws: int | None
+) -> Risks:
+    """The predictions for subjects who enter at `start`."""
+    periods = {"entry": np.full(len(X), start)}
+    return model.predict_cumulative_incidence(
+        X, np.maximum(times, start), periods=periods, landmark="entry", max_draws=max_draws
+    )
 
 
 def cross_validate(
@@ -141,7 +191,12 @@ def gather_notices(records: Mapping[str, Record], known: Collection[str]) -> Non
         names = list(dict.fromkeys(name for name, _ in cases))
         total = sum(len(records[name].notices) for name in names)
         example = ", for example" if len({message for _, message in cases}) > 1 else ""
-        notify(code, f"In {len(cases)} of {total} fits of {', '.join(names)}{example}: {cases[0][1]}")
+        level = "warning" if any(code in records[name].warnings for name in names) else "info"
+        notify(
+            code,
+            f"In {len(cases)} of {total} fits of {', '.join(names)}{example}: {cases[0][1]}",
+            level=level,
+        )
 
 
 def _add_fit(
@@ -156,6 +211,7 @@ def _add_fit(
             risks, facts = found[0], json.loads(found[1].tobytes())
     record.risks[held] = risks
     record.notices.append(facts["notices"])
+    record.warnings.update(facts.get("warnings", {"convergence"}))  # the first release kept no levels
     record.converged += facts["converged"]
     record.seconds += facts["seconds"]
 
@@ -174,15 +230,9 @@ def _fit(
     table, started = trial.table, time.perf_counter()
     training, new = ~np.isin(trial.folds.of_row, held), trial.subjects[np.isin(trial.fold, held)]
     model = clone(model).set_params(censored=table.outcomes.censored, causes=list(table.outcomes.causes))
-    with collect_notices() as notices:
-        model.fit(table.X[training], table.y[training])
-        risks = model.predict_cumulative_incidence(
-            table.X.iloc[new],
-            np.maximum(trial.times, trial.start),
-            periods={"entry": np.full(len(new), trial.start)},
-            landmark="entry",
-            max_draws=trial.max_draws,
-        )
+    with collect_notices() as notices, unchecked():
+        model.fit(trial.covariates[training], table.y[training])
+        risks = risks_from(model, trial.covariates.iloc[new], trial.times, trial.start, trial.max_draws)
     if not np.isfinite(risks).all():
         raise FitError(f"{model.title} gave risks that are not finite. Try precision=float64.")
     messages: dict[str, str] = {}
@@ -192,4 +242,6 @@ def _fit(
         else:
             messages.setdefault(notice.code, notice.message)
     converged = bool(model.diagnostics_["converged"])
-    return risks, {"notices": messages, "converged": converged, "seconds": time.perf_counter() - started}
+    warnings = [notice.code for notice in notices if notice.level == "warning"]
+    facts = {"notices": messages, "warnings": warnings, "converged": converged}
+    return risks, facts | {"seconds": time.perf_counter() - started}

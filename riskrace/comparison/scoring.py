@@ -19,10 +19,10 @@ _CELL = ["cause", "time", "metric"]
 
 
 class Estimates(NamedTuple):
-    """One metric of several models, and the influence of each subject on it."""
+    """One metric of several models, and the influence of each subject or cluster on it."""
 
     value: Float[np.ndarray, " models"]
-    influence: Float[np.ndarray, "models subjects"]
+    influence: Float[np.ndarray, "models units"]
 
 
 def score(
@@ -33,7 +33,7 @@ def score(
     Lines without a cause and a time hold the means over all causes and horizons at which a metric exists.
     """
     names, everyone = list(risks), [*risks.values(), trial.without_covariates()]
-    subject = trial.subject_of_row[weights.table.rows]
+    subject, units = trial.subject_of_row[weights.table.rows], weights.table.units
     scores: list[tuple[Any, ...]] = []
     differences: list[tuple[Any, ...]] = []
 
@@ -46,7 +46,7 @@ def score(
                 differences.append((names[one], names[other], cause, time, metric, *gap))
 
     totals = {
-        metric: Estimates(np.zeros(len(everyone)), np.zeros((len(everyone), len(trial.subjects))))
+        metric: Estimates(np.zeros(len(everyone)), np.zeros((len(everyone), len(units))))
         for metric in _METRICS
     }
     counts = dict.fromkeys(_METRICS, 0)
@@ -54,7 +54,7 @@ def score(
         time, found = trial.times[column], {}
         for metric, function in _METRICS.items():
             each = [function(weights, risk[subject, 1 + cause, column], time, cause) for risk in everyone]
-            influence = [np.bincount(subject, one.influence, len(trial.subjects)) for one in each]
+            influence = [units.gather(one.influence) for one in each]
             found[metric] = Estimates(np.array([one.value for one in each]), np.array(influence))
             if np.isfinite(found[metric].value).all():
                 totals[metric] = Estimates(*map(np.add, totals[metric], found[metric]))

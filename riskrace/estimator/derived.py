@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from riskrace.curves import Band, Curves, banded, reduce_draws
-from riskrace.data.cells import fold
+from riskrace.data.cells import fold, label_key, recode, spellings, to_numbers
+from riskrace.data.columns import find_column
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.errors import InputError, check_number
 from riskrace.estimator import event_times
 from riskrace.estimator.blocks import CurveSource
 from riskrace.estimator.frames import row_labels, tidy
 from riskrace.estimator.paths import Paths
+from riskrace.notices import collect_notices
 
 
 def quantiles(
@@ -122,3 +124,23 @@ def _probabilities(values: Any) -> np.ndarray:
     for share in shares or [values]:
         check_number("Each of probabilities", share, below=1)
     return np.array(shares, np.float64)
+
+
+def plain_encoder(frame: pd.DataFrame) -> CovariateEncoder:
+    """An encoder that knows the kind and the categories of every column."""
+    frame = frame.copy(deep=False)
+    frame.attrs = {**frame.attrs, "screened": True}
+    with collect_notices():
+        return CovariateEncoder.learn(frame, standardise=False)
+
+
+def read_column(encoder: CovariateEncoder, frame: pd.DataFrame, column: str) -> pd.Series:
+    """A covariate's values as the encoder reads them: numbers, or categories in their order."""
+    cells = frame[find_column(frame, column)]
+    if encoder.is_numeric(column):
+        return pd.Series(to_numbers(cells)[0])
+    levels = encoder.grid(column)
+    positions = {label_key(level): position for position, level in enumerate(levels)}
+    codes, texts = spellings(cells)
+    codes = recode(codes, texts.to_pylist(), lambda key: positions.get(key, -1), -1)
+    return pd.Series(pd.Categorical.from_codes(codes, levels))

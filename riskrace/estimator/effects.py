@@ -10,13 +10,11 @@ from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
 from riskrace.curves import banded, check_times
-from riskrace.data.cells import to_numbers
-from riskrace.data.columns import find_column
 from riskrace.data.covariates import Numeric
 from riskrace.data.encoding import CovariateEncoder, as_frame
 from riskrace.data.outcomes import Outcomes
 from riskrace.errors import InputError
-from riskrace.estimator.derived import with_values
+from riskrace.estimator.derived import read_column, with_values
 from riskrace.estimator.model import design_of
 from riskrace.estimator.paths import Paths, Periods
 from riskrace.metrics.life_table import first_rows, row_weights
@@ -112,6 +110,11 @@ class Population:
             own = np.maximum(own * (1 + centred @ tilt), 0)
         return rows, own / own.sum()
 
+    @property
+    def distinct(self) -> int:
+        """The number of different rows."""
+        return len(self._distinct[0])
+
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct rows, in order along one direction through the covariates, and their shares."""
@@ -162,7 +165,7 @@ class Population:
             if not encoder.is_numeric(column):
                 found += [Contrast(f"{column}={level}", column, level, grid[0]) for level in grid[1:]]
                 continue
-            values = to_numbers(self.X[find_column(self.X, column)])[0]
+            values = read_column(encoder, self.X, column).to_numpy()
             known, low, high = np.isfinite(values), grid[0], grid[-1]
             if known.any() and len(grid) > 2:
                 quartiles = np.quantile(
@@ -262,7 +265,7 @@ def _risk_contrasts(
             designs = [with_values(model.encoder_, design, column, [value])[0] for column, value in sides]
         return population.mean_risks(designs, shares, times, max_draws or MOST_DRAWS, bands)
 
-    (draws, point), distinct = risks(most, True), len(population._distinct[0])
+    (draws, point), distinct = risks(most, True), population.distinct
     if point is not None and distinct > most and not model._compiles_curves:
         most, rough = most * _POINT_FACTOR, point
         point = risks(most, False)[1]

@@ -202,11 +202,6 @@ def row_weights(outcomes: Outcomes) -> Float[np.ndarray, " rows"]:
     return row_counts(outcomes) * (1.0 if outcomes.weight is None else outcomes.weight)
 
 
-def count_at_risk(entry: np.ndarray, exits: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """The number of rows with entry < time <= exit, for each time."""
-    return np.searchsorted(np.sort(entry), times) - np.searchsorted(np.sort(exits), times)
-
-
 def first_rows(outcomes: Outcomes) -> Int[np.ndarray, " rows"]:
     """For each row, the position of its subject's earliest row, preferring rows that are used."""
     order = np.lexsort((outcomes.entry, ~outcomes.used, outcomes.subject))

@@ -21,6 +21,9 @@ class Units:
         scale = np.ones(n) if count is None or cluster is not None else np.maximum(count, 1.0) ** -0.5
         return cls(sparse.csc_array((scale, codes, np.arange(n + 1)), shape=(codes.max(initial=0) + 1, n)))
 
+    def __len__(self) -> int:
+        return int(self.members.shape[0])
+
     def gather(self, influence: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "units ..."]:
         """From the influence of each whole row on an estimate, terms whose squares sum to its variance."""
         return np.asarray(self.members @ influence)

@@ -1,7 +1,17 @@
-"""The HTML report, and the parts from which a model builds its own sections of it."""
+"""The HTML report, its figures, and the parts from which a model builds its own sections of it."""
 
+from riskrace.report.figures import plot_calibration, plot_effects, plot_incidence, plot_net_benefit
 from riskrace.report.fit.assembly import render_report
 from riskrace.report.page import Section, render_page
 from riskrace.report.registry import model_sections
 
-__all__ = ["Section", "model_sections", "render_page", "render_report"]
+__all__ = [
+    "Section",
+    "model_sections",
+    "plot_calibration",
+    "plot_effects",
+    "plot_incidence",
+    "plot_net_benefit",
+    "render_page",
+    "render_report",
+]

@@ -8,11 +8,12 @@ import pandas as pd
 from riskrace.comparison.candidates import STACK
 from riskrace.comparison.findings import Findings
 from riskrace.data.columns import counted
+from riskrace.metrics.life_table import row_counts
 from riskrace.notices import Notice
 from riskrace.report.comparison_figures import calibration_figures, ipa_figures
 from riskrace.report.page import Section, render_page
-from riskrace.report.status import notices_section
-from riskrace.report.wording import BLANK, level_name, listed, number, percent
+from riskrace.report.status import FOUND, notices_section, opening
+from riskrace.report.wording import BLANK, cause_name, level_name, listed, number, percent, time_axis, when
 
 _MOST_LINES = 60
 
@@ -26,10 +27,11 @@ def render_comparison(findings: Findings, notices: Sequence[Notice]) -> str:
     if findings.weights is not None:
         sections.append(_stack(findings.weights))
     trial = findings.trial
+    subjects = counted(row_counts(trial.table.outcomes)[trial.subjects].sum(), "subject")
     return render_page(
         f"Model comparison: {trial.table.source}",
         [*sections, notices_section(notices)],
-        subtitle=f"{len(trial.folds)}-fold cross-validation of {counted(len(trial.subjects), 'subject')}",
+        subtitle=f"{len(trial.folds)}-fold cross-validation of {subjects}",
     )
 
 
@@ -52,14 +54,7 @@ def _headline(findings: Findings, notices: Sequence[Notice]) -> Section:
     clear = [name for name in others if name not in close]
     verdicts = [f"{best} is clearly ahead of {listed(clear)}."] * bool(clear)
     verdicts += [f"These data cannot tell {best} apart from {listed(close)}."] * bool(close)
-    doubtful = any(notice.code in ("convergence", "model_failed") for notice in notices)
-    if notices:
-        verdicts.append(
-            f"{'Some fits are in doubt: read' if doubtful else 'Please also read'} the notices below."
-        )
-    return Section(
-        f"In short: {title}", [text, " ".join(verdicts)], tone="good" if helps and not doubtful else "warning"
-    )
+    return opening(title, {FOUND: [text, " ".join(verdicts)]}, notices, sound=helps)
 
 
 def _ranking(findings: Findings) -> Section:
@@ -75,7 +70,7 @@ def _ranking(findings: Findings) -> Section:
             **_columns(overall),
         }
     )
-    times = listed([number(time, 4) for time in trial.times])
+    times = listed([when(time) for time in trial.times])
     text = [
         f"The subjects were split into {len(trial.folds)} folds, and each fold was predicted by models "
         f"fitted to the others. The table averages over the causes and the horizons ({times}).",
@@ -98,14 +93,14 @@ def _by_horizon(findings: Findings) -> Section:
     shown = wide.head(max(_MOST_LINES // len(findings.titles), 1) * len(findings.titles))
     table = pd.DataFrame(
         {
-            "Cause": shown["cause"].map(str),
-            "Horizon": [number(time, 4) for time in shown["time"]],
+            "Cause": shown["cause"].map(lambda label: cause_name(label, capital=True)),
+            time_axis("Horizon"): [number(time, 4) for time in shown["time"]],
             "Model": shown["model"],
             "IPA, %": shown["ipa"].map(_points),
             **_columns(shown),
         }
     )
-    table.loc[shown.duplicated(["cause", "time"]), ["Cause", "Horizon"]] = ""
+    table.loc[shown.duplicated(["cause", "time"]), table.columns[:2]] = ""
     text = (
         "Above the line at 0, a model beats giving everyone the same risk. A rare cause has wide intervals."
     )

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter
 
 from riskrace.comparison.findings import Findings
 from riskrace.report import plots
-from riskrace.report.wording import cause_name, number
+from riskrace.report.wording import cause_name, number, time_axis, when
 
 _MOST_HORIZONS = 3
 _MARKERS = "osD^vP"
@@ -32,11 +32,14 @@ def ipa_figures(findings: Findings) -> list[Figure]:
             lines = scores[(scores["model"] == name) & (scores["cause"] == cause)]
             aside = gap / 2 * (place - (len(names) - 1) / 2) / (len(names) + 3)
             _dots(ax, lines["time"] + aside, lines["value"], lines, place)
-        plots.label_panel(ax, cause_name(cause, capital=True), "Horizon", "IPA")
+        plots.label_panel(ax, cause_name(cause, capital=True), time_axis("Horizon"), "IPA")
         if len(times) <= 4:
             ax.set_xticks(times, [number(time) for time in times])
         ax.set_xlim(times[0] - gap / 2, times[-1] + gap / 2)
-        ax.yaxis.set_major_formatter(FuncFormatter(_percent_tick))
+        ax.yaxis.set_major_formatter(FuncFormatter(plots.percent_tick))
+    ends = np.ravel([ax.get_ylim() for ax in panels])
+    for ax in panels:
+        ax.set_ylim(ends.min(), ends.max())
     return [figure]
 
 
@@ -60,10 +63,12 @@ def calibration_figures(findings: Findings) -> list[Figure]:
             for place, name in enumerate(names):
                 lines = cell[cell["model"] == name]
                 _dots(ax, lines["predicted"], lines["observed"], lines, place)
-            plots.label_panel(ax, f"By time {number(time, 4)}", "Predicted risk", "Observed risk")
-            plots.percent_axis(ax, np.max(cell[["predicted", "upper"]].to_numpy(), initial=0))
+            plots.label_panel(ax, f"By {when(time)}", "Predicted risk", "Observed risk")
+            plots.percent_axis(
+                ax, np.max(groups.loc[groups["cause"] == cause, ["predicted", "upper"]].to_numpy(), initial=0)
+            )
             ax.set_xlim(ax.get_ylim())
-            ax.xaxis.set_major_formatter(FuncFormatter(_percent_tick))
+            ax.xaxis.set_major_formatter(FuncFormatter(plots.percent_tick))
         figures.append(figure)
     return figures
 
@@ -86,7 +91,3 @@ def _look(place: int) -> dict[str, Any]:
 def _dots(ax: Axes, x: pd.Series, y: pd.Series, bounds: pd.DataFrame, place: int) -> None:
     ax.vlines(x, bounds["lower"], bounds["upper"], color=plots.cause_colour(place), linewidth=1, alpha=0.45)
     ax.plot(x, y, **_look(place))
-
-
-def _percent_tick(value: float, _: Any) -> str:
-    return f"{100 * value:z.3g}%"

@@ -9,13 +9,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jinja2
+import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from riskrace.report.wording import BLANK, cell
+from riskrace.report.plots import PANEL_WIDTH
+from riskrace.report.wording import BLANK, cause_name, cell
 from riskrace.version import __version__
 
-_FIGURE_CELL = re.compile(rf"[-+<>]?\d|{BLANK}$|all$|$")
+_MOST_COLUMNS = 3
+_FIGURE_CELL = re.compile(rf"[-+<>]?\d|p [<=]|{BLANK}$|all$|$")
 _SVG_ID = re.compile(r'(?<=id=")[a-z][0-9a-f]{10}(?=")|(?<=#)[a-z][0-9a-f]{10}(?=[")])')
 
 
@@ -35,6 +38,10 @@ class Section:
         Small print under the figures and tables.
     tone
         ``"good"`` or ``"warning"`` sets the section in a coloured box.
+    facts
+        Sentences under headings, which come before the text.
+    folded
+        The section is closed until the reader opens it.
     """
 
     title: str
@@ -43,6 +50,23 @@ class Section:
     tables: list[pd.DataFrame] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     tone: str = ""
+    facts: dict[str, list[str]] = field(default_factory=dict)
+    folded: bool = False
+
+
+def side_by_side(lines: pd.DataFrame, rows: str, heading: str, caption: str) -> list[pd.DataFrame]:
+    """Tables of each line's ``cell``, with a column for each ``cause`` and a row for each value of `rows`."""
+    causes, keys, tables = list(lines["cause"].unique()), list(lines[rows].unique()), []
+    cells = dict(zip(zip(lines["cause"], lines[rows], strict=True), lines["cell"], strict=True))
+    for first in range(0, len(causes), _MOST_COLUMNS):
+        some = causes[first : first + _MOST_COLUMNS]
+        table = pd.DataFrame(
+            [[key, *(cells.get((cause, key), BLANK) for cause in some)] for key in keys],
+            columns=[heading, *(cause_name(cause, capital=True) for cause in some)],
+        )
+        table.attrs["caption"] = caption + ", continued" * bool(first)
+        tables.append(table)
+    return tables
 
 
 def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> str:
@@ -55,6 +79,7 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
         lstrip_blocks=True,
     )
     environment.filters.update(paragraphs=_paragraphs, image=_image, alt=_alt, columns=_columns)
+    environment.tests["wide"] = lambda figure: figure.get_figwidth() > PANEL_WIDTH
     template = environment.get_template("page.html")
     return template.render(title=title, subtitle=subtitle, sections=sections, version=__version__)
 
@@ -66,8 +91,8 @@ def _paragraphs(text: str | list[str]) -> list[str]:
 def _image(figure: Figure) -> str:
     """A figure as the address of an SVG image, the same on every run."""
     buffer = io.StringIO()
-    with warnings.catch_warnings():
-        # The alternative text and the tables still show a label in a script that the font lacks.
+    # Text stays text: it can be edited, and the browser finds a font for a script that matplotlib's lacks.
+    with warnings.catch_warnings(), matplotlib.rc_context({"svg.fonttype": "none"}):
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
     svg, names = buffer.getvalue(), dict[str, str]()
@@ -86,6 +111,6 @@ def _columns(table: pd.DataFrame) -> list[dict[str, Any]]:
     columns: list[dict[str, Any]] = []
     for name, values in table.items():
         cells = [cell(value) for value in values]
-        figures = bool(columns) and all(_FIGURE_CELL.match(text) and len(text) < 32 for text in cells)
+        figures = bool(columns) and all(_FIGURE_CELL.match(text) and len(text) < 44 for text in cells)
         columns.append({"name": name, "cells": cells, "figures": figures})
     return columns

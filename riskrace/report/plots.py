@@ -18,7 +18,7 @@ _GRID = "#e4e7eb"
 _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#882255")
 
 # Inches. Margins are fixed because a layout engine costs more than all of the drawing.
-_WIDTH = 9.0
+_WIDTH, PANEL_WIDTH = 9.0, 4.4
 _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 0.72, 0.16, 0.34, 0.56, 0.3
 
 
@@ -69,6 +69,35 @@ def new_figure(
     return figure, panels
 
 
+def new_panel(alt: str, *, height: float = 2.2, left: float = 0.7, foot: float = 0.5) -> Axes:
+    """A figure of one panel. Two go side by side on a page, and one under the other on a phone."""
+    total = _TOP + height + foot
+    figure = Figure(figsize=(PANEL_WIDTH, total), facecolor="white")
+    figure.set_layout_engine("none")
+    figure.set_label(alt)
+    return _style(
+        figure.add_axes((left / PANEL_WIDTH, foot / total, 1 - (left + 0.25) / PANEL_WIDTH, height / total)),
+        True,
+    )
+
+
+def figure_of(ax: Axes) -> Figure:
+    """The figure that holds a panel."""
+    figure = ax.get_figure()
+    assert isinstance(figure, Figure)
+    return figure
+
+
+def legend(ax: Axes, corner: Any = "best", columns: int = 1, **options: Any) -> None:
+    """A legend inside a panel."""
+    ax.legend(loc=corner, ncols=columns, frameon=False, fontsize=8.5, labelcolor=INK, **options)
+
+
+def percent_tick(value: float, _: Any = None) -> str:
+    """A tick's label on an axis of shares."""
+    return f"{100 * value:z.3g}%"
+
+
 def label_panel(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """Give a panel its title and axis labels. They may hold the user's words, and are cut to fit."""
     room = _room(ax)
@@ -86,7 +115,7 @@ def legend_below(figure: Figure, marks: Any, labels: list[str], columns: int = 6
 def percent_axis(ax: Axes, top: float) -> None:
     """Show probabilities from 0 to a little above `top` as percentages."""
     ax.set_ylim(0, min(max(1.06 * top, 1e-4), 1.02))
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.3g}%"))
+    ax.yaxis.set_major_formatter(FuncFormatter(percent_tick))
 
 
 def number_axis(ax: Axes, letters: int) -> None:
@@ -123,7 +152,7 @@ def text(label: object, width: int | None = None) -> str:
 
 def _room(ax: Axes) -> int:
     """Roughly how many characters fit across a panel."""
-    return int((ax.get_position().width * _WIDTH + _GAP / 2) * 12)
+    return int((ax.bbox.width / ax.figure.dpi + _GAP / 2) * 12)
 
 
 def _style(ax: Axes, labelled: bool) -> Axes:

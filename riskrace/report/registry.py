@@ -21,6 +21,18 @@ def model_sections(model: Any, X: pd.DataFrame, outcomes: Outcomes) -> list[Sect
 
 
 @singledispatch
+def model_in_words(model: Any) -> str:
+    """The model as the paragraph of methods names it, after "was estimated by"."""
+    return f"a Bayesian model ({model.title})"
+
+
+@singledispatch
+def listed_parameters(model: Any, summary: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The lines of a model's summary that the report lists, and what to say of them."""
+    return summary, ""
+
+
+@singledispatch
 def classifier_page(
     model: Any, X: pd.DataFrame, y: Any, source: str, notices: Sequence[Notice], level: float
 ) -> str:

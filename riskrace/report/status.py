@@ -9,9 +9,11 @@ from riskrace.data.columns import counted
 from riskrace.estimator.model import Model
 from riskrace.notices import Notice
 from riskrace.report.page import Section
+from riskrace.report.registry import listed_parameters, registered
 from riskrace.report.wording import BLANK, level_name
 from riskrace.sampling.convergence import LEAST_ESS, MOST_RHAT
 
+ANALYSED, FOUND, TRUST = "Analysed", "Found", "Trust"
 _MOST_PARAMETERS = 40
 _WORST_QUANTITIES = 5
 
@@ -41,30 +43,44 @@ def verdict(model: Model) -> Verdict:
     return Verdict(False, "The fit has not converged", advice)
 
 
+def opening(
+    title: str, facts: dict[str, list[str]], notices: Sequence[Notice], *, sound: bool = True
+) -> Section:
+    """A page's first box. Warnings come before all else."""
+    warnings = [notice.message for notice in notices if notice.level == "warning"]
+    tone = "good" if sound and not warnings else "warning"
+    title += f"; {counted(len(warnings), 'warning')}" * bool(warnings)
+    return Section(f"In short: {title}", facts={"Warnings": warnings} | facts, tone=tone)
+
+
 def framed(
-    model: Model, headline: str, findings: list[Section], notices: Sequence[Notice], level: float
+    model: Model,
+    headline: str | dict[str, list[str]],
+    findings: list[Section],
+    notices: Sequence[Notice],
+    level: float,
 ) -> list[Section]:
     """A fit's findings, after its headline and verdict, and before the details of the computation."""
-    judged = verdict(model)
-    also = f" Please also read the {counted(len(notices), 'notice').removeprefix('1 ')} below." * bool(
-        notices
-    )
-    tone = "good" if judged.sound else "warning"
-    opening = Section(f"In short: {judged.heading.lower()}", [headline, judged.words + also], tone=tone)
+    judged, facts = verdict(model), {FOUND: [headline]} if isinstance(headline, str) else headline
+    warned = {notice.message for notice in notices if notice.level == "warning"}
+    trust = [judged.words, *(words for words in facts.get(TRUST, ()) if words not in warned)]
+    others = [notice for notice in notices if notice.code != "convergence" or judged.sound]
     return [
-        opening,
+        opening(judged.heading.lower(), facts | {TRUST: trust}, others, sound=judged.sound),
         *findings,
         convergence_section(model),
-        notices_section(notices),
         parameters_section(model, level),
+        notices_section(notices),
     ]
 
 
 def parameters_section(model: Model, level: float) -> Section:
     """The model's parameters, without the columns that this kind of fit leaves empty."""
-    summary = model.summary(level)
+    summary, meaning = registered(listed_parameters, model, model.summary(level))
     if summary.empty:
-        return Section("Parameters", "This model has no parameters to list: it is described by its curves.")
+        return Section(
+            "Parameters", "This model has no parameters to list: its curves describe it.", folded=True
+        )
     shown = summary.head(_MOST_PARAMETERS)
     table = _with_diagnostics(shown).dropna(axis="columns", how="all")
     bounds = {"lower": f"Lower {level_name(level)}", "upper": f"Upper {level_name(level)}"}
@@ -72,8 +88,8 @@ def parameters_section(model: Model, level: float) -> Section:
     notes = []
     if len(shown) < len(summary):
         notes.append(f"These are the first {len(shown)} of {len(summary):,}. parameters.csv has them all.")
-    text = "For the statistician: the model's parameters, in the units of the data."
-    return Section("Parameters", text, tables=[table], notes=notes)
+    text = f"The model's parameters, in the units of the data. {meaning}"
+    return Section("Parameters", text, tables=[table], notes=notes, folded=True)
 
 
 def convergence_section(model: Model) -> Section:
@@ -87,6 +103,16 @@ def convergence_section(model: Model) -> Section:
             f"should be at most {MOST_RHAT}. The effective sample size (ESS) is how many independent draws "
             f"they are worth and should be at least {LEAST_ESS}."
         )
+        if covers := diagnostics.get("covers"):
+            text.append(
+                f"The verdict covers {covers}. Other parameters may have a higher R-hat without harm to "
+                "those."
+            )
+        if error := diagnostics.get("max_mcse"):
+            text.append(
+                f"The simulation's own error in a predicted risk is at most {100 * error:.2g} percentage "
+                "points (one standard error)."
+            )
     elif not fit.draws:
         text.append("The fit is a single best estimate, so the curves come without intervals.")
     if fit.approximate:
@@ -107,20 +133,16 @@ def convergence_section(model: Model) -> Section:
     notes = [
         "Convergence says that the calculation is sound, not that the model predicts well for new subjects."
     ]
-    return Section("Convergence", text, tables=tables, notes=notes)
+    return Section("Convergence", text, tables=tables, notes=notes, folded=True)
 
 
 def notices_section(notices: Sequence[Notice]) -> Section:
     """What was changed, left out or found doubtful."""
     if not notices:
-        return Section("Notices", "Nothing was changed, left out or found doubtful.")
-    table = pd.DataFrame(
-        {
-            "Topic": [notice.code.replace("_", " ").capitalize() for notice in notices],
-            "Notice": [notice.message for notice in notices],
-        }
-    )
-    return Section("Notices", "What was changed, left out or found doubtful on the way.", tables=[table])
+        return Section("Notices", "Nothing was changed, left out or found doubtful.", folded=True)
+    ordered = sorted(notices, key=lambda notice: notice.level != "warning")
+    text = ["Warning: " * (notice.level == "warning") + notice.message for notice in ordered]
+    return Section(f"Notices ({len(notices)}): what was changed, left out or doubtful", text, folded=True)
 
 
 def _with_diagnostics(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,11 +1,44 @@
 """Numbers and labels as the report writes them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
+from riskrace.context import setting
+
 BLANK = "–"
+MEASURES = {
+    "hazard_ratio": "Hazard ratio",
+    "subdistribution_hazard_ratio": "Subdistribution hazard ratio",
+    "risk_difference": "Risk difference",
+    "risk_ratio": "Risk ratio",
+}
+
+_names: ContextVar[tuple[Mapping[Any, str] | None, str | None]] = ContextVar("names", default=(None, None))
+
+
+@contextmanager
+def naming(labels: Mapping[Any, str] | None = None, unit: str | None = None) -> Iterator[None]:
+    """In this block, causes go by these names and times have this unit. What is not given stays."""
+    with setting(_names, (labels or _names.get()[0], unit or _names.get()[1])):
+        yield
+
+
+def when(time: float) -> str:
+    """A time to follow "by" or "at": "5 years", or "time 5" if there is no unit."""
+    unit = _names.get()[1]
+    if not unit:
+        return f"time {number(time, 4)}"
+    return f"{number(time, 4)} {unit.removesuffix('s') if time == 1 and len(unit) > 3 else unit}"
+
+
+def time_axis(title: str = "Time") -> str:
+    """The heading of some times, with their unit."""
+    return f"{title} ({unit})" if (unit := _names.get()[1]) else title
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -38,12 +71,27 @@ def estimate(value: float, lower: float, upper: float, *, write: Callable[[float
 
 def points(difference: float) -> str:
     """A difference of probabilities, in percentage points."""
-    return f"{round(100 * difference, 1) + 0.0:+.1f}"
+    return BLANK if np.isnan(difference) else f"{100 * difference:+z.1f}"
 
 
 def ratio(value: float) -> str:
     """A ratio, to two decimals where they mean something."""
     return f"{value:.2f}" if 0.095 <= value < 100 else number(value, 2)
+
+
+def effect(line: Any) -> str:
+    """A line of a table of effects: its estimate and interval, which get the same number of decimals."""
+    values = (line.estimate, line.lower, line.upper)
+    if line.measure == "risk_difference":
+        return estimate(*values, write=points)
+    if 1e-9 < (reach := np.nanmax(np.abs(np.subtract(values, 1)), initial=0)) < 0.1:
+        return estimate(*values, write=f"{{:.{min(1 - int(np.floor(np.log10(reach))), 8)}f}}".format)
+    return estimate(*values, write=ratio)
+
+
+def p_value(p: float) -> str:
+    """A p-value, with its sign: "p = 0.031"."""
+    return "p < 0.001" if p < 0.001 else f"p = {p:.{3 if p < 0.1 else 2}f}"
 
 
 def written(value: object) -> str:
@@ -66,7 +114,9 @@ def listed(items: Sequence[str], most: int = 8) -> str:
 
 
 def cause_name(label: object, *, capital: bool = False) -> str:
-    """A cause as the user labelled it, with "cause" before a bare code."""
+    """A cause as the user named or labelled it, with "cause" before a bare code."""
+    if name := (_names.get()[0] or {}).get(label):
+        return name[0].upper() + name[1:] if capital and name.partition(" ")[0].islower() else name
     if isinstance(label, str) and not label.isdigit():
         return label
     return f"{'Cause' if capital else 'cause'} {label}"

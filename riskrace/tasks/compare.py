@@ -7,22 +7,30 @@ import numpy as np
 import pandas as pd
 
 from riskrace.baselines import AalenJohansen
-from riskrace.comparison.candidates import STACK, compared_models
+from riskrace.comparison.candidates import STACK, able_models, compared_models
 from riskrace.comparison.findings import Findings
-from riskrace.comparison.folds import Folds
-from riskrace.comparison.held_out import CrossValidation, Record, Risks, cross_validate, gather_notices
+from riskrace.comparison.folds import Folds, split_counts
+from riskrace.comparison.held_out import (
+    CrossValidation,
+    Record,
+    Risks,
+    cross_validate,
+    gather_notices,
+    scored_horizons,
+)
 from riskrace.comparison.scoring import score
 from riskrace.comparison.stacking import stack
-from riskrace.curves import check_times
 from riskrace.data.columns import counted
 from riskrace.data.table import Table, load_table
 from riskrace.errors import InputError, check_flag
 from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.derived import plain_encoder
 from riskrace.metrics import calibration_curve
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import LifeTable
 from riskrace.notices import collect_notices, notify
 from riskrace.report.comparison import render_comparison
+from riskrace.report.wording import naming
 from riskrace.runtime.devices import local_devices
 from riskrace.runtime.tables import write_csv
 from riskrace.tasks.fit import count_outcomes
@@ -39,8 +47,11 @@ def run(job: Job) -> Result:
     models = compared_models(config)
     with job.timed("read"):
         table = load_table(config["data"])
-    for model in models.values():
-        model._check_kinds(table.outcomes.kinds)
+    models = able_models(models, table.outcomes, config)
+    counts, table = (
+        count_outcomes(table.outcomes),
+        split_counts(table, config["compare"]["folds"], config["seed"]),
+    )
     weights = CensoringWeights.of(LifeTable.of(table.outcomes))
     trial = _trial(config, table, weights)
     stacked = config["compare"]["stack"]
@@ -81,8 +92,9 @@ def run(job: Job) -> Result:
     tables |= {} if shares is None else {"weights": shares}
     for name, frame in {"metrics": metrics, **tables}.items():
         write_csv(job.folder.staged(f"{name}.csv"), frame)
-    write_report(job, lambda: render_comparison(findings, job.notices))
-    return Result(metrics=metrics, tables=tables, summary=_summary(findings, models, records))
+    with naming(table.labels, table.unit):
+        write_report(job, lambda: render_comparison(findings, job.notices))
+    return Result(metrics=metrics, tables=tables, summary=_summary(findings, models, records) | counts)
 
 
 def _check_settings(config: Mapping[str, Any]) -> None:
@@ -98,22 +110,12 @@ def _check_settings(config: Mapping[str, Any]) -> None:
 def _trial(config: Mapping[str, Any], table: Table, weights: CensoringWeights) -> CrossValidation:
     """Settle the folds and the horizons, and say what the scores will mean."""
     folds, given = Folds.of(table, config["compare"]["folds"], config["seed"]), config["predict"]["times"]
-    times = np.quantile(table.outcomes.event_times(), [0.25, 0.5, 0.75]) if given is None else given
-    trial = CrossValidation(
-        table, folds, np.unique(check_times(times, "predict.times")), config["predict"]["max_draws"]
+    times = scored_horizons(
+        table.outcomes.event_quantiles([0.25, 0.5, 0.75]) if given is None else given, weights
     )
-    known = [bool(np.isfinite(weights.at(time)[0]).all()) for time in trial.times]
-    span = f"Follow-up runs from {trial.start:.6g} to {weights.table.exit.max():.6g}"
-    if not (known & (trial.times >= weights.table.event_times[0])).any():
-        raise InputError(
-            f"No model can be scored at predict.times. {span}, and the first event is at "
-            f"{weights.table.event_times[0]:.6g}. Choose times between that event and the end of follow-up."
-        )
-    if not all(known):
-        times = ", ".join(f"{time:.6g}" for time in trial.times[np.logical_not(known)])
-        notify("no_score", f"{span}. Nobody is under observation at {times}, so the scores there are empty.")
-    if trial.start > 0:
-        notify("risks_from_entry", f"Risks count from time {trial.start:.6g}, when the first subject enters.")
+    trial = CrossValidation(table, folds, times, config["predict"]["max_draws"])
+    with collect_notices():  # what some fold could not read is refused now
+        plain_encoder(trial.covariates).transform(trial.covariates)
     if "time_varying" in table.outcomes.kinds:
         notify(
             "first_row_only",
@@ -142,7 +144,7 @@ def _tidy(risks: Mapping[str, Risks], trial: CrossValidation) -> pd.DataFrame:
     )
     subject, ids = frame.pop("subject").to_numpy(), trial.table.y.get("id")
     rows = trial.subjects[subject]
-    frame.insert(1, *(("row", rows) if ids is None else ("id", ids.to_numpy()[rows])))
+    frame.insert(1, *(("row", trial.table.y.index[rows]) if ids is None else ("id", ids.to_numpy()[rows])))
     frame.insert(2, "fold", pd.Index(trial.folds.labels)[trial.fold[subject]])
     return frame.assign(cif=np.array([risk[:, 1:] for risk in risks.values()]).ravel())
 
@@ -166,7 +168,6 @@ def _summary(
         "headline": f"Compared {counted(len(overall), 'model')} on {trial.table.source} in "
         f"{len(trial.folds)} folds. Gain in Brier score over Aalen-Johansen (IPA): {ranking}.",
         "source": trial.table.source,
-        **count_outcomes(trial.table.outcomes),
         "folds": len(trial.folds),
         "times": trial.times,
         "best": overall.index[0],

@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from riskrace.curves import Curves
-from riskrace.estimator.model import chosen_draws
+from riskrace.estimator.effects import MOST_DRAWS
+from riskrace.estimator.model import chosen_draws, design_of
 from riskrace.estimator.paths import Paths, Periods
-from riskrace.report.fit.scope import MOST_DRAWS, Scope
+from riskrace.report.fit.scope import Scope
 
 _PERIODS_AT_ONCE, _MOST_PERIODS = 64, 8192
 
@@ -35,7 +36,9 @@ def _mean_hazards(scope: Scope, subjects: np.ndarray, times: np.ndarray) -> list
     chosen = np.isin(outcomes.subject[table.rows], outcomes.subject[subjects])
     rows = table.rows[chosen]
     subject = np.unique(outcomes.subject[rows], return_inverse=True)[1]
-    paths = Paths.of(scope.design[rows], Periods(outcomes.entry[rows], subject), "entry")
+    paths = Paths.of(
+        design_of(scope.model, scope.analysis.X.iloc[rows]), Periods(outcomes.entry[rows], subject), "entry"
+    )
     exits = np.zeros(len(paths))
     np.maximum.at(exits, subject, table.exit[chosen])
     ends = np.minimum(paths.end, np.repeat(exits, np.diff(paths.first)))
@@ -43,7 +46,10 @@ def _mean_hazards(scope: Scope, subjects: np.ndarray, times: np.ndarray) -> list
     counted = np.flatnonzero(at_risk.any(axis=1))
     counted = counted[np.argsort(ends[counted], kind="stable")]  # neighbours are at risk at the same times
     counted = counted[:: max(-(-len(counted) // _MOST_PERIODS), 1)]
-    weights = at_risk / np.maximum(at_risk[counted].sum(axis=0), 1)
+    people = np.zeros(len(paths))
+    people[subject] = table.weight[chosen]
+    weights = at_risk * np.repeat(people, np.diff(paths.first))[:, None]
+    weights /= np.maximum(weights[counted].sum(axis=0), 1e-300)
 
     sizes = (len(chosen_draws(scope.model, MOST_DRAWS)), int(scope.model._has_point_curves))
     totals = [np.zeros((size, len(scope.events), len(times))) if size else None for size in sizes]

@@ -1,94 +1,126 @@
-"""The report's description of the cohort: outcomes, follow-up and covariates."""
+"""The report's description of the cohort, as a whole and by group."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
+from riskrace.analysis import characteristics as names
+from riskrace.analysis.groups import MISSING
+from riskrace.cohort import CENSORED
 from riskrace.data.columns import counted
-from riskrace.metrics.life_table import exit_times
-from riskrace.report.fit.scope import FEW_VALUES, Scope
-from riskrace.report.page import Section
-from riskrace.report.wording import listed, number, percent
+from riskrace.data.table import Table
+from riskrace.metrics.life_table import row_counts
+from riskrace.report import plots
+from riskrace.report.figures import plot_incidence
+from riskrace.report.fit.scope import Scope
+from riskrace.report.page import Section, side_by_side
+from riskrace.report.wording import (
+    BLANK,
+    cause_name,
+    level_name,
+    number,
+    p_value,
+    percent,
+    risk,
+    time_axis,
+    when,
+)
 
-_MOST_COVARIATES = 40
-_MOST_LEVELS = 6
+_MOST_COVARIATES, _MOST_LEVELS = 40, 8
+_LEVELS = {names.NO_EVENT: "No event by the last contact (censored)", names.UNKNOWN: "Event of unknown cause"}
 
 
-def cohort_section(scope: Scope) -> Section:
-    """Who was studied, for how long, and what happened to them."""
-    columns = scope.model.encoder_.columns
-    tables, notes = [_outcome_table(scope)], []
-    if columns:
-        tables.append(_covariate_table(scope))
-    if len(columns) > _MOST_COVARIATES:
-        notes.append(f"The table lists the first {_MOST_COVARIATES} of {len(columns):,} covariates.")
-    return Section("The cohort", _description(scope), tables=tables, notes=notes)
+def cohort_section(scope: Scope, table: Table | None) -> Section:
+    """How the table was read, who was studied, and what happened to them."""
+    text = [*(reading.lines() if (reading := getattr(table, "reading", None)) else ()), _description(scope)]
+    notes = ["A number is given as its median and quartiles."]
+    if scope.outcomes.used.sum() > len(scope.subjects):
+        notes[0] += " Covariates are those of each subject's first row."
+    if scope.outcomes.weight is not None:
+        notes[0] += " The table describes the sample, without its weights."
+    if scope.analysis.X.shape[1] > _MOST_COVARIATES:
+        notes[0] += f" It lists the first {_MOST_COVARIATES} of {scope.analysis.X.shape[1]:,} covariates."
+    grouped = scope.analysis.groups is not None
+    title = "The cohort" + ", and how it was read" * (len(text) > 1)
+    return Section(title, text, tables=[_characteristics(scope)], notes=notes, folded=not grouped)
+
+
+def groups_section(scope: Scope) -> Section | None:
+    """The observed incidence in each group."""
+    analysis = scope.analysis
+    if analysis.groups is None:
+        return None
+    name, causes = analysis.groups.name, [scope.model.causes_[j] for j in scope.drawn_causes]
+    curves = analysis.curves[analysis.curves["cause"].isin(causes)]
+    figures = [plots.figure_of(plot_incidence(curves, cause)) for cause in causes]
+    lines = analysis.curves[analysis.curves["time"] == scope.main_horizon]
+    lines = lines.assign(cell=[risk(line.cif, line.lower, line.upper) for line in lines.itertuples()])
+    tests = analysis.tests.query("test == 'gray'")
+    if len(tests):
+        lines = pd.concat([lines, tests.assign(group="Gray's test", cell=tests["p"].map(p_value))])
+    caption = (
+        f"Observed risk by {when(scope.main_horizon)}, with {level_name(scope.level)} confidence intervals"
+    )
+    text = "What was observed in each group (Aalen-Johansen estimates), with no model and no adjustment."
+    text += " Gray's test compares the whole curves." * bool(len(tests))
+    tables = side_by_side(lines, "group", str(name), caption)
+    return Section(
+        f"Risk by {name}", text, figures=figures, tables=tables, notes=["groups.csv has the curves."]
+    )
 
 
 def _description(scope: Scope) -> str:
     outcomes, used = scope.outcomes, scope.outcomes.used
-    spans = (exit_times(outcomes) - outcomes.entry)[used]
-    spans = np.bincount(outcomes.subject[used], spans)
-    sentences = [f"The fit uses {counted(len(scope.subjects), 'subject')}"]
-    sentences[0] += f" in {counted(used.sum(), 'row')}." if used.sum() > len(scope.subjects) else "."
-    if spans.any():
-        sentences.append(
-            f"They were followed, to an event or to their last contact, for a median time of "
-            f"{number(np.median(spans[spans > 0]))} and at most {number(spans.max())}."
-        )
-    sentences.append("All times are in the unit of the data.")
-    if late := int((outcomes.entry[scope.subjects] > 0).sum()):
+    sentences = [f"The fit uses {counted(scope.n_subjects, 'subject')}"]
+    sentences[0] += f" in {counted(used.sum(), 'row')}." if used.sum() != scope.n_subjects else "."
+    count = row_counts(outcomes)
+    if late := int(count[scope.subjects] @ (outcomes.entry[scope.subjects] > 0)):
         sentences.append(f"{counted(late, 'subject')} came under observation after time 0.")
     ended = used & (outcomes.cause != CENSORED)
-    if vague := int((ended & np.isfinite(outcomes.upper) & (outcomes.upper > outcomes.time)).sum()):
+    if vague := int(count @ (ended & np.isfinite(outcomes.upper) & (outcomes.upper > outcomes.time))):
         sentences.append(f"For {counted(vague, 'event')}, the time is known only to lie in an interval.")
-    if untimed := int((ended & np.isinf(outcomes.upper)).sum()):
+    if untimed := int(count @ (ended & np.isinf(outcomes.upper))):
         sentences.append(f"For {counted(untimed, 'event')}, the time is unknown.")
     if not used.all():
         sentences.append(f"The fit leaves out {counted((~used).sum(), 'row')} with no information.")
     if not scope.model.encoder_.columns:
-        sentences.append("There are no covariates, so every subject gets the same risks.")
+        sentences.append("The model has no covariates, so every subject gets the same risks.")
     return " ".join(sentences)
 
 
-def _outcome_table(scope: Scope) -> pd.DataFrame:
-    counts = [(scope.name(cause, capital=True), count) for cause, count in enumerate(scope.events)]
-    if unknown := (scope.outcomes.cause[scope.outcomes.used] == UNKNOWN_CAUSE).sum():
-        counts.append(("Event of unknown cause", unknown))
-    total = len(scope.subjects)
-    counts.append(("No event by the last contact (censored)", total - sum(count for _, count in counts)))
-    table = pd.DataFrame(counts, columns=["Outcome", "Subjects"])
-    table["Share"] = (table["Subjects"] / total).map(percent)
-    table.attrs["caption"] = "What happened"
-    return table
-
-
-def _covariate_table(scope: Scope) -> pd.DataFrame:
-    encoder, lines = scope.model.encoder_, []
-    for column in encoder.columns[:_MOST_COVARIATES]:
-        values = scope.covariate(column)
-        known = values.dropna()
-        words = (
-            "no values" if known.empty else _numbers(known) if encoder.is_numeric(column) else _levels(known)
+def _characteristics(scope: Scope) -> pd.DataFrame:
+    whole = scope.analysis.characteristics
+    whole = whole[whole["variable"].isin(whole["variable"].unique()[: 3 + _MOST_COVARIATES])]
+    everybody = whole[whole["group"] == names.EVERYBODY]
+    rank = everybody.groupby("variable")["subjects"].rank(method="first", ascending=False)
+    shown = everybody[
+        (rank <= _MOST_LEVELS) | (everybody["level"] == MISSING) | (everybody["variable"] == names.OUTCOME)
+    ]
+    keys = list(zip(shown["variable"], shown["level"], strict=True))
+    columns = {"": [_heading(*key) for key in keys]}
+    for group, lines in whole.groupby("group", sort=False):
+        cells = {(line.variable, line.level): _cell(line) for line in lines.itertuples()}
+        heading = (
+            "All" if group == names.EVERYBODY else f"{getattr(scope.analysis.groups, 'name', '')}={group}"
         )
-        missing = len(values) - len(known)
-        lines.append((column, words, f"{missing:,} ({percent(missing / len(values))})" if missing else "0"))
-    table = pd.DataFrame(lines, columns=["Covariate", "Values", "Missing"])
-    several = scope.outcomes.used.sum() > len(scope.subjects)
-    table.attrs["caption"] = "Covariates, in each subject's first row" if several else "Covariates"
+        columns[heading] = [cells.get(key, BLANK) for key in keys]
+    table = pd.DataFrame(columns)
+    table.attrs["caption"] = (
+        "Outcomes and covariates"
+        + f" (the {_MOST_LEVELS} commonest categories of each)" * (len(shown) < len(everybody))
+    )
     return table
 
 
-def _numbers(values: pd.Series) -> str:
-    if values.nunique() <= FEW_VALUES:
-        return _levels(values.sort_values().map("{:g}".format))
-    least, low, median, high, most = map(number, np.quantile(values, [0, 0.25, 0.5, 0.75, 1]))
-    return f"median {median}, middle half {low} to {high}, range {least} to {most}"
+def _heading(variable: str, level: Any) -> str:
+    if variable == names.OUTCOME:
+        return _LEVELS.get(level) or cause_name(level, capital=True)
+    own = {names.SUBJECTS: "Subjects", names.FOLLOW_UP: time_axis("Follow-up")}.get(variable, variable)
+    return own if level is None else f"{own}: {'missing' if level == MISSING else level}"
 
 
-def _levels(values: pd.Series) -> str:
-    counts = values.value_counts(sort=False)
-    if len(counts) > _MOST_LEVELS:
-        counts = counts.sort_values(ascending=False, kind="stable")
-    shares = [f"{level}: {count:,} ({percent(count / len(values))})" for level, count in counts.items()]
-    return listed(shares, _MOST_LEVELS) if len(shares) > _MOST_LEVELS else "; ".join(shares)
+def _cell(line: Any) -> str:
+    if line.median == line.median:
+        return f"{number(line.median)} ({number(line.lower_quartile)} to {number(line.upper_quartile)})"
+    return f"{line.subjects:,}" + f" ({percent(line.share)})" * (line.variable != names.SUBJECTS)

@@ -1,223 +1,107 @@
-"""How the risk and the hazard of a typical subject move as one covariate at a time is changed."""
-
-from dataclasses import dataclass
-from typing import Any
+"""The report's forest plots and tables of effects."""
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from riskrace.curves import Band
-from riskrace.estimator.model import design_of
 from riskrace.report import plots
-from riskrace.report.fit.scope import FEW_VALUES, Scope
-from riskrace.report.page import Section
-from riskrace.report.wording import listed, number, percent, written
+from riskrace.report.figures import plot_effects
+from riskrace.report.fit.scope import Scope
+from riskrace.report.page import Section, side_by_side
+from riskrace.report.wording import MEASURES, effect, estimate, p_value, when
 
-MOST_EFFECTS = 12
-_MOST_SCREENED = 200
-_MOST_LEVELS = 6
-_POINTS = 17
-
-
-@dataclass(frozen=True)
-class Effect:
-    """A risk or a hazard, with axes (values, causes), as one covariate takes each of `values`."""
-
-    column: str
-    values: list[Any]
-    band: Band
-
-    @property
-    def spread(self) -> float:
-        """The largest difference that the covariate makes to any cause's risk."""
-        return float(np.ptp(self.band.estimate, axis=0).max())
+MOST_TERMS = 20
+_MEANINGS = {
+    "hazard_ratio": "A hazard ratio compares the rates at which a cause strikes those who are still "
+    "event-free.",
+    "subdistribution_hazard_ratio": "A subdistribution hazard ratio above 1 means a higher risk of the cause "
+    "by every time. It is no ratio of risks.",
+}
 
 
-def strongest(scope: Scope) -> list[str]:
-    """The covariates to show: all, or of many those that move a risk most."""
-    if len(scope.varying) <= MOST_EFFECTS:
-        return scope.varying
-    screened = _effects(scope, scope.varying[:_MOST_SCREENED], scope.main_horizon, points=3)
-    return [effect.column for effect in sorted(screened, key=lambda one: -one.spread)[:MOST_EFFECTS]]
+def leading(scope: Scope) -> pd.DataFrame:
+    """The hazard ratios or else the risk differences."""
+    table = _at_horizon(scope)
+    return table[table["measure"] == next(iter(table["measure"]), None)]
 
 
-def effects_section(scope: Scope, columns: list[str]) -> Section:
-    """One figure for each cause, with a panel for each covariate."""
-    encoder, notes, count = scope.model.encoder_, [], len(scope.varying)
-    if len(columns) < count:
-        among = f"the first {_MOST_SCREENED} of the" if count > _MOST_SCREENED else "the"
-        notes.append(
-            f"These are the {len(columns)} that move a risk most, among {among} {count:,} covariates."
+def effects_section(scope: Scope) -> Section | None:
+    """A forest plot for each cause, and a table for each measure."""
+    first, whole = leading(scope), _at_horizon(scope)
+    if first.empty:
+        return None
+    causes = [scope.model.causes_[j] for j in scope.drawn_causes]
+    first, measure, notes = _strongest(first), first["measure"].iloc[0], []
+    drawn = first[first["cause"].isin(causes)]
+    figures = [plots.figure_of(plot_effects(drawn, cause)) for cause in causes]
+    tables = []
+    for name, lines in whole.groupby("measure", sort=False):
+        lines = _strongest(lines)
+        cells = [
+            effect(line) + (f"; {p_value(line.p)}" if line.p == line.p else "") for line in lines.itertuples()
+        ]
+        caption = MEASURES[str(name)] + f" by {when(scope.main_horizon)}{scope.since}" * (
+            name not in _MEANINGS
         )
-    effects = _effects(scope, columns, scope.main_horizon)
-    crowded = [
-        name for name in columns if not encoder.is_numeric(name) and len(encoder.grid(name)) > _MOST_LEVELS
-    ]
-    if crowded:
-        notes.append(f"Only the {_MOST_LEVELS} commonest categories are drawn for {listed(crowded)}.")
-
-    typical = [f"{name} {written(value)}" for name, value in encoder.typical_row().iloc[0].items()]
+        caption += ", in percentage points" * (name == "risk_difference")
+        tables += side_by_side(lines.assign(cell=cells), "term", "Term", caption)
+    text = (
+        f"{_MEANINGS[measure]} It is for one unit of a number, and for a category against the first. "
+        if measure in _MEANINGS
+        else ""
+    ) + (
+        "A risk difference or ratio compares the cohort's mean risk with a covariate set to one value for "
+        "everybody, against another: a number's upper quartile against its lower, or a category against the "
+        "first."
+    )
+    encoder = scope.model.encoder_
+    references = [f"{name}={encoder.grid(name)[0]}" for name in scope.varying if not encoder.is_numeric(name)]
     notes.append(
-        "The typical subject has the median or commonest value of each covariate: "
-        f"{listed(typical, MOST_EFFECTS)}. A curve spans the central 95% of a covariate's values, or all of "
-        "them if they are few."
+        f"In brackets and as lines, {scope.interval}s. " * bool(first["lower"].notna().any())
+        + f"References: {', '.join(references[:MOST_TERMS])}. " * bool(references)
+        + "Each effect is adjusted for the other covariates, and is causal only if they include every "
+        "confounder. "
+        + "A covariate can lower the risk of one cause just by making another come first. "
+        * (len(scope.events) > 1)
+        + "Subjects keep the covariates of their first row. " * ("time_varying" in scope.outcomes.kinds)
+        + f"These are the {MOST_TERMS} clearest terms. "
+        * bool(whole.groupby("measure")["term"].nunique().max() > MOST_TERMS)
+        + "effects.csv has every term and horizon."
     )
-    text = (
-        f"Each panel takes a typical subject, changes one covariate, and shows the risk by time "
-        f"{number(scope.main_horizon, 4)}{scope.since}. "
-        "A flat curve means that the covariate makes little difference. "
-        + (f"Shading and bars are {scope.interval}s. " if scope.has_bands else "")
-        + "These are associations: they do not show what a treatment that changed a covariate would do."
-    )
-    if len(scope.events) > 1:
-        text += " A covariate can also lower the risk of one cause just by making another come first."
-    if "time_varying" in scope.outcomes.kinds:
-        text += " The subject's covariates are held as they are throughout."
-    pairs = [[(effect, cause) for effect in effects] for cause in scope.drawn_causes]
-    if len(effects) == 1:  # the causes then fit side by side
-        pairs = [[pair for (pair,) in pairs]]
-    figures = [_figure(scope, own) for own in pairs]
-    return Section("Risk by covariate", text, figures=figures, notes=notes)
+    return Section("Effects", text, figures=figures, tables=tables, notes=notes)
 
 
-def hazards_section(scope: Scope, columns: list[str]) -> Section:
-    """One figure for all causes, on a log scale, with a panel for each covariate."""
-    time = float(np.median(scope.model.default_times_))
-    effects, causes = _effects(scope, columns, time, "hazard"), scope.drawn_causes
-    title = f"Hazard at time {number(time, 4)}, in events per unit of time"
-    several = len(causes) > 1
-    figure, panels = _panels(scope, effects, title, f"{title}, for a typical subject.", 0.3 * several)
-    low, high = _hazard_range(effects, causes)
-    for ax, effect in zip(panels, effects, strict=True):
-        ax.set(yscale="log", ylim=(low, high))
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,), numticks=7))
-        ax.yaxis.set_minor_locator(NullLocator())
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _rate(value)))
-        for place, cause in enumerate(causes):
-            _draw(scope, ax, effect, cause, 0.4 * ((place + 0.5) / len(causes) - 0.5))
-    if several:
-        names = [plots.text(scope.name(cause, capital=True), 18) for cause in causes]
-        plots.legend_below(figure, panels[0].lines, names)
-    text = (
-        "The hazard is the rate at which a cause strikes those who are still event-free. Unlike a risk, it "
-        "does not fall because another cause comes first. The panels show it for the same typical subject, "
-        "half way through the events. On this log scale a straight line is a constant hazard ratio for each "
-        "unit of the covariate, and a bend shows where that ratio changes."
-    )
-    return Section("Hazard by covariate", text, figures=[figure])
+def _at_horizon(scope: Scope) -> pd.DataFrame:
+    """The effects at the main horizon, with each one's `strength` in standard errors."""
+    table = scope.analysis.effects
+    table = table[table["time"].isna() | (table["time"] == scope.main_horizon)]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        size = np.where(table["measure"] == "risk_difference", table["estimate"], np.log(table["estimate"]))
+    return table.assign(strength=np.abs(size) / table["se"].fillna(1))
 
 
-def _rate(value: float) -> str:
-    return f"{value:.6f}".rstrip("0") if 0.99e-6 < value < 1e-3 else number(value)
-
-
-def _hazard_range(effects: list[Effect], causes: list[int]) -> tuple[float, float]:
-    """Room for every estimate and most of the bands, within six powers of ten."""
-    estimate, lower, upper = np.concatenate([np.array(one.band)[..., causes] for one in effects], axis=1)
-    high = max(1.3 * np.fmin(np.fmax(estimate, upper), 10 * estimate).max(), 1e-300)
-    return max(np.fmax(np.fmin(estimate, lower), estimate / 10).min() / 1.3, high / 1e6), high
-
-
-def _grid(scope: Scope, column: str, points: int) -> list[Any]:
-    """The values to try: a number's grid, or the commonest categories in their usual order."""
-    values = scope.model.encoder_.grid(column, points)
-    if scope.model.encoder_.is_numeric(column) or len(values) <= _MOST_LEVELS:
-        return values
-    commonest = scope.covariate(column).value_counts().index[:_MOST_LEVELS]
-    return [level for level in values if level in commonest]
-
-
-def _effects(
-    scope: Scope, columns: list[str], time: float, kind: str = "cif", points: int = _POINTS
-) -> list[Effect]:
-    """Predict all values of all covariates in one call."""
-    grids = {column: _grid(scope, column, points) for column in columns}
-    typical = scope.model.encoder_.typical_row().iloc[0].to_dict()
-    rows = pd.DataFrame([typical | {column: value} for column, values in grids.items() for value in values])
-    ends = np.cumsum([len(values) for values in grids.values()])[:-1]
-    parts = [np.split(part, ends) for part in scope.band(design_of(scope.model, rows), time, kind)]
-    return [Effect(column, grids[column], Band(*own)) for column, *own in zip(grids, *parts, strict=True)]
-
-
-def _figure(scope: Scope, pairs: list[tuple[Effect, int]]) -> Figure:
-    """A panel for each pair of an effect and a cause. They all have one of the two in common."""
-    effects, causes = [effect for effect, _ in pairs], {cause for _, cause in pairs}
-    horizon = f"by time {number(scope.main_horizon, 4)}"
-    one_cause = len(causes) == 1
-    title = (
-        f"Risk of {scope.name(*causes)} {horizon}" if one_cause else f"Risk {horizon}, by {effects[0].column}"
-    )
-    alt = f"{title}, for a typical subject. " + " ".join(_in_words(*pair) for pair in pairs)
-    figure, panels = _panels(scope, effects, title, alt)
-    top = max(np.fmax(one.band.estimate, one.band.upper)[:, cause].max() for one, cause in pairs)
-    for ax, (effect, cause) in zip(panels, pairs, strict=True):
-        _draw(scope, ax, effect, cause)
-        plots.percent_axis(ax, top)
-        if not one_cause:
-            plots.label_panel(ax, scope.name(cause, capital=True))
-    return figure
-
-
-def _is_curve(scope: Scope, effect: Effect) -> bool:
-    return scope.model.encoder_.is_numeric(effect.column) and len(effect.values) > FEW_VALUES
-
-
-def _panels(
-    scope: Scope, effects: list[Effect], title: str, alt: str, legend: float = 0.0
-) -> tuple[Figure, list[Axes]]:
-    """A panel for each covariate, with its values along the bottom."""
-    columns = max(len(effects), 3) if len(effects) <= 5 else 3 if len(effects) in (6, 9) else 4
-    room = 100 // columns  # characters across a panel
-    slanted = [
-        not _is_curve(scope, one)
-        and max(len(written(value)) + 1 for value in one.values) * len(one.values) > room
-        for one in effects
+def _strongest(lines: pd.DataFrame) -> pd.DataFrame:
+    return lines[
+        lines["term"].isin(
+            lines.groupby("term", sort=False)["strength"].max().fillna(0).nlargest(MOST_TERMS).index
+        )
     ]
-    foot = 0.8 if any(slanted) else 0.36
-    figure, panels = plots.new_figure(
-        len(effects),
-        columns=columns,
-        height=1.6,
-        foot=foot,
-        legend=legend,
-        title=title,
-        one_scale=True,
-        alt=alt,
+
+
+def importance_section(scope: Scope) -> Section | None:
+    """How much the predictions lean on each covariate."""
+    table = scope.analysis.importance
+    if table.empty:
+        return None
+    bounds = (1000 * table[["importance", "lower", "upper"]]).itertuples(index=False)
+    table = table.assign(cell=[estimate(*line, write="{:z.1f}".format) for line in bounds])
+    shown = table.groupby("covariate")["importance"].max().nlargest(MOST_TERMS).index
+    text = (
+        "How much worse the predictions get when a covariate is shuffled among the subjects. On the subjects "
+        "that the model was fitted to, this describes the model and flatters it. Correlated covariates share "
+        "the credit."
     )
-    for ax, effect, slant in zip(panels, effects, slanted, strict=True):
-        if _is_curve(scope, effect):
-            ax.margins(x=0.06)
-            plots.number_axis(ax, max(len(written(effect.values[end])) for end in (0, -1)))
-        else:
-            _name_levels(ax, effect.values, slant)
-        plots.label_panel(ax, effect.column)
-    return figure, panels
-
-
-def _draw(scope: Scope, ax: Axes, effect: Effect, cause: int, shift: float = 0.0) -> None:
-    estimate, lower, upper = (part[:, cause] for part in effect.band)
-    colour = plots.cause_colour(cause)
-    if _is_curve(scope, effect):
-        plots.draw_band(ax, effect.values, estimate, lower, upper, colour)
-    else:
-        places = np.arange(len(estimate)) + shift
-        ax.vlines(places, lower, upper, color=colour, alpha=0.35, linewidth=5)
-        ax.plot(places, estimate, "o", color=colour, markersize=6.5, clip_on=ax.get_yscale() == "log")
-
-
-def _name_levels(ax: Axes, values: list[Any], slant: bool) -> None:
-    labels = [plots.text(written(value), 16) for value in values]
-    style: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slant else {}
-    ax.set_xticks(range(len(values)), labels, **style)
-    ax.set_xlim(-0.5, len(values) - 0.5)
-
-
-def _in_words(effect: Effect, cause: int) -> str:
-    risks = effect.band.estimate[:, cause]
-    low, high = (
-        f"{percent(risks[i])} at {written(effect.values[i])}" for i in (risks.argmin(), risks.argmax())
+    caption = "Rise in the Brier score, in thousandths, averaged over the horizons"
+    tables = side_by_side(table[table["covariate"].isin(shown)], "covariate", "Covariate", caption)
+    return Section(
+        "Importance of the covariates", text, tables=tables, notes=["importance.csv has all."], folded=True
     )
-    return f"{effect.column}: from {low} to {high}."

@@ -1,7 +1,6 @@
 """The cohort's average risks under the model, set against the Aalen-Johansen estimate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,18 +8,20 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 from scipy.interpolate import PchipInterpolator
-from scipy.special import ndtri
 
 from riskrace.baselines import aalen_johansen, aalen_johansen_se
-from riskrace.curves import Band, summarise
-from riskrace.metrics.life_table import approximations, count_at_risk, exit_times
+from riskrace.curves import Band, banded, summarise
+from riskrace.estimator.effects import MOST_DRAWS
+from riskrace.metrics.jackknife import log_log_bounds
+from riskrace.metrics.life_table import approximations, exit_times
 from riskrace.report import plots
 from riskrace.report.fit.at_risk import at_risk_curves
-from riskrace.report.fit.scope import MOST_CAUSES, MOST_DRAWS, Scope
+from riskrace.report.fit.scope import MOST_CAUSES, Scope
 from riskrace.report.page import Section
-from riskrace.report.wording import BLANK, level_name, listed, number, percent, risk
+from riskrace.report.wording import BLANK, level_name, listed, number, percent, risk, time_axis, when
 
-MOST_SUBJECTS = 2048
+#: The mean curve takes this many subjects: drawn at random if the cohort changes, and else balanced.
+MOST_SUBJECTS, MOST_BALANCED = 2048, 512
 _MOST_HORIZONS = 12
 #: The curve is interpolated between this many times and the horizons.
 _CURVE_POINTS = 12
@@ -33,27 +34,33 @@ _FEWEST_AT_RISK = 5
 
 @dataclass(frozen=True)
 class MeanRisks:
-    """The model's cumulative incidences, averaged over `n_subjects` subjects, at sorted `times`."""
+    """The model's cumulative incidences, averaged over the cohort or a sample of it, at sorted `times`."""
 
     times: np.ndarray
     band: Band
-    n_subjects: int
+    sampled: int
 
     @classmethod
     def of(cls, scope: Scope) -> "MeanRisks":
         """Predict all the times that the figure, the table and the headline need."""
-        horizons, rows = [*_table_horizons(scope), scope.main_horizon], scope.sample(MOST_SUBJECTS)
+        horizons, population = [*_table_horizons(scope), scope.main_horizon], scope.analysis.population
         if scope.changing and _observable(scope):
+            rows = scope.sample(MOST_SUBJECTS)
             edges = _spread_times(scope, scope.model.last_time_, _CELLS)
             times = np.unique([*edges[1:], *horizons])
             band = summarise(*at_risk_curves(scope, rows, edges, times), "cif", scope.level)
             band = Band(*np.where(times > scope.model.last_time_, np.nan, band))
-        else:
-            rows = rows if scope.model.encoder_.columns else scope.subjects
-            times = np.unique([*_spread_times(scope, _last_drawn(scope), _CURVE_POINTS)[1:], *horizons])
-            design = scope.design[rows if scope.model.encoder_.columns else rows[:1]]
-            band = summarise(*scope.pooled(design, times), "cif", scope.level)
-        return cls(times, band, len(rows))
+            return cls(times, band, len(rows) * (len(rows) < len(scope.subjects)))
+        times = np.unique([*_spread_times(scope, _last_drawn(scope), _CURVE_POINTS)[1:], *horizons])
+        design, shares = population.sample(MOST_BALANCED)
+        draws, point = population.mean_risks([design], shares, times, MOST_DRAWS)
+        central = draws if point is None else point
+        assert central is not None
+        return cls(
+            times,
+            banded(central.mean(axis=0), draws, scope.level),
+            len(design) * (population.distinct > MOST_BALANCED),
+        )
 
     def at(self, cause: int, time: float) -> tuple[float, float, float]:
         """The estimate and its bounds at one of `times`."""
@@ -79,7 +86,7 @@ def incidence_section(scope: Scope, risks: MeanRisks) -> Section:
     return Section(
         "Risk over time",
         text,
-        figures=[_figure(scope, risks)],
+        figures=_figures(scope, risks),
         tables=[_table(scope, risks)],
         notes=_notes(scope, risks),
     )
@@ -110,35 +117,33 @@ def _spread_times(scope: Scope, end: float, cells: int) -> np.ndarray:
     return np.interp(np.linspace(0, progress[-1], cells + 1), progress, knots)
 
 
-def _figure(scope: Scope, risks: MeanRisks) -> Figure:
+def _figures(scope: Scope, risks: MeanRisks) -> list[Figure]:
     causes, end, horizon = scope.drawn_causes, _last_drawn(scope), scope.main_horizon
-    reached = listed([f"{percent(risks.at(cause, horizon)[0])} for {scope.name(cause)}" for cause in causes])
-    figure, panels = plots.new_figure(
-        len(causes),
-        height=2.7 if len(causes) <= 2 else 2.0,
-        foot=0.72,
-        alt=f"Cumulative incidence against time. By time {number(horizon)} the model's average is {reached}.",
-    )
     events = scope.life_table.event_times
     steps = np.unique([scope.origin, *events[events < end], end])
     if len(steps) > _MOST_STEPS:
         steps = np.linspace(scope.origin, end, _MOST_STEPS)
     observed = aalen_johansen(scope.outcomes, steps)
     fine = np.linspace(scope.origin, end, 300)
-    for ax, cause in zip(panels, causes, strict=True):
-        curves = [_smooth(risks.times - fine[0], part[0, cause], fine - fine[0]) for part in risks.band]
-        plots.draw_band(ax, fine, curves[0], curves[1], curves[2], plots.cause_colour(cause), "Model")
+    smooth = {
+        j: [_smooth(risks.times - fine[0], part[0, j], fine - fine[0]) for part in risks.band] for j in causes
+    }
+    top, figures = np.nanmax(np.append(list(smooth.values()), observed[1:])), list[Figure]()
+    for cause, (estimate, lower, upper) in smooth.items():
+        reached = f"By {when(horizon)} the model's average is {percent(risks.at(cause, horizon)[0])}."
+        ax = plots.new_panel(f"Cumulative incidence of {scope.name(cause)}. {reached}", foot=0.66)
+        plots.draw_band(ax, fine, estimate, lower, upper, plots.cause_colour(cause), "Model")
         if _observable(scope):
             label = "Observed (approximate)" if approximations(scope.outcomes) else "Observed"
             ax.step(steps, observed[1 + cause], where="post", color=plots.INK, linewidth=1, label=label)
         ax.set_xlim(scope.origin, end)
-        plots.percent_axis(ax, np.nanmax(np.append(curves, observed[1 + cause])))
-        plots.label_panel(ax, scope.name(cause, capital=True), "Time (subjects still followed)", "Risk")
+        plots.percent_axis(ax, top)
+        plots.label_panel(ax, scope.name(cause, capital=True), f"{time_axis()} and number at risk", "Risk")
         _count_under_ticks(ax, scope)
-    early = np.interp(fine[len(fine) // 3], risks.times, risks.band.estimate[0, causes[0]])
-    free_corner: Any = "lower right" if early > 0.6 * panels[0].get_ylim()[1] else "upper left"
-    panels[0].legend(loc=free_corner, frameon=False, fontsize=9, labelcolor=plots.INK)
-    return figure
+        if not figures:
+            plots.legend(ax, "lower right" if estimate[len(fine) // 3] > 0.6 * top else "upper left")
+        figures.append(plots.figure_of(ax))
+    return figures
 
 
 def _smooth(times: np.ndarray, values: np.ndarray, fine: np.ndarray) -> np.ndarray:
@@ -151,27 +156,19 @@ def _smooth(times: np.ndarray, values: np.ndarray, fine: np.ndarray) -> np.ndarr
 
 
 def _count_under_ticks(ax: Axes, scope: Scope) -> None:
-    plots.number_axis(ax, max(len(f"({len(scope.subjects):,})"), len(number(ax.get_xlim()[1]))))
+    plots.number_axis(ax, max(len(f"({scope.n_subjects:,})"), len(number(ax.get_xlim()[1]))))
     ticks = ax.get_xticks()
-    counts = dict(zip(ticks, _followed(scope, ticks), strict=True))
+    counts = dict(zip(ticks, scope.life_table.followed(ticks), strict=True))
     ax.xaxis.set_major_formatter(
         FuncFormatter(lambda time, _: f"{number(time, 6)}\n({counts.get(time, 0):,})")
-    )
-
-
-def _followed(scope: Scope, times: np.ndarray) -> np.ndarray:
-    """The number at risk. At the origin that is those who are followed from the start."""
-    table = scope.life_table
-    return count_at_risk(
-        table.entry, table.exit, np.where(times == scope.origin, np.nextafter(times, np.inf), times)
     )
 
 
 def _table(scope: Scope, risks: MeanRisks) -> pd.DataFrame:
     horizons = _table_horizons(scope)
     observed = aalen_johansen(scope.outcomes, horizons)[1:]
-    lower, upper = _log_log_bounds(observed, aalen_johansen_se(scope.outcomes, horizons)[1:], scope.level)
-    followed, lines = _followed(scope, horizons), []
+    lower, upper = log_log_bounds(observed, aalen_johansen_se(scope.outcomes, horizons)[1:], scope.level)
+    followed, lines = scope.life_table.followed(horizons), []
     for cause, column in np.ndindex(observed.shape):
         time = horizons[column]
         beyond = time > scope.model.last_time_
@@ -179,9 +176,9 @@ def _table(scope: Scope, risks: MeanRisks) -> pd.DataFrame:
         lines.append(
             {
                 "Outcome": "" if column else scope.name(cause, capital=True),
-                "By time": number(time, 4)
+                time_axis("By time"): number(time, 4)
                 + (" (after follow-up)" if scope.changing else " (extrapolated)") * bool(beyond),
-                "Still followed": followed[column],
+                "At risk": followed[column],
                 "Model": risk(*risks.at(cause, time)),
                 "Observed": BLANK if beyond else seen,
             }
@@ -191,13 +188,6 @@ def _table(scope: Scope, risks: MeanRisks) -> pd.DataFrame:
     if not scope.has_bands:
         table.attrs["caption"] = "Average risk in the cohort"
     return table
-
-
-def _log_log_bounds(estimate: np.ndarray, error: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-    """Confidence bounds that stay between 0 and 1; NaN where the estimate is at either end."""
-    inner = np.where((estimate > 0) & (estimate < 1 - 1e-9), estimate, np.nan)
-    reach = np.minimum(ndtri((1 + level) / 2) * error / (inner * -np.log(inner)), 50)
-    return inner ** np.exp(reach), inner ** np.exp(-reach)
 
 
 def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
@@ -221,25 +211,26 @@ def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
     details = []
     if _observable(scope):
         details.append(f"Observed risks come with {level_name(scope.level)} confidence intervals.")
-    if len(scope.events) > 1:
-        details.append("Each panel has its own scale.")
     if _last_drawn(scope) < model.last_time_:
         details.append(
-            f"The figure stops where few subjects remain; follow-up ends at {number(model.last_time_)}."
+            f"The figure stops where few subjects remain; follow-up ends at {when(model.last_time_)}."
         )
     if len(scope.events) > MOST_CAUSES:
         details.append(f"The figures show the {MOST_CAUSES} commonest of {len(scope.events)} causes.")
     if len(scope.horizons) > _MOST_HORIZONS:
         details.append(f"The table shows {_MOST_HORIZONS} of the {len(scope.horizons):,} times asked for.")
-    if risks.n_subjects < len(scope.subjects):
+    if risks.sampled:
         details.append(
-            f"The model's average is over a random sample of {risks.n_subjects:,} of the "
-            f"{len(scope.subjects):,} subjects. That can shift it by a percentage point or so, which its "
-            "interval does not include."
+            f"The model's average is over a sample of {risks.sampled:,} of the {scope.n_subjects:,} subjects"
+            + (
+                ". That can shift it by a percentage point or so, which its interval does not include."
+                if scope.changing
+                else ", weighted to have the covariate means of all."
+            )
         )
     if model.fit_.draws > MOST_DRAWS:
         details.append(
-            f"The risks on this page use {MOST_DRAWS} of the {model.fit_.draws:,} posterior draws, so they "
+            f"The risks on this page use {MOST_DRAWS} of the {model.fit_.draws:,} draws, so they "
             "can differ slightly from those in predictions.csv."
         )
     return [*notes, " ".join(details)]

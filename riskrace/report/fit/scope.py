@@ -1,55 +1,60 @@
 """What the report's sections describe: which subjects, causes, times and draws."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
-from riskrace.curves import Band, Curves
-from riskrace.data.cells import label_key, recode, spellings, to_numbers
-from riskrace.data.columns import find_column
+from riskrace.analysis.fitted import Analysis
+from riskrace.baselines.proportional import ProportionalHazards
+from riskrace.curves import Band
 from riskrace.data.outcomes import Outcomes
+from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.blocks import CurveSource
-from riskrace.estimator.model import design_of
-from riskrace.estimator.paths import Paths, Periods
-from riskrace.estimator.survival import SurvivalEstimator
-from riskrace.metrics.life_table import LifeTable, first_rows
+from riskrace.estimator.effects import MOST_DRAWS
+from riskrace.estimator.paths import Paths
+from riskrace.metrics.life_table import LifeTable, first_rows, row_counts
 from riskrace.numerics import largest
-from riskrace.report.wording import cause_name, level_name, number
+from riskrace.report.wording import cause_name, level_name, when
 
-MOST_DRAWS = 200
 MOST_CAUSES = 6
-#: A number with no more values than this, such as a stage, is shown as categories are.
-FEW_VALUES = 4
-#: Every prediction is of this many times, so that a model compiles its curves at most once for a report.
-_TIMES_AT_ONCE = 4
 
 
 @dataclass(frozen=True)
 class Scope:
-    """A fitted model with its cohort. `horizons` are sorted and distinct."""
+    """An analysis, as the report reads it."""
 
-    model: SurvivalEstimator
-    X: pd.DataFrame
-    outcomes: Outcomes
-    level: float
-    horizons: np.ndarray
+    analysis: Analysis
 
-    @cached_property
-    def design(self) -> np.ndarray:
-        """The encoded covariates of every row."""
-        return design_of(self.model, self.X)
+    @property
+    def model(self) -> SurvivalEstimator:
+        return self.analysis.model
 
-    @cached_property
+    @property
+    def outcomes(self) -> Outcomes:
+        return self.analysis.outcomes
+
+    @property
+    def level(self) -> float:
+        return self.analysis.level
+
+    @property
+    def horizons(self) -> np.ndarray:
+        return self.analysis.horizons
+
+    @property
+    def events(self) -> np.ndarray:
+        return self.analysis.events
+
+    @property
     def origin(self) -> float:
         """The first entry. Nothing is known of the time before it, so risks count from there."""
-        return float(self.outcomes.entry[self.outcomes.used].min())
+        return self.analysis.population.origin
 
     @property
     def since(self) -> str:
         """Words to follow a risk, if it does not count from time 0."""
-        return f", if event-free at time {number(self.origin, 4)}" if self.origin else ""
+        return f", if event-free at {when(self.origin)}" if self.origin else ""
 
     @property
     def changing(self) -> bool:
@@ -63,15 +68,14 @@ class Scope:
         return np.unique(first_rows(self.outcomes)[self.outcomes.used])
 
     @cached_property
+    def n_subjects(self) -> int:
+        """How many subjects those rows stand for."""
+        return int(row_counts(self.outcomes)[self.subjects].sum())
+
+    @cached_property
     def life_table(self) -> LifeTable:
         """The cohort's risk sets."""
         return LifeTable.of(self.outcomes)
-
-    @cached_property
-    def events(self) -> np.ndarray:
-        """The number of events of each cause."""
-        causes = self.outcomes.cause[self.outcomes.used]
-        return np.bincount(causes[causes > 0] - 1, minlength=len(self.model.causes_))
 
     @property
     def drawn_causes(self) -> list[int]:
@@ -86,9 +90,10 @@ class Scope:
 
     @property
     def main_horizon(self) -> float:
-        """The horizon of the headline and the effects: the latest one within follow-up."""
+        """The horizon of the headline: the latest one within follow-up, or else the nearest."""
         inside = self.horizons[(self.horizons > self.origin) & (self.horizons <= self.model.last_time_)]
-        return float(inside[-1] if len(inside) else self.model.default_times_[-1])
+        later = self.horizons[self.horizons > self.origin]
+        return float(inside[-1] if len(inside) else later[0] if len(later) else self.horizons[-1])
 
     @property
     def has_bands(self) -> bool:
@@ -96,29 +101,19 @@ class Scope:
         return self.model.fit_.draws > 0
 
     @property
+    def classical(self) -> bool:
+        """Whether the model is one of the classical regressions."""
+        return isinstance(self.model, ProportionalHazards)
+
+    @property
     def interval(self) -> str:
         """What the model's intervals are called: "95% credible interval"."""
-        name = f"{level_name(self.level)} credible interval"
+        name = f"{level_name(self.level)} {'confidence' if self.classical else 'credible'} interval"
         return f"approximate {name}" if self.model.fit_.approximate else name
 
     def name(self, cause: int, *, capital: bool = False) -> str:
-        """What to call the cause at this position. A lone cause with a bare code is "the event"."""
-        label = self.model.causes_[cause]
-        name = cause_name(label, capital=capital)
-        if len(self.model.causes_) == 1 and name != label:
-            return "The event" if capital else "the event"
-        return name
-
-    def covariate(self, column: str) -> pd.Series:
-        """A covariate's value in each subject's first row, read as the encoder reads it."""
-        cells = self.X[find_column(self.X, column)].iloc[self.subjects]
-        if self.model.encoder_.is_numeric(column):
-            return pd.Series(to_numbers(cells)[0])
-        levels = self.model.encoder_.grid(column)
-        positions = {label_key(level): position for position, level in enumerate(levels)}
-        codes, texts = spellings(cells)
-        codes = recode(codes, texts.to_pylist(), lambda key: positions.get(key, -1), -1)
-        return pd.Series(pd.Categorical.from_codes(codes, levels))
+        """What to call the cause at this position."""
+        return cause_name(self.model.causes_[cause], capital=capital)
 
     def sample(self, most: int) -> np.ndarray:
         """The first rows of all subjects, or of a seeded sample that keeps the cohort's mix of outcomes."""
@@ -131,16 +126,9 @@ class Scope:
 
     def source(self, paths: Paths, kind: str) -> CurveSource:
         """The curves of some subjects under the report's draws."""
-        return replace(self.model._source(paths, kind, MOST_DRAWS), width=_TIMES_AT_ONCE)
+        return self.model._source(paths, kind, MOST_DRAWS)
 
     def band(self, design: np.ndarray, time: float, kind: str = "cif") -> Band:
         """One kind of curve at one time, with axes (rows, causes), for rows that enter at the origin."""
-        band = self.source(self._entering(design), kind).band(np.array([time]), kind, self.level)
-        return Band(*(part[..., 0] for part in band))
-
-    def pooled(self, design: np.ndarray, times: np.ndarray) -> tuple[Curves | None, Curves | None]:
-        """The draws and the point curves of the average of rows that enter at the origin."""
-        return self.source(self._entering(design), "cif").pooled(times)
-
-    def _entering(self, design: np.ndarray) -> Paths:
-        return Paths.of(design, Periods(np.full(len(design), self.origin), np.arange(len(design))), "entry")
+        source = self.source(self.analysis.population.entering(design), kind)
+        return Band(*(part[..., 0] for part in source.band(np.array([time]), kind, self.level)))

@@ -44,6 +44,8 @@ def run(toy, monkeypatch):
         table.to_csv("cohort.csv", index=False)
         base = ["task=compare", "data.path=cohort.csv", "data.censored=alive", "data.covariates=[x]"]
         base += ["data.fold=fold"] * ("fold" in table)
+        if not any(one.startswith(("compare.models", "model=")) for one in overrides):
+            base.append("compare.models=[toy,aalen_johansen]")
         with monkeypatch.context() as patch:
             if not report:
                 patch.setattr(compare, "render_comparison", lambda *_: "")
@@ -65,17 +67,51 @@ def by_hand(table, training, new):
 
 
 @pytest.mark.parametrize("name", ["bmt", "follic", "hd"])
-def test_cross_validated_aalen_johansen_matches_r(public_data, run, name):
+def test_cross_validated_aalen_johansen_and_cox_match_r(public_data, run, name):
     reference = json.loads(public_data("cv_reference.json").read_text())["datasets"][name]
-    settings = ["data.censored=0", "data.covariates=[age]", "predict.times=null"]
+    settings = ["data.censored=0", "data.covariates=null", "predict.times=null"]
     run(pd.read_csv(public_data(reference["file"])), *BLIND, *settings)
     written = pd.read_csv("out/metrics.csv")
     assert list(written.columns) == ["model", "cause", "time", "metric", "value"]
-    brier = written.query("metric == 'brier'")
-    assert_allclose(brier["time"], 2 * reference["horizons"])
-    expected = [reference["brier"][f"cause_{cause}"]["aalen_johansen"] for cause in (1, 2)]
-    assert_allclose(brier["value"], np.ravel(expected), rtol=0, atol=1e-9)
-    assert_allclose(written.query("metric == 'ipa'")["value"], 0, atol=1e-12)
+    for model, key, slack in (
+        ("aalen_johansen", "aalen_johansen", 1e-9),
+        ("cox", "cause_specific_cox", 1e-4),
+    ):
+        brier = written[(written["metric"] == "brier") & (written["model"] == model)]
+        assert_allclose(brier["time"], 2 * reference["horizons"])
+        expected = [reference["brier"][f"cause_{cause}"][key] for cause in (1, 2)]
+        assert_allclose(brier["value"], np.ravel(expected), rtol=0, atol=slack)
+    assert_allclose(written.query("metric == 'ipa' and model != 'cox'")["value"], 0, atol=1e-12)
+
+
+def test_cox_leaves_the_default_list_where_it_cannot_fit(run):
+    table = cohort(60).assign(upper=lambda table: (2 * table["time"]).where(table["event"] == "death"))
+    result = run(table, *BLIND, "data.upper=upper")
+    assert list(result.summary["models"]) == ["aalen_johansen"]
+    assert "model_left_out" in {notice["code"] for notice in result.summary["notices"]}
+
+
+def test_a_category_of_one_fold_works_and_warnings_keep_their_level(run):
+    table = cohort(60).assign(site=["rare", *"ab" * 29, "a"], twin=lambda table: -table["x"])
+    result = run(table, "compare.models=[cox]", "data.covariates=[x,site,twin]")
+    assert np.isfinite(result.metrics["value"]).all()
+    levels = {notice["code"]: notice["level"] for notice in result.summary["notices"]}
+    assert (levels["untrained_category"], levels["undetermined_effect"]) == ("info", "warning")
+
+
+def test_counts_are_scored_as_the_repeated_rows_and_shared_among_folds(run):
+    table, models = cohort(60).assign(n=1 + np.arange(60) % 5), "compare.models=[cox,aalen_johansen]"
+    short, long = run(table, models, "data.count=n"), run(table.loc[table.index.repeat(table["n"])], models)
+    pd.testing.assert_frame_equal(short.tables["differences"], long.tables["differences"])
+    drawn = run(table.drop(columns="fold"), models, "data.count=n")
+    assert drawn.tables["out_of_fold"].groupby("row")["fold"].nunique().tolist() == table["n"].tolist()
+    assert (drawn.summary["rows"], drawn.summary["subjects"]) == (60, 180)
+
+
+def test_a_cluster_is_held_out_whole(run):
+    table = cohort(60).drop(columns="fold").assign(ward=np.arange(60) % 10)
+    folds = run(table, *BLIND, "data.cluster=ward").tables["out_of_fold"]
+    assert folds.groupby(folds["row"] % 10)["fold"].nunique().eq(1).all() and folds["fold"].nunique() == 5
 
 
 def test_predictions_are_out_of_fold_pooled_and_reported(run):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from riskrace.analysis.fitted import Analysis
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.data.bundled import load_dataset
 from riskrace.data.outcomes import validate_outcomes
@@ -18,7 +19,7 @@ from riskrace.errors import InputError
 from riskrace.notices import Notice, collect_notices
 from riskrace.posterior import Fit
 from riskrace.report import Section, plots, render_page, render_report, wording
-from riskrace.report.fit import effects, incidence, scope
+from riskrace.report.fit import incidence, profiles, scope
 from riskrace.report.registry import model_sections
 from tests.toy import Exponential
 
@@ -52,6 +53,13 @@ class Page(HTMLParser):
     def row(self, *start):
         return next(row for row in self.rows if tuple(row[: len(start)]) == start)
 
+    def alt(self, start):
+        return next(image["alt"] for image in self.images if image["alt"].startswith(start))
+
+    @property
+    def first(self):
+        return re.search(r"<section.*?</section>", self.html, re.DOTALL)[0]
+
     def svg(self, index):
         return base64.b64decode(self.images[index]["src"].split(",")[1]).decode()
 
@@ -78,6 +86,10 @@ def report(model, X, y, **options):
     return Page(render_report(model, X, outcomes, **{"source": "cohort.csv", "notices": notices, **options}))
 
 
+def scope_of(model, X):
+    return scope.Scope(Analysis(model, X, validate_outcomes(load_dataset("melanoma")[1]), np.array([5.0])))
+
+
 def cohort(rows, causes=1):
     rng = np.random.default_rng(0)
     return pd.DataFrame({"time": rng.exponential(size=rows), "event": np.arange(rows) % (causes + 1)})
@@ -95,21 +107,22 @@ def test_the_page_stands_alone(melanoma):
     page = melanoma[2]
     assert not page.tags & {"script", "link", "iframe", "object"}
     assert not re.search(r"https?:|url\(|@import", page.html)
-    assert len(page.images) == 4
+    assert len(page.images) == page.html.count("Save as SVG") > 5
     for index, image in enumerate(page.images):
         assert image["src"].startswith("data:image/svg+xml;base64,")
-        assert "%" in image["alt"] or image["alt"].startswith("Hazard at time")
+        assert len(image["alt"]) > 30
         ElementTree.fromstring(page.svg(index))
 
 
 def test_the_cohort_is_counted(melanoma):
     _, X, page = melanoma
     assert "Of 205 subjects, 71 had an event" in page.text
-    assert page.row("Cause 1")[1:] == ["57", "27.8%"]
-    assert page.row("No event by the last contact (censored)")[1] == "134"
-    assert page.row("age")[1].startswith(f"median {X['age'].median():g},")
-    assert page.row("age")[2] == "7 (3.4%)"
-    assert page.row("ulcer")[1:] == ["absent: 115 (56.1%); present: 90 (43.9%)", "0"]
+    assert ["Cause 1", "57 (27.8%)"] in page.rows
+    assert page.row("No event by the last contact (censored)")[1] == "134 (65.4%)"
+    assert ["age", "{:.3g} ({:.3g} to {:.3g})".format(*X["age"].quantile([0.5, 0.25, 0.75]))] in page.rows
+    assert page.row("age: missing")[1] == "7 (3.4%)"
+    assert page.row("ulcer: present")[1] == "90 (43.9%)"
+    assert "Caution: cause 2 has 14 events for 3 covariate terms" in page.first
 
 
 @pytest.mark.filterwarnings("ignore:Column .age. has 7 missing")
@@ -130,13 +143,26 @@ def test_effects_are_those_of_a_typical_subject(melanoma):
     model, _, page = melanoma
     ages = np.array(model.encoder_.grid("age"))[[0, -1]]
     risks = model.predict(pd.DataFrame({"age": ages, "ulcer": "absent"}), [10])[:, 2, 0]
-    assert re.search(rf"age: from {risks[0]:.1%} at \S+ to {risks[1]:.1%} at", page.images[2]["alt"])
+    assert re.search(rf"age: from {risks[0]:.1%} at \S+ to {risks[1]:.1%} at", page.alt("Risk by time 10"))
 
 
-def test_one_covariate_has_its_causes_side_by_side():
-    page = report(Exponential(draws=20), pd.DataFrame({"arm": ["a", "b"] * 15}), cohort(30, 2), times=[1])
-    assert len(page.images) == 3
-    assert page.images[1]["alt"].startswith("Risk by time 1, by arm")
+def test_the_headline_is_at_a_horizon_and_the_internals_are_folded():
+    model = Exponential(draws=20)
+    page = report(model, None, cohort(30, 2))
+    assert f"By time {model.default_times_[-1]:.4g}, the model" in page.first
+    assert re.findall(r"<details><summary><h2>(\w+)", page.html) == [
+        "The",
+        "Convergence",
+        "Parameters",
+        "Notices",
+    ]
+
+
+def test_warnings_come_first():
+    notices = [Notice("mild", "A remark."), Notice("grave", "A doubt.", level="warning")]
+    page = report(Exponential(), None, cohort(30), notices=notices)
+    assert page.first.index("A doubt.") < page.first.index("Analysed") and "box warning" in page.first
+    assert "A remark." in page.text and "A remark." not in page.first
 
 
 def test_a_point_estimate_with_one_cause_and_no_covariates():
@@ -153,7 +179,7 @@ def test_a_point_estimate_with_one_cause_and_no_covariates():
 )
 def test_the_verdict_comes_first(draws, heading):
     page = report(Exponential(draws=draws), None, cohort(30))
-    first = re.search(r"<section.*?</section>", page.html, re.DOTALL)[0]
+    first = page.first
     assert f"In short: the fit {heading}" in first
     assert ("box warning" in first) == ("inference." in first) == (draws < 200)
 
@@ -165,7 +191,9 @@ def test_labels_stay_text():
     page = report(Exponential(), X, y, source="<b>{{ 1 + 1 }}", notices=[Notice("odd", "<b> & $x$")])
     assert "b" not in page.tags
     assert all(label in page.text for label in [*labels, "<b>{{ 1 + 1 }}", "<b> & $x$"])
-    assert '"><b>' in page.images[1]["alt"]
+    assert '"><b>' in page.alt("Risk by")
+    for index in range(len(page.images)):
+        ElementTree.fromstring(page.svg(index))
 
 
 def test_a_label_with_an_underscore_reaches_the_legend():
@@ -175,16 +203,16 @@ def test_a_label_with_an_underscore_reaches_the_legend():
 
 
 def test_large_cohorts_are_capped_and_say_so(monkeypatch):
-    monkeypatch.setattr(effects, "MOST_EFFECTS", 2)
-    rng, y = np.random.default_rng(0), cohort(3 * incidence.MOST_SUBJECTS)
+    monkeypatch.setattr(profiles, "MOST_EFFECTS", 2)
+    rng, y = np.random.default_rng(0), cohort(3 * incidence.MOST_BALANCED)
     X = pd.DataFrame(
         {"strong": rng.normal(size=len(y)), "site": rng.choice(list("abcdefghi"), len(y)), "z": 1.0}
     )
     page = report(Exponential(), X.assign(z=rng.random(len(y))), y)
-    assert "random sample of 2,048 of the 6,144 subjects" in page.text
-    assert "200 of the 400 posterior draws" in page.text
+    assert "sample of 512 of the 1,536 subjects" in page.text
+    assert "200 of the 400 draws" in page.text
     assert "the 2 that move a risk most, among the 3 covariates" in page.text
-    assert "typical subject. strong: from" in page.images[1]["alt"]
+    assert "typical subject. The event. strong: from" in page.alt("Risk by")
 
 
 def test_many_causes_are_all_tabled_but_not_all_drawn():
@@ -219,19 +247,17 @@ def test_contrasts_are_those_of_the_model(melanoma):
     model, X, page = melanoma
     low, high = X["age"].quantile([0.25, 0.75], interpolation="nearest")
     line = model.predict_contrast(X, "age", high, low, [10]).iloc[0]
-    assert page.row("age", f"{high:g} against {low:g}")[2:] == [
-        f"{line.cif:.1%} against {line.reference_cif:.1%}",
+    assert [row[1] for row in page.rows if row[0] == f"age: {high:g} vs {low:g}"] == [
         f"{100 * line.difference:+.1f} ({100 * line.lower:+.1f} to {100 * line.upper:+.1f})",
         f"{line.ratio:.2f} ({line.ratio_lower:.2f} to {line.ratio_upper:.2f})",
     ]
-    assert page.row("ulcer", "present against absent")[3] == "+0.0 (+0.0 to +0.0)"
+    assert page.row("ulcer=present")[1] == "+0.0 (+0.0 to +0.0)"
 
 
 def test_hazards_are_drawn_in_the_users_unit(melanoma):
     model, X, _ = melanoma
     with collect_notices():
-        whole = scope.Scope(model, X, validate_outcomes(load_dataset("melanoma")[1]), 0.95, np.array([5.0]))
-        ages, drawn = effects.hazards_section(whole, ["age"]).figures[0].axes[0].lines[1].get_data()
+        ages, drawn = profiles._hazard_figure(scope_of(model, X), ["age"]).axes[0].lines[1].get_data()
     table = model.predict_effect("age", model.default_times_[1], "hazard", values=ages)
     np.testing.assert_allclose(drawn, table["hazard"][table["cause"] == 2])
 
@@ -240,7 +266,7 @@ def test_inexact_outcomes_are_called_approximate():
     nan = np.nan
     y = {"time": [1, 2, 4, 5, nan, 0], "upper": [nan, 4, nan, nan, nan, nan], "event": [1, 2, nan, 0, 2, 0]}
     page = report(Tolerant(), None, pd.DataFrame(y))
-    assert page.row("Event of unknown cause")[1:] == ["1", "20.0%"]
+    assert page.row("Event of unknown cause")[1] == "1 (20.0%)"
     for words in ("only approximate", "midpoint", "1 event, the time is unknown", "leaves out 1 row"):
         assert words in page.text
 
@@ -289,16 +315,19 @@ def test_cells_are_read_as_the_encoder_reads_them():
         {"sex": ["Male", "male ", "female", "NA"] * 5, "stage": ["2", ".", "1", "1"] * 5, "same": 3}
     )
     page = report(Exponential(), X, cohort(20))
-    assert page.row("sex")[1].lower() == "female: 5 (33.3%); male: 10 (66.7%)"
-    assert page.row("stage")[1:] == ["1: 10 (66.7%); 2: 5 (33.3%)", "5 (25.0%)"]
-    assert "same:" not in page.images[1]["alt"]
+    cells = {row[0].lower(): row[1] for row in page.rows}
+    assert [cells[name] for name in ("sex: male", "stage: 1", "stage: missing")] == ["10 (50.0%)"] * 2 + [
+        "5 (25.0%)"
+    ]
+    assert "same:" not in page.alt("Risk by")
 
 
 def test_the_drawn_curve_follows_the_models_between_its_few_times(melanoma):
     model, X, _ = melanoma
     with collect_notices():
-        cohort = scope.Scope(model, X, validate_outcomes(load_dataset("melanoma")[1]), 0.95, np.array([5.0]))
-        figure = incidence.incidence_section(cohort, incidence.MeanRisks.of(cohort)).figures[0]
+        whole = scope_of(model, X)
+        figure, other = incidence.incidence_section(whole, incidence.MeanRisks.of(whole)).figures
+        assert figure.axes[0].get_ylim() == other.axes[0].get_ylim()
         times, drawn = figure.axes[0].lines[0].get_data()
         exact = model.predict(X, times)[:, 1].mean(axis=0)
     assert np.abs(drawn - exact).max() < 1e-3  # less than the width of the line

@@ -1,0 +1,6 @@
+"""What a paper on competing risks reports before any model: the cohort and its incidence, by group."""
+
+from riskrace.analysis.characteristics import describe_cohort
+from riskrace.analysis.groups import gray_test, incidence_by_group
+
+__all__ = ["describe_cohort", "gray_test", "incidence_by_group"]

@@ -1,0 +1,91 @@
+"""A paper's first table: who was studied, and what happened to them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from riskrace.analysis.groups import MISSING, read_groups
+from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
+from riskrace.data.encoding import paired_frame
+from riskrace.data.weights import repeated_quantiles
+from riskrace.estimator.derived import plain_encoder, read_column
+from riskrace.metrics.inputs import as_outcomes
+from riskrace.metrics.life_table import exit_times, first_rows, row_counts
+
+EVERYBODY, SUBJECTS, OUTCOME, FOLLOW_UP = "(all)", "(subjects)", "(outcome)", "(follow-up)"
+NO_EVENT, UNKNOWN = "(censored)", "(unknown cause)"
+#: A number with no more values than this, such as a stage, is shown as categories are.
+FEW_VALUES = 4
+_COLUMNS = ["group", "variable", "level", "subjects", "share", "lower_quartile", "median", "upper_quartile"]
+
+
+def describe_cohort(
+    X: Any, y: Any, groups: Any = None, *, censored: Any = 0, causes: Any = None
+) -> pd.DataFrame:
+    """The outcomes, follow-up and covariates of all subjects, and of each of their `groups`.
+
+    A subject counts once, with the covariates of its earliest row. Counts are honoured, and sampling weights
+    are not: the table describes the sample. The other arguments are those of `incidence_by_group`.
+
+    Returns
+    -------
+    DataFrame
+        Columns ``group``, ``variable``, ``level``, ``subjects``, their ``share`` of the group and, for a
+        number, ``lower_quartile``, ``median`` and ``upper_quartile``. Names that are not the user's, such as
+        ``(all)`` and ``(missing)``, stand in brackets.
+    """
+    outcomes = as_outcomes(y, censored, causes)
+    frame, used, first = paired_frame(X, len(outcomes)), outcomes.used, first_rows(outcomes)
+    rows = np.unique(first[used])
+    last = np.full(len(outcomes), CENSORED)
+    ended = used & (outcomes.cause != CENSORED)
+    last[first[ended]] = outcomes.cause[ended]
+    unknown = [UNKNOWN] * int((last == UNKNOWN_CAUSE).any())
+    codes = np.select(
+        [last > 0, last == CENSORED], [last - 1, len(outcomes.causes)], len(outcomes.causes) + 1
+    )
+    spans = np.bincount(first[used], (exit_times(outcomes) - outcomes.entry)[used])[rows]
+    variables = {
+        OUTCOME: pd.Series(pd.Categorical.from_codes(codes[rows], [*outcomes.causes, NO_EVENT, *unknown])),
+        FOLLOW_UP: pd.Series(spans),
+    }
+    encoder = plain_encoder(frame := frame.iloc[rows])
+    for column in encoder.columns:
+        values = read_column(encoder, frame, column)
+        if encoder.is_numeric(column) and len(encoder.grid(column)) <= FEW_VALUES:
+            values = values.astype("category").cat.rename_categories("{:.12g}".format)
+        variables[column] = values
+
+    count = row_counts(outcomes)[rows]
+    members = {EVERYBODY: np.ones(len(rows), bool)}
+    if groups is not None:
+        groups = read_groups(groups, outcomes).iloc[rows]
+        members |= {name: (groups == name).to_numpy() for name in groups.cat.categories}
+    lines = []
+    for group, own in members.items():
+        total = count[own].sum()
+        lines.append((group, SUBJECTS, None, total, 1.0, *[np.nan] * 3))
+        for name, values in variables.items():
+            for level, size, *quartiles in _describe(values, own, count):
+                lines.append((group, name, level, size, size / total, *(quartiles or [np.nan] * 3)))
+    table = pd.DataFrame(lines, columns=_COLUMNS, dtype=object)  # a cause keeps its type beside None
+    return table.astype({"subjects": np.int64} | dict.fromkeys(_COLUMNS[4:], float))
+
+
+def _describe(values: pd.Series, own: np.ndarray, count: np.ndarray) -> Iterator[tuple[Any, ...]]:
+    missing = values.isna().to_numpy()
+    known = own & ~missing
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        sizes = np.bincount(values.cat.codes[known], count[known], len(values.cat.categories))
+        yield from zip(values.cat.categories, sizes, strict=True)
+    elif known.any():
+        order = np.argsort(numbers := values.to_numpy()[known])
+        yield (
+            None,
+            count[known].sum(),
+            *repeated_quantiles(numbers[order], count[known][order], [0.25, 0.5, 0.75]),
+        )
+    if missing.any():
+        yield MISSING, count[own & missing].sum()

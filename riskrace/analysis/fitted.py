@@ -1,0 +1,96 @@
+"""The tables that follow from a fit. Each is computed once, for its file and for the report."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from riskrace.analysis.characteristics import describe_cohort
+from riskrace.analysis.groups import TEST_COLUMNS, gray_test, group_curves
+from riskrace.baselines.proportional import ProportionalHazards
+from riskrace.data.outcomes import Outcomes
+from riskrace.errors import InputError
+from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.effects import Population, effects_table
+from riskrace.estimator.importance import permutation_importance
+from riskrace.estimator.model import computing
+from riskrace.metrics.life_table import row_counts
+from riskrace.notices import collect_notices, notify
+
+MOST_DESCRIBED, _MOST_SHUFFLED = 200, 50
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A fitted model with its cohort. `horizons` are sorted, and `groups` is from `read_groups`."""
+
+    model: SurvivalEstimator
+    X: pd.DataFrame
+    outcomes: Outcomes
+    horizons: np.ndarray
+    level: float = 0.95
+    groups: pd.Series | None = None
+    max_draws: int | None = None
+
+    @cached_property
+    def population(self) -> Population:
+        """The subjects that risks are averaged over."""
+        return Population.of(self.model, self.X, self.outcomes)
+
+    @cached_property
+    def events(self) -> np.ndarray:
+        """The number of events of each cause."""
+        outcomes = self.outcomes
+        known = outcomes.used & (outcomes.cause > 0)
+        return np.bincount(
+            outcomes.cause[known] - 1, row_counts(outcomes)[known], len(outcomes.causes)
+        ).astype(int)
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """The table of ``effects.csv``."""
+        with computing(self.model):
+            return effects_table(self.population, self.horizons, self.level, self.max_draws)
+
+    @cached_property
+    def importance(self) -> pd.DataFrame:
+        """The table of ``importance.csv``. It is empty where it cannot be had, or would take long."""
+        if 1 < len(self.model.encoder_.columns) <= _MOST_SHUFFLED:
+            with collect_notices(), suppress(InputError):  # nobody may be under observation at the horizons
+                return permutation_importance(
+                    self.model,
+                    self.X,
+                    self.outcomes,
+                    self.horizons,
+                    self.level,
+                    max_subjects=1000,
+                    max_draws=32,
+                )
+        return pd.DataFrame()
+
+    @cached_property
+    def curves(self) -> pd.DataFrame:
+        """The table of ``groups.csv``."""
+        assert self.groups is not None
+        return group_curves(self.outcomes, self.groups, self.horizons, self.level, whole=True)
+
+    @cached_property
+    def characteristics(self) -> pd.DataFrame:
+        """The table of ``characteristics.csv``."""
+        return describe_cohort(self.X.iloc[:, :MOST_DESCRIBED], self.outcomes, self.groups)
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """The table of ``tests.csv``, which may be empty."""
+        tables = []
+        if self.groups is not None:
+            try:
+                tables.append(gray_test(self.outcomes, self.groups))
+            except InputError as error:
+                notify("no_gray_test", str(error))
+        if isinstance(self.model, ProportionalHazards):
+            tables.append(self.model.proportional_hazards())
+        tables = [table for table in tables if len(table)]
+        return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=TEST_COLUMNS)

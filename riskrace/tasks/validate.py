@@ -1,0 +1,89 @@
+"""``task=validate``: judge a saved model on a new cohort."""
+
+from typing import Any
+
+import numpy as np
+
+from riskrace.comparison.held_out import risks_from, scored_horizons
+from riskrace.data.columns import counted
+from riskrace.data.table import Table, load_table
+from riskrace.errors import InputError
+from riskrace.estimator import SurvivalEstimator
+from riskrace.metrics import calibration_curve, net_benefit, validate
+from riskrace.metrics.censoring import CensoringWeights
+from riskrace.metrics.life_table import LifeTable, first_rows
+from riskrace.notices import collect_notices, notify
+from riskrace.report.validation import Validation, render_validation
+from riskrace.report.wording import naming
+from riskrace.runtime.tables import write_csv
+from riskrace.tasks.fit import count_outcomes
+from riskrace.tasks.predict import load_model
+from riskrace.tasks.result import Job, Result
+from riskrace.tasks.shared import write_report
+
+FILES = ("validation.csv", "calibration.csv", "net_benefit.csv", "report.html")
+
+
+def run(job: Job) -> Result:
+    """Predict each subject of the new cohort from its first row, and score those risks."""
+    config, settings = job.config, job.config["predict"]
+    _check_settings(config)
+    with job.timed("read"):
+        model = load_model(config)
+        if not isinstance(model, SurvivalEstimator):
+            raise InputError(f"task=validate judges predicted risks, and {model.title} predicts none.")
+        table = _cohort(config["data"], model)
+    outcomes, given = table.outcomes, settings["times"]
+    weights = CensoringWeights.of(LifeTable.of(outcomes))
+    times = scored_horizons(model.default_times_ if given is None else given, weights)
+    if "time_varying" in outcomes.kinds:
+        message = (
+            "A subject is predicted from its first row: the later ones give away that it was event-free."
+        )
+        notify("first_row_only", message)
+    with job.timed("predict"):
+        rows, subject = np.unique(first_rows(outcomes), return_inverse=True)
+        start = float(weights.table.entry.min())
+        risks = risks_from(model, table.X.iloc[rows], times, start, settings["max_draws"])[subject]
+    with job.timed("score"), collect_notices():  # each group would repeat what has been said of the cohort
+        tables = {
+            "validation": validate(outcomes, risks, times, level=settings["level"]),
+            "calibration": calibration_curve(outcomes, risks, times, level=settings["level"]),
+            "net_benefit": net_benefit(outcomes, risks, times),
+        }
+    for name, frame in tables.items():
+        write_csv(job.folder.staged(f"{name}.csv"), frame)
+    found = Validation(model, table.source, outcomes.causes, weights.table, settings["level"], **tables)
+    with naming(table.labels, table.unit):
+        write_report(job, lambda: render_validation(found, job.notices))
+        headline = f"Validated {model.title} on {table.source}: {counted(found.subjects, 'subject')}."
+        headline = " ".join([headline, *found.sentences()])
+    del config["model"], config["inference"]  # the saved model has its own
+    summary = {
+        "headline": headline,
+        "title": model.title,
+        "source": table.source,
+        **count_outcomes(outcomes),
+        "times": times,
+    }
+    return Result(model=model, metrics=tables["validation"], tables=tables, summary=summary)
+
+
+def _check_settings(config: dict[str, Any]) -> None:
+    if config["load"] is None:
+        raise InputError("task=validate needs a saved model, such as load=out/model.zip.")
+    if config["predict"]["path"] is not None or not (config["data"]["path"] or config["data"]["name"]):
+        raise InputError("task=validate needs a cohort with its outcomes in data.path, and no predict.path.")
+    if config["predict"]["landmark"] is not None:
+        raise InputError(
+            "task=validate counts risks from the cohort's first entry. Leave predict.landmark out, and give "
+            "the landmark as data.entry of the subjects who are event-free then."
+        )
+
+
+def _cohort(data: dict[str, Any], model: SurvivalEstimator) -> Table:
+    """The new cohort, read with the model's covariates and labels."""
+    own = {"covariates": list(model.encoder_.columns), "causes": list(model.causes_), "categorical": None}
+    if data["censored"] == 0:
+        own["censored"] = model.censored_
+    return load_table(data | own)
