@@ -27,7 +27,7 @@ MODULES = [
         "gp",
         "hcrm",
     ),
-    *("racing.functional", "gp.functional", "hcrm.functional"),
+    *("riskrace.analysis", "racing.functional", "gp.functional", "hcrm.functional"),
 ]
 #: These are in the reference for the sake of the estimators that extend them.
 BASES = ("SurvivalEstimator", "RacingSettings", "LatentTimeEstimator")

@@ -14,7 +14,7 @@ from riskrace.notices import collect_notices
 from riskrace.report import render_report
 from riskrace.runtime.devices import local_devices
 from riskrace.runtime.tables import write_csv
-from riskrace.tasks import classify
+from riskrace.tasks import analysis, classify
 from riskrace.tasks.predict import Rows, check_horizons, read_rows, write_predictions
 from riskrace.tasks.result import Job, Result
 from riskrace.tasks.shared import model_to_fit, write_model, write_report
@@ -26,6 +26,7 @@ FILES = (
     "predictions.parquet",
     "imputed.csv",
     "report.html",
+    *analysis.FILES,
 )
 
 
@@ -40,26 +41,31 @@ def run(job: Job) -> Result:
     with job.timed("read"):
         table = load_table(config["data"])
         rows = _rows_to_predict(config, table)
+        analysis.groups_of(table)
     with job.timed("fit"):
         model.fit(table.X, table.y)
     predictions = write_predictions(job, model, rows)
     tables = _write_imputed(job, model, table)
-    parameters = write_results(job, model, table)
+    parameters, found = write_results(job, model, table)
+    tables |= found
     summary = fit_summary(config, model, table.source, count_outcomes(table.outcomes))
     return Result(model=model, predictions=predictions, parameters=parameters, tables=tables, summary=summary)
 
 
-def write_results(job: Job, model: SurvivalEstimator, table: Table) -> pd.DataFrame:
-    """`write_model`, and the report on the rows of `table`."""
+def write_results(
+    job: Job, model: SurvivalEstimator, table: Table
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """`write_model`, and the analysis and report of the rows of `table`. Returns the tables written."""
     parameters = write_model(job, model)
-    settings = {key: job.config["predict"][key] for key in ("level", "times")}
-    write_report(
-        job,
-        lambda: render_report(
-            model, table.X, table.outcomes, source=table.source, notices=job.notices, **settings
-        ),
-    )
-    return parameters
+    found, tables = analysis.write_analysis(job, model, table)
+    options: dict[str, Any] = {
+        "level": found.level,
+        "analysis": found,
+        "table": table,
+        "notices": job.notices,
+    }
+    write_report(job, lambda: render_report(model, table.X, table.outcomes, source=table.source, **options))
+    return parameters, tables
 
 
 def fit_summary(
