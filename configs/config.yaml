@@ -8,8 +8,9 @@ defaults:
 data:
   name: null  # a bundled or simulated set; with no path either, melanoma
   path: null
-  time: time
-  event: event
+  time: time  # or [a, b]: the first of them that is filled
+  event: event  # or [a, b]: a 0/1 column for each cause
+  origin: null  # a column of dates, from which the dates in time, entry and upper are counted
   entry: null
   upper: null
   id: null
@@ -20,6 +21,7 @@ data:
   group: null  # a column to describe and test the cohort by
   covariates: null  # every other column
   categorical: null  # columns of numbers that stand for categories
+  missing: null  # codes for an empty cell: [999], by column {age: 999}, or false if there are none
   censored: 0
   causes: null  # the labels found, sorted
   resolution: null  # the step in which times were recorded: found from the data, or false for exact times

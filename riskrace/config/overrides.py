@@ -20,22 +20,29 @@ PATH_KEYS = ("data.path", "predict.path", "load", "output")
 TEXT_KEYS = (
     *PATH_KEYS,
     *(f"data.{name}" for name in ("time", "event", "entry", "upper", "id", "fold")),
-    *(f"data.{name}" for name in ("count", "weight", "cluster", "group", "unit")),
+    *(f"data.{name}" for name in ("count", "weight", "cluster", "group", "unit", "origin")),
 )
-#: The key whose value maps the user's own labels to names.
-LABELS = "data.labels"
+#: Those of them that may also list several columns.
+LIST_KEYS = ("data.time", "data.event")
+#: Keys whose values may be mappings from the user's own labels or columns.
+MAP_KEYS = ("data.labels", "data.missing")
 #: The only unquoted values of those keys that are not text.
 KEYWORDS = {"": None, "null": None, "false": False}
 
+_PAIR = re.compile(r"""([^:]+):\s*(\[[^\]]*\]|"[^"]*"|'[^']*'|[^,]*)\s*(?:,|$)""")
 _ITEM = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^,]*?))\s*(?:,|$)""")
 
 
 class Setting(NamedTuple):
-    """One value for a dotted key. A `new` key, written ``+key=value``, need not be in the defaults."""
+    """One value for a dotted key. A `new` key, written ``+key=value``, need not be in the defaults.
+
+    A `saved` one comes from a complete config, where a default is no choice of the user's.
+    """
 
     key: str
     value: Any
     new: bool = False
+    saved: bool = False
 
 
 def as_settings(config: Any) -> list[Setting]:
@@ -47,7 +54,9 @@ def as_settings(config: Any) -> list[Setting]:
     if isinstance(config, str):
         return [parse_override(config)]
     if isinstance(config, Mapping):
-        return list(_flatten(config, ""))
+        settings = list(_flatten(config, ""))
+        complete = {"data.censored", "data.stream", "data.chunk_rows"} <= {one.key for one in settings}
+        return [one._replace(saved=complete) for one in settings]
     if isinstance(config, list | tuple | ListConfig):
         return [setting for item in config for setting in as_settings(item)]
     raise InputError(f"A config is a dict, a DictConfig or a list of overrides, not {type(config).__name__}.")
@@ -60,12 +69,16 @@ def parse_override(override: str) -> Setting:
         example = f"data.path={override}" if "." in override and Path(override).exists() else "seed=1"
         raise InputError(f"'{override}' is not a setting. Write key=value, such as {example}.")
     key, new = key.strip().lstrip("+"), key.startswith("+")
+    if key in LIST_KEYS and text.startswith("[") and text.endswith("]"):
+        return Setting(key, [unescape(name) for name in _parse_loosely(text)], new)
     if key in TEXT_KEYS and text[:1] not in ("'", '"'):
         return Setting(key, KEYWORDS.get(text, unescape(text)), new)
     parsed = parse_value(text)
-    if parsed is None and key == LABELS and text.startswith("{") and text.endswith("}"):
-        pairs = (item.partition(":") for item in _parse_loosely(f"[{text[1:-1]}]"))
-        return Setting(key, {label.strip(" '\""): name.strip(" '\"") for label, _, name in pairs})
+    if parsed is None and key in MAP_KEYS and text.startswith("{") and text.endswith("}"):
+        pairs = _PAIR.findall(text[1:-1])
+        return Setting(
+            key, {label.strip(" '\""): _parse_loosely(value.strip(" '\"")) for label, value in pairs}
+        )
     if parsed is None:
         return Setting(key, _parse_loosely(text), new)
     if parsed.is_sweep_override():

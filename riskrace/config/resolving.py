@@ -14,10 +14,10 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from riskrace.config.overrides import LABELS, PATH_KEYS, TEXT_KEYS, Setting, as_settings, escape
+from riskrace.config.overrides import LIST_KEYS, MAP_KEYS, PATH_KEYS, TEXT_KEYS, Setting, as_settings, escape
 from riskrace.errors import InputError, check_choice, check_flag, check_integer, check_number, suggest
 from riskrace.runtime.files import plain
-from riskrace.runtime.packaged import group_options
+from riskrace.runtime.packaged import group_options, implied_settings
 
 GROUPS = ("task", "model", "inference", "data", "experiment")
 
@@ -38,6 +38,11 @@ def resolve(config: Any = None, folders: Sequence[str | os.PathLike[str]] = ()) 
             check_choice(group, name, options[group])
         resolved[group] = {**(resolved[group] if group == "data" else {}), "name": name}
         values = [setting._replace(new=True) if setting in described else setting for setting in values]
+    targets = [setting.value for setting in values if setting.key == "model._target_"]
+    for key, value in implied_settings(str(targets[-1])).items() if targets else ():
+        # A saved model's config lacks the keys that came later, and means what was done then.
+        group = "inference" if key in resolved["inference"] else "model"
+        resolved[group] |= {key: value} if key in resolved[group] else {}
     for setting in values:
         _assign(resolved, setting._replace(new=True) if _in_scenario(setting) else setting)
     _tidy(resolved)
@@ -108,13 +113,17 @@ def _compose(choices: dict[str, str], folders: Sequence[str | os.PathLike[str]])
 
 
 def _assign(config: Config, setting: Setting) -> None:
-    if setting.key == LABELS:
-        config["data"]["labels"] = setting.value
-        return
-    if setting.key.startswith(f"{LABELS}."):  # a label may hold dots itself
-        config["data"]["labels"] = _by_text(config["data"]["labels"] or {})
-        config["data"]["labels"][setting.key.removeprefix(f"{LABELS}.")] = setting.value
-        return
+    for key in MAP_KEYS:
+        data, name = config["data"], key.removeprefix("data.")
+        if setting.key == key:
+            data[name] = plain(setting.value)
+            return
+        if setting.key.startswith(f"{key}."):  # a label may hold dots itself
+            earlier = data[name] if isinstance(data[name], dict) else {}
+            data[name] = earlier | {setting.key.removeprefix(f"{key}."): setting.value}
+            return
+    if setting.key == "data.censored" and type(setting.value) is int and not (setting.value or setting.saved):
+        setting = setting._replace(value=[0])  # asked for, which ends the guessing that the default allows
     *parents, leaf = setting.key.split(".")
     section: Any = config
     for name in parents:
@@ -131,12 +140,6 @@ def _assign(config: Config, setting: Setting) -> None:
     elif setting.value is not None:
         example = f"{setting.key}.{next(iter(section[leaf]), 'key')}"
         raise InputError(f"'{setting.key}' is a group of settings. Set one of them, such as {example}.")
-
-
-def _by_text(labels: Any) -> dict[str, Any]:
-    if not isinstance(labels, dict):
-        raise InputError(f"{LABELS} gives each cause a name, such as '{LABELS}={{1:relapse,2:death}}'.")
-    return {str(label): name for label, name in labels.items()}
 
 
 def _keys(section: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
@@ -165,11 +168,16 @@ def _tidy(config: Config) -> None:
         section = config[group] if group else config
         if section[name] is None or (section[name] is False and key not in PATH_KEYS):
             continue
+        if key in LIST_KEYS and isinstance(section[name], list):
+            section[name] = [str(one) for one in section[name]]
+            continue
         if isinstance(section[name], bool | list | dict):
             raise InputError(f"{key} must be one name, not {section[name]!r}.")
         section[name] = _absolute(str(section[name]), config) if key in PATH_KEYS else str(section[name])
-    if config["data"]["labels"] is not None:
-        config["data"]["labels"] = _by_text(config["data"]["labels"])
+    if config["data"]["resolution"] is not None and config["data"]["resolution"] is not False:
+        check_number(
+            "data.resolution (the step in which times were recorded, or false)", config["data"]["resolution"]
+        )
     covariates = config["data"]["covariates"]
     if covariates is not None:
         names = covariates if isinstance(covariates, list) else [covariates]

@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -19,14 +18,21 @@ from riskrace.data.columns import find_column, tidy_names
 from riskrace.data.compression import is_gzip
 from riskrace.data.delimited import parse_chunks
 from riskrace.data.dialect import Dialect, sniff
-from riskrace.data.reading import existing, kind_of, read_table, reading, text_frame, tidy_cells
+from riskrace.data.folders import partition_of, tables_in
+from riskrace.data.reading import (
+    existing,
+    kind_of,
+    read_table,
+    reading,
+    text_frame,
+    tidy_cells,
+    with_partition,
+)
 from riskrace.errors import InputError
-from riskrace.notices import collect_notices, notify
+from riskrace.notices import collect_notices
 
 #: The size of a chunk, unless its rows are given.
 CHUNK_CELLS = 1 << 21
-_SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".csv.gz", ".tsv.gz")
-_EMPTY_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -73,12 +79,8 @@ class Piece:
         with reading(self.path, self.kind):
             for frame in read(rows, wanted):
                 frame.attrs = {"source": self.source}
-                for name, value in self.partition:
-                    if find_column(frame, name) is None:
-                        cell = text_frame([name], [pa.array([value], pa.large_string())], None)[name]
-                        frame[name] = cell.repeat(len(frame)).array
                 if len(frame):
-                    yield tidy_names(frame)
+                    yield with_partition(tidy_names(frame), self.partition)
 
     def _text(self, rows: int | None, wanted: set[str] | None) -> Iterator[pd.DataFrame]:
         dialect = self._dialect
@@ -113,10 +115,9 @@ def rows_for(columns: int) -> int:
 def find_pieces(path: str | os.PathLike[str], *, split: bool = True) -> list[Piece]:
     """The pieces of a file or of a folder's tables, in order. Without `split`, a piece is a whole file."""
     root, pieces = existing(path), []
-    for file in _tables_in(root) if root.is_dir() else [root]:
+    for file in tables_in(root) if root.is_dir() else [root]:
         inside = file.relative_to(root if root.is_dir() else root.parent)
-        pairs = [unquote(folder).split("=", 1) for folder in inside.parts[:-1] if "=" in folder]
-        partition = tuple((name, "" if value == _EMPTY_PARTITION else value) for name, value in pairs)
+        partition = partition_of(inside)
         kind = kind_of(file)
         kind = "gzipped Parquet" if kind == "Parquet" and is_gzip(file) else kind
         whole = file, inside.as_posix(), kind
@@ -175,20 +176,3 @@ def _whole_subjects(frames: Iterable[pd.DataFrame], subject: str | None) -> Iter
 def _positions(names: list[str], wanted: set[str] | None) -> list[int]:
     """Where the wanted names are. With none of them, the first column still tells how many rows there are."""
     return [index for index, name in enumerate(names) if wanted is None or fold(name) in wanted] or [0]
-
-
-def _tables_in(folder: Path) -> list[Path]:
-    """The Parquet and CSV files under a folder, except those hidden or marked by an underscore."""
-    files = [
-        file
-        for file in sorted(folder.rglob("*"))
-        if file.is_file() and not any(part[0] in "._" for part in file.relative_to(folder).parts)
-    ]
-    tables = [file for file in files if file.name.lower().endswith(_SUFFIXES)]
-    if not tables:
-        raise InputError(f"{folder} holds no file that ends in {', '.join(_SUFFIXES)}. Name the file itself.")
-    if others := len(files) - len(tables):
-        example = next(file.name for file in files if not file.name.lower().endswith(_SUFFIXES))
-        message = f"{folder.name} holds files that are neither Parquet nor CSV, such as {example}."
-        notify("files_skipped", f"{message} They were not read.", others)
-    return tables

@@ -1,12 +1,16 @@
 """How one column, of numbers or of categories, becomes columns of the design matrix."""
 
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from riskrace.context import setting
 from riskrace.data import limits
 from riskrace.data.cells import group_spellings, label_key, label_order, recode, spellings, to_label
 from riskrace.data.columns import counted, listing, quote, refuse_rows
@@ -25,6 +29,15 @@ _FENCE = 2.0
 #: No training value lies more than this many scales from the centre.
 _FARTHEST = 10.0
 _CENTRAL_SHARES = [0.025, 0.5, 0.975]
+
+_lenient: ContextVar[bool] = ContextVar("lenient", default=False)
+
+
+@contextmanager
+def unseen_as_average() -> Iterator[None]:
+    """In this block a category that training did not see is no fault, as when a fold is scored."""
+    with setting(_lenient, True):
+        yield
 
 
 @dataclass(frozen=True)
@@ -48,7 +61,8 @@ class Numeric:
     """A column of numbers.
 
     `central` holds the 2.5%, 50% and 97.5% points, `few` the values if there are at most twelve, `shift` what
-    is added before the log (None without a log), and `fences` the caps on the value after it.
+    is added before the log (None without a log), and `fences` the caps on the value after it. `unit`
+    was written in every cell.
     """
 
     column: str
@@ -57,9 +71,16 @@ class Numeric:
     few: tuple[float, ...] = ()
     shift: float | None = None
     fences: tuple[float, ...] = ()
+    unit: str = ""
 
     @classmethod
     def learn(cls, name: str, tally: Tally, standardise: bool) -> "Numeric":
+        if tally.unit:
+            notify("unit_in_cells", f"Column {quote(name)} was read as numbers, in {quote(tally.unit)}.")
+        return replace(cls._of_numbers(name, tally, standardise), unit=tally.unit)
+
+    @classmethod
+    def _of_numbers(cls, name: str, tally: Tally, standardise: bool) -> "Numeric":
         seen = tally.numbers
         if not len(seen.values):
             return cls(name, (), (0.0, 0.0, 0.0))
@@ -89,7 +110,7 @@ class Numeric:
         """Write the values of the features, before centring and scaling, into `out`."""
         if not self.features:
             return
-        values = finite_numbers(frame, name)
+        values = finite_numbers(frame, name, self.unit)
         missing = np.isnan(values)
         flagged = self.features[-1].kind == "missing"
         if flagged:
@@ -165,19 +186,21 @@ class Categorical:
         """Write the values of the features, before centring and scaling, into `out`, which holds zeros."""
         if not any(self.shares):
             return
-        empty, unseen = len(self.levels), -1
+        empty = len(self.levels)
+        unseen = empty + 1
         positions = {label_key(level): index for index, level in enumerate(self.levels)}
         codes, texts = spellings(frame[name])
         level = recode(codes, texts.to_pylist(), lambda key: positions.get(key, unseen), empty)
         remedy = f"The model knows {listing(self.levels)}. Use one of those, or leave the cell empty."
-        refuse_rows(frame, name, level == unseen, "has a category that was not seen in training", remedy)
+        if not _lenient.get():
+            refuse_rows(frame, name, level == unseen, "has a category that was not seen in training", remedy)
 
         flagged = len(self.features) > len(self.coded)
-        feature_of = np.full(empty + 1, -1)
+        feature_of = np.full(unseen + 1, -1)
         feature_of[[*self.coded, *[empty] * flagged]] = range(len(self.features))
         rows = np.flatnonzero(feature_of[level] >= 0)
         out[rows, feature_of[level[rows]]] = 1
-        untrained = np.array([*(share == 0 for share in self.shares), not flagged])[level]
+        untrained = np.array([*(share == 0 for share in self.shares), not flagged, True])[level]
         out[untrained, : len(self.coded)] = [self.shares[index] for index in self.coded]
         if missing := (level == empty).sum():
             remedy = "kept as a category of their own" if flagged else "given the average of its categories"
@@ -185,7 +208,7 @@ class Categorical:
         if absent := (untrained & (level != empty)).sum():
             notify(
                 "untrained_category",
-                f"Column {quote(self.column)} has {counted(absent, 'cell')} in a declared category that no "
+                f"Column {quote(self.column)} has {counted(absent, 'cell')} in a category that no "
                 "training row had, given the average of the others.",
                 absent,
             )

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections import deque
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -15,6 +16,7 @@ import pyarrow.csv
 from riskrace.data.columns import counted, quote
 from riskrace.data.compression import BLOCK_BYTES, open_bytes
 from riskrace.data.dialect import Dialect
+from riskrace.data.footer import TAIL_ROWS, footer_size, is_note
 from riskrace.errors import InputError
 from riskrace.notices import notify
 
@@ -28,16 +30,31 @@ def parse(path: Path, dialect: Dialect) -> list[Any]:
         file.seek(dialect.offset)
         columns = _parse_regular(file, dialect, dialect.encoding)
     if columns is None:
-        return _columns(list(_irregular_rows(path, dialect)), len(dialect.names))
-    return _without_blank_rows(columns, path.name)
+        columns = _columns(list(_irregular_rows(path, dialect)), len(dialect.names))
+    else:
+        columns = _without_blank_rows(columns, path.name)
+    rows = len(columns[0]) - footer_size(columns, dialect.decimal, lambda: [columns], path.name)
+    return [text[:rows] for text in columns]
 
 
 def parse_chunks(path: Path, dialect: Dialect, most_rows: int) -> Iterator[list[Any]]:
     """`parse`, at most `most_rows` at a time."""
-    width, done = len(dialect.names), 0
-    if width == 1:  # only the whole file shows which blank lines are missing cells
+    if len(dialect.names) == 1:  # only the whole file shows which blank lines are missing cells
         yield from _slices(parse(path, dialect), most_rows)
         return
+    held: deque[list[Any]] = deque()  # enough of the latest chunks to tell a footer
+    for columns in _chunks(path, dialect, most_rows):
+        held.append(columns)
+        while sum(len(chunk[0]) for chunk in held) - len(held[0][0]) >= TAIL_ROWS:
+            yield held.popleft()
+    if held:
+        last = [pa.concat_arrays(list(parts)) for parts in zip(*held, strict=True)]
+        footer = footer_size(last, dialect.decimal, lambda: _chunks(path, dialect, 1 << 16), path.name)
+        yield from _slices([text[: len(text) - footer] for text in last], most_rows)
+
+
+def _chunks(path: Path, dialect: Dialect, most_rows: int) -> Iterator[list[Any]]:
+    width, done = len(dialect.names), 0
     with open_bytes(path) as file:
         file.seek(dialect.offset)
         text = io.TextIOWrapper(file, dialect.encoding, newline="")
@@ -121,6 +138,7 @@ def _irregular_rows(path: Path, dialect: Dialect, known: int = 0) -> Iterator[li
     Blank rows among the first `known` have had their notice.
     """
     width, rows, notes, blank, line = len(dialect.names), 0, 0, 0, dialect.header_lines + 1
+    fault: InputError | None = None
     least = max((index + 1 for index, name in enumerate(dialect.names) if name), default=width)
     with open_bytes(path) as file:
         file.seek(dialect.offset)
@@ -134,14 +152,22 @@ def _irregular_rows(path: Path, dialect: Dialect, known: int = 0) -> Iterator[li
                     notes += 1
                 elif any(cell.strip(_BLANK) for cell in row):
                     if len(row) < least or any(cell.strip(_BLANK) for cell in row[width:]):
-                        raise InputError(
+                        fault = fault or InputError(
                             f"{path.name}: line {line:,} has {counted(len(row), 'cell')} where the header "
                             f"has {width}: {quote(dialect.separator.join(row))}. Give every row a cell "
                             f"for each column, put quotes around cells that hold {dialect.separator!r}, "
                             "and remove notes."
                         )
-                    rows += 1
-                    yield row[:width] + [""] * (width - len(row))
+                        if not (rows and is_note(row)):
+                            raise fault
+                        notes += 1  # a footnote, unless a row follows
+                    elif fault and not is_note(row):
+                        raise fault
+                    elif fault:
+                        notes += 1
+                    else:
+                        rows += 1
+                        yield row[:width] + [""] * (width - len(row))
                 else:
                     blank += len(row) > 1 and rows >= known
                 line = dialect.header_lines + reader.line_num + 1

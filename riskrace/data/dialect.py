@@ -15,7 +15,7 @@ from riskrace.data import limits
 from riskrace.data.cells import clean_text
 from riskrace.data.compression import blocks, open_bytes
 from riskrace.data.header import SAMPLE_ROWS, find_header, is_number
-from riskrace.data.numerals import decimal_mark
+from riskrace.data.numerals import decimal_mark, groups_thousands
 from riskrace.errors import InputError
 from riskrace.notices import notify
 
@@ -76,11 +76,14 @@ def sniff(path: Path) -> Dialect:
         elif all(row[0] == str(index) for index, row in enumerate(body, 1)) or _named_rows(lines, body):
             names = ["", *names]
     columns = list(zip_longest(*(row[:200] for row in body)))
-    decimal = decimal_mark(clean_text(pa.array(cells, pa.string())) for cells in columns)
+    texts = [clean_text(pa.array(cells, pa.string())) for cells in columns]
+    decimal = decimal_mark(texts) or (
+        "," if separator == ";" else "." if any(map(groups_thousands, texts)) else None
+    )
     return Dialect(
         encoding,
         separator,
-        decimal or ("," if separator == ";" else None),
+        decimal,
         tuple(names),
         len(mark) + len("".join(lines[: ends[header]]).encode(encoding)),
         ends[header],

@@ -84,10 +84,11 @@ def code_events(frame: pd.DataFrame, censored: Any, causes: Any) -> tuple[np.nda
     empty = CENSORED if no_event.keys() & set(MISSING_WORDS) else UNKNOWN_CAUSE
     numbers = {key: number for number, key in enumerate(chosen, 1)}
     in_force = list(no_event.values())
+    asked_for = pd.api.types.is_list_like(censored) and in_force == [0]
     return (
         recode(codes, texts, lambda key: numbers.get(key, CENSORED), empty),
         tuple(chosen.values()),
-        in_force[0] if len(in_force) == 1 else in_force or None,
+        in_force[0] if len(in_force) == 1 and not asked_for else in_force or None,
     )
 
 

@@ -26,6 +26,9 @@ def find_header(rows: Sequence[Sequence[str]], source: str) -> int:
     """
     if not rows:
         raise InputError(f"{source} is empty. It needs a row of column names and a row for each subject.")
+    comments = next((index for index, row in enumerate(rows) if not row[0].startswith("#")), 0)
+    if comments and len(rows) > comments + 1 and _is_names(rows[comments], rows[comments + 1 :]):
+        return _skipping(comments, source)
     rows = [row[:100] for row in rows]
     filled = [sum(map(bool, row[1:])) + 1 - row[0].startswith("# ") / 2 for row in rows]
     numeric = [
@@ -54,6 +57,16 @@ def find_header(rows: Sequence[Sequence[str]], source: str) -> int:
             f"{source} has a row without numbers below its column names, such as units or a second header: "
             f"{listing(rows[header + 1], 6)}. Remove that row."
         )
+    return _skipping(header, source)
+
+
+def _is_names(row: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
+    """Whether a row is all words, as wide as the next, and above a number."""
+    words = all(_vote(cell) < 0 for cell in row[1:]) and _vote(row[0]) <= 0
+    return words and len(row) == len(below[0]) and any(map(is_number, below[0]))
+
+
+def _skipping(header: int, source: str) -> int:
     if header:
         notify(
             "title_skipped", f"{source}: {counted(header, 'line')} above the column names skipped.", header

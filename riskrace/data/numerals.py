@@ -36,6 +36,24 @@ def decimal_mark(columns: Iterable[Any]) -> str | None:
     return None if votes["."] == votes[","] else max(votes, key=votes.__getitem__)
 
 
+def groups_thousands(text: Any, mark: str = ",") -> bool:
+    """Whether a column is whole numbers if `mark` sets thousands apart: 2,081 beside 98."""
+    text = text[:_PROBE_CELLS].drop_null()
+    grouped = matches(text, rf"^[1-9][0-9]{{0,2}}([{mark}][0-9]{{3}})+$")
+    bare = matches(text, r"^-?[0-9]{1,3}$")
+    return bool(grouped.any() and (grouped | bare).all() and matches(text, r"^[1-9][0-9]{1,2}$").any())
+
+
+def warn_of_thousands(name: str, example: str) -> None:
+    """Say that a number was read as a fraction, although its neighbours are whole."""
+    notify(
+        "ambiguous_number",
+        f"Column {quote(name)} has cells like {quote(example)} among whole numbers, read as having a "
+        "decimal mark. If that sets thousands apart, save the column as plain numbers.",
+        level="warning",
+    )
+
+
 def read_numbers(text: Any, name: str, decimal: str | None) -> Any:
     """Turn an Arrow array of clean text into numbers, if all its cells are.
 
@@ -43,7 +61,10 @@ def read_numbers(text: Any, name: str, decimal: str | None) -> Any:
     with its numbers in plain form, so that whoever uses it can point at the words.
     """
     if decimal != "," and (numbers := _cast(text)) is not None:
+        if decimal is None and numbers.type == pa.float64() and groups_thousands(text, "."):
+            warn_of_thousands(name, text[int(matches(text[:_PROBE_CELLS], "[.]").argmax())].as_py())
         return numbers
+    decimal = decimal or ("." if groups_thousands(text) else None)
     filled = len(text) - text.null_count
     point, comma = (matches(text, pattern) for pattern in _NUMERALS.values())
     if 2 * (point | comma).sum() <= filled:
@@ -57,7 +78,9 @@ def read_numbers(text: Any, name: str, decimal: str | None) -> Any:
         example = text[int(doubtful.argmax())].as_py()
         if mark is None and "," in example:
             return text
-        if mark is not None and (mark == "," or "," in example):
+        if mark == "," and groups_thousands(text):
+            warn_of_thousands(name, example)
+        elif mark is not None and (mark == "," or "," in example):
             meaning = "a decimal mark" if mark in example else "a thousands separator"
             message = f"Column {quote(name)} has cells like {quote(example)}, read as having {meaning}."
             notify(

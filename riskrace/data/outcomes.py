@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from riskrace.data import limits
-from riskrace.data.cells import as_text, holds_dates, holds_numbers, to_numbers
+from riskrace.data.cells import as_text, holds_dates, holds_numbers
 from riskrace.data.columns import (
     counted,
     find_column,
@@ -19,7 +19,10 @@ from riskrace.data.columns import (
     require_columns,
     tidy_names,
 )
+from riskrace.data.dates import holds_packed_dates, is_dated
 from riskrace.data.events import CENSORED, UNKNOWN_CAUSE, code_events
+from riskrace.data.roles import find_roles, usual_column
+from riskrace.data.units import to_quantities
 from riskrace.data.weights import WEIGHTINGS, read_weightings, repeated_quantiles
 from riskrace.errors import InputError
 from riskrace.notices import notify
@@ -122,7 +125,7 @@ def validate_outcomes(
     shortest : float, optional
         If `y` is a part of a table, the `shortest_stay` of the whole.
     """
-    frame = _outcome_frame(y)
+    frame, _ = outcome_columns(y, censored)
     time, entry, upper = (durations(frame, role) for role in ("time", "entry", "upper"))
     cause, labels, censored = code_events(frame, censored, causes)
     if "entry" in frame and (empty := np.isnan(entry).sum()):
@@ -174,15 +177,12 @@ def shortest_stay(entry: np.ndarray, *exits: np.ndarray) -> float:
     return float(gaps[gaps > _ROUNDING * np.abs(entry)].min(initial=np.inf))
 
 
-def _outcome_frame(y: Any) -> pd.DataFrame:
-    """The outcome columns of `y`, named for their roles."""
+def outcome_columns(y: Any, censored: Any = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The outcome columns of `y`, named for their roles, and its other columns."""
     needed = "y must be a DataFrame, dict or structured array with the columns time and event"
+    pair = isinstance(y, np.ndarray) and len(y.dtype.names or ()) == 2
     if isinstance(y, np.ndarray) and y.dtype.names:
-        fields = y.dtype.names
-        survival_pair = len(fields) == 2 and y.dtype[0].kind == "b"  # scikit-survival's, under any names
-        y = dict(
-            zip(("event", "time") if survival_pair else fields, (y[name] for name in fields), strict=True)
-        )
+        y = {name: y[name] for name in y.dtype.names}
     if isinstance(y, Mapping):
         try:
             y = pd.DataFrame({name: _by_position(cells) for name, cells in y.items() if cells is not None})
@@ -193,23 +193,36 @@ def _outcome_frame(y: Any) -> pd.DataFrame:
     if not isinstance(y, pd.DataFrame):
         raise InputError(f"{needed}, not {type(y).__name__}.")
     y = tidy_names(y)
-    time = find_column(y, "time") or find_column(y, "duration") or "time"
-    names = dict(zip(("time", "event"), require_columns(y, (time, "event"), f"{needed}."), strict=True))
+    names = {"time": usual_column(y, "time"), "event": usual_column(y, "event") or find_column(y, "status")}
+    if pair and (y.iloc[:, 0].dtype.kind == "b" or not all(names.values())):
+        names = _survival_pair(y, names)
+    require_columns(y, [name or role for role, name in names.items()], f"{needed}.")
+    if not len(y):
+        raise InputError(f"{y.attrs.get('source', 'y')} has no rows.")
     names |= {role: name for role in ("entry", "upper", "id") if (name := find_column(y, role))}
-    weightings = {role: name for role in WEIGHTINGS if (name := find_column(y, role))}
-    if len(names) + len(weightings) == y.shape[1]:
-        names |= weightings
+    if (origin := find_column(y, "origin")) and is_dated(y[origin]):
+        names["origin"] = origin
+    roles = find_roles(y, {**names, "censored": censored})
+    weightings = {role: [name] for role in WEIGHTINGS if (name := find_column(y, role))}
+    if len(roles.needed) + len(weightings) == y.shape[1]:
+        roles = replace(roles, sources=roles.sources | weightings)
     elif weightings:  # a whole table, in which "weight" may well be a patient's
         notify(
             "column_not_used",
-            f"y has columns that are no outcomes, so {listing(weightings.values())} was not used to weight "
-            "or cluster the rows. To use it so, pass a y with the outcome columns alone.",
+            f"y has columns that are no outcomes, so {listing(name for [name] in weightings.values())} was "
+            "not used to weight or cluster the rows. To use it so, pass a y with the outcome columns alone.",
         )
-    if not len(y):
-        raise InputError(f"{y.attrs.get('source', 'y')} has no rows.")
-    frame = y[list(names.values())].set_axis(list(names), axis=1)
-    frame.attrs = {"names": names} | dict(y.attrs)
-    return frame
+    return roles.outcome_table(roles.plain(y)), y.drop(columns=roles.needed)
+
+
+def _survival_pair(y: pd.DataFrame, names: dict[str, str | None]) -> dict[str, str | None]:
+    """The status and the time among two fields of any names, as scikit-survival allows."""
+    event, time = sorted(y.columns, key=lambda name: (y[name].dtype.kind != "b", y[name].dtype.kind == "f"))
+    if y[event].dtype.kind != "b" and (names["time"] == event or names["event"] == time):
+        event, time = time, event
+    elif y[event].dtype.kind == y[time].dtype.kind and not any(names.values()):
+        event, time = sorted(y.columns, key=lambda name: y[name].nunique())
+    return {"time": time, "event": event}
 
 
 def _by_position(cells: Any) -> Any:
@@ -226,12 +239,15 @@ def durations(frame: pd.DataFrame, role: str) -> np.ndarray:
         raise InputError(
             f"{place(frame, role)} holds true and false. Set data.{role} to a column of durations."
         )
-    if holds_dates(frame[role]):
-        remedy = "A duration is needed: subtract the date on which follow-up starts, in days or years."
+    if holds_dates(frame[role]) or (not frame.attrs.get("first_row") and holds_packed_dates(frame[role])):
+        remedy = (
+            "A duration is needed: set data.origin to the column of dates on which follow-up starts "
+            "(in Python, give y a column origin)."
+        )
         refuse_rows(frame, role, frame[role].notna().to_numpy(), "holds dates", remedy)
     if frame[role].dtype.kind == "m":
         notify("time_in_days", "The durations were converted to days, so all times are in days.")
-    values, stray = to_numbers(frame[role])
+    values, stray, _ = to_quantities(frame[role])
     refuse_rows(frame, role, stray, "is not a number", "Write a plain number, or leave it empty if unknown.")
     refuse_rows(
         frame, role, values < 0, "is negative", "Times count from the start of follow-up. Correct them."

@@ -13,10 +13,11 @@ import pyarrow as pa
 
 from riskrace.data import limits
 from riskrace.data.cells import as_text, clean_text
-from riskrace.data.columns import tidy_names
+from riskrace.data.columns import find_column, require_columns, tidy_names
 from riskrace.data.compression import blocks, is_gzip, open_bytes
 from riskrace.data.delimited import parse
 from riskrace.data.dialect import sniff
+from riskrace.data.folders import partition_of, tables_in
 from riskrace.data.numerals import decimal_mark, read_numbers
 from riskrace.data.workbook import read_workbook
 from riskrace.errors import InputError, suggest
@@ -52,6 +53,14 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
     file = existing(path)
     if file.is_dir() and not any(file.rglob("*.parquet")):
         raise InputError(f"{file} is a folder. Name the file in it that holds the table.")
+    frame = _read_folder(file) if file.is_dir() else _read_file(file)
+    frame.attrs = {"source": file.name}
+    if not len(frame):
+        raise InputError(f"{file.name} has column names but no rows. Export it again with its rows.")
+    return frame
+
+
+def _read_file(file: Path) -> pd.DataFrame:
     kind = kind_of(file)
     with reading(file, kind):
         if kind == "text":
@@ -60,8 +69,6 @@ def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
         else:
             frame = _read_binary(file, kind)
     frame.attrs = {"source": file.name}
-    if not len(frame):
-        raise InputError(f"{file.name} has column names but no rows. Export it again with its rows.")
     return tidy_names(frame)
 
 
@@ -101,8 +108,6 @@ def existing(path: Any) -> Path:
 
 def kind_of(path: Path) -> str:
     """One of the keys of `_SIGNATURES`, or "text"."""
-    if path.is_dir():
-        return "Parquet"
     with reading(path, "a table"), open_bytes(path) as file:
         start = file.read(32)
     for description, signatures in _FOREIGN.items():
@@ -127,8 +132,6 @@ def _frame(names: list[str], columns: list[Any]) -> pd.DataFrame:
 
 
 def _read_binary(path: Path, kind: str) -> pd.DataFrame:
-    if path.is_dir():
-        return tidy_cells(_read_parquet(path, path.name))
     with io.BytesIO(b"".join(blocks(path))) if is_gzip(path) else path.open("rb") as file:
         if kind == "xlsx":
             return _frame(*read_workbook(file, path.name))
@@ -137,25 +140,51 @@ def _read_binary(path: Path, kind: str) -> pd.DataFrame:
         return tidy_cells(_read_stata(file) if kind == "Stata" else _read_sas(file, kind))
 
 
-def _read_parquet(file: Path | IO[bytes], source: str) -> pd.DataFrame:
+def _read_folder(folder: Path) -> pd.DataFrame:
+    """The parts one below the other, under the first one's spelling of the names."""
+    parts: list[pd.DataFrame] = []
+    cells = 0
+    for file in tables_in(folder):
+        inside = file.relative_to(folder)
+        part = with_partition(_read_file(file), partition_of(inside))
+        part.attrs = {"source": inside.as_posix()}
+        limits.TABLE_CELLS.check(cells := cells + part.size, folder.name)
+        if parts:
+            part = part[require_columns(part, parts[0].columns, "Every file needs it.")]
+        parts.append(part.set_axis(parts[0].columns, axis=1) if parts else part)
+    return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+
+
+def with_partition(frame: pd.DataFrame, partition: tuple[tuple[str, str], ...]) -> pd.DataFrame:
+    """A part of a table with the columns that only its folders name."""
+    for name, value in partition:
+        if find_column(frame, name) is None:
+            cell = text_frame([name], [pa.array([value], pa.large_string())], None)[name]
+            frame[name] = cell.repeat(len(frame)).array
+    return frame
+
+
+def _read_parquet(file: IO[bytes], source: str) -> pd.DataFrame:
     import pyarrow.parquet
 
-    if not isinstance(file, Path):
-        metadata = pyarrow.parquet.read_metadata(file)
-        limits.COLUMNS.check(metadata.num_columns, source)
-        limits.TABLE_CELLS.check(metadata.num_rows * metadata.num_columns, source)
-        table = pyarrow.parquet.ParquetFile(file).read(use_threads=False)
-    else:
-        table = pyarrow.parquet.read_table(file)
-    return table.to_pandas(ignore_metadata=True)
+    metadata = pyarrow.parquet.read_metadata(file)
+    limits.COLUMNS.check(metadata.num_columns, source)
+    limits.TABLE_CELLS.check(metadata.num_rows * metadata.num_columns, source)
+    return pyarrow.parquet.ParquetFile(file).read(use_threads=False).to_pandas(ignore_metadata=True)
 
 
 def _read_stata(file: IO[bytes]) -> pd.DataFrame:
     """Value labels replace their codes, as plain text, so that a labelled 99 among ages is a stray word."""
     with pd.read_stata(file, iterator=True) as reader, warnings.catch_warnings():
         warnings.simplefilter("ignore", UnicodeWarning)
-        frame = reader.read(order_categoricals=False)
-    return frame.astype(dict.fromkeys(frame.select_dtypes("category").columns, object))
+        frame = reader.read(convert_categoricals=False)  # which would refuse two codes with one label
+        sets = reader.value_labels()
+        for name, labels in zip(frame.columns, map(sets.get, reader._lbllist), strict=True):  # type: ignore[attr-defined]
+            if labels:
+                frame[name] = (
+                    frame[name].map(labels).astype(object).where(frame[name].isin(labels), frame[name])
+                )
+    return frame
 
 
 def _read_sas(file: IO[bytes], kind: Any) -> pd.DataFrame:

@@ -5,8 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from riskrace.data.cells import MEASUREMENT, holds_dates, holds_numbers, matches, spellings, to_numbers
+from riskrace.data.cells import MEASUREMENT, holds_numbers, matches, spellings, to_numbers
 from riskrace.data.columns import quote
+from riskrace.data.dates import is_dated
+from riskrace.data.names import words_of
+from riskrace.data.units import to_quantities, with_known_units
 from riskrace.notices import notify
 
 _UNNAMED = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
@@ -15,6 +18,19 @@ _THING = r"(patient|pat|pt|subject|subj|participant|person|case|record|sample|st
 _ID_NAME = re.compile(rf"id|identifier|u?subjid|[ug]uid|mrn|ssn|{_THING} ?id")
 #: Names that do so if no value repeats.
 _ID_HINT = re.compile(rf"{_THING}( ?(no|nr|num|number|code|names?))?|(.* )?id( .*)?|[pe]id|seqn|no|nr|name")
+_SUBJECT = re.compile(
+    r"id|identifier|u?subjid|mrn|ssn|pid|seqn|(unique )?(patient|pat|pt|subject|subj|participant|person"
+    r"|individual) ?(id|identifier|no|nr|num|number|code|name|barcode)?|(case|record|unit|serial|hospital"
+    r"|nhs) ?(no|nr|num|number)|(case|record|unit) ?id|id (patient|subject)"
+)
+#: Names of a record's number; and names that may be, or may count something.
+_RECORD = re.compile(
+    r".*\b(hosp\w*|nhs|chart|record|registry|registration|reg|accession|admission|case|file|insurance"
+    r"|medical|patient|serial|study|account|tumou?r|specimen|lab) ?(no|nr|num|number|nummer|code|key|ref)"
+    r"|accession|barcode"
+)
+_NUMBER_OF = re.compile(r".*(\b(no|nr|num|code|key|ref|reference)|number|nummer)")
+_STATA = ("_st", "_d", "_t", "_t0", "_origin", "_insmpl")
 #: Names of a counter, which do so if the cells count the rows.
 _COUNTER = re.compile(r"index|idx|level 0|number|num|x|v1|n|")
 #: Fewer rows than this may well have a different category each.
@@ -23,11 +39,20 @@ _ENOUGH_ROWS = 20
 
 def screen(frame: pd.DataFrame) -> list[str]:
     """The columns that can serve as covariates by default, with a notice for each of the others."""
-    reasons = {name: _objection(frame, name) for name in frame.columns}
+    reasons = objections(frame)
     for name, reason in reasons.items():
-        if reason:
-            leave_out(frame, name, reason)
-    return [name for name, reason in reasons.items() if not reason]
+        leave_out(frame, name, reason)
+    return [name for name in frame.columns if name not in reasons]
+
+
+def objections(frame: pd.DataFrame) -> dict[str, str]:
+    """The columns that are no covariates by default, each with a reason that continues "It ..."."""
+    return {name: reason for name in frame.columns if (reason := _objection(frame, name))}
+
+
+def names_subject(name: str) -> bool:
+    """Whether a name says that its column tells whose row it is."""
+    return bool(_SUBJECT.fullmatch(words_of(name)))
 
 
 def leave_out(frame: pd.DataFrame, name: str, reason: str) -> None:
@@ -40,28 +65,35 @@ def leave_out(frame: pd.DataFrame, name: str, reason: str) -> None:
 
 def _objection(frame: pd.DataFrame, name: str) -> str | None:
     column = frame[name]
-    words = " ".join(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    words = words_of(name)
     if _UNNAMED.fullmatch(name):
         return "has no name"
     if words == "fold":
         return "looks like the folds of a cross-validation"
-    if words in ("time", "event", "entry", "upper"):
+    if words in ("time", "event", "entry", "upper") or name in _STATA:
         return "is named like a part of the outcome"
     if _ID_NAME.fullmatch(words) or (_ID_HINT.fullmatch(words) and _all_different(column)):
-        return "looks like an identifier"
+        repeats = words == "id" and not column.iloc[:100_000].is_unique
+        return (
+            "looks like an identifier" + " (it repeats, but without data.id each row is a subject)" * repeats
+        )
     in_file = "source" in frame.attrs and name == frame.columns[0]
     if in_file and _COUNTER.fullmatch(words) and _counts_rows(column):
         return "counts the rows"
-    if holds_numbers(column) or isinstance(column.dtype, pd.CategoricalDtype):
+    if isinstance(column.dtype, pd.CategoricalDtype):
         return None
-    if holds_dates(column):
+    if is_dated(column):
         return "holds dates"
+    if holds_numbers(column):
+        return "looks like a record number" if _numbers_records(column, words) else None
     codes, texts = spellings(column)
     filled = (codes >= 0).sum()
     if (
         filled >= _ENOUGH_ROWS
         and len(texts) > 0.9 * filled
         and matches(texts[:1000], MEASUREMENT).mean() < 0.5
+        and 2 * len(with_known_units(texts[:100].to_pylist())) < len(texts[:100])
+        and to_quantities(column.iloc[:1000])[1].any()
     ):
         return "has different text in nearly every row, like an identifier"
     return None
@@ -70,6 +102,22 @@ def _objection(frame: pd.DataFrame, name: str) -> str | None:
 def _all_different(column: pd.Series) -> bool:
     values, _ = to_numbers(column)
     return len(column) > 2 and column.is_unique and not (np.nan_to_num(values, posinf=0, neginf=0) % 1).any()
+
+
+def _numbers_records(column: pd.Series, words: str) -> bool:
+    """Whole numbers that hardly repeat, and are named like a record's or are long and of one length."""
+    values = to_numbers(column.iloc[:5000])[0]
+    values = values[np.isfinite(values)]
+    if len(values) < _ENOUGH_ROWS or values.min() < 0 or (values % 1).any():
+        return False
+    one_length = len(str(int(values.min()))) == len(str(int(values.max())))
+    distinct = len(np.unique(values)) / len(values)
+    if _RECORD.fullmatch(words):
+        return distinct > 0.9 or (distinct > 0.3 and one_length and values.min() >= 10_000)
+    dense = np.ptp(values) < 2 * len(column)
+    if _NUMBER_OF.fullmatch(words):
+        return distinct > 0.98 and (dense or (one_length and values.min() >= 10_000) or values.min() >= 1e6)
+    return distinct == 1 and one_length and values.min() >= (10_000 if dense else 1e8)
 
 
 def _counts_rows(column: pd.Series) -> bool:

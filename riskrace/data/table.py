@@ -8,20 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskrace.data.account import Census, Reading
 from riskrace.data.bundled import COHORTS, NAMES, default_rows, read_cohort
-from riskrace.data.cells import as_text, fold, label_key, spellings, to_numbers
+from riskrace.data.cells import as_text, label_key
 from riskrace.data.columns import find_column, listing, quote, refuse_rows, require_columns
-from riskrace.data.events import CENSORED
+from riskrace.data.layout import review
 from riskrace.data.outcomes import Outcomes, validate_outcomes
 from riskrace.data.reading import read_table
-from riskrace.data.screening import leave_out, screen
+from riskrace.data.roles import Roles, find_roles
+from riskrace.data.screening import leave_out, objections
 from riskrace.errors import InputError
 from riskrace.notices import notify
-
-_ROLES = ("time", "event", "entry", "upper", "id", "fold", "count", "weight", "cluster")
-#: The usual names of the other end of a period, by role and by the name of the time column.
-_PARTNERS = {"entry": {"stop": "start", "tstop": "tstart"}, "upper": {"left": "right"}}
-_MEANINGS = {"entry": "the time of entry", "upper": "the upper bound of the event time", "id": "the subject"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +26,7 @@ class Table:
     """A cohort, ready to fit. The columns of `y` are named for their roles, and `source` names the file.
 
     `group` is the name of the column to describe the cohort by, and `groups` its cells. `labels` gives names
-    to some of the causes, by their labels, and `unit` is that of the times.
+    to some of the causes, by their labels, and `unit` is that of the times. `reading` says how it was read.
     """
 
     X: pd.DataFrame
@@ -41,6 +38,7 @@ class Table:
     groups: pd.Series | None = None
     labels: dict[Any, str] = field(default_factory=dict)
     unit: str | None = None
+    reading: Reading | None = None
 
 
 def load_table(data: Mapping[str, Any]) -> Table:
@@ -63,40 +61,60 @@ def load_table(data: Mapping[str, Any]) -> Table:
                 {"labels": {}} if {"causes", "labels"} & set(settings) or settings.get("censored", 0) else {}
             )
             settings = NAMES[name] | known | settings
-    return table_of(frame, {**data, **settings})
+    data = {**data, **settings}
+    roles = find_roles(frame, data)
+    return table_of(roles.plain(frame), roles, data)
 
 
-def column_roles(
-    frame: pd.DataFrame, data: Mapping[str, Any]
-) -> tuple[dict[str, str], list[str] | None, list[str]]:
-    """The column of each role, the covariates if `data` lists them, and the columns listed as categorical."""
-    settings = {key: value for key, value in data.items() if value is not None}
-    chosen = _listed(frame, settings, "covariates")
-    return _roles(frame, settings, chosen or []), chosen, _listed(frame, settings, "categorical") or []
+def table_of(
+    frame: pd.DataFrame,
+    roles: Roles,
+    data: Mapping[str, Any],
+    census: Census | None = None,
+    left_out: Mapping[str, str] | None = None,
+) -> Table:
+    """Validate the outcomes of a `Roles.plain` table, choose its covariates, and say how it was read.
 
-
-def table_of(frame: pd.DataFrame, data: Mapping[str, Any]) -> Table:
-    """Give each column of a table its role, and validate the outcomes."""
-    source = frame.attrs["source"]
-    roles, chosen, categorical = column_roles(frame, data)
-    names = {role: name for role, name in roles.items() if role != "fold"}
-    y = frame[list(names.values())].set_axis(list(names), axis=1)
-    y.attrs = {"source": source, "names": names}
+    If the table is a sample, `census` counts the whole, and `left_out` is what the screen made of that.
+    """
+    source, columns, y = frame.attrs["source"], roles.columns, roles.outcome_table(frame)
     outcomes = validate_outcomes(y, censored=data.get("censored", 0), causes=data.get("causes"))
-
-    frame = frame.astype(dict.fromkeys(set(categorical) - set(roles.values()), "category"))
-    frame.attrs = {"source": source}
-    X = frame[_default_covariates(frame, roles, outcomes) if chosen is None else chosen]
-    X.attrs = {"source": source, "screened": True}
-    folds = _filled(frame, roles["fold"], "Every row needs a fold.").to_numpy() if "fold" in roles else None
+    others = frame.drop(columns=[name for name in columns.values() if name not in (roles.covariates or ())])
+    if left_out is None:
+        left_out = {} if roles.covariates is not None else objections(others)
+    covariates = (
+        [name for name in others if name not in left_out] if roles.covariates is None else roles.covariates
+    )
+    leaks = review(y, outcomes, others, covariates, data)
+    left_out = {**left_out, **{name: leak.reason for name, leak in leaks.items() if leak.certain}}
+    for name, reason in left_out.items():
+        leave_out(frame, name, reason)
+    for name in (name for name in leaks if name not in left_out):
+        notify(
+            "possible_leak",
+            f"Column {quote(name)} {leaks[name].reason}, so the model may be told the answer. List the "
+            "columns that were known when follow-up began in data.covariates.",
+            level="warning",
+        )
+    X = frame[[name for name in covariates if name not in left_out]]
+    X.attrs, y.attrs = {"source": source, "screened": True}, {**y.attrs, "reviewed": True}
+    folds = (
+        _filled(frame, columns["fold"], "Every row needs a fold.").to_numpy() if "fold" in columns else None
+    )
     group = groups = None
     if data.get("group"):
+        if find_column(y[["time", "event"]].rename(columns=columns), data["group"]):
+            raise InputError(
+                f"{source}: column {quote(data['group'])} is the outcome, so it cannot be data.group."
+            )
         [group] = require_columns(frame, [data["group"]], "Set data.group to the right one.")
-        if group in (roles["time"], roles["event"]):
-            raise InputError(f"{source}: column {quote(group)} is the outcome, so it cannot be data.group.")
         groups = frame[group]
     labels = _cause_names(data.get("labels") or {}, outcomes)
-    return Table(X, y, outcomes, folds, source, group, groups, labels, data.get("unit"))
+    unit = data.get("unit") or ("days" if roles.in_days or y["time"].dtype.kind == "m" else None)
+    census = census or Census.of(y, outcomes.subject)
+    reading = Reading.of(source, census, roles, outcomes, list(X), left_out, labels, unit)
+    reading.announce()
+    return Table(X, y, outcomes, folds, source, group, groups, labels, unit, reading)
 
 
 def _cause_names(names: Any, outcomes: Outcomes) -> dict[Any, str]:
@@ -142,77 +160,3 @@ def _simulate(settings: Mapping[str, Any]) -> tuple[pd.DataFrame, dict[str, Any]
 def _filled(frame: pd.DataFrame, name: str, remedy: str) -> pd.Series:
     refuse_rows(frame, name, np.asarray(as_text(frame[name]).is_null(), bool), "is empty", remedy)
     return frame[name]
-
-
-def _listed(frame: pd.DataFrame, settings: Mapping[str, Any], key: str) -> list[str] | None:
-    """The columns that a setting lists, each once, or None if it is not set."""
-    if key not in settings:
-        return None
-    names = settings[key] if pd.api.types.is_list_like(settings[key]) else [settings[key]]
-    return list(dict.fromkeys(require_columns(frame, names, f"Check data.{key}.")))
-
-
-def _roles(frame: pd.DataFrame, settings: Mapping[str, Any], covariates: list[str]) -> dict[str, str]:
-    """The column of each role: those named, then those that the file's own names give away."""
-    wanted = {"time": "time", "event": "event"} | {
-        role: settings[role] for role in _ROLES if role in settings
-    }
-    if wanted["time"] == "time" and not find_column(frame, "time") and find_column(frame, "duration"):
-        wanted["time"] = "duration"
-    roles: dict[str, str] = {}
-    taken = dict.fromkeys(covariates, "covariates")
-    for role, name in wanted.items():
-        if name is False and role not in ("time", "event"):
-            continue
-        [roles[role]] = require_columns(frame, [name], f"Set data.{role} to the right one.")
-        shared = role == "cluster" and taken.get(roles[role]) in ("covariates", "id", "fold")
-        if taken.setdefault(roles[role], role) != role and not shared:
-            raise InputError(
-                f"{frame.attrs['source']}: column {quote(roles[role])} is both data.{role} and in "
-                f"data.{taken[roles[role]]}. A column can have only one role."
-            )
-    for role, meaning in _MEANINGS.items():
-        partner = _PARTNERS.get(role, {}).get(fold(roles["time"]), role)
-        name = find_column(frame, role) or find_column(frame, partner)
-        if role not in wanted and name and name not in taken and _can_serve(frame, name, role, roles):
-            roles[role] = name
-            notify(
-                "column_recognised",
-                f"Column {quote(name)} was read as {meaning}. If it is not, set data.{role}=false.",
-            )
-    return roles
-
-
-def _can_serve(frame: pd.DataFrame, name: str, role: str, roles: Mapping[str, str]) -> bool:
-    """Whether most cells fit the role. A few that do not are mistakes, which the validator will name."""
-    if role == "id":
-        return "entry" in roles and not frame[name].is_unique
-    values, stray = to_numbers(frame[name])
-    time, _ = to_numbers(frame[roles["time"]])
-    fits = values <= time if role == "entry" else values >= time
-    return fits.sum() > (stray | (np.isfinite(values) & np.isfinite(time) & ~fits)).sum()
-
-
-def _default_covariates(frame: pd.DataFrame, roles: Mapping[str, str], outcomes: Outcomes) -> list[str]:
-    """Every column that has no role, does not repeat the outcome, and passes the screen."""
-    names = []
-    for name in frame.columns:
-        key = fold(name)
-        if name in roles.values():
-            continue
-        if key == "id" and "id" not in roles and not frame[name].is_unique:
-            reason = "looks like an identifier (it repeats, but without data.id each row is a subject)"
-            leave_out(frame, name, reason)
-        elif key in ("status", "censored", "dead", "death", "died") and _tells_outcome(frame[name], outcomes):
-            leave_out(frame, name, "repeats the outcome")
-        else:
-            names.append(name)
-    return screen(frame[names])
-
-
-def _tells_outcome(column: pd.Series, outcomes: Outcomes) -> bool:
-    """Whether a column has a value that only events have, and one that only censored rows have."""
-    codes, _ = spellings(column)
-    events = np.bincount(codes + 1, outcomes.cause != CENSORED)
-    sizes = np.bincount(codes + 1)
-    return bool((events == sizes)[sizes > 0].any() and (events == 0)[sizes > 0].any())

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from riskrace.data import limits
-from riskrace.data.cells import MEASUREMENT, holds_dates, holds_numbers, matches, spellings, to_numbers
-from riskrace.data.columns import place, point_at, refuse_rows
+from riskrace.data.cells import MEASUREMENT, holds_dates, holds_numbers, matches, spellings
+from riskrace.data.columns import listing, place, point_at, quote, refuse_rows
 from riskrace.data.outcomes import LARGEST
+from riskrace.data.units import to_quantities, with_known_units
 from riskrace.data.weights import repeated_quantiles
 from riskrace.errors import InputError
 
@@ -62,7 +63,7 @@ class Tally:
 
     `words` counts the cells that are not numbers, by spelling, and `first_words` says where they start.
     `bounds` counts those of them that are nearly numbers, such as "<0.5". `declared` lists the categories of
-    a column whose type says that it is categorical.
+    a column whose type says that it is categorical, and `unit` is written after every number.
     """
 
     where: str
@@ -72,6 +73,7 @@ class Tally:
     first_words: str = ""
     bounds: int = 0
     declared: tuple[str, ...] | None = None
+    unit: str = ""
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str, repeats: np.ndarray | None = None) -> "Tally":
@@ -86,11 +88,12 @@ class Tally:
         if not categorical and holds_dates(column):
             raise InputError(f"{where} holds dates. Turn them into numbers, such as a year or an age.")
         codes, texts = spellings(column)
-        values, is_word = to_numbers(pd.Series(texts.to_pandas()))
         declared = None
-        if categorical:
+        if not categorical:
+            values, is_word, unit = to_quantities(pd.Series(texts.to_pandas(), name=name))
+        else:
+            values, is_word, unit = np.zeros(len(texts)), np.ones(len(texts), bool), ""
             declared = tuple(spellings(pd.Series(column.cat.categories))[1].to_pylist())
-            is_word[:] = True
         sizes = np.bincount(codes + 1, repeats, len(texts) + 1).astype(np.int64)
         counts = sizes[1:]
         words = texts.filter(is_word)
@@ -106,9 +109,12 @@ class Tally:
             point_at(rows, column, frame.attrs.get("first_row", 0)) if rows.any() else "",
             int(counts[is_word][matches(words, MEASUREMENT)].sum()),
             declared,
+            unit,
         )._bounded()
 
     def __add__(self, other: "Tally") -> "Tally":
+        if self.unit != other.unit and len(self.numbers.values) and len(other.numbers.values):
+            raise InputError(f"{other.where} mixes units: {listing([self.unit, other.unit])}. {STRAY_REMEDY}")
         declared = (*(self.declared or ()), *(other.declared or ()))
         return Tally(
             self.where,
@@ -118,6 +124,7 @@ class Tally:
             self.first_words or other.first_words,
             self.bounds + other.bounds,
             None if self.declared is None and other.declared is None else tuple(dict.fromkeys(declared)),
+            self.unit or other.unit,
         )._bounded()
 
     def is_numeric(self) -> bool:
@@ -127,6 +134,13 @@ class Tally:
         if not self.words:
             return True
         numbers, distinct = self.numbers.counts.sum(), len(self.numbers.values)
+        measured = with_known_units(list(self.words)[:1000])
+        if len(measured) > 10 or len(measured) == len(self.words) > 1:
+            raise InputError(
+                f"{self.where} has numbers with units, but not one unit in every cell: it has "
+                f"{listing(_examples(list(self.words), measured), 4)}. Convert them to one unit, and leave "
+                "unknown cells empty. If the values are categories, list the column in data.categorical."
+            )
         if numbers + self.bounds >= self.words.total() - self.bounds or distinct > len(self.words):
             raise InputError(
                 f"{self.where} holds numbers, but something else in {self.first_words}. {STRAY_REMEDY} "
@@ -141,9 +155,19 @@ class Tally:
         return self
 
 
-def finite_numbers(frame: pd.DataFrame, name: str) -> np.ndarray:
-    """A column as numbers, NaN where missing. Refuse words and infinities."""
-    values, stray = to_numbers(frame[name])
+def _examples(words: list[str], measured: list[str]) -> list[str]:
+    """A cell for each unit, and for each other word."""
+    return list(
+        {word.lstrip("0123456789., ") if word in measured else word: word for word in words[:1000]}.values()
+    )
+
+
+def finite_numbers(frame: pd.DataFrame, name: str, unit: str = "") -> np.ndarray:
+    """A column as numbers, NaN where missing. Refuse words, infinities and any unit but `unit`."""
+    values, stray, found = to_quantities(frame[name])
+    if found not in ("", unit):
+        remedy = f"The model was fitted in {quote(unit)}." if unit else STRAY_REMEDY
+        refuse_rows(frame, name, ~np.isnan(values), f"has the unit {quote(found)}", remedy)
     refuse_rows(frame, name, stray, "is not a number", STRAY_REMEDY)
     refuse_rows(frame, name, np.abs(values) > LARGEST, "is infinite", STRAY_REMEDY)
     return values

@@ -12,11 +12,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskrace.data import limits
-from riskrace.data.cells import clean_text
+from riskrace.data.cells import clean_text, matches
 from riskrace.data.columns import listing, quote
 from riskrace.data.compression import BLOCK_BYTES
+from riskrace.data.footer import TAIL_ROWS, footer_size
 from riskrace.data.header import SAMPLE_ROWS, find_header, is_number
-from riskrace.data.numerals import decimal_mark, read_numbers
+from riskrace.data.numerals import decimal_mark, read_numbers, warn_of_thousands
 from riskrace.errors import InputError
 from riskrace.notices import notify
 
@@ -54,6 +55,11 @@ def read_workbook(file: IO[bytes], source: str) -> tuple[list[str], list[Any]]:
     limits.WORKBOOK_CELLS.check(width * len(rows), source)
     names = _texts(rows[0]) + [""] * (width - len(rows[0]))
     cells = [[row[index] if index < len(row) else None for row in rows[1:]] for index in range(width)]
+    tail = [pa.array(_texts(tuple(column[-TAIL_ROWS:])), pa.string()) for column in cells]
+    if footer := footer_size(
+        tail, ".", lambda: [[pa.array(_texts(tuple(one)), pa.string()) for one in cells]], source
+    ):
+        cells = [column[:-footer] for column in cells]
     typed = [
         clean_text(pa.array([c if isinstance(c, str) else None for c in column], pa.string()))
         for column in cells
@@ -95,7 +101,7 @@ def _check_markup(markup: IO[bytes], source: str) -> None:
             )
         if any(top != bottom for top, bottom in _MERGED.findall(block)):
             message = f"{source} has cells merged across rows. Only the first of those rows gets the value."
-            notify("merged_cells", message)
+            notify("merged_cells", f"{message} Unmerge and fill them.", level="warning")
 
 
 def _column(name: str, cells: list[Any], typed: Any, decimal: str | None) -> Any:
@@ -105,4 +111,11 @@ def _column(name: str, cells: list[Any], typed: Any, decimal: str | None) -> Any
     stored = pa.array(
         [None if cell is None or isinstance(cell, str) else str(cell) for cell in cells], pa.string()
     )
-    return read_numbers(pc.coalesce(read_numbers(typed, name, decimal).cast(pa.string()), stored), name, None)
+    doubtful = matches(typed, r"^[1-9][0-9]{0,2}[.,][0-9]{3}$")
+    numbers = [cell for cell in cells if isinstance(cell, int | float)]
+    if doubtful.any() and numbers and not any(cell % 1 for cell in numbers):
+        example = typed[int(doubtful.argmax())].as_py()
+        if (decimal or ".") in example:
+            warn_of_thousands(name, example)
+    joined = pc.coalesce(read_numbers(typed, name, decimal).cast(pa.string()), stored)
+    return read_numbers(joined, name, None if matches(joined, ",").any() else ".")

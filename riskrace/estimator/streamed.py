@@ -10,6 +10,7 @@ import pandas as pd
 from riskrace.cohort import Cohort
 from riskrace.data.events import code_events
 from riskrace.data.outcomes import Outcomes, validate_outcomes
+from riskrace.data.resolution import find_steps
 from riskrace.data.table import table_of
 from riskrace.data.weights import WEIGHTINGS
 from riskrace.errors import InputError
@@ -38,14 +39,9 @@ class StreamedCohort:
                     f"data.{key} needs the whole table in memory. Set data.stream=false, or leave it out."
                 )
         self.scan = scan = Scan(data)
-        self._names = {role: name for role, name in scan.roles.items() if role != "fold"}
-        roles = {"entry": False, "upper": False, "id": False, "fold": False, **scan.roles}
-        listed = None if data["covariates"] is None else scan.columns
         try:
             with collect_notices() as notices:
-                self.table = table_of(
-                    scan.sample, {**data, **roles, "covariates": listed, "categorical": None}
-                )
+                self.table = table_of(scan.sample, scan.layout, data, scan.census, scan.left_out)
         except InputError:  # name the first rows at fault in the table, not those in the sample
             with collect_notices():
                 _, causes, censored = code_events(self._y(scan.sample), data["censored"], data["causes"])
@@ -61,8 +57,11 @@ class StreamedCohort:
         table = self.table
         with fitting(model):
             model._adopt(self.scan.encoder(table.X, standardise=model.standardise), table.outcomes)
+            self._steps = find_steps(table.outcomes, model.resolution)
+            if self._steps:
+                self._steps.announce()
             with collect_notices():
-                sample = model._cohort(table.X, table.outcomes)
+                sample = model._cohort(table.X, self._widened(table.outcomes))
             batches, told = self.scan.batches(model, sample, lambda frame: self._encode(model, frame))
             with batches:
                 kinds = frozenset(kind for chunk in told for kind in chunk.kinds)
@@ -71,6 +70,7 @@ class StreamedCohort:
                 batches.sample = replace(sample, kinds=kinds)
                 n_exact = sum(chunk.n_exact for chunk in told)
                 model._finish(model._fit_batches(batches, n_exact), np.asarray(sample.design))
+            model._check_fit(sample)
         unknown, censored, *events = np.sum([chunk.causes for chunk in told], axis=0).tolist()
         return {
             "rows": self.scan.n_rows,
@@ -80,10 +80,13 @@ class StreamedCohort:
             "events_of_unknown_cause": unknown,
         }
 
+    def _widened(self, outcomes: Outcomes) -> Outcomes:
+        if self._steps is None:
+            return outcomes
+        return self._steps.widen(outcomes, float(self.table.outcomes.event_times().max()))
+
     def _y(self, frame: pd.DataFrame) -> pd.DataFrame:
-        y = frame[list(self._names.values())].set_axis(list(self._names), axis=1)
-        y.attrs = {**frame.attrs, "names": self._names}
-        return y
+        return self.scan.layout.outcome_table(frame)
 
     def _outcomes(self, frame: pd.DataFrame, censored: Any, causes: Any) -> Outcomes:
         return validate_outcomes(
@@ -98,7 +101,8 @@ class StreamedCohort:
             int(np.count_nonzero(np.bincount(outcomes.subject[used]))),
             float(np.where(np.isfinite(outcomes.upper), outcomes.upper, outcomes.time)[used].max(initial=0)),
         )
-        if not used.any():
+        outcomes = self._widened(outcomes)
+        if not outcomes.used.any():
             return None, counts
         cohort = model._cohort(frame, outcomes)
         n_exact = cohort.n_exact

@@ -15,14 +15,17 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from riskrace.data import limits
-from riskrace.data.cells import spellings, to_numbers
+from riskrace.data.account import Census
+from riskrace.data.cells import spellings
 from riskrace.data.chunks import Piece, find_pieces, first_chunk, rows_for, subject_starts
 from riskrace.data.columns import place, quote, require_columns
 from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.layout import is_watched
 from riskrace.data.outcomes import shortest_stay
-from riskrace.data.screening import screen
-from riskrace.data.table import column_roles
+from riskrace.data.roles import Roles, find_roles
+from riskrace.data.screening import objections
 from riskrace.data.tally import Tally
+from riskrace.data.units import to_quantities
 from riskrace.errors import InputError
 from riskrace.notices import Notice, notify
 from riskrace.runtime.progress import progress_bar
@@ -31,8 +34,7 @@ from riskrace.streaming.batches import SAMPLE_ROWS, Batches
 from riskrace.streaming.prefetch import ahead
 from riskrace.streaming.totals import noted, notify_totals, noting
 
-#: From a frame and the ``data`` section to each role's column, the listed covariates, and the categorical.
-Roles = Callable[[pd.DataFrame, Mapping[str, Any]], tuple[dict[str, str], list[str] | None, list[str]]]
+RoleFinder = Callable[[pd.DataFrame, Mapping[str, Any]], Roles]
 
 #: Until the rows of all pieces are counted, a row is known by its piece times this, plus its place there.
 _PIECE_STEP = 1 << 40
@@ -47,6 +49,7 @@ class _Findings:
     sample: pd.DataFrame | None = None
     draws: np.ndarray = field(default_factory=lambda: np.empty(0))
     shortest: float = np.inf
+    census: Census = field(default_factory=Census)
     notices: list[Notice] = field(default_factory=list)
 
 
@@ -55,22 +58,28 @@ class Scan:
 
     Attributes
     ----------
+    layout : Roles
+        What the columns are for. Chunks come in its plain form.
     roles : dict
         The column of each role. That of ``event`` holds the labels.
+    census : Census
+        The subjects, labels and times of the whole table.
     columns : list of str
         Those that may be covariates: the ones listed, or else those that pass the screen.
+        `left_out` says why the others did not.
     sample : DataFrame
         Random subjects in the table's order, among them one for each label. The index counts all rows.
     shortest : float
         The shortest time at risk, if there is a column of times.
     """
 
-    def __init__(self, data: Mapping[str, Any], roles_of: Roles = column_roles) -> None:
+    def __init__(self, data: Mapping[str, Any], roles_of: RoleFinder = find_roles) -> None:
         if data["path"] is None:
             raise InputError("Only a file or a folder can be streamed. Give data.path.")
         self.source, self._chunk_rows = Path(data["path"]).name, data["chunk_rows"]
         head = hosts.each(lambda: self._look(data, roles_of))[0]
-        self.roles, self.columns, self._categorical = head
+        self.layout, self.columns, self.left_out, self._watched = head
+        self.roles: dict[str, str] = self.layout.columns
         self._pieces = find_pieces(data["path"], split="id" not in self.roles)
         self._most = min(SAMPLE_ROWS, 8 * rows_for(len(self.columns)))
         found = _Findings()
@@ -78,6 +87,7 @@ class Scan:
             self._add(found, other)
         notify_totals(found.notices)
         assert found.sample is not None
+        self.census = found.census
         self._starts = np.cumsum([0, *found.sizes])
         self.n_rows, self.shortest, self._tallies = int(self._starts[-1]), found.shortest, found.tallies
         piece, within = np.divmod(found.sample.index.to_numpy(), _PIECE_STEP)
@@ -140,25 +150,30 @@ class Scan:
         notify_totals(notice for _, own in everyone for notice in own)
         return batches, [news for own, _ in everyone for news in own]
 
-    def _look(self, data: Mapping[str, Any], roles_of: Roles) -> Any:
+    def _look(self, data: Mapping[str, Any], roles_of: RoleFinder) -> Any:
         """Give the columns their roles, from the first rows."""
         head = first_chunk(data["path"])
-        roles, chosen, categorical = roles_of(head, data)
-        categorical = [name for name in categorical if name not in roles.values()]
-        if chosen is None:
-            others = head.drop(columns=list(roles.values())).astype(dict.fromkeys(categorical, "category"))
-            others.attrs = head.attrs
-            chosen = screen(others)
-        return roles, chosen, [name for name in categorical if name in chosen]
+        layout = roles_of(head, data)
+        others = head.drop(columns=layout.needed).astype(dict.fromkeys(layout.categorical, "category"))
+        others.attrs = head.attrs
+        left_out = objections(others) if layout.covariates is None else {}
+        chosen = (
+            [name for name in others if name not in left_out]
+            if layout.covariates is None
+            else layout.covariates
+        )
+        watched = [
+            name for name in others if name not in chosen and "time" in layout.sources and is_watched(name)
+        ]
+        return layout, chosen, left_out, watched
 
-    def _read(self, piece: Piece, rows: int | None) -> Iterator[pd.DataFrame]:
-        """The chunks of a piece, with the columns that matter under the names that the first piece gave."""
-        names = [*self.roles.values(), *self.columns]
+    def _read(self, piece: Piece, rows: int | None, watched: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
+        """The plain chunks of a piece: the columns that matter, under the first piece's names."""
+        names = list(dict.fromkeys([*self.layout.needed, *self.columns, *watched]))
         for chunk in piece.chunks(rows, names, self.roles.get("id")):
             frame = chunk[require_columns(chunk, names, "Every file needs it.")].set_axis(names, axis=1)
-            frame = frame.astype(dict.fromkeys(self._categorical, "category"))
             frame.attrs = chunk.attrs
-            yield frame
+            yield self.layout.plain(frame)
 
     def _survey(self) -> _Findings:
         """Read this process's pieces, which follow each other and are its part of the table's bytes."""
@@ -167,7 +182,9 @@ class Scan:
         own = np.flatnonzero(owners == hosts.rank()).tolist()
         found, rows, reader = _Findings(), dict.fromkeys(own, 0), []  # type: ignore[var-annotated]
         randoms = {number: np.random.default_rng(number) for number in own}
-        chunks = ((n, frame) for n in own for frame in self._read(self._pieces[n], self._chunk_rows))
+        chunks = (
+            (n, frame) for n in own for frame in self._read(self._pieces[n], self._chunk_rows, self._watched)
+        )
         with progress_bar(None, "row", "reading") as bar:
             for number, frame in ahead(noted(chunks, reader)):
                 first = number * _PIECE_STEP + rows[number]
@@ -182,7 +199,7 @@ class Scan:
         found = _Findings(tallies={name: Tally.of(frame, name) for name in self.columns})
         if "time" in self.roles:
             times = {
-                role: to_numbers(frame[self.roles[role]])[0]
+                role: to_quantities(frame[self.roles[role]])[0]
                 for role in ("entry", "time", "upper")
                 if role in self.roles
             }
@@ -198,12 +215,15 @@ class Scan:
                     "apart are neither checked against each other nor merged. Sort the table by that column.",
                     level="warning",
                 )
+        if "time" in self.roles:
+            found.census = Census.of(self.layout.outcome_table(frame), subject)
         numbered = frame.set_axis(first + np.arange(len(frame)))
         found.sample, found.draws = self._thinned(numbered, random.random(subject[-1] + 1)[subject])
         return found
 
     def _add(self, found: _Findings, other: _Findings) -> None:
         found.sizes += other.sizes
+        found.census += other.census
         found.notices += other.notices
         found.shortest = min(found.shortest, other.shortest)
         for name, tally in other.tallies.items():

@@ -11,7 +11,8 @@ import pandas as pd
 from riskrace.data.columns import find_column, quote, refuse_rows, require_columns
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.reading import read_table
-from riskrace.data.screening import screen
+from riskrace.data.roles import Roles, listed, missing_codes
+from riskrace.data.screening import leave_out, screen
 from riskrace.data.table import load_table
 from riskrace.data.weights import WEIGHTINGS
 from riskrace.errors import InputError, check_choice
@@ -31,6 +32,8 @@ _SURVIVAL_DEFAULTS = {
     "data.group": None,
     "data.labels": None,
     "data.unit": None,
+    "data.origin": None,
+    "data.resolution": None,
     "predict.times": None,
     "predict.landmark": None,
 }
@@ -67,6 +70,8 @@ def fit_streamed(config: dict[str, Any], model: Any) -> Fitted:
             try_new_rows(config, CovariateEncoder.learn(X))
         return Fitted(frame, partial(_finish, model.fit(X, labels), X, labels, len(X)))
     scan = Scan(config["data"], _roles)
+    for name, reason in scan.left_out.items():
+        leave_out(scan.sample, name, reason)
     with collect_notices():
         try_new_rows(config, scan.encoder(scan.columns, standardise=model.standardise))
     model._fit_scan(scan)
@@ -95,6 +100,7 @@ def predict(job: Job, model: Any) -> Result:
 def prediction_table(config: Mapping[str, Any], model: Any, frame: pd.DataFrame) -> pd.DataFrame:
     """The lines of ``predictions.csv`` for a table as it was read."""
     ids, settings = _ids(config, frame), config["predict"]
+    frame = Roles({}, missing=missing_codes(frame, config["data"]["missing"], strict=False)).plain(frame)
     table = model.predict_bands(frame, settings["level"], max_draws=settings["max_draws"])
     chances = table["probability"].to_numpy().reshape(len(frame), len(model.classes_))
     table["predicted"] = (chances.argmax(axis=1)[:, None] == np.arange(chances.shape[1])).ravel()
@@ -111,7 +117,7 @@ def _check_settings(config: Mapping[str, Any]) -> None:
             raise InputError(f"A classifier cannot honour data.{key}. Give it one row for each subject.")
     for key, default in _SURVIVAL_DEFAULTS.items():
         group, name = key.split(".")
-        if config[group][name] != default:
+        if config[group][name] not in (default, [default]):
             notify("setting_unused", f"{key} has no effect on a classifier: every label is a class.")
 
 
@@ -120,36 +126,32 @@ def _named_roles(data: Mapping[str, Any]) -> list[str]:
     return [role for role in _OTHER_ROLES if data[role] and (role, data[role]) != ("time", "time")]
 
 
-def _roles(
-    frame: pd.DataFrame, data: Mapping[str, Any]
-) -> tuple[dict[str, str], list[str] | None, list[str]]:
-    """The columns that are no covariates by role, the covariates if they are listed, and the categorical."""
-
-    def listed(key: str) -> list[str]:
-        names = data[key] if isinstance(data[key], list) else [data[key]]
-        return list(dict.fromkeys(require_columns(frame, names, f"Check data.{key}.")))
-
+def _roles(frame: pd.DataFrame, data: Mapping[str, Any]) -> Roles:
+    """The classes, and the other columns that are no covariates."""
     [event] = require_columns(frame, [data["event"]], "Set data.event to the column of classes.")
-    others = {role if role == "id" else f"unused {role}": listed(role)[0] for role in _named_roles(data)}
-    roles = {"event": event, **others}
-    chosen = None if data["covariates"] is None else listed("covariates")
-    for name, count in Counter([*roles.values(), *(chosen or [])]).items():
+    roles = {"event": [event]}
+    for role in _named_roles(data):
+        roles[role if role == "id" else f"unused {role}"] = (listed(frame, data, role) or [])[:1]
+    chosen, taken = listed(frame, data, "covariates"), [name for names in roles.values() for name in names]
+    for name, count in Counter([*taken, *(chosen or [])]).items():
         if count > 1:
             raise InputError(
                 f"{frame.attrs['source']}: column {quote(name)} is named twice among data.event, "
                 "data.covariates and the other columns of data. A column can have only one role."
             )
-    return roles, chosen, [] if data["categorical"] is None else listed("categorical")
+    categorical = [name for name in listed(frame, data, "categorical") or () if name not in taken]
+    return Roles(roles, chosen, categorical, missing=missing_codes(frame, data["missing"]))
 
 
 def _split(frame: pd.DataFrame, data: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.Series]:
     """The covariates and the classes of a table as it was read."""
-    roles, chosen, categorical = _roles(frame, data)
-    X = frame.astype(dict.fromkeys(categorical, "category")).drop(columns=list(roles.values()))
+    roles = _roles(frame, data)
+    frame = roles.plain(frame)
+    X = frame.drop(columns=roles.needed)
     X.attrs = frame.attrs
-    X = X[screen(X) if chosen is None else chosen]
+    X = X[screen(X) if roles.covariates is None else roles.covariates]
     X.attrs = {**frame.attrs, "screened": True}
-    return X, frame[roles["event"]]
+    return X, frame[roles.columns["event"]]
 
 
 def _finish(model: Any, X: pd.DataFrame, labels: pd.Series, n_rows: int, job: Job) -> Result:

@@ -10,6 +10,7 @@ from riskrace.curves import check_times
 from riskrace.data.columns import find_column, quote, require_columns
 from riskrace.data.outcomes import number_subjects
 from riskrace.data.reading import read_table
+from riskrace.data.roles import Roles, missing_codes, with_dates
 from riskrace.data.table import Table, load_table
 from riskrace.errors import InputError, check_choice
 from riskrace.estimator import SurvivalEstimator
@@ -40,8 +41,18 @@ class Rows(NamedTuple):
     def of_frame(cls, frame: pd.DataFrame, data: Mapping[str, Any], columns: Sequence[str]) -> "Rows":
         """The covariates `columns` of a table as it was read, and the roles that `data` names."""
         names = require_columns(frame, columns, "The model needs every covariate that it was fitted with.")
-        roles = {role: data[role] and find_column(frame, data[role]) for role in ("entry", "id", "time")}
-        roles = {role: name for role, name in roles.items() if name}
+        found = {
+            role: data.get(role) and find_column(frame, data[role])
+            for role in ("entry", "id", "time", "origin")
+        }
+        if not found["entry"]:  # the other times matter only to periods
+            found |= {"time": None, "origin": None}
+        layout = Roles(
+            {role: [name] for role, name in found.items() if name},
+            names,
+            missing=missing_codes(frame, data.get("missing"), strict=False),
+        )
+        frame, roles = with_dates(frame, layout).plain(frame), layout.columns
         X, outcomes = frame[names].set_axis(list(columns), axis=1), frame[list(roles.values())]
         X.attrs = {**frame.attrs, "names": dict(zip(columns, names, strict=True))}
         outcomes = outcomes.set_axis(list(roles), axis=1)
@@ -112,7 +123,7 @@ def read_rows(path: str, data: Mapping[str, Any], columns: Sequence[str]) -> Row
 def recognise_columns(frame: pd.DataFrame, data: Mapping[str, Any], columns: Sequence[str]) -> dict[str, Any]:
     """The settings `data`, with an entry and a repeating id filled in if their names give them away."""
     data = dict(data)
-    usual = {"entry": ("entry", "start", "tstart"), "id": ("id",)}
+    usual = {"entry": ("entry", "start", "tstart", "_t0"), "id": ("id",)}
     covariates = {find_column(frame, column) for column in columns}
     found = {
         role: next(

@@ -1,0 +1,64 @@
+"""Covariates and outcomes that come apart, as the ``X`` and ``y`` of a fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from riskrace.data.columns import quote
+from riskrace.data.encoding import paired_frame
+from riskrace.data.layout import review
+from riskrace.data.outcomes import Outcomes, outcome_columns, validate_outcomes
+from riskrace.data.screening import objections
+from riskrace.errors import InputError
+from riskrace.notices import notify
+
+
+def read_pair(
+    X: Any, y: Any, *, censored: Any = 0, causes: Any = None, sample_weight: Any = None
+) -> tuple[pd.DataFrame, Outcomes]:
+    """The covariates as a frame and the validated outcomes, with the warnings that a file would get.
+
+    No column is left out here. ``X.attrs["screened"]`` says that the covariates are meant as they are.
+    """
+    columns, spare = outcome_columns(y, censored)
+    if sample_weight is not None:
+        if "weight" in columns or np.shape(sample_weight) != (len(columns),):
+            raise InputError(
+                "sample_weight needs one number for each row of y, and a y with no column weight."
+            )
+        columns["weight"] = np.asarray(sample_weight)
+        columns.attrs["names"] = columns.attrs["names"] | {"weight": "sample_weight"}
+    outcomes = validate_outcomes(columns, censored=censored, causes=causes)
+    frame = paired_frame(X, len(outcomes))
+    _check_order(X, y)
+    if not columns.attrs.get("reviewed"):
+        spare = spare.drop(columns=[name for name in spare.columns if name in frame.columns])
+        others = pd.concat([frame.reset_index(drop=True), spare.reset_index(drop=True)], axis=1)
+        data = {"censored": censored, "causes": causes}
+        if frame.attrs.get("screened"):
+            data |= {"covariates": list(frame.columns), "missing": False}
+        unfit = {} if "covariates" in data else objections(frame.iloc[:20_000])
+        covariates = [name for name in frame.columns if name not in unfit]
+        for name, leak in review(columns, outcomes, others, covariates, data).items():
+            notify(
+                "possible_leak",
+                f"Column {quote(name)} {leak.reason}, so the model may be told the answer. Drop it from X, "
+                "or set X.attrs['screened'] = True if it was known when follow-up began.",
+                level="warning",
+            )
+    return frame, outcomes
+
+
+def _check_order(X: Any, y: Any) -> None:
+    parts = y.values() if isinstance(y, Mapping) else [y]
+    indexes = [part.index for part in (X, *parts) if isinstance(part, pd.DataFrame | pd.Series)]
+    for index in indexes[1:]:
+        if not index.equals(indexes[0]) and index.isin(indexes[0]).all() and indexes[0].isin(index).all():
+            notify(
+                "index_order",
+                "X and y have the same index in another order, but rows are paired by position. To pair "
+                "them by index, pass X.loc[y.index]; if the positions are right, reset the index of both.",
+                level="warning",
+            )
