@@ -98,9 +98,11 @@ class Cohort(eqx.Module):
         return self.time.shape[-1]
 
     @property
-    def n_exact(self) -> int:
-        """The number of events whose time was seen. Not for use under jit."""
-        return int(np.count_nonzero(np.asarray(self.time) == np.asarray(self.upper)))
+    def n_exact(self) -> float:
+        """The number of events whose time was seen, each by its weight. Not for use under jit."""
+        return float(
+            np.asarray(self.weight, np.float64)[np.asarray(self.time) == np.asarray(self.upper)].sum()
+        )
 
     @property
     def hides_times(self) -> bool:

@@ -25,7 +25,7 @@ class _Counts(NamedTuple):
     causes: np.ndarray
     subjects: int
     last_time: float
-    n_exact: int = 0
+    n_exact: float = 0
     kinds: frozenset[str] = frozenset()
 
 

@@ -99,10 +99,9 @@ def _fit_whole(config: dict[str, Any], model: SurvivalEstimator) -> Fitted:
 
 
 def _finish(model: SurvivalEstimator, table: Table, counts: dict[str, Any], job: Job) -> Result:
-    parameters = fit.write_results(job, model, table)
-    return Result(
-        model=model, parameters=parameters, summary=fit.fit_summary(job.config, model, table.source, counts)
-    )
+    parameters, tables = fit.write_results(job, model, table)
+    summary = fit.fit_summary(job.config, model, table.source, counts)
+    return Result(model=model, parameters=parameters, tables=tables, summary=summary)
 
 
 def _predict(job: Job) -> Result:

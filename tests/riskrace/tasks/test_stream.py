@@ -67,6 +67,9 @@ class Recorder(DelegateRacing):
     def _finish(self, fit, design):
         self.design = design
 
+    def _check_fit(self, cohort):
+        pass
+
 
 def test_every_outcome_kind_reaches_the_batches(tmp_path, monkeypatch):
     """Some chunks have no follow-up at all, and the last cause and most kinds lie outside the sample."""
