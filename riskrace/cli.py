@@ -34,6 +34,8 @@ keys:
   data.path                     a CSV, Excel, Parquet, Stata or SAS file; or data=melanoma|mgus2|pbcseq
   data.time, data.event         outcome columns (time, event); data.censored is the censored label (0)
   data.entry, .upper, .id       columns for delayed entry, interval censoring and repeated rows
+  data.origin, .resolution      a column of starting dates; the step in which times were recorded
+  data.group, .count, .weight, .cluster        columns to compare groups by, and to weight or cluster rows
   data.covariates               such as '[age,sex]' (every other column)
   predict.path, predict.times   rows and horizons to predict (training rows, quartiles of event times)
   inference.warmup, .draws, .chains, .thin     the length of the chains (until they converge)
@@ -72,10 +74,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run_aloud(config: dict[str, Any]) -> None:
     """Run a resolved config, with a progress bar, and say how it went."""
+    from riskrace.data.account import announcing
     from riskrace.runtime.progress import show_progress
     from riskrace.tasks.runner import run_resolved
 
-    with collect_notices() as notices, show_progress(True) if config["progress"] is None else nullcontext():
+    with (
+        collect_notices() as notices,
+        show_progress(True) if config["progress"] is None else nullcontext(),
+        announcing(lambda reading: print(reading, flush=True)),
+    ):
         result = run_resolved(config)
     for notice in notices:
         if notice.level == "info":

@@ -62,6 +62,7 @@ def model_from_config(config: Mapping[str, Any]) -> Any:
     shared = {
         "inference": method,
         "censored": config["data"]["censored"],
+        "causes": config["data"]["causes"],
         "resolution": config["data"]["resolution"],
         "device": config["device"],
         "precision": config["precision"],

@@ -18,8 +18,10 @@ from sklearn.utils.validation import check_is_fitted
 from riskrace.cohort import OUTCOME_KINDS, Cohort
 from riskrace.context import setting
 from riskrace.curves import KINDS, Curves, summarise
+from riskrace.data.covariates import unseen_as_average
 from riskrace.data.encoding import CovariateEncoder, paired_frame
 from riskrace.data.outcomes import Outcomes, validate_outcomes
+from riskrace.data.pairs import read_pair
 from riskrace.data.resolution import as_intervals, warn_of_steps
 from riskrace.errors import InputError, check_choice, check_integer, check_number
 from riskrace.estimator import derived, event_times
@@ -134,7 +136,7 @@ class SurvivalEstimator(BaseEstimator, ABC):
         """The model's name in words."""
         return type(self).__name__
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -144,10 +146,13 @@ class SurvivalEstimator(BaseEstimator, ABC):
         y : DataFrame, dict or structured array
             Columns ``time`` (or ``duration``) and ``event``; optionally ``entry``, ``upper``, ``id``,
             ``count`` (of identical subjects), ``weight`` (a sampling weight) and ``cluster``.
+        sample_weight : array of shape (rows,), optional
+            Sampling weights, in place of a column ``weight``. A model that cannot honour them refuses.
         """
         with fitting(self):
-            outcomes = validate_outcomes(y, censored=self.censored, causes=self.causes)
-            frame = paired_frame(X, len(outcomes))
+            frame, outcomes = read_pair(
+                X, y, censored=self.censored, causes=self.causes, sample_weight=sample_weight
+            )
             self._check_kinds(outcomes.kinds, outcomes.weightings)
             self._adopt(
                 CovariateEncoder.learn(frame, standardise=self.standardise, counts=outcomes.count), outcomes
@@ -455,10 +460,17 @@ class SurvivalEstimator(BaseEstimator, ABC):
         )
 
     def score(self, X: Any, y: Any) -> float:
-        """Minus the IPCW Brier score, averaged over the causes and `default_times_`. Higher is better."""
-        risks = self.predict_cumulative_incidence(X)
-        outcomes = validate_outcomes(y, censored=self.censored_, causes=self.causes_)
-        return -float(np.nanmean(brier_score(outcomes, risks, self.default_times_)))
+        """Minus the IPCW Brier score, averaged over the causes and `default_times_`. Higher is better.
+
+        With delayed entry, risks count from the earliest entry in `y`, as the metrics do.
+        """
+        times = self._times(None)
+        frame, outcomes = self._outcomes(X, y)
+        start = float(outcomes.entry[outcomes.used].min(initial=self.last_time_))
+        late = {"periods": {"entry": start}, "landmark": "entry"} if start else {}
+        with unseen_as_average():
+            risks = self.predict_cumulative_incidence(frame, np.maximum(times, start), **late)  # type: ignore[arg-type]
+        return -float(np.nanmean(brier_score(outcomes, risks, times)))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters on the user's scale: name, mean, sd, lower, upper, ess and rhat."""

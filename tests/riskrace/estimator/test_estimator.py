@@ -95,3 +95,14 @@ def test_arviz_gets_each_chain(model):
     rates = model.to_arviz().posterior["rate[leak]"]
     assert rates.shape == (2, 200)
     assert float(rates.mean()) == pytest.approx(model.summary().set_index("name").loc["rate[leak]", "mean"])
+
+
+def test_the_score_counts_risks_from_the_earliest_entry(monkeypatch):
+    """Constant hazards forget the past, so the risks of late entrants have a closed form."""
+    monkeypatch.setattr(Exponential, "outcome_kinds", frozenset({"delayed_entry"}))
+    time = 5 + np.random.default_rng(0).exponential(size=200)
+    y = pd.DataFrame({"entry": 5.0, "time": time, "event": 1})
+    model = Exponential(draws=0).fit(None, y)
+    times, rate = model.default_times_, model.summary()["mean"][0]
+    errors = (time[:, None] <= times) + np.expm1(-rate * (times - 5))
+    assert model.score(None, y) == pytest.approx(-np.mean(errors**2))
