@@ -2,13 +2,35 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint docs
+.PHONY: demo test quick lint docs versions lowest newest
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/riskrace
 
 test: $(VENV)/.installed-dev
 	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# About a minute: the layers that compile little.
+quick: $(VENV)/.installed-dev
+	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist loadfile tests/riskrace/config tests/riskrace/runtime \
+		tests/riskrace/estimator tests/riskrace/metrics tests/riskrace/baselines tests/contract/test_stored.py
+
+# The main paths with every dependency at its lower bound, and with the newest of each on NEWEST_PYTHON.
+MAIN_PATHS = tests/test_main_paths.py tests/contract/test_stored.py tests/riskrace/data/test_reading.py
+NEWEST_PYTHON ?= python3.14
+
+versions: lowest newest
+
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/bounds.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/bounds.txt --editable . pytest hypothesis
+	RISKRACE_MAIN_PATHS=1 .venv-lowest/bin/pytest $(MAIN_PATHS)
+
+newest:
+	$(NEWEST_PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --editable . pytest hypothesis
+	RISKRACE_MAIN_PATHS=1 .venv-newest/bin/pytest $(MAIN_PATHS)
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .

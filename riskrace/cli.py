@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from riskrace.errors import FitError, InputError, suggest
 from riskrace.notices import collect_notices
+from riskrace.runtime.compilation import cache_compilations
 from riskrace.version import __version__
 
 HELP = """\
@@ -141,7 +142,7 @@ def _dispatch(arguments: argparse.Namespace) -> None:
         return
     from riskrace.config.resolving import resolve, to_yaml
 
-    _cache_compilations()
+    cache_compilations()
     if arguments.multirun and not arguments.cfg:
         from riskrace.tasks.sweep import run_sweep
 
@@ -152,17 +153,6 @@ def _dispatch(arguments: argparse.Namespace) -> None:
         print(to_yaml(config), end="")
     else:
         run_aloud(config)
-
-
-def _cache_compilations() -> None:
-    """Let later runs reuse compiled programs. JAX's own environment variables take precedence."""
-    with suppress(OSError, RuntimeError):
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "riskrace")
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 
 def _verdict(diagnostics: dict[str, Any]) -> str:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -58,3 +59,23 @@ def _is_large(path: Path) -> bool:
         metadata = read_metadata(path)
         return metadata.num_rows * metadata.num_columns > _MOST_CELLS
     return False
+
+
+def share_accelerators(device: str, job: int, environment: Mapping[str, str]) -> dict[str, str]:
+    """The environment for a sweep's job that runs beside others on this machine, before JAX starts.
+
+    Each takes one GPU in turn, and only the memory that it needs. Slurm gives its jobs their own devices.
+    """
+    if device == "cpu" or "SLURM_ARRAY_TASK_ID" in environment:
+        return {}
+    if device == "tpu" or (device == "auto" and find_spec("libtpu")):
+        raise InputError(
+            "Only one process can hold a TPU, so a sweep's jobs cannot run side by side on it. "
+            "Leave out hydra/launcher, or use device=cpu."
+        )
+    present = ",".join(str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*")))
+    gpus = environment.get("CUDA_VISIBLE_DEVICES", present).split(",")
+    chosen = {"CUDA_VISIBLE_DEVICES": gpus[job % len(gpus)]} if len(gpus) > 1 else {}
+    return chosen | {
+        "XLA_PYTHON_CLIENT_PREALLOCATE": environment.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    }

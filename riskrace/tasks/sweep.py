@@ -1,5 +1,6 @@
 """``--multirun``: Hydra's sweepers and launchers decide what runs where, and each job is an ordinary run."""
 
+import argparse
 import hashlib
 import os
 import sys
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -17,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from riskrace.config.overrides import KEYWORDS, TEXT_KEYS, escape, parse_override, parse_value
 from riskrace.config.resolving import GROUPS, Config, resolve
 from riskrace.errors import InputError
+from riskrace.tasks.launch import share_accelerators
 from riskrace.tasks.output import SUMMARY
 
 
@@ -35,10 +38,14 @@ def run_sweep(
     digest = hashlib.sha256(repr((base, own)).encode()).hexdigest()[:8]
     root = resolve([] if named_by_job else outputs)["output"] or os.path.abspath(f"outputs/sweep-{digest}")
 
+    launcher = os.getpid()
+
     def job(_: DictConfig) -> None:
         state = HydraConfig.get()
         chosen: Any = OmegaConf.to_container(state.overrides.task)
         config = resolve([base, chosen], folders)
+        if os.getpid() != launcher:
+            os.environ.update(share_accelerators(config["device"], state.job.num, os.environ))
         if not named_by_job:
             config["output"] = state.runtime.output_dir
         print(f"Run {state.job.num}: {' '.join(item.removeprefix('++') for item in chosen)}")
@@ -133,6 +140,8 @@ def _command_line(arguments: list[str]) -> Iterator[None]:
     sys.argv = ["riskrace", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        yield
+        # Python 3.14 checks that each option's help is text, and one of Hydra's is not.
+        with patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+            yield
     finally:
         sys.argv = before

@@ -62,3 +62,14 @@ def test_folders_and_large_files_stream_unasked(tmp_path, monkeypatch):
     assert chosen() == [True, True, True]
     config["inference"]["name"] = "gibbs"
     assert chosen() == [False, False, False]
+
+
+def test_parallel_jobs_take_gpus_in_turn_and_never_share_a_tpu():
+    two = {"CUDA_VISIBLE_DEVICES": "3,5"}
+    shares = [launch.share_accelerators("gpu", job, two) for job in range(3)]
+    assert [share["CUDA_VISIBLE_DEVICES"] for share in shares] == ["3", "5", "3"]
+    assert shares[0]["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
+    assert launch.share_accelerators("cpu", 0, two) == {}
+    assert launch.share_accelerators("tpu", 0, {"SLURM_ARRAY_TASK_ID": "0"}) == {}
+    with pytest.raises(InputError, match="Only one process can hold a TPU"):
+        launch.share_accelerators("tpu", 0, {})
