@@ -1,8 +1,7 @@
 """Time inference=map on WDR data 4.
 
-forest   a fit from a table in memory, compilation included, against the comprisk forest, with Brier scores
 loop     the optimiser's inner loop against bare jax.grad steps on the same batches
-stream   the riskrace command on Parquet files of two sizes: seconds and peak memory
+stream   the riskrace command on Parquet files of some sizes: seconds and peak memory
 """
 
 import json
@@ -30,39 +29,11 @@ from racing.model.likelihood import Racing, log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort
 from riskrace.data.simulated import load_scenario
-from riskrace.metrics import brier_score
 from riskrace.optimise.ascent import ROUND_STEPS, Ascent
 from riskrace.optimise.settings import Settings
 from riskrace.runtime.devices import compute
 
-PARTS = ("forest", "loop", "stream")
-
-
-def against_forest(rows: int, trees: int, subrisks: list[int]) -> pd.DataFrame:
-    scenario = load_scenario("wdr4")
-    (X, y), (new, seen) = scenario.simulate(rows), scenario.simulate(min(rows, 20_000), seed=1)
-    results = {}
-
-    def record(name: str, seconds: float, risks: np.ndarray) -> None:
-        scores = brier_score(seen, risks, scenario.times).mean(axis=1)
-        results[name] = {"seconds to fit": seconds, "Brier, cause 1": scores[0], "Brier, cause 2": scores[1]}
-
-    for most in subrisks:
-        started = time.perf_counter()
-        model = DelegateRacing(inference="map", max_subrisks=most).fit(X, y)
-        record(f"MAP, max_subrisks={most}", time.perf_counter() - started, model.predict(new, scenario.times))
-    if trees:
-        try:
-            from comprisk import CompetingRiskForest
-        except ImportError:
-            raise SystemExit("The forest needs comprisk: install riskrace with its 'peers' extra.") from None
-        started = time.perf_counter()
-        forest = CompetingRiskForest(n_estimators=trees, random_state=0, device="cpu")
-        forest.fit(X.to_numpy(), y["time"].to_numpy(), y["event"].to_numpy())
-        seconds, risks = time.perf_counter() - started, forest.predict_cif(new.to_numpy(), scenario.times)
-        record(f"forest, {trees} trees", seconds, np.concatenate([1 - risks.sum(1, keepdims=True), risks], 1))
-    record("true risks", np.nan, scenario.true_cumulative_incidence(new))
-    return pd.DataFrame(results).T.rename_axis("model")
+PARTS = ("loop", "stream")
 
 
 def inner_loop(rows: int) -> pd.DataFrame:
@@ -115,7 +86,7 @@ def write_register(path: Path, rows: int) -> None:
     X[:1000].to_parquet(path.with_name("new.parquet"))
 
 
-def streamed(sizes: list[int], kept: Path | None) -> pd.DataFrame:
+def streamed(sizes: list[int], model: str, kept: Path | None) -> pd.DataFrame:
     results = {}
     with tempfile.TemporaryDirectory() as scratch:
         folder = kept or Path(scratch)
@@ -124,7 +95,13 @@ def streamed(sizes: list[int], kept: Path | None) -> pd.DataFrame:
                 with ProcessPoolExecutor(1, get_context("spawn")) as pool:  # a child inherits peak memory
                     pool.submit(write_register, path, rows).result()
             output = Path(scratch, str(rows))
-            settings = ["inference=map", "data.stream=true", f"data.path={path}", f"output={output}"]
+            settings = [
+                f"model={model}",
+                "inference=map",
+                "data.stream=true",
+                f"data.path={path}",
+                f"output={output}",
+            ]
             command = [sys.executable, "-m", "riskrace", *settings, f"predict.path={folder / 'new.parquet'}"]
             cold = {**os.environ, "JAX_ENABLE_COMPILATION_CACHE": "false"}
             started = time.perf_counter()
@@ -138,6 +115,7 @@ def streamed(sizes: list[int], kept: Path | None) -> pd.DataFrame:
             results[f"{rows:,}"] = {
                 "seconds, whole command": time.perf_counter() - started,
                 "seconds, read and fit": summary["timings"]["fit"],
+                "CPU microseconds a row": (usage.ru_utime + usage.ru_stime) * 1e6 / rows,
                 "peak GB": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
                 "steps": summary["diagnostics"]["model"]["steps"],
             }
@@ -147,18 +125,17 @@ def streamed(sizes: list[int], kept: Path | None) -> pd.DataFrame:
 def main(argv: list[str] | None = None) -> None:
     options = parser(__doc__)
     options.add_argument("--part", choices=PARTS, action="append", help="by default, all")
-    options.add_argument("--trees", type=int, help="of the forest; 0 leaves it out (default 100)")
-    options.add_argument("--subrisks", type=int, nargs="*", default=[5], help="values of max_subrisks")
+    options.add_argument("--model", default="deep_wdr", help="the model to stream")
+    options.add_argument("--rows", type=int, nargs="+", default=[10**7, 10**8], help="the sizes to stream")
     options.add_argument("--folder", type=Path, help="keep the Parquet files here, and use them again")
     arguments = options.parse_args(argv)
     rows, parts = 6_000 if arguments.quick else 1_000_000, arguments.part or PARTS
-    if "forest" in parts:
-        trees = (2 if arguments.quick else 100) if arguments.trees is None else arguments.trees
-        print_table(against_forest(rows, trees, arguments.subrisks))
     if "loop" in parts:
         print_table(inner_loop(rows))
     if "stream" in parts:
-        print_table(streamed([rows] if arguments.quick else [rows, 10 * rows], arguments.folder))
+        print_table(
+            streamed([rows] if arguments.quick else arguments.rows, arguments.model, arguments.folder)
+        )
 
 
 if __name__ == "__main__":

@@ -50,10 +50,10 @@ def fine_gray(X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: np.nda
     return _with_survival(np.stack([fit.predict_cumulative_incidence(new_design, times) for fit in fits], 1))
 
 
-def forest(X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: np.ndarray) -> Risks:
+def forest(X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: np.ndarray, jobs: int = 1) -> Risks:
     """The competing-risks forest of comprisk."""
     design, new_design = _designs(X, new)
-    model = _library("comprisk").CompetingRiskForest(random_state=0, n_jobs=1)
+    model = _library("comprisk").CompetingRiskForest(random_state=0, n_jobs=jobs)
     model.fit(design, y["time"].to_numpy(), y["event"].to_numpy())
     return _with_survival(model.predict_cif(new_design, times))
 

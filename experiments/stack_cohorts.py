@@ -1,0 +1,106 @@
+"""Five-fold cross-validated IPA of model=stack on every real cohort, beside its peers.
+
+The stack finds its weights anew within each training part. All methods see the same complete cases, folds and
+horizons, as in experiments.cross_validation. pbcseq has its covariates at enrolment, and an interval of
+bcdeter stands at its midpoint. The forest and SurvivalBoost cannot take the delayed entry of abortion.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from sklearn.preprocessing import SplineTransformer
+
+from experiments.common import data_file, parser, print_table
+from experiments.cross_validation import REFERENCE_SETS, Benchmark, Predictor, ipa, without_covariates
+from experiments.peers import forest, survival_boost
+from riskrace import Stack
+from riskrace.baselines import CauseSpecificCox
+from riskrace.estimator import SurvivalEstimator
+from riskrace.notices import collect_notices
+
+#: The columns of each other file that are no covariates.
+_LEFT_OUT = {
+    "melanoma": [],
+    "dlbcl": ["status", "subgroup"],
+    "pbcseq": ["chol"],
+    "ebmt": ["centre"],
+    "breast_development": [],
+    "breast_validation": [],
+    "mgus2": [],
+    "bcdeter": [],
+    "abortion": [],
+}
+COHORTS = (*REFERENCE_SETS, *_LEFT_OUT)
+
+
+def load(name: str) -> Benchmark:
+    if name in REFERENCE_SETS:
+        return Benchmark.load(name)
+    table = pd.read_csv(data_file(f"{name}.csv")).drop(columns=_LEFT_OUT[name])
+    if name == "pbcseq":
+        last = table.groupby("id")[["stop", "event"]].last().to_numpy()
+        table = table.drop_duplicates("id").assign(time=last[:, 0], event=last[:, 1].astype(int))
+    if name == "bcdeter":
+        table["time"] = table[["left", "right"]].mean(axis=1)
+    table = table.drop(columns=["id", "start", "stop", "left", "right"], errors="ignore").dropna()
+    y = table.filter(["entry", "time", "event"]).astype({"event": int})
+    fold = np.random.default_rng(0).permutation(len(y)) % 5
+    horizons = np.quantile(y["time"][y["event"] > 0], [0.25, 0.5, 0.75])
+    return Benchmark(table.drop(columns=y.columns), y, fold, horizons, {})
+
+
+def ours(
+    model: SurvivalEstimator, X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: np.ndarray
+) -> np.ndarray:
+    """With `model` given, a `Predictor` of risks from the earliest entry."""
+    periods = {"entry": np.full(len(new), y["entry"].min() if "entry" in y else 0)}
+    return model.fit(X, y).predict(new, times, periods=periods, landmark="entry")
+
+
+def spline_cox(X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+    """Cox with a quadratic spline of three terms for each covariate with ten or more values."""
+    smooth, tables = [name for name in X.select_dtypes("number") if X[name].nunique() >= 10], [X, new]
+    for name in smooth:
+        knots = np.quantile(np.unique(X[name]), [[0.05], [0.5], [0.95]])
+        basis = SplineTransformer(degree=2, knots=knots, extrapolation="linear", include_bias=False).fit(
+            X[[name]]
+        )
+        terms = [
+            pd.DataFrame(basis.transform(one[[name]]), one.index).add_prefix(f"{name} ") for one in tables
+        ]
+        tables = [one.drop(columns=name).join(own) for one, own in zip(tables, terms, strict=True)]
+    return ours(CauseSpecificCox(draws=0), tables[0], y, tables[1], times)
+
+
+PEERS: dict[str, Predictor] = {
+    "Cox": partial(ours, CauseSpecificCox(draws=0)),
+    "Cox with splines": spline_cox,
+    "forest": forest,
+    "SurvivalBoost": survival_boost,
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Print the IPA of each method on each cohort."""
+    arguments = parser(__doc__)
+    arguments.add_argument("--data", nargs="+", choices=COHORTS)
+    options = arguments.parse_args(argv)
+    model, rows = Stack(members=["cox", "aalen_johansen"]) if options.quick else Stack(), {}
+    for name in options.data or (["melanoma"] if options.quick else COHORTS):
+        benchmark = load(name)
+        peers = list(PEERS)[: 2 if options.quick or "entry" in benchmark.y else None]
+        with collect_notices():
+            baseline = benchmark.brier(without_covariates)
+            scores = {peer: ipa(benchmark.brier(PEERS[peer]), baseline) for peer in peers}
+            stacked = ipa(benchmark.brier(partial(ours, model)), baseline)
+        rows[name] = {"stack": stacked, "best peer": max(scores.values()), **scores}
+        print(name, {method: round(score, 2) for method, score in rows[name].items()}, flush=True)
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table.loc["mean"] = table.mean(skipna=False)
+    print_table(table.rename_axis("IPA, %"))
+
+
+if __name__ == "__main__":
+    main()
