@@ -45,13 +45,13 @@ def ensemble_steps(
     def seen_by(member: int, rows: Cohort) -> Cohort:
         return replace(rows, design=features(member, rows.design))
 
-    def log_posterior(mode: Point, rows: Cohort, scale: float, steps: np.ndarray) -> np.ndarray:
+    def log_likelihood(mode: Point, rows: Cohort, scale: float, steps: np.ndarray) -> np.ndarray:
         moved = (mode.values + steps).astype(mode.values.dtype)
-        parts = jax.device_get([_densities(head, Point(values, mode.active), rows) for values in moved])
-        return np.array([scale * fit.sum(dtype=np.float64) + prior for fit, prior in parts])
+        fits = [_row_values(head, Point(values, mode.active), rows) for values in moved]
+        return scale * np.sum(jax.device_get(fits), axis=1, dtype=np.float64)
 
     probes = [seen_by(member, chunk(probe, 0, size)) for member in range(len(modes))]
-    fits = np.array([_densities(head, *pair)[0] for pair in zip(modes, probes, strict=True)])
+    fits = np.array([_row_values(head, *pair) for pair in zip(modes, probes, strict=True)])
     missing, steps = _missing_variance(fits[:, : probe.n_rows]) if widen else 0.0, []
     for member, mode in enumerate(modes):
         information, excess = Information.of(head, mode, seen_by(member, sample))
@@ -61,8 +61,8 @@ def ensemble_steps(
         whole = n_rows * information + prior + LEAST_CURVATURE * np.eye(len(prior))
         variance = abs(np.linalg.solve(whole, information).trace())  # of a row's log-likelihood, over draws
         worth = n_rows * variance / (variance + missing) if missing else n_rows
-        tempered = partial(log_posterior, mode, probes[member], worth / probe.n_rows)
-        steps.append(normal_steps(worth * information + prior, free, tempered, draws, random, worth * excess))
+        tempered = partial(log_likelihood, mode, probes[member], worth / probe.n_rows)
+        steps.append(normal_steps(worth * information, free, tempered, draws, random, worth * excess, prior))
     return steps
 
 
@@ -83,5 +83,5 @@ def _prior_hessian(head: RacingProblem, point: Point) -> Float[Array, "values va
 
 
 @jax.jit
-def _densities(head: RacingProblem, point: Point, rows: Cohort) -> tuple[Rows, Float[Array, ""]]:
-    return head.log_likelihood(point, rows), head.log_prior(point)
+def _row_values(head: RacingProblem, point: Point, rows: Cohort) -> Rows:
+    return head.log_likelihood(point, rows)

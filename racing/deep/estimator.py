@@ -124,7 +124,7 @@ class DeepRacing(SurvivalEstimator):
         with batches_of(self, cohort) as batches:
             return self._fit_batches(batches, cohort.n_exact)
 
-    def _fit_batches(self, batches: Batches, n_exact: int) -> Fit:
+    def _fit_batches(self, batches: Batches, n_exact: float) -> Fit:
         """Fit rows that need not be in memory. Each member stores its mode, and then its draws."""
         sample, random = jax.device_get(batches.sample), np.random.default_rng(self.random_state)
         arguments = priors_of(self.priors), self.max_subrisks, "per_subrisk"

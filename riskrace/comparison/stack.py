@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from riskrace.cohort import OUTCOME_KINDS, Cohort
-from riskrace.comparison.folds import Folds
+from riskrace.comparison.folds import Folds, split_counts
 from riskrace.comparison.held_out import CrossValidation, cross_validate
 from riskrace.comparison.stacking import best_weights
 from riskrace.curves import Curves
-from riskrace.data.outcomes import _outcome_frame, validate_outcomes
+from riskrace.data.outcomes import outcome_columns, validate_outcomes
 from riskrace.data.table import Table
 from riskrace.errors import InputError, check_choice, check_integer, suggest
 from riskrace.estimator import SurvivalEstimator
@@ -125,7 +125,8 @@ class Stack(SurvivalEstimator):
 
     def _fit_table(self, frame: pd.DataFrame, y: Any, cohort: Cohort) -> Fit:
         with collect_notices():  # `fit` has given these
-            y = _outcome_frame(y).set_axis(frame.index)
+            y = outcome_columns(y, self.censored)[0].set_axis(frame.index)
+            y.attrs = {**y.attrs, "reviewed": True}
             outcomes = validate_outcomes(y, censored=self.censored, causes=self.causes)
         table = Table(frame, y, outcomes, None, frame.attrs.get("source", "y"))
         with unchecked():
@@ -164,6 +165,7 @@ class Stack(SurvivalEstimator):
                     raise
                 notify("model_left_out", f"{name} is left out: {str(error).partition('. ')[0]}.")
         if len(models) > 1:
+            table = split_counts(table, self.folds, self.random_state)
             folds = Folds.of(table, self.folds, self.random_state)
             trial = CrossValidation(table, folds, np.unique(outcomes.event_quantiles(_HORIZONS)), 100)
             records = cross_validate(models, trial, pairs=False)

@@ -68,7 +68,8 @@ def permutation_importance(
             influence[:, cause] += score.influence
         return values / (len(designs) * len(times)), influence / (len(designs) * len(times))
 
-    lines, people = [], table.weight[places]
+    people = table.weight[places]
+    lines: list[tuple[Any, ...]] = []
     with computing(model):
         design = design_of(model, frame.iloc[firsts])
         turns = min(-(-_PREDICTED // len(design)), 10)

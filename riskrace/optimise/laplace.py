@@ -22,7 +22,7 @@ PARAMETERS = Limit(5_000, "parameters", "Use inference.laplace=false, or fewer c
 _MOST_ROWS = 1 << 17
 #: No direction gets a standard deviation above 2, which is a very long way for any `Problem`.
 LEAST_CURVATURE = 0.25
-#: At this many pairs of draws, the log posterior may fall by this many times what a normal law's does.
+#: At this many pairs of draws, the log density may fall by this many times what a normal law's does.
 _PROBES, _MOST_FALL = 8, 1.5
 
 
@@ -56,37 +56,39 @@ def laplace_steps(
 def normal_steps(
     curvature: Float[np.ndarray, "free free"],
     free: Bool[np.ndarray, " values"],
-    log_posterior: Callable[[Float[np.ndarray, "probes values"]], Float[np.ndarray, " probes"]],
+    log_density: Callable[[Float[np.ndarray, "probes values"]], Float[np.ndarray, " probes"]],
     draws: int,
     random: np.random.Generator,
     excess: Float[np.ndarray, "values values"] | None = None,
+    prior: Float[np.ndarray, "free free"] | float = 0.0,
 ) -> Float[np.ndarray, "draws values"]:
-    """Normal draws in opposite pairs, kept to where the posterior is about as high as its curvature says.
+    """Normal draws in opposite pairs, kept to where a density is about as high as its `curvature` says.
 
     Parts that do the same work can trade it along a ridge, which is flat at the mode but bends. A straight
     step leaves it, and gives curves that the data rule out. So the least curvature of any direction is
-    raised, until `log_posterior` at some of the steps falls by little more than the normal law expects.
+    raised, until `log_density` at some of the steps falls by little more than the normal law expects.
 
-    If the variance of the score has an `excess` over the curvature, the draws' variance is the sandwich.
+    `prior` is more curvature, of a factor that `log_density` leaves out. If the variance of the score has an
+    `excess` over the curvature, the draws' variance is the sandwich.
     """
-    if not np.isfinite(curvature).all():
+    if not np.isfinite(curvature + prior).all():
         raise FitError(
             "The curvature at the optimum is not finite. Try precision=float64, or inference.laplace=false."
         )
-    curvatures, axes = np.linalg.eigh(curvature)
-    curvatures = np.abs(curvatures)
+    curvatures, axes = np.linalg.eigh(curvature + prior)
+    curvatures = np.maximum(np.abs(curvatures), LEAST_CURVATURE)
     normals = random.standard_normal((max(-(-draws // 2), _PROBES), len(axes))) @ axes
     if excess is not None and excess.any():
-        whitened = axes / np.sqrt(np.maximum(curvatures, LEAST_CURVATURE))
+        whitened = axes / np.sqrt(curvatures)
         gains, turned = np.linalg.eigh(whitened.T @ excess[np.ix_(free, free)] @ whitened)
         normals = normals @ (turned * np.sqrt(np.maximum(1 + gains, 0.01))) @ turned.T
-    least, half = LEAST_CURVATURE, np.zeros((len(normals), len(free)))
+    least, half = curvatures.min(), np.zeros((len(normals), len(free)))
     while True:
-        along = normals / np.sqrt(np.maximum(curvatures, least))
-        half[:, free] = along @ axes.T
-        heights = log_posterior(np.concatenate([0 * half[:1], half[:_PROBES], -half[:_PROBES]]))
-        expected = (along[:_PROBES] ** 2 @ np.maximum(curvatures, LEAST_CURVATURE)).mean() / 2
-        if heights[0] - heights[1:].mean() <= _MOST_FALL * expected or least > np.median(curvatures):
+        half[:, free] = (normals / np.sqrt(np.maximum(curvatures, least))) @ axes.T
+        probes = half[:_PROBES]
+        heights = log_density(np.concatenate([0 * half[:1], probes, -probes]))
+        expected = (probes[:, free] @ curvature * probes[:, free]).sum() / (2 * _PROBES)
+        if heights[0] - heights[1:].mean() <= max(_MOST_FALL * expected, 1) or least > curvatures.max():
             half = half[: -(-draws // 2)]
             return np.concatenate([half, -half])[:draws]
         least *= 2

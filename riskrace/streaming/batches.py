@@ -26,6 +26,8 @@ SAMPLE_ROWS = 50_000
 _TILE_BYTES = 1 << 25
 _BLOCK_BYTES = 1 << 24
 _KEPT_BLOCKS = 16
+#: Small tables share a shape of block, and so a compilation.
+_LEAST_HEIGHT = 128
 
 Block = Float[Array, "batches width places"]
 #: The places of a block are divided among the devices.
@@ -102,14 +104,14 @@ class Batches:
         self._filler[-1] = 0
         self.count = -(-n_rows // batch_size)
         runs = -(-n_rows // self.count)
-        each = -(-min(bucket(runs), max(batch_size, runs)) // mesh.size)
+        each = -(-(batch_size if self.count > 1 else min(bucket(runs), batch_size)) // mesh.size)
         self.places = each * mesh.size
         own = np.flatnonzero([device in mesh.local_devices for device in mesh.devices])
         self._runs = range(each * int(own[0]), each * (int(own[-1]) + 1))
         self.share = range(*(min(run * self.count, n_rows) for run in (self._runs.start, self._runs.stop)))
         self._starts = np.resize(np.random.default_rng(seed).integers(self.count, size=runs), self.places)
         fitting = max(_BLOCK_BYTES // (len(self._runs) * self._filler.nbytes), 1)
-        self.height = min(min(hosts.gather(fitting)), 1 << (self.count - 1).bit_length())
+        self.height = min(min(hosts.gather(fitting)), max(1 << (self.count - 1).bit_length(), _LEAST_HEIGHT))
         self._tile_runs = max(_TILE_BYTES // (self.count * self._filler.nbytes), 1)
         self._file: IO[bytes] = tempfile.TemporaryFile() if on_disk else io.BytesIO()  # noqa: SIM115
         self._reader = ThreadPoolExecutor(1)
