@@ -20,6 +20,8 @@ from riskrace.optimise.problem import Point
 
 #: The members are compared, and the draws tried, on at most this many rows.
 _PROBE_ROWS = 4096
+#: Outer products only estimate the curvature, so the draws get more room than under a Hessian.
+_MOST_FALL = 1.5
 
 
 def ensemble_steps(
@@ -62,7 +64,11 @@ def ensemble_steps(
         variance = abs(np.linalg.solve(whole, information).trace())  # of a row's log-likelihood, over draws
         worth = n_rows * variance / (variance + missing) if missing else n_rows
         tempered = partial(log_likelihood, mode, probes[member], worth / probe.n_rows)
-        steps.append(normal_steps(worth * information, free, tempered, draws, random, worth * excess, prior))
+        steps.append(
+            normal_steps(
+                worth * information, free, tempered, draws, random, worth * excess, prior, _MOST_FALL
+            )
+        )
     return steps
 
 

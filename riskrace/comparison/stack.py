@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -119,6 +119,14 @@ class Stack(SurvivalEstimator):
         return model
 
     # Fitting.
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Find the weights, and fit the members to all rows. The arguments are those of any model."""
+        if sample_weight is not None:
+            columns = outcome_columns(y, self.censored)[0]
+            if "weight" not in columns and np.shape(sample_weight) == (len(columns),):  # or it is refused
+                y, sample_weight = columns.assign(weight=np.asarray(sample_weight)), None
+        return super().fit(X, y, sample_weight)
 
     def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
         raise NotImplementedError("A stack hands the table itself to its members.")

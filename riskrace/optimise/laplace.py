@@ -23,7 +23,9 @@ _MOST_ROWS = 1 << 17
 #: No direction gets a standard deviation above 2, which is a very long way for any `Problem`.
 LEAST_CURVATURE = 0.25
 #: At this many pairs of draws, the log density may fall by this many times what a normal law's does.
-_PROBES, _MOST_FALL = 8, 1.5
+_PROBES, _MOST_FALL = 8, 1.15
+#: A fall of no more than this is never too much.
+_LEAST_FALL = 0.25
 
 
 def affordable(parameters: int, batches: Batches, steps: int) -> bool:
@@ -61,6 +63,7 @@ def normal_steps(
     random: np.random.Generator,
     excess: Float[np.ndarray, "values values"] | None = None,
     prior: Float[np.ndarray, "free free"] | float = 0.0,
+    most_fall: float = _MOST_FALL,
 ) -> Float[np.ndarray, "draws values"]:
     """Normal draws in opposite pairs, kept to where a density is about as high as its `curvature` says.
 
@@ -88,7 +91,10 @@ def normal_steps(
         probes = half[:_PROBES]
         heights = log_density(np.concatenate([0 * half[:1], probes, -probes]))
         expected = (probes[:, free] @ curvature * probes[:, free]).sum() / (2 * _PROBES)
-        if heights[0] - heights[1:].mean() <= max(_MOST_FALL * expected, 1) or least > curvatures.max():
+        if (
+            heights[0] - heights[1:].mean() <= max(most_fall * expected, _LEAST_FALL)
+            or least > curvatures.max()
+        ):
             half = half[: -(-draws // 2)]
             return np.concatenate([half, -half])[:draws]
         least *= 2

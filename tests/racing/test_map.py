@@ -5,11 +5,14 @@ from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, stats
 
+from racing import DelegateRacing
 from racing.map.problem import RacingProblem
 from racing.priors import Priors
+from riskrace.baselines import aalen_johansen, aalen_johansen_se
 from riskrace.cohort import Cohort
 from riskrace.optimise.problem import Point
 from riskrace.optimise.steps import AdamState, StepRange, advance
@@ -115,3 +118,35 @@ def test_the_step_lowers_for_accelerators(cohort):
         exported = jax.export.export(jax.jit(step), platforms=["cuda", "tpu"])(*leaves)
     assert exported.platforms == ("cuda", "tpu") and "custom_call @lapack" not in exported.mlir_module()
     assert "all_reduce" in exported.mlir_module()
+
+
+@pytest.fixture(scope="module")
+def cured():
+    """Three in ten can fail, at rate 1. All fits to it have counts, and so share their programs."""
+    random = np.random.default_rng(0)
+    waits = np.where(random.random(600) < 0.3, random.exponential(size=600), np.inf)
+    ends = random.uniform(0, 40, 600)
+    return pd.DataFrame({"time": np.minimum(waits, ends), "event": (waits < ends) * 1, "count": 1})
+
+
+def risks_of(y, times):
+    return DelegateRacing(inference="map", max_subrisks=1).fit(None, y).predict_curves(None, times)
+
+
+@pytest.mark.filterwarnings("ignore::riskrace.Notice")
+class TestFits:
+    def test_the_mode_follows_a_plateau_with_binomial_bands(self, cured):
+        risks = risks_of(cured, [1, 5, 35])
+        assert risks["cif"].tolist() == pytest.approx(aalen_johansen(cured, [1, 5, 35])[1], abs=0.015)
+        assert (risks["upper"] - risks["lower"])[2] == pytest.approx(3.92 * (0.21 / 600) ** 0.5, rel=0.2)
+
+    def test_counts_narrow_the_bands_and_the_scale_of_weights_does_not(self, cured):
+        tables = cured, cured.assign(count=100), cured.assign(weight=100.0)
+        plain, counted, weighted = (np.ptp(risks_of(y, [1])[["lower", "upper"]].to_numpy()) for y in tables)
+        assert weighted == pytest.approx(plain, rel=0.01) and counted == pytest.approx(plain / 10, rel=0.2)
+
+    def test_unequal_weights_give_the_bands_of_the_weighted_estimate(self, cured):
+        y = cured.assign(weight=np.where(cured["event"], 0.2, 1.0))
+        [risk] = risks_of(y, [5]).itertuples()
+        assert risk.cif == pytest.approx(aalen_johansen(y, [5])[1, 0], abs=0.005)
+        assert risk.upper - risk.lower == pytest.approx(3.92 * aalen_johansen_se(y, [5])[1, 0], rel=0.2)

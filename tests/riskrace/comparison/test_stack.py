@@ -48,6 +48,14 @@ def test_risks_are_the_weighted_mean_of_the_members_own(model, landmark):
     np.testing.assert_allclose(model.predict(X, TIMES, landmark=landmark), expected, atol=1e-6)
 
 
+def test_sampling_weights_reach_the_members():
+    weight = np.where(Y["event"] == 1, 4.0, 1.0)
+    member = Stack(members=MEMBERS).fit(X, Y, weight).members_["cox"]
+    np.testing.assert_allclose(
+        member.predict(X, TIMES), CauseSpecificCox().fit(X, Y, weight).predict(X, TIMES), atol=1e-6
+    )
+
+
 def test_bands_mix_the_members_draws_by_weight(model):
     """For an extreme subject the members' draws lie apart, so the weight is the share on each side."""
     row, share = X[:1].assign(z0=4.0), model.weights_["plain"]
