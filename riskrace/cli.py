@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from riskrace.errors import FitError, InputError, suggest
 from riskrace.notices import collect_notices
-from riskrace.runtime.compilation import cache_compilations
+from riskrace.runtime.compilation import cache_compilations, mending_cache
 from riskrace.version import __version__
 
 HELP = """\
@@ -83,6 +83,7 @@ def run_aloud(config: dict[str, Any]) -> None:
         collect_notices() as notices,
         show_progress(True) if config["progress"] is None else nullcontext(),
         announcing(lambda reading: print(reading, flush=True)),
+        mending_cache(),
     ):
         result = run_resolved(config)
     for notice in notices:
