@@ -196,7 +196,8 @@ class SurvivalEstimator(BaseEstimator, ABC):
             For each row of `X`, the ``entry`` from which its covariates hold and the ``id`` of its subject,
             as in the ``y`` of `fit`. Rows with one id make one path, and get one prediction.
         max_draws : int, optional
-            Use at most this many posterior draws, evenly spaced, to save time.
+            Use at most this many posterior draws, evenly spaced, to save time. Where the estimate is no mean
+            of draws, 0 gives it without bands.
 
         Returns
         -------
@@ -680,7 +681,8 @@ class SurvivalEstimator(BaseEstimator, ABC):
 
     def _source(self, paths: Paths, kind: str, max_draws: int | None, bands: bool = True) -> CurveSource:
         """The curves of some subjects. Without `bands`, only those that make the estimate."""
-        draws = chosen_draws(self, max_draws)
+        alone = self._has_point_curves and max_draws == 0
+        draws = np.zeros(0, int) if alone else chosen_draws(self, max_draws)
         return self._source_of(paths, kind, draws[:0] if self._has_point_curves and not bands else draws)
 
     def _source_of(self, paths: Paths, kind: str, draws: np.ndarray) -> CurveSource:

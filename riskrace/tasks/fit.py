@@ -17,7 +17,7 @@ from riskrace.runtime.tables import write_csv
 from riskrace.tasks import analysis, classify
 from riskrace.tasks.predict import Rows, check_horizons, read_rows, write_predictions
 from riskrace.tasks.result import Job, Result
-from riskrace.tasks.shared import model_to_fit, write_model, write_report
+from riskrace.tasks.shared import affordable_bands, model_to_fit, write_model, write_report
 
 FILES = (
     "model.zip",
@@ -44,7 +44,8 @@ def run(job: Job) -> Result:
         analysis.groups_of(table)
     with job.timed("fit"):
         model.fit(table.X, table.y)
-    predictions = write_predictions(job, model, rows)
+    with affordable_bands(job, model, len(rows.X)):
+        predictions = write_predictions(job, model, rows)
     tables = _write_imputed(job, model, table)
     parameters, found = write_results(job, model, table)
     tables |= found

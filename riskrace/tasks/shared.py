@@ -1,6 +1,7 @@
 """The steps that several tasks take."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -9,6 +10,7 @@ from riskrace.data.chunks import find_pieces, first_chunk, rows_for
 from riskrace.data.columns import counted
 from riskrace.data.encoding import CovariateEncoder
 from riskrace.errors import InputError
+from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.model import Model
 from riskrace.estimator.registry import model_from_config, record_settings
 from riskrace.notices import collect_notices, notify
@@ -17,6 +19,8 @@ from riskrace.runtime.tables import write_csv
 from riskrace.streaming import hosts
 from riskrace.streaming.scan import Scan
 from riskrace.tasks.result import Job, Result
+
+_MOST_BANDED_ROWS = 20_000
 
 
 def write_model(job: Job, model: Model) -> pd.DataFrame:
@@ -85,3 +89,27 @@ def predicted(
         "diagnostics": model.diagnostics_,
     }
     return Result(model=model, predictions=predictions, summary=summary)
+
+
+@contextmanager
+def affordable_bands(job: Job, model: Any, n_rows: int) -> Iterator[None]:
+    """In this block a MAP fit predicts many training rows without bands, unless they were asked for."""
+    predict, before = job.config["predict"], job.config["predict"]["max_draws"]
+    unasked = predict["path"] is None and before is None and not getattr(model, "laplace", None)
+    if (
+        unasked
+        and job.config["inference"]["name"] == "map"
+        and model.fit_.draws
+        and n_rows > _MOST_BANDED_ROWS
+        and isinstance(model, SurvivalEstimator)
+    ):
+        predict["max_draws"] = 0
+        notify(
+            "no_bands",
+            "The training rows are many, so they were predicted without bands. For bands, set "
+            "predict.max_draws=200 or give predict.path.",
+        )
+    try:
+        yield
+    finally:
+        predict["max_draws"] = before
