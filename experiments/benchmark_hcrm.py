@@ -1,26 +1,40 @@
-"""The hCRM sampler's mixing and speed.
+"""The hCRM samplers' mixing and speed.
 
 mixing: the effective sample size of the number of locations on EBMT, in runs of 20,000 sweeps.
 speed:  sweeps a second on EBMT, one chain, against a plain NumPy loop of the same sampler.
-growth: the cost of a sweep as a simulated cohort grows to 10,000 rows.
+samplers: both on melanoma, EBMT and 10,000 simulated rows: how far their incidences differ, and their
+        effective samples a second. The marginal sweep is that of the first release.
+racing: whole default fits to 100,000 rows, against model=wdr.
+growth: the time of a blocked sweep and the process's peak memory, up to a million rows.
 """
 
+import resource
+import sys
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
+from unittest.mock import patch
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy.integrate import quad
 
 from experiments.common import best_time, data_file, parser, print_table
 from experiments.hcrm_numpy import Chain
 from hcrm import MixtureHazards
+from hcrm.blocked import state as blocked
+from hcrm.blocked.sweep import Sweep as BlockedSweep
 from hcrm.gibbs.state import State, initial_state, prepare
 from hcrm.gibbs.sweep import Sweep
 from hcrm.model.priors import Priors
 from hcrm.priors import priors_of
+from racing import DelegateRacing
 from riskrace.cohort import Cohort, bucket
+from riskrace.data import load_dataset
+from riskrace.estimator.model import computing, design_of
+from riskrace.estimator.survival import unchecked
 from riskrace.notices import collect_notices
 from riskrace.runtime.devices import make_key
 from riskrace.sampling.chains import run_chains
@@ -30,12 +44,15 @@ from riskrace.sampling.diagnostics import ess
 AUTHORS_ESS = 115
 _KERNEL = "ornstein_uhlenbeck"
 _THIN = 20
+_SHAPES = np.array([0.8, 1.5])
 
 
 def mixing(quick: bool) -> pd.DataFrame:
     """The effective sample sizes of the two halves of one chain, each as long as the authors' run."""
     table, sweeps = pd.read_csv(data_file("ebmt.csv")), 400 if quick else 20_000
-    model = MixtureHazards(coefficients="shared", priors="paper", standardise=False, capacity=32)
+    model = MixtureHazards(
+        coefficients="shared", priors="paper", standardise=False, capacity=32, sampler="marginal"
+    )
     model.set_params(chains=1, warmup=sweeps // 20, draws=2 * sweeps // _THIN, thin=_THIN)
     with collect_notices():
         model.fit(table[["source"]], table[["time", "event"]])
@@ -84,29 +101,122 @@ def speed(quick: bool) -> pd.DataFrame:
     return pd.DataFrame(columns, ["riskrace", "NumPy loop"]).rename_axis("sampler")
 
 
+def _simulated(rows: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Weibull causes of shapes 0.8 and 1.5, three covariates, and about a third of the rows censored."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(rows, 3))
+    latent = (rng.exponential(size=(rows, 2)) / np.exp(0.5 * design[:, :2])) ** (1 / _SHAPES)
+    ends = np.column_stack([rng.uniform(0, 1.5, rows), latent])
+    return design, {"time": ends.min(axis=1), "event": ends.argmin(axis=1)}
+
+
+def _true_incidences(times: np.ndarray) -> np.ndarray:
+    """Those of a `_simulated` subject whose covariates are 0, one cause after the other."""
+    return np.array(
+        [
+            quad(lambda t, a=shape: a * t ** (a - 1) * np.exp(-(t**_SHAPES).sum()), 0, end)[0]
+            for shape in _SHAPES
+            for end in times
+        ]
+    )
+
+
+def _timed(model: Any, X: Any, y: Any) -> float:
+    started = time.perf_counter()
+    with collect_notices(), unchecked():
+        model.fit(X, y)
+    return time.perf_counter() - started
+
+
+def samplers(quick: bool, names: Sequence[str] = ("melanoma", "ebmt", "simulated")) -> pd.DataFrame:
+    """One row's incidences when 1, 10, 25, 50, 75 and 90% of events have come. The table omits 1%."""
+    lines = []
+    for name in names:
+        X: Any
+        if name == "simulated":
+            X, y = _simulated(100 if quick else 10_000)
+            row = np.zeros((1, 3))
+        elif name == "ebmt":
+            table = pd.read_csv(data_file("ebmt.csv"))
+            X, y, row = table[["source"]], table[["time", "event"]], table[["source"]][:1]
+        else:
+            X, y = load_dataset(name)
+            row = X[:1]
+        times = np.quantile(y["time"][y["event"] != 0], [0.01, 0.1, 0.25, 0.5, 0.75, 0.9])
+        found = {}
+        for sampler in ("marginal", "blocked"):
+            large = name == "simulated"
+            model = MixtureHazards(
+                sampler=sampler, chains=2, resolution=False, capacity=128 if large else None
+            )
+            _timed(model.set_params(warmup=4, draws=4, thin=1), X, y)
+            model.set_params(**({} if quick else {"warmup": 300, "draws": 400, "thin": 1 if large else 5}))
+            with patch.object(model, "_finish", lambda fit, design, model=model: setattr(model, "fit_", fit)):
+                seconds = _timed(model, X, y)
+            with computing(model):
+                curves = model._draw_curves(
+                    design_of(model, row), times / model.time_scale_, np.arange(2 * model.draws)
+                )
+            draws = np.asarray(curves.cif, float).reshape(2 * model.draws, -1)
+            found[sampler] = draws, ess(draws.reshape(2, model.draws, -1)), seconds
+            if large:
+                off = (draws.mean(axis=0) - _true_incidences(times)) / draws.std(axis=0)
+                print(f"{sampler}: deviations from the truth, by cause and time: {off.round(1)}")
+        lines.append({"cohort": name, **_compared(found, np.arange(draws.shape[1]) % len(times) > 0)})
+    return pd.DataFrame(lines)
+
+
+def _compared(found: dict[str, Any], judged: np.ndarray) -> dict[str, float]:
+    (one, sizes, seconds), (other, other_sizes, other_seconds) = (
+        (a[:, judged], b[judged], c) for a, b, c in found.values()
+    )
+    gaps = np.abs(one.mean(axis=0) - other.mean(axis=0))
+    widths = [np.diff(np.quantile(draws, [0.025, 0.975], axis=0), axis=0) for draws in (one, other)]
+    rates = [sizes / seconds, other_sizes / other_seconds]
+    return {
+        "largest gap": gaps.max(),
+        "in Monte Carlo errors": (
+            gaps / np.sqrt(one.var(axis=0) / sizes + other.var(axis=0) / other_sizes)
+        ).max(),
+        "least ratio of widths": (widths[1] / widths[0]).min(),
+        "largest": (widths[1] / widths[0]).max(),
+        "median ESS/s, marginal": np.median(rates[0]),
+        "blocked": np.median(rates[1]),
+        "ratio": np.median(rates[1]) / np.median(rates[0]),
+        "ratio of the least": rates[1].min() / rates[0].min(),
+    }
+
+
+def racing(quick: bool) -> pd.DataFrame:
+    """Compiling is included. Racing takes several minutes."""
+    data, lines = _simulated(100 if quick else 100_000), []
+    for model in (MixtureHazards(), DelegateRacing()):
+        lines.append((model.title, _timed(model, *data), model.diagnostics_["converged"]))
+        print(*lines[-1], flush=True)
+    table = pd.DataFrame(lines, columns=["model", "seconds", "converged"])
+    return table.assign(ratio=table["seconds"] / table["seconds"].iloc[-1])
+
+
 def growth(quick: bool) -> pd.DataFrame:
-    """Two Weibull causes, three covariates, and about a third of the rows censored."""
-    rng, lines = np.random.default_rng(0), []
-    for rows in (100,) if quick else (1_000, 10_000):
-        design = rng.normal(size=(rows, 3))
-        latent = (rng.exponential(size=(rows, 2)) / np.exp(0.5 * design[:, :2])) ** (1 / np.array([0.8, 1.5]))
-        ends = np.column_stack([rng.uniform(0, 1.5, rows), latent])
-        cohort, sweeps = Cohort.of(design, 3 * ends.min(axis=1), ends.argmin(axis=1), 2), 20 if quick else 300
-        capacity = 64 if rows <= 1_000 else 128
-        while True:
-            run, started = _warm_chain(cohort, Priors(), False, capacity, sweeps), time.perf_counter()
-            states, used = run()
-            if states.fullness.max() < 1:
-                break
-            capacity *= 2
-        milliseconds, events = 1e3 * (time.perf_counter() - started) / sweeps, int((cohort.cause > 0).sum())
-        lines.append((rows, events, used.mean(), capacity, milliseconds, 1e3 * milliseconds / events))
-    return pd.DataFrame(lines, columns=["rows", "events", "locations", "room", "ms a sweep", "µs an event"])
+    """One chain, through the driver that a fit uses."""
+    lines, keys = [], make_key(0)[None]
+    for rows in (100,) if quick else (100_000, 1_000_000):
+        design, y = _simulated(rows)
+        data = jax.jit(partial(blocked.prepare, shared=False, warmup=20))(
+            Cohort.of(design, y["time"], y["event"], 2), Priors()
+        )
+        states = jax.jit(jax.vmap(partial(blocked.initial_state, kernel=_KERNEL), (0, None)))(keys, data)
+        seconds = best_time(
+            partial(run_chains, BlockedSweep(_KERNEL), keys, states, data, name="sampling", draws=20), 1
+        )
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        lines.append((rows, 50 * seconds, 5e7 * seconds / rows, peak / 1e9))
+    return pd.DataFrame(lines, columns=["rows", "ms a sweep", "ns a row", "peak GB"])
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Print a table for each part."""
-    parts = {part.__name__: part for part in (mixing, speed, growth)}
+    parts = {part.__name__: part for part in (mixing, speed, samplers, racing, growth)}
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     options = arguments.parse_args(argv)

@@ -1,32 +1,27 @@
-"""The hCRM sampler against the exact posterior of a tiny cohort, found by enumeration.
+"""The hCRM samplers against the exact posterior of a tiny cohort, found by enumeration.
 
 The paper's equation 17 is summed over every way to give four events their causes, locations and tables.
 Locations are integrated on a grid, and the kernel and coefficients over quasi-random draws of their prior.
 That side is plain NumPy and shares no code with the sampler. Mean survival is a ratio of two such sums, so
-the comparison also covers the drawn measures and the closed forms.
+the comparison also covers the drawn measures and the closed forms. For the blocked sampler one event is
+interval-censored, and its time is integrated by Simpson's rule.
 """
 
 import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
 from typing import Any
-from unittest.mock import patch
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from experiments.common import parser, print_table
 from hcrm import MixtureHazards
-from hcrm.gibbs.allocation import allocate_events
-from hcrm.gibbs.state import State
 from riskrace.estimator.model import computing
 from riskrace.notices import collect_notices
 from riskrace.sampling.diagnostics import ess
 
-#: A z-score this large has probability 7e-6, so about 1 in 1,500 over the 100 that a full run computes.
+#: A z-score this large has probability 7e-6, so about 1 in 1,000 over the 150 that a full run computes.
 LIMIT = 4.5
 #: Light tails, and no two numbers alike, so that a swap shows.
 PRIORS = {
@@ -50,6 +45,8 @@ COHORT = pd.DataFrame(
         "z": [1.2, 0.7, -0.9, -0.4, 0.1, 0.5, -0.8],
     }
 )
+#: The same cohort, but its second event is only known to lie between two times.
+INTERVAL = COHORT.assign(time=COHORT["time"].replace(0.7, 0.5), upper=COHORT["time"].map({0.7: 0.9}))
 CASES: dict[str, dict[str, Any]] = {
     "default": {},
     "independent": {"hierarchical": False},
@@ -155,6 +152,14 @@ def _enumerated(model: MixtureHazards, table: pd.DataFrame, kernel: np.ndarray, 
     return totals
 
 
+def _totals(model: MixtureHazards, table: pd.DataFrame, kernel: np.ndarray, slopes: np.ndarray) -> Any:
+    """`_enumerated`, integrated over the time that `INTERVAL` hides if the model was fitted to that."""
+    if model.sampler != "blocked":
+        return _enumerated(model, table, kernel, slopes)
+    parts = [_enumerated(model, table.replace({"time": {0.7: t}}), kernel, slopes) for t in (0.5, 0.7, 0.9)]
+    return {name: parts[0][name] + 4 * parts[1][name] + parts[2][name] for name in parts[0]}
+
+
 def _parameter_moments(kernel: np.ndarray, slopes: np.ndarray) -> dict[str, np.ndarray]:
     named = {f"log kernel {i}": one for i, one in enumerate(np.log(kernel).T)}
     named |= {f"slope {i}": one for i, one in enumerate(slopes.T)}
@@ -173,10 +178,10 @@ def exact_means(model: MixtureHazards, points: int) -> pd.DataFrame:
         scales = p["coefficient_scale"] * np.exp(p["scale_spread"] * special.ndtri(uniform[:, 4:]))
         slopes = (scales * stats.t.ppf(uniform[:, 2:4], p["coefficient_df"]))[:, :sets] * features
         both = np.broadcast_to(slopes, (points, 2))
-        totals = _enumerated(model, COHORT, kernel, both)
+        totals = _totals(model, COHORT, kernel, both)
         likelihood = totals.pop("likelihood")
         longer = pd.concat([COHORT, pd.DataFrame([_NEW_SUBJECT])])
-        totals["survival"] = totals["closed form"] = _enumerated(model, longer, kernel, both)["likelihood"]
+        totals["survival"] = totals["closed form"] = _totals(model, longer, kernel, both)["likelihood"]
         moments = _parameter_moments(kernel, slopes[:, : sets * features])
         totals |= {name: likelihood * values for name, values in moments.items()}
         rows.append({name: total.sum() / likelihood.sum() for name, total in totals.items()})
@@ -184,18 +189,21 @@ def exact_means(model: MixtureHazards, points: int) -> pd.DataFrame:
 
 
 def fit_case(name: str, **settings: Any) -> MixtureHazards:
-    """Fit `COHORT` under one of `CASES`."""
+    """Fit `COHORT`, or with the blocked sampler `INTERVAL`, under one of `CASES`."""
     settings = {
         "priors": PRIORS,
+        "sampler": "marginal",
         "capacity": 8,
+        "resolution": False,
         "warmup": 200,
         "estimate": "draws",
         **CASES[name],
         **settings,
     }
     columns = settings.pop("covariates", ["z"])
+    table = INTERVAL if settings["sampler"] == "blocked" else COHORT
     with collect_notices():
-        return MixtureHazards(standardise=False, **settings).fit(COHORT[columns], COHORT.drop(columns="z"))
+        return MixtureHazards(standardise=False, **settings).fit(table[columns], table.drop(columns="z"))
 
 
 def z_scores(model: MixtureHazards, points: int) -> pd.Series:
@@ -208,47 +216,42 @@ def z_scores(model: MixtureHazards, points: int) -> pd.Series:
     sizes, count = arrays["events"].sum(axis=1), model.fit_.draws
     with computing(model):
         survival = np.asarray(model._draw_curves(row, times, np.arange(count)).survival)[:, 0, 0]
-        closed_form = float(model._point_curves(row, times).survival[0, 0, 0])
     traces = {
-        "locations": (sizes > 0).sum(axis=1),
-        "two locations": (sizes > 0).sum(axis=1) == 2,
-        "tables": arrays["tables"].sum(axis=(1, 2)),
-        "places": (sizes * arrays["atoms"][:, : sizes.shape[1]]).sum(axis=1),
         "events of cause 1": arrays["events"][:, 0].sum(axis=1),
         "concentration": arrays["concentration"],
         "survival": survival,
-        "closed form": survival - survival.mean() + closed_form,  # its error is at most that of the draws
         **_parameter_moments(arrays["kernel"], arrays["coefficients"].reshape(count, -1)),
     }
-    sampled, exact = pd.DataFrame(traces, dtype=float), exact_means(model, points)
+    if model.sampler != "blocked":
+        with computing(model):
+            closed_form = float(model._point_curves(row, times).survival[0, 0, 0])
+        traces |= {
+            "locations": (sizes > 0).sum(axis=1),
+            "two locations": (sizes > 0).sum(axis=1) == 2,
+            "tables": arrays["tables"].sum(axis=(1, 2)),
+            "places": (sizes * arrays["atoms"][:, : sizes.shape[1]]).sum(axis=1),
+            "closed form": survival - survival.mean() + closed_form,  # its error is at most that of the draws
+        }
+    sampled, exact = pd.DataFrame(traces, dtype=float), exact_means(model, points)[list(traces)]
     effective = ess(sampled.to_numpy().reshape(model.chains, model.draws, -1))
     return (sampled.mean() - exact.mean()) / np.sqrt(sampled.var() / effective + exact.var() / _REPLICATES)
-
-
-@contextmanager
-def seldom_allocating(period: int = 12) -> Iterator[None]:
-    """Move single events in one sweep of `period` only, or they would repair any error of the group moves."""
-
-    def allocate(key: Any, state: State, *rest: Any) -> State:
-        moved = allocate_events(key, state, *rest)
-        return jax.tree.map(lambda new, old: jnp.where(state.sweeps % period == 0, new, old), moved, state)
-
-    jax.clear_caches()
-    with patch("hcrm.gibbs.sweep.allocate_events", allocate):
-        yield
-    jax.clear_caches()
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Print the z-scores of each case, and fail if one is beyond `LIMIT`."""
     arguments = parser(__doc__)
     arguments.add_argument("--cases", nargs="+", choices=list(CASES))
-    arguments.add_argument("--groups", action="store_true", help="lean on the moves that split and merge")
+    arguments.add_argument("--sampler", choices=["marginal", "blocked"], default="marginal")
+    arguments.add_argument("--cells", type=int, default=64, help="for the blocked sampler")
     options = arguments.parse_args(argv)
     draws, points = (500, 128) if options.quick else (4000, 1024)
     cases = options.cases or (["default"] if options.quick else CASES)
-    with seldom_allocating() if options.groups else nullcontext():
-        models = {name: fit_case(name, draws=draws, thin=3) for name in cases}
+    settings = {
+        "sampler": options.sampler,
+        "cells": options.cells,
+        "thin": 1 if options.sampler == "blocked" else 3,
+    }
+    models = {name: fit_case(name, draws=draws, **settings) for name in cases}
     scores = pd.DataFrame({name: z_scores(model, points) for name, model in models.items()})
     print_table(scores.rename_axis("z-score"))
     if scores.abs().max().max() >= LIMIT:

@@ -42,7 +42,9 @@ def paper_model(rows: int, sweeps: int, hierarchical: bool = True) -> Any:
     length = {"chains": 1, "warmup": sweeps // 5, "draws": draws, "thin": sweeps * 4 // 5 // draws}
     paper = {"kernel": "dykstra_laud", "priors": "paper", "standardise": False}
     capacity = 64 if hierarchical and rows < 200 else 128
-    return build_model("hcrm", hierarchical=hierarchical, capacity=capacity, **paper, **length)
+    return build_model(
+        "hcrm", sampler="marginal", hierarchical=hierarchical, capacity=capacity, **paper, **length
+    )
 
 
 def fit_many(scenario: Scenario, rows: int, options: argparse.Namespace, hierarchical: bool = True) -> Study:

@@ -2,38 +2,61 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from hcrm.gibbs.schedule import MOST_CAPACITY, Plan, sample, sample_pure
+from hcrm.blocked import schedule as blocked
+from hcrm.blocked.state import CELLS
+from hcrm.gibbs import schedule as marginal
+from hcrm.gibbs.schedule import MOST_CAPACITY, Plan, Samples
 from hcrm.model.curves import Draw, expected_curves, measure_curves
+from hcrm.model.density import MOST_DISCOUNT
 from hcrm.model.kernels import KERNELS
 from hcrm.model.priors import Priors
 from hcrm.priors import priors_of
-from riskrace.cohort import CENSORED, Cohort
+from riskrace.cohort import CENSORED, OUTCOME_KINDS, Cohort
 from riskrace.curves import Curves
 from riskrace.data.limits import Limit
-from riskrace.errors import check_choice, check_flag, check_integer
+from riskrace.errors import InputError, check_choice, check_flag, check_integer
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.model import require_finite
+from riskrace.estimator.effects import Coefficients
+from riskrace.estimator.model import require_finite, would_converge
 from riskrace.notices import notify
 from riskrace.posterior import Fit, Parameter, Replicate
+from riskrace.sampling.stopping import MAX_SECONDS, Lengths, check_lengths
 
-EVENTS = Limit(100_000, "events for model=hcrm", "Fit a sample of the rows, or use model=wdr inference=map.")
+EVENTS = Limit(100_000, "events for the marginal sampler", "Use model.sampler=blocked.")
 COEFFICIENTS = Limit(
     20_000_000,
     "for model=hcrm on the number of causes times the squared number of covariates",
     "Choose columns with data.covariates, or set model.coefficients=shared.",
 )
-#: With more events than this, float32 rounds a log acceptance ratio by more than about 0.02.
+#: Up to this many events, the marginal sampler converges sooner.
+_MARGINAL_EVENTS = 500
+_MOST_CELLS = 2048
+_HIDDEN = {"interval", "unknown_time"}
+#: The warm-up and the thinning. By default blocked chains are shorter, most of all those that can go on.
+_LENGTHS, _FIRST_BLOCKED, _STUDY_BLOCKED = (500, 4), (200, 1), (250, 2)
+#: With more events than this, float32 rounds a marginal log acceptance ratio by more than about 0.02.
 _FLOAT32_EVENTS = 20_000
 #: The power of the time unit in each kernel parameter's own unit.
 _TIME_POWERS = {"decay": -1, "height": -1, "bandwidth": 1}
 
 _measure_curves = jax.jit(measure_curves, static_argnames="kernel")
 _expected_curves = jax.jit(expected_curves, static_argnames="kernel")
+
+
+class _OutcomeKinds:
+    """All of them, unless an instance's settings hold it to the marginal sampler."""
+
+    def __get__(self, model: Any, owner: type) -> frozenset[str]:
+        return frozenset(OUTCOME_KINDS) - (
+            _HIDDEN if model is not None and model._needs_marginal() else set()
+        )
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -56,14 +79,22 @@ class MixtureHazards(SurvivalEstimator):
     priors : {"default", "paper"} or dict
         ``paper`` takes the paper's vague priors, which it uses with ``standardise=False``. A dict changes
         some numbers of the default `hcrm.priors.Priors`.
+    sampler : {"auto", "blocked", "marginal"}
+        ``marginal`` is the paper's, and visits the events in turn. ``blocked`` keeps the measures on a grid
+        and treats all events at once. ``auto`` takes whichever converges sooner.
+    cells : int
+        The even number of cells into which the blocked sampler cuts follow-up.
     estimate : {"auto", "closed_form", "draws"}
         Average the paper's closed forms, or the drawn measures. Both estimate the posterior mean. The closed
         forms have less Monte Carlo error and cost far more per row, so ``auto`` takes them only without
-        covariates. Bands always come from the drawn measures.
+        covariates. They need the marginal sampler. Bands always come from the drawn measures.
     capacity : int, optional
-        The room for latent locations at the start. A fit makes more when it runs out.
-    warmup, draws, chains, thin : int
-        Each chain runs ``warmup + draws * thin`` sweeps and keeps `draws` of them.
+        The marginal sampler's room for latent locations at the start. A fit makes more when it runs out.
+    warmup, draws, chains, thin : int, optional
+        Each chain runs ``warmup + draws * thin`` sweeps and keeps `draws` of them. Without `warmup` and
+        `thin`, the chains go on until they converge.
+    max_seconds : float
+        The most time to spend on going on.
 
     Examples
     --------
@@ -74,7 +105,7 @@ class MixtureHazards(SurvivalEstimator):
     (5, 3, 2)
     """
 
-    outcome_kinds = frozenset({"delayed_entry", "time_varying", "unknown_cause"})
+    outcome_kinds = _OutcomeKinds()  # type: ignore[assignment]
     inferences = ("gibbs",)
 
     kernel: str = "ornstein_uhlenbeck"
@@ -82,13 +113,16 @@ class MixtureHazards(SurvivalEstimator):
     hierarchical: bool = True
     coefficients: str = "per_cause"
     priors: str | Mapping[str, float] = "default"
+    sampler: str = "auto"
+    cells: int = CELLS
     estimate: str = "auto"
     capacity: int | None = None
     inference: str = "gibbs"
-    warmup: int = 500
+    warmup: int | None = None
     draws: int = 250
     chains: int = 4
-    thin: int = 4
+    thin: int | None = None
+    max_seconds: float = MAX_SECONDS
     precision: str = "float32"
 
     @property
@@ -103,28 +137,71 @@ class MixtureHazards(SurvivalEstimator):
         check_choice("model.estimate", self.estimate, ("auto", "closed_form", "draws"))
         if self.capacity is not None:
             check_integer("model.capacity", self.capacity, 2, MOST_CAPACITY)
-        check_integer("inference.warmup", self.warmup, 0)
-        for name in ("draws", "chains", "thin"):
-            check_integer(f"inference.{name}", getattr(self, name), 1)
-        self._priors()
+        check_lengths(self)
+        check_choice("model.sampler", self.sampler, ("auto", "blocked", "marginal"))
+        check_integer("model.cells", self.cells, 2, _MOST_CELLS)
+        if self.cells % 2:
+            raise InputError(f"model.cells must be even, not {self.cells}.")
+        if (reason := self._needs_marginal()) and self.sampler == "blocked":
+            raise InputError(f"{reason} needs model.sampler=marginal.")
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | Lengths.of(vars(self), _LENGTHS, _LENGTHS).settings()
+
+    def _needs_marginal(self) -> str | None:
+        """The setting that rules the blocked sampler out, if any."""
+        priors = self._priors()
+        if self.sampler == "marginal":
+            return "model.sampler=marginal"
+        if max(priors.discount, priors.root_discount * self.hierarchical) > MOST_DISCOUNT:
+            return f"A discount above {MOST_DISCOUNT}"
+        return "model.estimate=closed_form" if self.estimate == "closed_form" else None
+
+    def _check_kinds(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
+        if (reason := self._needs_marginal()) and kinds & _HIDDEN:
+            raise InputError(f"{reason} rules out interval-censored events and unknown times. Leave it out.")
+        super()._check_kinds(kinds, weightings)
+
+    def _is_blocked(self, cohort: Cohort, events: int | None = None) -> bool:
+        """Which sampler runs. A study cannot count its `events`, and needs room for a location a row."""
+        small = cohort.n_rows < self._plan(cohort).capacity if events is None else events <= _MARGINAL_EVENTS
+        return not self._needs_marginal() and (self.sampler == "blocked" or cohort.hides_times or not small)
 
     def _priors(self) -> Priors:
         return priors_of(self.priors, self.measure, self.hierarchical)
 
-    def _plan(self, cohort: Cohort) -> Plan:
+    def _plan(self, cohort: Cohort, first: tuple[int, int] = _LENGTHS) -> Plan:
         shared = self.coefficients == "shared"
         COEFFICIENTS.check((1 if shared else cohort.n_causes) * cohort.design.shape[1] ** 2, "The cohort")
         capacity = self.capacity or (64 if self.hierarchical else 128)
         least = 0 if self.hierarchical else cohort.n_causes + 1  # each cause starts with a location
-        return Plan(
-            self.kernel, shared, max(capacity, least), self.warmup, self.draws, self.thin, self.chains
-        )
+        lengths = Lengths.of(vars(self), _LENGTHS, first)
+        return Plan(self.kernel, shared, max(capacity, least), self.cells, lengths)
 
     def _closed_form(self, features: int) -> bool:
         return self.estimate == "closed_form" or (self.estimate == "auto" and not features)
 
     def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
         events = int((np.asarray(cohort.cause) != CENSORED).sum())
+
+        def fit_of(samples: Samples) -> Fit:
+            arrays = {name: values for name, values in samples.draws._asdict().items() if values is not None}
+            require_finite(self, *arrays.values())
+            return Fit(
+                arrays | {"edges": samples.edges}, self.chains * self.draws, self.chains, info=samples.info
+            )
+
+        def converged(samples: Samples) -> bool:
+            return would_converge(self, partial(self._finish, fit_of(samples), np.asarray(cohort.design)))
+
+        if self._is_blocked(cohort, events):
+            return fit_of(
+                blocked.sample(key, cohort, self._priors(), self._plan(cohort, _FIRST_BLOCKED), converged)
+            )
+        self._check_marginal(events)
+        return fit_of(marginal.sample(key, cohort, self._priors(), self._plan(cohort), converged))
+
+    def _check_marginal(self, events: int) -> None:
         EVENTS.check(events, "The cohort")
         if events > _FLOAT32_EVENTS and self.precision == "float32":
             notify(
@@ -132,16 +209,13 @@ class MixtureHazards(SurvivalEstimator):
                 f"With {events:,} events, float32 rounding can disturb the sampler. Use precision=float64.",
                 level="warning",
             )
-        plan = self._plan(cohort)
-        draws, edges, capacity = sample(key, cohort, self._priors(), plan)
-        require_finite(self, *draws)
-        info = {"sweeps": plan.warmup + plan.draws * plan.thin, "capacity": capacity}
-        arrays = {**draws._asdict(), "edges": edges}
-        return Fit(arrays, draws=plan.chains * plan.draws, chains=plan.chains, info=info)
 
     def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
         priors = self._priors()
-        draws, edges, ok = sample_pure(key, cohort, priors, self._plan(cohort))
+        if self._is_blocked(cohort):
+            draws, edges = blocked.sample_pure(key, cohort, priors, self._plan(cohort, _STUDY_BLOCKED))
+            return Replicate(measure_curves(draws, edges, design, times, kernel=self.kernel), None, True)
+        draws, edges, ok = marginal.sample_pure(key, cohort, priors, self._plan(cohort))
         point = None
         if self._closed_form(design.shape[1]):
             means = jax.lax.map(
@@ -151,7 +225,8 @@ class MixtureHazards(SurvivalEstimator):
         return Replicate(measure_curves(draws, edges, design, times, kernel=self.kernel), point, ok)
 
     def _draws(self, chosen: np.ndarray | slice = slice(None)) -> Draw:
-        return Draw._make(self.fit_.arrays[name][chosen] for name in Draw._fields)
+        arrays = self.fit_.arrays
+        return Draw._make(arrays[name][chosen] if name in arrays else None for name in Draw._fields)
 
     def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
         return _measure_curves(
@@ -160,7 +235,7 @@ class MixtureHazards(SurvivalEstimator):
 
     @property
     def _has_point_curves(self) -> bool:
-        return self._closed_form(self.fit_.arrays["coefficients"].shape[2])
+        return "rates" in self.fit_.arrays and self._closed_form(self.fit_.arrays["coefficients"].shape[2])
 
     def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
         draws, edges = jax.device_put((self._draws(), self.fit_.arrays["edges"]))
@@ -169,6 +244,14 @@ class MixtureHazards(SurvivalEstimator):
             _expected_curves(draws, edges, self._priors(), row, times, kernel=self.kernel) for row in rows
         ]
         return Curves(*(np.stack(parts)[which.ravel()][None] for parts in zip(*means, strict=True)))
+
+    def _rows_held(self) -> str:
+        return "traces of the training times, in the edges of its cells and its latent locations"
+
+    def _coefficients(self) -> Coefficients:
+        draws = self.fit_.arrays["coefficients"].astype(float)
+        draws = np.broadcast_to(draws, (len(draws), len(self.causes_), draws.shape[2]))
+        return Coefficients(draws.mean(axis=0), draws)
 
     def _log_hazard_ratios(self) -> np.ndarray:
         """The coefficients on the user's scale, with axes (draws, 1 or causes, features)."""

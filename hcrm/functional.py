@@ -12,8 +12,8 @@ from blackjax.base import SamplingAlgorithm
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hcrm.gibbs.posterior import cell_edges, draw_measures, keep_latent
-from hcrm.gibbs.state import State, initial_state, prepare
+from hcrm.gibbs.posterior import draw_measures, keep_latent
+from hcrm.gibbs.state import State, extended, initial_state, prepare
 from hcrm.gibbs.sweep import Sweep
 from hcrm.model.curves import Draw, measure_curves
 from hcrm.model.kernels import KERNELS
@@ -92,7 +92,7 @@ def gibbs(
     def completed(key: PRNGKeyArray, state: State) -> Chain:
         record = jax.tree.map(lambda leaf: leaf[None], keep_latent(state, None))
         draws = draw_measures(shifted(two_word_key(key), 16, 1), record, data, kernel)
-        return Chain(Position(jax.tree.map(lambda leaf: leaf[0], draws), cell_edges(data), kernel), state)
+        return Chain(Position(jax.tree.map(lambda leaf: leaf[0], draws), extended(data.edges), kernel), state)
 
     def init(key: PRNGKeyArray) -> Chain:
         return varying(completed(key, initial_state(two_word_key(key), data, kernel, causes, capacity)))

@@ -12,6 +12,7 @@ model:
   kernel: ornstein_uhlenbeck
   coefficients: shared
   priors: paper
+  sampler: marginal
   standardise: false
   capacity: 32
 

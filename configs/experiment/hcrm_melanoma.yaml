@@ -11,6 +11,7 @@ model:
   kernel: ornstein_uhlenbeck
   coefficients: shared
   priors: paper
+  sampler: marginal
   standardise: false
 
 inference:  # 20,000 sweeps after warm-up in all, as in the paper

@@ -9,6 +9,8 @@ measure: generalised_gamma  # or its special cases gamma, stable and inverse_gau
 hierarchical: true  # false gives each cause an independent measure
 coefficients: per_cause  # or shared, as in the paper
 priors: default  # or paper, or some numbers of hcrm.priors.Priors, such as {discount: 0.1}
-estimate: auto  # closed_form without covariates, draws with them
-capacity: null  # room for latent locations at the start; it grows as needed
+sampler: auto  # marginal as in the paper, or blocked, which auto takes for all but small cohorts
+cells: 128  # into which the blocked sampler cuts follow-up
+estimate: auto  # closed_form for the marginal sampler without covariates, else draws
+capacity: null  # the marginal sampler's room for latent locations at the start; it grows as needed
 standardise: true  # scale covariates and time inside the model

@@ -7,15 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hcrm.gibbs.rates import Rates, root_integral
-from hcrm.gibbs.state import Data, State
+from hcrm.gibbs.state import Data, State, extended
 from hcrm.model.curves import Draw, seated_shapes
 from hcrm.model.exposure import Exposure
 from hcrm.model.kernels import Kernel
 from riskrace.sampling.philox import shifted, uniforms
 from riskrace.sampling.variates import gamma
-
-#: The measures live on up to twice the follow-up. The second half is cut into this many cells.
-_LATER_CELLS = 16
 
 
 class Latent(NamedTuple):
@@ -40,17 +37,10 @@ def keep_latent(state: State, info: None) -> Latent:
     )
 
 
-def cell_edges(data: Data) -> Float[Array, " cells+1"]:
-    """The edges of the cells that hold the measures."""
-    return jnp.append(
-        data.edges, data.edges[-1] * (1 + (jnp.arange(1, _LATER_CELLS + 1) / _LATER_CELLS) ** 2)
-    )
-
-
 def draw_measures(key: PRNGKeyArray, records: Latent, data: Data, kernel: str) -> Draw:
     """For each record, draw the concentration, then the root's mass at each atom, then each cause's."""
     priors, risk_sets, (count, n_causes, slots) = data.priors, data.risk_sets, records.events.shape
-    edges = cell_edges(data)
+    edges = extended(data.edges)
     starts, widths = edges[:-1], jnp.diff(edges)
     middles = starts + widths / 2
     shapes = priors.concentration_shape + records.events.any(axis=1).sum(axis=1).astype(float)

@@ -1,89 +1,115 @@
 """A whole fit: start, warm up, sample, and make more room whenever the latent locations need it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from hcrm.gibbs.posterior import Latent, cell_edges, draw_measures, keep_latent
-from hcrm.gibbs.state import Data, State, initial_state, prepare, widened
+from hcrm.gibbs.posterior import Latent, draw_measures, keep_latent
+from hcrm.gibbs.state import Data, State, extended, initial_state, prepare, widened
 from hcrm.gibbs.sweep import Sweep
 from hcrm.model.curves import Draw
 from hcrm.model.priors import Priors
 from riskrace.cohort import CENSORED, Cohort, bucket
 from riskrace.errors import FitError
 from riskrace.numerics import merge_chains
-from riskrace.sampling.chains import expect_sweeps, run_chains, scan_chain
+from riskrace.sampling.chains import Keep, Step, expect_sweeps, run_chains, scan_chain
+from riskrace.sampling.stopping import Lengths, draw_until
 
 MOST_CAPACITY = 1024
-#: Warm-up and sampling each run in this many stretches. One that runs out of room is done again.
-_STRETCHES = 4
+#: Warm-up and each stretch of sampling run in this many parts. One that runs out of room is done again.
+_PARTS = 4
 #: Warm-up makes more room once this share of it was needed, so that sampling seldom has to.
 _CROWDED = 0.85
 
 
 @dataclass(frozen=True)
 class Plan:
-    """The structure of a model and the length of its chains. `capacity` is the number of slots at first."""
+    """The structure of a model and the length of its chains.
+
+    `capacity` is the marginal sampler's number of slots at first, and `cells` is for the blocked sampler.
+    """
 
     kernel: str
     shared: bool
     capacity: int
-    warmup: int
-    draws: int
-    thin: int
-    chains: int
+    cells: int
+    lengths: Lengths
 
 
-def sample(key: PRNGKeyArray, cohort: Cohort, priors: Priors, plan: Plan) -> tuple[Draw, np.ndarray, int]:
-    """The draws of one chain after another as NumPy arrays, their cells' edges, and the final capacity."""
-    count = int((np.asarray(cohort.cause) != CENSORED).sum())
+class Samples(NamedTuple):
+    """The draws of one chain after another, the edges at which their curves are cut, and facts of the run."""
+
+    draws: Draw
+    edges: np.ndarray
+    info: dict[str, Any]
+
+
+def sample(
+    key: PRNGKeyArray, cohort: Cohort, priors: Priors, plan: Plan, converged: Callable[[Samples], bool]
+) -> Samples:
+    """Run the chains for as long as the plan says, or until they have `converged`."""
+    count, lengths = int((np.asarray(cohort.cause) != CENSORED).sum()), plan.lengths
     cohort, capacity = cohort.padded(bucket(cohort.n_rows)), plan.capacity
-    arrange = partial(_prepare, cohort, priors, shared=plan.shared, warmup=plan.warmup, room=bucket(count))
+    arrange = partial(_prepare, cohort, priors, shared=plan.shared, warmup=lengths.warmup, room=bucket(count))
     data = arrange(capacity=capacity)
-    keys, states, draw_key = _start(key, data, plan.kernel, cohort.n_causes, capacity, plan.chains)
-    records: list[Latent] = []
-    with expect_sweeps(plan.warmup + plan.draws * plan.thin):
-        for name, draws, thin in _stretches(plan):
-            warming = name.startswith("warm-up")
-            while True:
-                reached, kept = run_chains(
-                    Sweep(plan.kernel),
-                    keys,
-                    states,
-                    data,
-                    name=name,
-                    draws=draws,
-                    thin=thin,
-                    keep=keep_latent,
-                )
-                fullness = float(np.max(reached.fullness))
-                if fullness < 1:
-                    states = reached
-                if fullness >= 1 or (warming and fullness > _CROWDED and 2 * capacity <= MOST_CAPACITY):
-                    capacity = _doubled(capacity)
-                    states, data = _with_room(states, capacity), arrange(capacity=capacity)
-                if fullness < 1:
-                    break
-            records += [] if warming else [kept]
-    draws, edges = jax.device_get(_complete(draw_key, _joined(records), data, plan.kernel))
-    return draws, edges, capacity
+    keys, states, draw_key = _start(key, data, plan.kernel, cohort.n_causes, capacity, lengths.chains)
+
+    def run(name: str, draws: int, thin: int, crowded: float = 1.0) -> Latent:
+        nonlocal states, data, capacity
+        while True:
+            reached, kept = run_chains(
+                Sweep(plan.kernel), keys, states, data, name=name, draws=draws, thin=thin, keep=keep_latent
+            )
+            fullness = float(np.max(reached.fullness))
+            if fullness < 1:
+                states = reached
+            if fullness >= 1 or (fullness > crowded and 2 * capacity <= MOST_CAPACITY):
+                capacity = _doubled(capacity)
+                states, data = _with_room(states, capacity), arrange(capacity=capacity)
+            if fullness < 1:
+                return kept
+
+    def stretch(name: str, thin: int) -> Latent:
+        return _joined([run(f"{name} {number}", size, thin) for number, size in _parts(lengths.draws)])
+
+    def completed(kept: Latent) -> Samples:
+        draws, edges = jax.device_get(_complete(draw_key, merge_chains(kept), data, plan.kernel))
+        return Samples(draws, edges, {"sampler": "marginal", "capacity": capacity})
+
+    with expect_sweeps(lengths.warmup + lengths.draws * lengths.thin):
+        for number, size in _parts(lengths.warmup):
+            run(f"warm-up {number}", 1, size, _CROWDED)
+        kept, facts = draw_until(lambda kept: converged(completed(kept)), stretch, lengths)
+    samples = completed(kept)
+    return samples._replace(info=samples.info | facts)
 
 
 def sample_pure(
     key: PRNGKeyArray, cohort: Cohort, priors: Priors, plan: Plan
 ) -> tuple[Draw, Array, Bool[Array, ""]]:
     """`sample` as a pure function, to jit and vmap. Its last result says whether the capacity sufficed."""
-    data = prepare(cohort, priors, shared=plan.shared, capacity=plan.capacity, warmup=plan.warmup)
-    keys, states, draw_key = _start(key, data, plan.kernel, cohort.n_causes, plan.capacity, plan.chains)
-    # Warm-up is rounded up to whole records and dropped, so that one loop, compiled once, does it all.
-    dropped = -(-plan.warmup // plan.thin)
-    run = partial(scan_chain, Sweep(plan.kernel), name="sampling", draws=dropped + plan.draws, thin=plan.thin)
-    states, kept = jax.vmap(lambda key, state: run(key, state, data, keep=keep_latent))(keys, states)
-    kept = merge_chains(jax.tree.map(lambda leaf: leaf[:, dropped:], kept))
+    data = prepare(cohort, priors, shared=plan.shared, capacity=plan.capacity, warmup=plan.lengths.warmup)
+    keys, states, draw_key = _start(
+        key, data, plan.kernel, cohort.n_causes, plan.capacity, plan.lengths.chains
+    )
+    states, kept = scan_chains(Sweep(plan.kernel), keep_latent, keys, states, data, plan.lengths)
     return *_complete(draw_key, kept, data, plan.kernel), (states.fullness < 1).all()
+
+
+def scan_chains(
+    sweep: Step, keep: Keep, keys: PRNGKeyArray, states: Any, data: Any, lengths: Lengths
+) -> tuple[Any, Any]:
+    """Either sampler's last states, and the records of one chain after another, as a pure function."""
+    # Warm-up is rounded up to whole records and dropped, so that one loop, compiled once, does it all.
+    dropped = -(-lengths.warmup // lengths.thin)
+    run = partial(scan_chain, sweep, name="sampling", draws=dropped + lengths.draws, thin=lengths.thin)
+    states, kept = jax.vmap(lambda key, state: run(key, state, data, keep=keep))(keys, states)
+    return states, merge_chains(jax.tree.map(lambda leaf: leaf[:, dropped:], kept))
 
 
 _prepare = jax.jit(prepare, static_argnames=("shared", "capacity", "room"))
@@ -100,16 +126,13 @@ def _start(
 
 @partial(jax.jit, static_argnums=3)
 def _complete(key: PRNGKeyArray, records: Latent, data: Data, kernel: str) -> tuple[Draw, Array]:
-    return draw_measures(key, records, data, kernel), cell_edges(data)
+    return draw_measures(key, records, data, kernel), extended(data.edges)
 
 
-def _stretches(plan: Plan) -> list[tuple[str, int, int]]:
-    """The name, records and thinning of each stretch."""
-    warmups, draws = (np.diff(np.arange(_STRETCHES + 1) * n // _STRETCHES) for n in (plan.warmup, plan.draws))
-    return [
-        *((f"warm-up {number + 1}", 1, int(size)) for number, size in enumerate(warmups) if size),
-        *((f"sampling {number + 1}", int(size), plan.thin) for number, size in enumerate(draws) if size),
-    ]
+def _parts(total: int) -> list[tuple[int, int]]:
+    """The number and size of each part that is not empty."""
+    sizes = np.diff(np.arange(_PARTS + 1) * total // _PARTS)
+    return [(number, int(size)) for number, size in enumerate(sizes, 1) if size]
 
 
 def _doubled(capacity: int) -> int:
@@ -128,10 +151,10 @@ def _with_room(states: State, capacity: int) -> State:
 
 
 def _joined(records: list[Latent]) -> Latent:
-    """Join stretches, keeping only as many slots as were ever in use."""
+    """Join parts, keeping only as many slots as were ever in use."""
     slots = bucket(max(int(record.events.any(axis=2).sum(axis=2).max()) for record in records), 16)
     trimmed = [
         Latent(*(widened(np.asarray(part)[..., :slots], slots) for part in record[:3]), *record[3:])  # type: ignore[call-arg, arg-type]
         for record in records
     ]
-    return merge_chains(jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *trimmed))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *trimmed)

@@ -20,6 +20,8 @@ CELLS = 64
 #: A cause can fill about this many tables at one location, for each slot of capacity.
 _TABLES_PER_SLOT = 4
 _STARTING_GROUPS = 6
+#: The measures live on up to twice the follow-up. The second half is cut into this many cells.
+_LATER_CELLS = 16
 
 
 class Data(NamedTuple):
@@ -85,11 +87,11 @@ def prepare(
     real, times, design = is_event[rows], cohort.time[rows], cohort.design[rows]
     causes = jnp.maximum(cohort.cause[rows] - 1, 0)
     risk_sets = RiskSets.of(cohort)
-    edges = _edges(risk_sets, jnp.where(real, times, jnp.inf))
+    edges = follow_up_edges(risk_sets, jnp.where(real, times, jnp.inf))
     widths = jnp.diff(edges)
     nodes = jnp.concatenate([edges[:-1] + widths * (0.5 + side / math.sqrt(12)) for side in (-1, 1)])
     sets = real[None] if shared else real[None] & (causes[None] == jnp.arange(cohort.n_causes)[:, None])
-    curvatures, directions = _information(cohort, design, sets.astype(float))
+    curvatures, directions = information(cohort, design, sets.astype(float))
     return Data(
         priors=priors,
         risk_sets=risk_sets,
@@ -159,20 +161,30 @@ def widened(values: np.ndarray, capacity: int) -> np.ndarray:
     return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, capacity - values.shape[-1])])
 
 
-def _edges(risk_sets: RiskSets, event_times: Array) -> Array:
-    """Cells that are short where events are dense and where few remain at risk, and nowhere long."""
+def extended(edges: Array) -> Array:
+    """The edges of follow-up's cells and of the later ones."""
+    return jnp.append(edges, edges[-1] * (1 + (jnp.arange(1, _LATER_CELLS + 1) / _LATER_CELLS) ** 2))
+
+
+def follow_up_edges(risk_sets: RiskSets, event_times: Array, cells: int = CELLS, early: float = 0.0) -> Array:
+    """Cells that are short where events are dense and where few remain at risk, and nowhere long.
+
+    With `early`, they are also short among the first few events.
+    """
     times = risk_sets.times
     exits = jnp.cumsum(jnp.maximum(risk_sets.signs, 0))
     remaining = exits[-1] - exits[jnp.searchsorted(times, times, side="right") - 1]
     events = jnp.searchsorted(event_times, times, side="right")
     progress = times / times[-1] + 1.5 * events / jnp.maximum(events[-1], 1)
     progress += 0.5 * (1 - jnp.log1p(remaining) / jnp.log1p(exits[-1]))
+    if early:
+        progress += early * jnp.log1p(events) / jnp.log1p(jnp.maximum(events[-1], 1))
     progress = jnp.append(0, jnp.where(times > 0, progress, 0))
-    inner = jnp.interp(jnp.arange(1, CELLS) / CELLS * progress[-1], progress, jnp.append(0, times))
+    inner = jnp.interp(jnp.arange(1, cells) / cells * progress[-1], progress, jnp.append(0, times))
     return jnp.concatenate([jnp.zeros(1), inner, times[-1:]])
 
 
-def _information(cohort: Cohort, design: Array, members: Float[Array, "sets events"]) -> tuple[Array, Array]:
+def information(cohort: Cohort, design: Array, members: Float[Array, "sets events"]) -> tuple[Array, Array]:
     """Decompose the mean of two guesses at Cox's information: from the events' covariates, and from all."""
     sets, features = len(members), design.shape[1]
     if not features:

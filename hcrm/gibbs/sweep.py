@@ -1,6 +1,8 @@
 """The marginal Gibbs sweep. The measures and the concentration are integrated out of every update."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +38,9 @@ class Sweep:
         places = data.risk_sets.place(state.locations)
         if state.coefficients.size:
             state = update_coefficients(keys[0], state, data, Kernel(self.kernel, state.kernel), places)
-            state = update_scales(keys[1], state, data.priors)
+            state = state._replace(
+                scales=update_scales(keys[1], state.scales, state.coefficients, data.priors)
+            )
         state, exposure, integral = update_kernel(keys[2], state, data, self.kernel, places)
         sites, candidates = move_locations(keys[3], state, data, exposure)
         state, sites = regroup(keys[4], state, data, exposure.kernel, sites, candidates, integral)
@@ -57,44 +61,52 @@ def log_marginal(state: State, data: Data, exposure: Exposure, places: Array) ->
 
 
 def update_coefficients(key: PRNGKeyArray, state: State, data: Data, kernel: Kernel, places: Array) -> State:
-    """A short Hamiltonian trajectory, in coordinates where the conditional law is nearly standard normal."""
+    """A Hamiltonian move of the coefficients."""
     sets = len(state.coefficients)
     members = data.real[None] & (state.causes[None] % sets == jnp.arange(sets)[:, None])
     totals = members.astype(float) @ data.design
+
+    def log_density(coefficients: Array) -> tuple[Array, None]:
+        exposure = Exposure.of(data.risk_sets, kernel, data.risk_sets.at_risk(coefficients))
+        prior = log_coefficient_prior(data.priors, coefficients, state.scales).sum()
+        return log_marginal(state, data, exposure, places)[0] + (totals * coefficients).sum() + prior, None
+
+    proposal, _, taken, log_steps = propose_coefficients(key, state, data, log_density)
+    return state._replace(coefficients=jnp.where(taken, proposal, state.coefficients), log_steps=log_steps)
+
+
+def propose_coefficients(
+    key: PRNGKeyArray, state: Any, data: Any, log_density: Callable[[Array], tuple[Array, Any]]
+) -> tuple[Array, Any, Array, Array]:
+    """A short trajectory for either sampler, in coordinates where the law is nearly standard normal.
+
+    It gives its end, the second result of `log_density` there, whether it is accepted, and the step sizes.
+    """
     spreads = jax.lax.rsqrt(data.curvatures + _scales(data.priors, state.scales)[:, None] ** -2)
     noise, chance = uniforms(key, state.coefficients.shape, 2, spreads.dtype)
     jitter = uniforms(key, (), 1, spreads.dtype, stream=1)[0]
-    step = jnp.exp(state.log_steps[-1]) * (0.7 + 0.6 * jitter)
-
-    def log_density(coefficients: Array) -> Array:
-        exposure = Exposure.of(data.risk_sets, kernel, data.risk_sets.at_risk(coefficients))
-        prior = _log_coefficient_prior(data.priors, coefficients, state.scales).sum()
-        return log_marginal(state, data, exposure, places)[0] + (totals * coefficients).sum() + prior
-
-    proposal, densities, lost = leapfrog(
-        lambda coefficients: jax.value_and_grad(log_density)(coefficients)[::-1],
+    proposal, (densities, others), lost = leapfrog(
+        lambda coefficients: jax.value_and_grad(log_density, has_aux=True)(coefficients)[::-1],
         state.coefficients,
         to_normal(noise),
         spreads[:, :, None] * data.directions.mT,
-        step,
+        jnp.exp(state.log_steps[-1]) * (0.7 + 0.6 * jitter),
         _LEAPFROG_STEPS,
     )
-    acceptance = _acceptance(densities[-1] - densities[0] + lost.sum())
-    return state._replace(
-        coefficients=jnp.where(chance[0, 0] < acceptance, proposal, state.coefficients),
-        log_steps=state.log_steps.at[-1].add(_gain(state, data) * (acceptance - _COEFFICIENT_ACCEPTANCE)),
+    accepted = acceptance(densities[-1] - densities[0] + lost.sum())
+    log_steps = state.log_steps.at[-1].add(
+        gain(state.sweeps, data.warmup) * (accepted - _COEFFICIENT_ACCEPTANCE)
     )
+    return proposal, jax.tree.map(lambda leaf: leaf[-1], others), chance[0, 0] < accepted, log_steps
 
 
-def update_scales(key: PRNGKeyArray, state: State, priors: Priors) -> State:
+def update_scales(key: PRNGKeyArray, scales: Array, coefficients: Array, priors: Priors) -> Array:
     """A random-walk step on the prior scale of each set of coefficients."""
-    noise, chance = uniforms(key, state.scales.shape, 2, state.scales.dtype)
-    step = 2.4 * jax.lax.rsqrt(1 + state.coefficients.shape[1] * priors.scale_spread**2)
-    proposal = state.scales + step * to_normal(noise)
-    before, after = (
-        _log_coefficient_prior(priors, state.coefficients, one) for one in (state.scales, proposal)
-    )
-    return state._replace(scales=jnp.where(chance < _acceptance(after - before), proposal, state.scales))
+    noise, chance = uniforms(key, scales.shape, 2, scales.dtype)
+    step = 2.4 * jax.lax.rsqrt(1 + coefficients.shape[1] * priors.scale_spread**2)
+    proposal = scales + step * to_normal(noise)
+    before, after = (log_coefficient_prior(priors, coefficients, one) for one in (scales, proposal))
+    return jnp.where(chance < acceptance(after - before), proposal, scales)
 
 
 def update_kernel(
@@ -119,14 +131,16 @@ def update_kernel(
         value += (
             priors.kernel_shape * jnp.log(kernel.parameters) - priors.kernel_rate * kernel.parameters
         ).sum()
-        acceptance = _acceptance(jnp.where(longest <= kernel.bandwidth, value, -jnp.inf) - current[1])
+        accepted = acceptance(jnp.where(longest <= kernel.bandwidth, value, -jnp.inf) - current[1])
         proposal = (kernel.parameters, value, exposure.ahead, integral)
-        taken = (chance < acceptance) | ~move.any()
-        return tuple(jnp.where(taken, *pair) for pair in zip(proposal, current, strict=True)), acceptance
+        taken = (chance < accepted) | ~move.any()
+        return tuple(jnp.where(taken, *pair) for pair in zip(proposal, current, strict=True)), accepted
 
     start: tuple[Array, ...] = (state.kernel, jnp.zeros(()), jnp.zeros_like(at_risk), jnp.zeros(()))
     (parameters, _, ahead, integral), acceptances = jax.lax.scan(step, varying(start), (moves, chances))
-    log_steps = state.log_steps.at[:-1].add(_gain(state, data) * (acceptances[-size:] - _KERNEL_ACCEPTANCE))
+    log_steps = state.log_steps.at[:-1].add(
+        gain(state.sweeps, data.warmup) * (acceptances[-size:] - _KERNEL_ACCEPTANCE)
+    )
     state = state._replace(kernel=parameters, log_steps=log_steps)
     return state, Exposure(Kernel(name, parameters), at_risk, ahead), integral
 
@@ -135,16 +149,18 @@ def _scales(priors: Priors, variates: Array) -> Array:
     return priors.coefficient_scale * jnp.exp(priors.scale_spread * variates)  # type: ignore[return-value]
 
 
-def _log_coefficient_prior(priors: Priors, coefficients: Array, variates: Array) -> Float[Array, " sets"]:
+def log_coefficient_prior(priors: Priors, coefficients: Array, variates: Array) -> Float[Array, " sets"]:
+    """The log prior of each set of coefficients, and of the variate behind its scale."""
     scales, df = _scales(priors, variates)[:, None], priors.coefficient_df
     terms = -(df + 1) / 2 * jnp.log1p((coefficients / scales) ** 2 / df) - jnp.log(scales)
     return terms.sum(axis=1) - variates**2 / 2
 
 
-def _acceptance(log_ratio: Array) -> Array:
+def acceptance(log_ratio: Array) -> Array:
+    """The chance of accepting a proposal. It is 0 if the ratio is not a number."""
     return jnp.where(log_ratio < jnp.inf, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
 
 
-def _gain(state: State, data: Data) -> Array:
+def gain(sweeps: Array, warmup: Array) -> Array:
     """How fast step sizes adapt: ever more slowly in warm-up, and not at all afterwards."""
-    return jnp.where(state.sweeps < data.warmup, 2 * (state.sweeps + 10.0) ** -0.6, 0).astype(float)
+    return jnp.where(sweeps < warmup, 2 * (sweeps + 10.0) ** -0.6, 0).astype(float)

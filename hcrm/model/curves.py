@@ -20,8 +20,9 @@ _LATE_KNOTS = 6
 class Draw(NamedTuple):
     """A latent state and one draw of the measures given it.
 
-    The atoms are the slots' locations, then one for each cell between `cell_edges`, which carries all the
-    cell's other jumps. The rates of a cell are those at its middle.
+    The atoms are the slots' locations, then one for each cell which carries all the cell's other jumps. The
+    rates of a cell are those at its middle. In the blocked sampler each cell is a slot, and there are no
+    other atoms, no tables and no rates.
     """
 
     events: Float[Array, "causes slots"]

@@ -1,10 +1,11 @@
-"""The short version of experiments/calibrate_hcrm.py, and the agreement of its two kinds of estimate."""
+"""The short versions of the calibration experiments, and the agreement of the two kinds of estimate."""
 
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
 
 from experiments.calibrate_hcrm import LIMIT, z_scores
+from experiments.calibrate_hcrm_updates import UPDATES, drifts
 from riskrace.curves import select
 from riskrace.estimator.model import computing
 
@@ -16,6 +17,19 @@ def test_posterior_means_match_enumeration(fitted, case):
     scores = z_scores(fitted(case), points=128)
     assert len(scores) == 14
     assert (scores.abs() < LIMIT).all(), scores
+
+
+@pytest.mark.parametrize("case", ["default", "independent"])
+def test_the_blocked_sampler_matches_enumeration_with_a_hidden_time(fitted, case):
+    scores = z_scores(fitted(case, sampler="blocked", cells=32, draws=600, thin=1), points=64)
+    assert len(scores) == 9
+    assert (scores.abs() < LIMIT).all(), scores
+
+
+@pytest.mark.parametrize("sampler", UPDATES)
+def test_each_update_alone_keeps_the_posterior_and_is_caught_if_broken(sampler):
+    scores = drifts(sampler, 512)
+    assert (scores["as it is"] < LIMIT).all() and (scores["broken"] > LIMIT).all(), scores
 
 
 def test_a_fit_that_runs_out_of_room_grows_and_stays_exact(fitted):

@@ -1,5 +1,7 @@
 """The estimator on cohorts shaped like the calibration's, so that it compiles little."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -63,23 +65,34 @@ def test_unscaled_times_in_days_give_sound_curves():
         assert (np.diff(risks[:, 1:]) > 0).all()
 
 
-def test_a_saved_model_predicts_the_same(model, tmp_path):
+@pytest.mark.parametrize("sampler", ["marginal", "blocked"])
+def test_a_saved_model_predicts_the_same(model, fitted, sampler, tmp_path):
+    if sampler == "blocked":
+        model = fitted("default", sampler="blocked", cells=32, draws=600, thin=1)
     model.save(tmp_path / "model.zip")
     pd.testing.assert_frame_equal(
         riskrace.load(tmp_path / "model.zip").predict_curves(X), model.predict_curves(X)
     )
 
 
-def test_the_report_has_prediction_curves_hazard_ratios_and_locations(model):
+def test_the_report_has_prediction_curves_and_locations(model):
     sections = registered(model_sections, model, X, validate_outcomes(Y))
-    assert [section.title for section in sections] == [
-        "Prediction curves",
-        "Hazard ratios",
-        "Latent locations",
-    ]
-    median = np.exp(np.median(model.fit_.arrays["coefficients"][:, 0, 0]) / model.encoder_.features[0].scale)
-    assert sections[1].tables[0].iloc[0, 1].startswith(f"{median:.3g} (")
-    assert render_page("Report", sections).count("<img") == 3
+    assert [section.title for section in sections] == ["Prediction curves", "Latent locations"]
+    assert render_page("Report", sections).count("<img") == 2
+
+
+def test_the_table_of_effects_gets_the_hazard_ratios(model):
+    ratios, errors = model._coefficients().of(np.array([[1 / model.encoder_.features[0].scale]]))
+    np.testing.assert_allclose(np.c_[ratios, errors], model.summary()[["mean", "sd"]][:2], rtol=1e-3)
+
+
+def test_the_sampler_goes_by_size_and_by_what_only_one_can_do():
+    def blocked(rows, events, kinds=(), **settings):
+        cohort = Cohort.of(np.ones((rows, 0)), np.ones(rows), np.ones(rows), 1, kinds=frozenset(kinds))
+        return MixtureHazards(**settings)._is_blocked(cohort, events)
+
+    assert blocked(600, 600) and blocked(64, None) and blocked(63, 9, ["unknown_time"])
+    assert not (blocked(600, 60) or blocked(63, None) or blocked(600, 600, estimate="closed_form"))
 
 
 def test_a_fit_that_needs_more_than_the_most_room_says_so(monkeypatch):
@@ -87,6 +100,19 @@ def test_a_fit_that_needs_more_than_the_most_room_says_so(monkeypatch):
     y = pd.DataFrame({"entry": 0.1, "time": np.linspace(0.2, 2, 20), "event": [1, 2, 1, np.nan] * 5})
     with pytest.raises(FitError, match="more than 8 latent locations"):
         fit(pd.DataFrame({"z": np.sin(np.arange(20))}), y, hierarchical=False)
+
+
+def test_a_blocked_fit_lowers_for_accelerators_with_no_loop_over_events():
+    model = MixtureHazards(kernel="rectangular", cells=8, warmup=5, draws=3, thin=2, chains=2)
+    kinds = frozenset({"interval", "unknown_cause", "delayed_entry"})
+
+    def replicate(design, time):
+        cohort = Cohort.of(design, time, np.arange(len(time)) % 3, 2, kinds=kinds)
+        return model._fit_and_draw(cohort, make_key(0), design[:4], time[:5])
+
+    traced = jax.jit(replicate).trace(jnp.ones((4321, 2)), jnp.ones(4321))
+    assert max(map(int, re.findall(r"length=(\d+)", str(traced.jaxpr)))) < 100
+    assert "custom_call @xla_python" not in traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
 
 
 def test_a_whole_fit_vmaps_over_data_sets_and_lowers_for_accelerators():

@@ -11,9 +11,13 @@ from scipy import special, stats
 
 from experiments.calibrate_hcrm import kernel_and_integral
 from hcrm import MixtureHazards
+from hcrm.blocked.events import impute
+from hcrm.blocked.state import initial_state, prepare, spread
+from hcrm.model.density import MassDensity
 from hcrm.model.exposure import Exposure, RiskSets
 from hcrm.model.kernels import Kernel
 from hcrm.model.measures import GeneralisedGamma
+from hcrm.model.priors import Priors
 from hcrm.priors import priors_of
 from riskrace.cohort import Cohort
 from riskrace.errors import InputError
@@ -41,6 +45,43 @@ def draw(measure, base, rate):
 def test_drawn_masses_follow_the_laws_known_in_closed_form(discount, base, rate, law):
     masses = np.asarray(draw(GeneralisedGamma(discount, 1.0), base, rate), float)
     assert stats.kstest(masses, law.cdf).pvalue > 1e-4
+
+
+@jax.jit
+def log_density(measure, log_masses, base):
+    return MassDensity.of(measure)(log_masses, jnp.log(base))
+
+
+@pytest.mark.parametrize("discount", [0.0, 0.02, 0.25, 0.5, 0.9])
+@pytest.mark.parametrize("base", [0.3, 6.0])
+def test_the_density_of_a_mass_has_the_measures_laplace_transform(discount, base):
+    logs, exposures = np.linspace(-40, 4, 20_001), np.array([0, 0.5, 3])
+    density = np.asarray(log_density(GeneralisedGamma(discount, 2.0), logs, base), float)
+    found = np.trapezoid(np.exp(density - (2 + exposures[:, None]) * np.exp(logs)), logs)
+    exponent = ((2 + exposures) ** discount - 2**discount) / discount if discount else np.log1p(exposures / 2)
+    np.testing.assert_allclose(found, np.exp(-base * exponent), rtol=5e-3)
+
+
+def test_an_unknown_time_is_drawn_from_its_causes_incidence():
+    @jax.jit
+    def run():
+        upper, kinds = np.r_[np.full(4000, np.inf), 1], frozenset({"unknown_time"})
+        cohort = Cohort.of(
+            np.ones((4001, 0)), np.r_[np.full(4000, 0.2), 1], np.ones(4001), 2, upper=upper, kinds=kinds
+        )
+        data = prepare(cohort, Priors(), shared=False, warmup=0, cells=4)
+        widths, state = jnp.diff(data.edges), initial_state(make_key(0), data, "dykstra_laud")
+        state = state._replace(masses=jnp.stack([0.7 * (jnp.arange(20) == 0), 2 * widths]))
+        matrix = spread(Kernel("dykstra_laud", jnp.ones(1)), data.edges)
+        step = lambda state, key: (state._replace(exits=impute(key, state, data, matrix)), None)  # noqa: E731
+        cells, shares = jax.lax.scan(step, state, jax.random.split(make_key(1), 30))[0].exits.moments
+        return data.edges[cells] + shares * widths[cells], data.edges, state.masses @ matrix.T
+
+    times, edges, gains = jax.device_get(run())
+    grid = np.linspace(0.2, 2, 2001)
+    own, other = (np.interp(grid, edges, np.r_[0, one.cumsum()]) for one in gains)
+    incidence = np.r_[0, np.cumsum(np.diff(own) * np.exp(-own - other)[1:])]
+    assert stats.kstest(times[:-1], lambda t: np.interp(t, grid, incidence / incidence[-1])).pvalue > 1e-3
 
 
 def test_discount_one_gives_back_the_base():
@@ -115,6 +156,9 @@ def test_named_measures_fix_their_numbers():
         ({"priors": {"tilt": "high"}}, "at least 0"),
         ({"priors": {"kernel_rat": 1}}, "Did you mean 'kernel_rate'"),
         ({"capacity": 5000}, "from 2 to 1,024"),
+        ({"cells": 7}, "must be even"),
+        ({"sampler": "blocked", "estimate": "closed_form"}, "needs model.sampler=marginal"),
+        ({"sampler": "blocked", "priors": {"discount": 0.99}}, "above 0.95"),
         ({"hierarchical": "no"}, "true or false"),
         ({"inference": "map"}, "Use inference=gibbs"),
     ],
@@ -126,6 +170,8 @@ def test_bad_settings_are_refused(settings, words):
 
 def test_outcomes_and_sizes_that_it_cannot_fit_are_refused():
     with pytest.raises(InputError, match="interval-censored"):
-        MixtureHazards().fit(None, {"time": [1, 2], "upper": [3, np.nan], "event": [1, 0]})
+        MixtureHazards(sampler="marginal").fit(None, {"time": [1, 2], "upper": [3, np.nan], "event": [1, 0]})
     with pytest.raises(InputError, match="100,000 events"):
-        MixtureHazards().fit(None, {"time": np.arange(1, 100_002), "event": np.ones(100_001, int)})
+        MixtureHazards(sampler="marginal").fit(
+            None, {"time": np.arange(1, 100_002), "event": np.ones(100_001, int)}
+        )
