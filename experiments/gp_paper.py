@@ -5,6 +5,7 @@ independent censoring. Errors are root mean squares against the true function, i
 range.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -109,6 +110,44 @@ def relevance(rng: np.random.Generator, quick: bool) -> dict[str, dict[str, floa
     return {"gp": {name.removesuffix("[1]"): found[name] for name in names}}
 
 
+def _against_weibull(
+    rng: np.random.Generator, rows: int, scales: Sequence[float], slopes: Sequence[float]
+) -> dict[str, dict[str, float]]:
+    """Weibull causes of shape 7.23. Each cause's MSE is over the times seen of it in 100 new subjects."""
+    x = rng.uniform(-3, 3, (rows + 100, 1))
+    means, grid = (np.array(scales) * np.exp(-points * slopes / 7.23) for points in (x, _GRID.to_numpy()))
+    times = means * rng.weibull(7.23, means.shape)
+    limit, first = rng.exponential(50, len(x)), times.min(axis=1)
+    y = pd.DataFrame(
+        {"time": np.minimum(first, limit), "event": (1 + times.argmin(axis=1)) * (first < limit)}
+    )
+    causes, new, results = list(range(1, len(scales) + 1)), y[rows:], {}
+    for name, model in {
+        "gp": GPSurvival(**PAPER, causes=causes),
+        "weibull": WeibullHazards(causes=causes),
+    }.items():
+        moments = model.fit(x[:rows], y[:rows]).predict_time_moments(np.vstack([x[rows:], _GRID]))
+        fitted, along = np.split(moments["mean"].to_numpy().reshape(-1, len(scales)), [100])
+        squared = (
+            pd.Series((fitted[np.arange(100), new["event"] - 1] - new["time"]) ** 2)
+            .groupby(new["event"])
+            .mean()
+        )
+        results[name] = {"error": _rms(along - grid * math.gamma(1 + 1 / 7.23))}
+        results[name] |= {f"MSE of risk {cause}": squared.get(cause, np.nan) for cause in causes}
+    return results
+
+
+def monotone(rng: np.random.Generator, quick: bool) -> dict[str, dict[str, float]]:
+    """Section B.2: one Weibull risk, at the values fitted in Figure 5."""
+    return _against_weibull(rng, _QUICK_ROWS if quick else 50, [9.93], [-1.04])
+
+
+def monotone_risks(rng: np.random.Generator, quick: bool) -> dict[str, dict[str, float]]:
+    """Section B.4 and Table 2: two Weibull risks that run side by side, the first with 23% of events."""
+    return _against_weibull(rng, _QUICK_ROWS if quick else 100, [7.1, 6.0], [-1.04, -1.04])
+
+
 def gene(rng: np.random.Generator, quick: bool) -> dict[str, dict[str, float]]:
     """Table 1 and Figure 2: gene 33014, with 160 random patients for training and 80 for validation."""
     table = pd.read_csv(data_file("dlbcl.csv"))
@@ -133,6 +172,8 @@ FINDINGS: dict[str, Callable[[np.random.Generator, bool], dict[str, dict[str, fl
     "non_monotone": non_monotone,
     "dependence": dependence,
     "relevance": relevance,
+    "monotone": monotone,
+    "monotone_risks": monotone_risks,
     "gene": gene,
 }
 

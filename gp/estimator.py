@@ -95,6 +95,9 @@ class GPSurvival(LatentTimeEstimator):
     def _posterior(self) -> Posterior:
         return process.posterior(self, self.fit_.arrays)
 
+    def _rows_held(self) -> str | None:
+        return process.rows_held(self)
+
     def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         return process.facts(self, cohort, arrays)
 
@@ -152,6 +155,9 @@ class GPHazard(LatentTimeEstimator):
 
     def _posterior(self) -> Posterior:
         return process.posterior(self, self.fit_.arrays)
+
+    def _rows_held(self) -> str | None:
+        return process.rows_held(self)
 
     def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         return process.facts(self, cohort, arrays)

@@ -84,6 +84,15 @@ def facts(model: LatentTimeEstimator, cohort: Cohort, arrays: dict[str, np.ndarr
     return {"inducing_points": count, "missed_variance": missed}
 
 
+def rows_held(model: LatentTimeEstimator) -> str | None:
+    """What a saved process tells of its training rows."""
+    if not model.encoder_.features:
+        return None
+    if model.fit_.info["inducing_points"] is None:
+        return "the covariates of every training row, and weights that largely give away their outcomes"
+    return "the means of small groups of training rows, some of which may be a single row"
+
+
 def median_times(model: LatentTimeEstimator, X: Any) -> np.ndarray:
     """The fitted functions as median times, with axes (estimate and 95% bounds, rows, causes)."""
     estimate, draws = model._by_blocks(X, lambda latent, _: medians(model._law, latent))

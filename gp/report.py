@@ -11,6 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from gp.estimator import GPHazard, GPSurvival
 from gp.process import length_scales, median_times
+from gp.weibull import WeibullHazards
 from riskrace.data.encoding import Feature
 from riskrace.data.outcomes import Outcomes
 from riskrace.report import Section
@@ -24,11 +25,21 @@ from riskrace.report.plots import (
     number_axis,
     text,
 )
-from riskrace.report.registry import model_sections
+from riskrace.report.registry import model_in_words, model_sections
 from riskrace.report.wording import cause_name, number
 
 _MOST_PANELS, _MOST_CAUSES, _MOST_BARS = 6, 7, 15
 _POINTS = 60
+
+
+model_in_words.register(
+    GPSurvival, lambda _: "Gaussian-process regression of latent event times (Barrett and Coolen, 2014)"
+)
+model_in_words.register(
+    GPHazard,
+    lambda _: "cause-specific Weibull hazards with Gaussian-process effects (Barrett and Coolen, 2014)",
+)
+model_in_words.register(WeibullHazards, lambda _: "cause-specific Weibull proportional-hazards regression")
 
 
 @model_sections.register

@@ -27,6 +27,14 @@ def test_the_first_covariate_is_the_more_relevant():
     assert found["length[x0]"] < found["length[x1]"]
 
 
+@pytest.mark.parametrize("finding", [gp_paper.monotone, gp_paper.monotone_risks])
+def test_the_weibull_model_wins_on_its_own_data(finding):
+    errors = [
+        [one["error"] for one in finding(np.random.default_rng(seed), True).values()] for seed in range(3)
+    ]
+    assert np.diff(np.mean(errors, axis=0)) < 0
+
+
 def test_the_gene_experiment_prints_its_table(public_data, capsys):
     public_data("dlbcl.csv")
     gp_paper.main(["--quick", "--findings", "gene"])
