@@ -46,3 +46,5 @@ arguments:
 # For each class, the arguments that came later, with the values that a file which lacks them stands for.
 added:
   racing.DelegateRacing: {plateau: false}
+  gp.GPSurvival: {noise: normal}
+  hcrm.MixtureHazards: {sampler: marginal}
