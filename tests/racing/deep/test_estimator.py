@@ -1,13 +1,23 @@
 """Racing on learned features, against simulated truths. The fits share their compiled programs."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import riskrace
 from racing import DeepRacing
+from racing.deep.problem import EnsembleProblem, with_blanks
+from racing.map.problem import RacingProblem
+from racing.priors import Priors
+from riskrace.cohort import Cohort
+from riskrace.config.resolving import resolve
+from riskrace.estimator.streamed import StreamedCohort
 from riskrace.optimise import ascent
+from riskrace.optimise.steps import AdamState, StepRange, advance
 from riskrace.runtime.checkpoint import checkpointing
+from riskrace.streaming import hosts
+from riskrace.streaming.batches import Batches
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
@@ -60,7 +70,7 @@ def test_the_hazard_of_the_ensemble_is_the_slope_of_its_incidence(model):
 
 def test_an_interrupted_fit_resumes_exactly(model, interacting, tmp_path, monkeypatch):
     X, y, _ = cohort(interacting)
-    advance, calls = ascent.advance, []
+    calls = []
 
     def interrupted(*arguments):
         calls.append(bool(arguments[4]))
@@ -82,18 +92,25 @@ def test_an_interrupted_fit_resumes_exactly(model, interacting, tmp_path, monkey
 def test_a_streamed_table_gives_the_same_risks(model, interacting, tmp_path):
     X, y, _ = cohort(interacting)
     pd.concat([X, y], axis=1).to_parquet(tmp_path / "cohort.parquet")
-    X[:5].to_csv(tmp_path / "new.csv", index=False)
-    settings = {"model": "deep_wdr", **{f"model.{key}": value for key, value in SMALL.items()}}
-    settings |= {"data.path": str(tmp_path / "cohort.parquet"), "data.stream": True}
-    result = riskrace.run(
-        {**settings, "predict.path": str(tmp_path / "new.csv"), "output": str(tmp_path / "out")}
-    )
-    np.testing.assert_allclose(
-        riskrace.load(result.output).predict(X, TIMES), model.predict(X, TIMES), atol=2e-3
-    )
+    streamed = DeepRacing(**SMALL, laplace=False)
+    StreamedCohort(resolve([f"data.path={tmp_path / 'cohort.parquet'}"])["data"]).fit(streamed)
+    np.testing.assert_allclose(streamed.predict(X, TIMES), model.predict(X, TIMES), atol=2e-3)
 
 
 @pytest.mark.parametrize("setting", [{"members": 1}, {"width": 0}, {"gradient": "guess"}, {"laplace": "yes"}])
 def test_a_wrong_setting_is_refused_by_name(setting):
     with pytest.raises(riskrace.InputError, match=next(iter(setting))):
         DeepRacing(**setting).fit(*cohort(False, 50)[:2])
+
+
+def test_the_step_lowers_for_accelerators_with_the_score_gradient_and_hidden_times():
+    kinds = frozenset({"delayed_entry", "interval"})
+    rows = Cohort.of(np.eye(2), [0.5, 1.0], [1, 1], 1, entry=[0, 0.2], upper=[0.5, 2.0], kinds=kinds)
+    head = RacingProblem.of(with_blanks(rows, 3), Priors(), 2, "per_subrisk", proposal="conditional")
+    problem = EnsembleProblem(head.suited(rows, True), (2, 3), 2)
+    adam = AdamState.at(problem.start(np.random.default_rng(0), rows))
+    with Batches.of(rows, 2, hosts.mesh("cpu"), 0) as batches:
+        arguments = problem, np.array(True), adam, StepRange(0, 5, 0, 1, 0.01, 1.0, 0)
+        step = jax.jit(lambda block: advance(batches.mesh, batches.packing, block, *arguments).values)
+        exported = jax.export.export(step, platforms=["cuda", "tpu"])(batches.block(0))
+    assert "all_reduce" in exported.mlir_module() and "callback" not in exported.mlir_module()
