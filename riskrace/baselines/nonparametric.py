@@ -71,9 +71,9 @@ class AalenJohansen(SurvivalEstimator):
 
     draws: int = 1000
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Estimate the curves of `y`. The columns of `X` are not used."""
-        return super().fit(None if X is None else as_frame(X)[[]], y)
+        return super().fit(None if X is None else as_frame(X)[[]], y, sample_weight)
 
     def _check_fit(self, cohort: Cohort) -> None:
         """The estimate is what other fits are checked against."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from riskrace.baselines.partial_likelihood import Evaluation, Lingering, RiskSets, along, binned, running_sums
+from riskrace.baselines.partial_likelihood import Evaluation, Lingering, RiskSets, binned, running_sums
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.metrics.units import Units
 
@@ -183,7 +183,7 @@ class Regression:
         score, cross = self.at.derivatives(trend)
         shared = np.linalg.solve(self.information, cross)
         if self.sandwiched:
-            scores = self.sample.units.gather(self._residuals(trend)) - self._scores @ shared
+            scores = self.sample.units.gather(self.at.residuals(trend) - self._residuals @ shared)
             variance = scores.T @ scores
         else:
             variance = self.at.derivatives(trend**2)[1] - cross @ shared
@@ -221,24 +221,25 @@ class Regression:
         return covariance, drift
 
     @cached_property
-    def _scores(self) -> Float[np.ndarray, "units features"]:
-        return self.sample.units.gather(self._residuals(np.ones(len(self.at.jumps))))
+    def _residuals(self) -> Float[np.ndarray, "rows features"]:
+        return self.at.residuals()
 
-    def _residuals(self, trend: np.ndarray) -> Float[np.ndarray, "rows features"]:
-        """The rows' shares of the score and, for Fine and Gray, of the error in its weights."""
-        at, sets = self.at, self.at.sets
-        residuals = at.residuals(trend)
-        if sets.lingering:
-            fading, rows, jumps = self.sample.fading, sets.lingering.rows, trend * at.jumps
-            own = sets.design[rows] * sets.after_competing(jumps)[:, None]
-            own -= sets.after_competing(jumps[:, None] * at.means)
-            slopes = binned(fading.place[rows], at.mass[rows], own, len(fading.chance))
-            spread = sets.over_lingering(at.mass, sets.design)
-            spread -= sets.over_lingering(at.mass)[:, None] * at.means
-            steps = fading.place[np.searchsorted(self.sample.time, sets.times)]
-            slopes[steps] -= along(jumps, spread) * spread
-            residuals += fading.influence(slopes)
-        return residuals
+    @cached_property
+    def _scores(self) -> Float[np.ndarray, "units features"]:
+        """The units' shares of the score and, for Fine and Gray, of the error in its weights."""
+        at, sets, units = self.at, self.at.sets, self.sample.units
+        if not sets.lingering:
+            return units.gather(self._residuals)
+        fading, rows = self.sample.fading, sets.lingering.rows
+        own = sets.design[rows] * sets.after_competing(at.jumps)[:, None]
+        own -= sets.after_competing(at.jumps[:, None] * at.means)
+        slopes = binned(fading.place[rows], at.mass[rows], own, len(fading.chance))
+        spread = sets.over_lingering(at.mass, sets.design)
+        spread -= sets.over_lingering(at.mass)[:, None] * at.means
+        slopes[fading.place[np.searchsorted(self.sample.time, sets.times)]] -= at.jumps[:, None] * spread
+        influence = fading.influence(slopes)
+        influence += self._residuals
+        return units.gather(influence)
 
 
 def _loose(information: np.ndarray) -> np.ndarray:

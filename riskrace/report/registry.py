@@ -23,7 +23,7 @@ def model_sections(model: Any, X: pd.DataFrame, outcomes: Outcomes) -> list[Sect
 @singledispatch
 def model_in_words(model: Any) -> str:
     """The model as the paragraph of methods names it, after "was estimated by"."""
-    return f"a Bayesian model ({model.title})"
+    return str(model.title)
 
 
 @singledispatch

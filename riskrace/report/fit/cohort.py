@@ -33,7 +33,11 @@ _LEVELS = {names.NO_EVENT: "No event by the last contact (censored)", names.UNKN
 
 def cohort_section(scope: Scope, table: Table | None) -> Section:
     """How the table was read, who was studied, and what happened to them."""
-    text = [*(reading.lines() if (reading := getattr(table, "reading", None)) else ()), _description(scope)]
+    facts = (
+        {heading.capitalize(): [words] for heading, words in table.reading.items()}
+        if table and table.reading
+        else {}
+    )
     notes = ["A number is given as its median and quartiles."]
     if scope.outcomes.used.sum() > len(scope.subjects):
         notes[0] += " Covariates are those of each subject's first row."
@@ -42,8 +46,15 @@ def cohort_section(scope: Scope, table: Table | None) -> Section:
     if scope.analysis.X.shape[1] > _MOST_COVARIATES:
         notes[0] += f" It lists the first {_MOST_COVARIATES} of {scope.analysis.X.shape[1]:,} covariates."
     grouped = scope.analysis.groups is not None
-    title = "The cohort" + ", and how it was read" * (len(text) > 1)
-    return Section(title, text, tables=[_characteristics(scope)], notes=notes, folded=not grouped)
+    title = "The cohort" + ", and how it was read" * bool(facts)
+    return Section(
+        title,
+        _description(scope),
+        facts=facts,
+        tables=[_characteristics(scope)],
+        notes=notes,
+        folded=not grouped,
+    )
 
 
 def groups_section(scope: Scope) -> Section | None:

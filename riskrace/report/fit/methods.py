@@ -1,6 +1,7 @@
 """A paragraph of methods, to go into a paper."""
 
 from riskrace.baselines import AalenJohansen, CauseSpecificCox, FineGray
+from riskrace.comparison.stack import Stack
 from riskrace.data.columns import counted
 from riskrace.report.fit.scope import Scope
 from riskrace.report.page import Section
@@ -21,6 +22,7 @@ model_in_words.register(
     CauseSpecificCox, lambda _: "cause-specific Cox regression, with Efron's rule for ties"
 )
 model_in_words.register(FineGray, lambda _: "Fine-Gray regression of the subdistribution hazard")
+model_in_words.register(Stack, lambda _: "an average of models, weighted by cross-validation (stacking)")
 
 
 def methods_section(scope: Scope) -> Section:
@@ -77,6 +79,8 @@ def _covariates(scope: Scope) -> list[str]:
 
 def _inference(scope: Scope) -> list[str]:
     fit, diagnostics, outcomes, sentences = scope.model.fit_, scope.model.diagnostics_, scope.outcomes, []
+    if any(notice.code == "coarse_times" and notice.level == "info" for notice in scope.model.notices_):
+        sentences.append("Event times were recorded in steps, and were treated as interval-censored.")
     if outcomes.weight is not None:
         sentences.append("Subjects were weighted by their sampling weights, which were taken as known.")
     if outcomes.cluster is not None:

@@ -5,15 +5,23 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import riskrace
 from riskrace.baselines import CauseSpecificCox, FineGray, aalen_johansen, aalen_johansen_se
 from riskrace.baselines.partial_likelihood import Ties
 from riskrace.data import load_dataset
+from riskrace.estimator.survival import unchecked
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 MODELS = {"cox": CauseSpecificCox, "fine_gray": FineGray}
 both = pytest.mark.parametrize("model", MODELS.values())
+
+
+@pytest.fixture(autouse=True)
+def quick():
+    with unchecked():
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -153,6 +161,17 @@ def test_bands_cover_the_true_risk():
     ]
     covered = np.mean([(band["lower"] < truth) & (truth < band["upper"]) for band in bands])
     assert 0.71 < covered < 0.89
+
+
+@both
+def test_the_robust_test_of_proportional_hazards_is_chi_squared_where_they_are(model):
+    """The covariates are noise, so both kinds of hazard are proportional, with ratio 1."""
+    rng, found = np.random.default_rng(0), []
+    for seed in range(60):
+        y = simulate(300, seed)[1].assign(weight=rng.uniform(1, 4, 300))
+        tests = model(draws=0).fit(rng.normal(size=(300, 2)), y).proportional_hazards()
+        found += tests.query("term == 'GLOBAL'")["statistic"].tolist()
+    assert stats.kstest(found, stats.chi2(2).cdf).pvalue > 0.01
 
 
 def test_clusters_of_copies_are_worth_one_row_each():
