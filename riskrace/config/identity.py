@@ -24,7 +24,10 @@ def run_names(config: Mapping[str, Any]) -> tuple[str, str]:
     then = released["config"] | released["task"].get(task, {}) | {"model": released["model"].get(model, {})}
     data, subjects = config["data"]["path"], config["predict"]["path"] if task == "study" else None
     contents = [path and file_fingerprint(path) for path in (data, subjects)]
-    return fingerprint(changes, contents), fingerprint(_overlaid(then, changes), contents[0])
+    first = _overlaid(then, changes)
+    if first["data"].get("censored") == [0]:  # how a 0 that was asked for is kept
+        first["data"]["censored"] = 0
+    return fingerprint(changes, contents), fingerprint(first, contents[0])
 
 
 def _changes(settings: dict[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:

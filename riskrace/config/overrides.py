@@ -3,10 +3,12 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import yaml
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig, ListConfig, OmegaConf
@@ -70,9 +72,9 @@ def parse_override(override: str) -> Setting:
         raise InputError(f"'{override}' is not a setting. Write key=value, such as {example}.")
     key, new = key.strip().lstrip("+"), key.startswith("+")
     if key in LIST_KEYS and text.startswith("[") and text.endswith("]"):
-        return Setting(key, [unescape(name) for name in _parse_loosely(text)], new)
+        return Setting(key, _parse_loosely(text), new)
     if key in TEXT_KEYS and text[:1] not in ("'", '"'):
-        return Setting(key, KEYWORDS.get(text, unescape(text)), new)
+        return Setting(key, KEYWORDS.get(text, text), new)
     parsed = parse_value(text)
     if parsed is None and key in MAP_KEYS and text.startswith("{") and text.endswith("}"):
         pairs = _PAIR.findall(text[1:-1])
@@ -86,7 +88,7 @@ def parse_override(override: str) -> Setting:
             f"{key}={text} holds several values. For a list write '{key}=[{text}]', for text with a comma "
             f"\"{key}='{text}'\", and for one run with each value add --multirun."
         )
-    return Setting(key, _literal(parsed.value()), new)
+    return Setting(key, plain(parsed.value()), new)
 
 
 def parse_value(text: str) -> Any:
@@ -107,8 +109,33 @@ def unescape(text: str) -> str:
     return re.sub(r"(?<!\\)(\\*)\1\\\$\{", r"\1${", text)
 
 
-def _literal(value: Any) -> Any:
-    return _map_text(unescape, plain(value))
+def interpolate(config: dict[str, Any]) -> dict[str, Any]:
+    """Replace references such as ``${seed}`` by their final values. Text that only looks like one stays text.
+
+    In a sweep, ``${hydra.job.num}`` and Hydra's other keys are known too.
+    """
+
+    def checked(text: str) -> str:
+        try:
+            OmegaConf.create([text] if "${" in text else [])
+        except OmegaConfBaseException:
+            return escape(text)
+        return text
+
+    def resolved(text: str) -> Any:
+        if "${" not in text:
+            return text
+        try:
+            whole = OmegaConf.create(_map_text(checked, config), flags={"allow_objects": True})
+            if HydraConfig.initialized():
+                whole["hydra"] = OmegaConf.to_container(HydraConfig.get())  # type: ignore[arg-type]
+            whole["text"] = text
+            value = whole["text"]
+            return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+        except (OmegaConfBaseException, RecursionError):
+            return unescape(text)
+
+    return _map_text(resolved, config)
 
 
 def _map_text(function: Any, value: Any) -> Any:
@@ -146,16 +173,18 @@ def _flatten(section: Mapping[Any, Any], prefix: str) -> Iterator[Setting]:
         if isinstance(value, Mapping) and len(value):
             yield from _flatten(value, f"{key}.")
         else:
-            yield Setting(key.lstrip("+"), _literal(value), key.startswith("+"))
+            yield Setting(key.lstrip("+"), plain(value), key.startswith("+"))
 
 
 def _value_in(section: Any, name: Any) -> Any:
-    """An item with its interpolations resolved. Text that only looks like one stays text."""
+    """An item as it was written; resolved if it is part of a larger config, to which it may refer."""
     if not isinstance(section, DictConfig):
         value = section[name]
         return list(value) if isinstance(value, ListConfig) else value
-    try:
-        value = section[name]
-        return OmegaConf.to_container(value, resolve=True) if isinstance(value, ListConfig) else value
-    except OmegaConfBaseException:
-        return OmegaConf.to_container(section)[name]  # type: ignore[index]
+    with suppress(OmegaConfBaseException):
+        if section._get_parent() is not None:
+            value = section[name]
+            return escape(
+                OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+            )
+    return OmegaConf.to_container(section)[name]  # type: ignore[index]

@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,16 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from riskrace.config.overrides import LIST_KEYS, MAP_KEYS, PATH_KEYS, TEXT_KEYS, Setting, as_settings, escape
+from riskrace.config.overrides import (
+    LIST_KEYS,
+    MAP_KEYS,
+    PATH_KEYS,
+    TEXT_KEYS,
+    Setting,
+    as_settings,
+    escape,
+    interpolate,
+)
 from riskrace.errors import InputError, check_choice, check_flag, check_integer, check_number, suggest
 from riskrace.runtime.files import plain
 from riskrace.runtime.packaged import group_options, implied_settings
@@ -45,6 +54,7 @@ def resolve(config: Any = None, folders: Sequence[str | os.PathLike[str]] = ()) 
         resolved[group] |= {key: value} if key in resolved[group] else {}
     for setting in values:
         _assign(resolved, setting._replace(new=True) if _in_scenario(setting) else setting)
+    resolved = interpolate(resolved)
     _tidy(resolved)
     return resolved
 
@@ -107,7 +117,7 @@ def _compose(choices: dict[str, str], folders: Sequence[str | os.PathLike[str]])
         overrides.append(f"hydra.searchpath={[f'file://{Path(folder).resolve()}' for folder in folders]}")
     try:
         with _own_hydra():
-            return plain(OmegaConf.to_container(compose("config", overrides), resolve=True))
+            return plain(OmegaConf.to_container(compose("config", overrides)))
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(f"The config cannot be composed: {error}") from error
 
@@ -173,7 +183,8 @@ def _tidy(config: Config) -> None:
             continue
         if isinstance(section[name], bool | list | dict):
             raise InputError(f"{key} must be one name, not {section[name]!r}.")
-        section[name] = _absolute(str(section[name]), config) if key in PATH_KEYS else str(section[name])
+        text = str(section[name])
+        section[name] = os.path.abspath(os.path.expanduser(text)) if key in PATH_KEYS else text
     if config["data"]["resolution"] is not None and config["data"]["resolution"] is not False:
         check_number(
             "data.resolution (the step in which times were recorded, or false)", config["data"]["resolution"]
@@ -191,11 +202,3 @@ def _tidy(config: Config) -> None:
         check_number("checkpoint (the seconds between checkpoints, or false)", config["checkpoint"])
     if config["progress"] is not None:
         check_flag("progress", config["progress"])
-
-
-def _absolute(path: str, config: Config) -> str:
-    """Expand ``~``, and interpolations such as ``${seed}`` where they mean something."""
-    if "${" in path:
-        with suppress(OmegaConfBaseException):
-            path = str(OmegaConf.create({**escape(config), "path": path}).path)
-    return os.path.abspath(os.path.expanduser(path))

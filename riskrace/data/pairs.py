@@ -23,6 +23,11 @@ def read_pair(
     No column is left out here. ``X.attrs["screened"]`` says that the covariates are meant as they are.
     """
     columns, spare = outcome_columns(y, censored)
+    if "weight" in columns and (name := columns.attrs["names"]["weight"]) in list(getattr(X, "columns", ())):
+        notify(
+            "column_not_used", f"Column {quote(name)} is in X too, so it is a covariate and weights no row."
+        )
+        del columns["weight"]
     if sample_weight is not None:
         if "weight" in columns or np.shape(sample_weight) != (len(columns),):
             raise InputError(

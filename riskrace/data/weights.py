@@ -15,7 +15,7 @@ _MOST = 2.0**53
 
 def read_weightings(frame: pd.DataFrame, subject: np.ndarray) -> dict[str, np.ndarray]:
     """Those of the `WEIGHTINGS` that the outcome columns have, checked. Clusters become codes."""
-    found = {role: _amounts(frame, role) for role in ("count", "weight") if role in frame}
+    found = {role: read_amounts(frame, role) for role in ("count", "weight") if role in frame}
     if "cluster" in frame:
         codes, texts = spellings(frame["cluster"])
         refuse_rows(frame, "cluster", codes < 0, "is empty", "Every row needs its cluster.")
@@ -29,7 +29,8 @@ def read_weightings(frame: pd.DataFrame, subject: np.ndarray) -> dict[str, np.nd
     return found
 
 
-def _amounts(frame: pd.DataFrame, role: str) -> np.ndarray:
+def read_amounts(frame: pd.DataFrame, role: str) -> np.ndarray:
+    """The counts or the weights of the outcome columns, checked."""
     values, stray = to_numbers(frame[role])
     remedy = (
         "A count is the number of subjects that a row stands for: 0, 1, 2, ..."

@@ -12,7 +12,6 @@ from riskrace.data.events import code_events
 from riskrace.data.outcomes import Outcomes, validate_outcomes
 from riskrace.data.resolution import find_steps
 from riskrace.data.table import table_of
-from riskrace.data.weights import WEIGHTINGS
 from riskrace.errors import InputError
 from riskrace.estimator.model import fitting
 from riskrace.notices import collect_notices, notify
@@ -20,9 +19,10 @@ from riskrace.streaming.scan import Scan
 
 
 class _Counts(NamedTuple):
-    """What a chunk held. `causes` counts the used rows by code, from the unknown cause up."""
+    """What a chunk held. `causes` counts the used rows' subjects by code, from the unknown cause up."""
 
     causes: np.ndarray
+    rows: int
     subjects: int
     last_time: float
     n_exact: float = 0
@@ -33,11 +33,10 @@ class StreamedCohort:
     """A cohort after the first pass. `table` is its sample, which settles the labels and the covariates."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
-        for key in ("group", *WEIGHTINGS):
-            if data.get(key):
-                raise InputError(
-                    f"data.{key} needs the whole table in memory. Set data.stream=false, or leave it out."
-                )
+        if data.get("group"):
+            raise InputError(
+                "data.group needs the whole table in memory. Set data.stream=false, or leave it out."
+            )
         self.scan = scan = Scan(data)
         try:
             with collect_notices() as notices:
@@ -56,6 +55,11 @@ class StreamedCohort:
         """Fit an estimator that has ``_fit_batches``, and count the cohort as ``summary.json`` does."""
         table = self.table
         with fitting(model):
+            model._check_kinds(frozenset(), table.outcomes.weightings)
+            if "count" in table.outcomes.weightings - model.weightings:
+                raise InputError(
+                    f"{model.title} cannot honour data.count while streaming. Set data.stream=false."
+                )
             model._adopt(self.scan.encoder(table.X, standardise=model.standardise), table.outcomes)
             self._steps = find_steps(table.outcomes, model.resolution)
             if self._steps:
@@ -71,10 +75,10 @@ class StreamedCohort:
                 n_exact = sum(chunk.n_exact for chunk in told)
                 model._finish(model._fit_batches(batches, n_exact), np.asarray(sample.design))
             model._check_fit(sample)
-        unknown, censored, *events = np.sum([chunk.causes for chunk in told], axis=0).tolist()
+        unknown, _, *events = np.sum([chunk.causes for chunk in told], axis=0).tolist()
         return {
             "rows": self.scan.n_rows,
-            "rows_used": unknown + censored + sum(events),
+            "rows_used": sum(chunk.rows for chunk in told),
             "subjects": sum(chunk.subjects for chunk in told),
             "events": dict(zip(model.causes_, events, strict=True)),
             "events_of_unknown_cause": unknown,
@@ -96,9 +100,11 @@ class StreamedCohort:
     def _encode(self, model: Any, frame: pd.DataFrame) -> tuple[Cohort | None, _Counts]:
         outcomes = self._outcomes(frame, model.censored_, model.causes_)
         used = outcomes.used
+        sizes = np.ones(used.sum()) if outcomes.count is None else outcomes.count[used]
         counts = _Counts(
-            np.bincount(outcomes.cause[used] + 1, minlength=len(model.causes_) + 2),
-            int(np.count_nonzero(np.bincount(outcomes.subject[used]))),
+            np.bincount(outcomes.cause[used] + 1, sizes, len(model.causes_) + 2).astype(np.int64),
+            len(sizes),
+            int(sizes[np.unique(outcomes.subject[used], return_index=True)[1]].sum()),
             float(np.where(np.isfinite(outcomes.upper), outcomes.upper, outcomes.time)[used].max(initial=0)),
         )
         outcomes = self._widened(outcomes)

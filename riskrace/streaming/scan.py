@@ -26,6 +26,7 @@ from riskrace.data.roles import Roles, find_roles
 from riskrace.data.screening import objections
 from riskrace.data.tally import Tally
 from riskrace.data.units import to_quantities
+from riskrace.data.weights import read_amounts
 from riskrace.errors import InputError
 from riskrace.notices import Notice, notify
 from riskrace.runtime.progress import progress_bar
@@ -196,7 +197,8 @@ class Scan:
         return found
 
     def _findings(self, frame: pd.DataFrame, first: int, random: np.random.Generator) -> _Findings:
-        found = _Findings(tallies={name: Tally.of(frame, name) for name in self.columns})
+        counts = read_amounts(self.layout.outcome_table(frame), "count") if "count" in self.roles else None
+        found = _Findings(tallies={name: Tally.of(frame, name, counts) for name in self.columns})
         if "time" in self.roles:
             times = {
                 role: to_quantities(frame[self.roles[role]])[0]

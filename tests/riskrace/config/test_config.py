@@ -1,5 +1,7 @@
 import inspect
 import os
+import subprocess
+import sys
 
 import pytest
 import yaml
@@ -9,10 +11,12 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from riskrace import InputError
+from riskrace.config.identity import run_names
 from riskrace.config.overrides import escape, unescape
 from riskrace.config.resolving import resolve, to_yaml
 from riskrace.estimator.registry import import_model, model_from_config, model_settings
 from riskrace.runtime.packaged import group_options
+from riskrace.tasks.sweep import run_sweep
 
 
 def test_every_form_of_config_means_the_same():
@@ -88,6 +92,38 @@ def test_another_model_replaces_the_saved_one(tmp_path):
 
 def test_output_may_refer_to_other_settings():
     assert resolve(["output=out/${model.name}-${seed}", "seed=3"])["output"] == os.path.abspath("out/wdr-3")
+
+
+def test_references_see_the_overrides(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "mine.yaml").write_text("seed: ${seed}\n")
+    (tmp_path / "a.yaml").write_text("seed: 1\noutput: out/${seed}\ndata: {unit: '\\${seed}'}\n")
+    config = resolve([tmp_path / "a.yaml", "data=mine", "model.max_subrisks=${seed}", "seed=3"], [tmp_path])
+    assert config["output"] == os.path.abspath("out/3") and config["data"]["unit"] == "${seed}"
+    assert config["data"]["seed"] == config["model"]["max_subrisks"] == 3
+    application = OmegaConf.create({"trial": 7, "riskrace": {"data": {"unit": "${trial}"}}})
+    assert resolve(application.riskrace)["data"]["unit"] == "7"
+
+
+def test_a_sweep_knows_the_number_of_each_job(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    configs = []
+    run_sweep(configs.append, ["seed=5,6", "output=job${hydra.job.num}-${seed}", "data.time=[a,b]"], None, [])
+    assert [os.path.basename(config["output"]) for config in configs] == ["job0-5", "job1-6"]
+    assert configs[0]["data"]["time"] == ["a", "b"]
+
+
+def test_help_and_a_mistyped_key_answer_without_jax():
+    script = (
+        "import sys; from riskrace.cli import main; print([main([word]) for word in ('--help', "
+        "'data.pth=a', 'model=wrd', 'model.kernel=x')], 'jax' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.endswith("[0, 2, 2, 2] False\n")
+
+
+def test_a_zero_that_was_asked_for_finds_the_first_releases_checkpoints():
+    assert run_names(resolve(["data.censored=0"]))[1] == run_names(resolve())[1]
 
 
 def test_users_can_add_options(tmp_path):

@@ -9,6 +9,7 @@ from scipy.integrate import quad
 import riskrace
 from racing import DelegateRacing
 from riskrace.config.resolving import resolve
+from riskrace.data.encoding import CovariateEncoder
 from riskrace.data.table import load_table
 from riskrace.errors import InputError
 from riskrace.estimator.streamed import StreamedCohort
@@ -114,3 +115,29 @@ def test_a_fault_is_named_by_its_file_and_row(
     data = resolve({"data": {"path": str(tmp_path), "chunk_rows": 20}})["data"]
     with collect_notices(), pytest.raises(InputError, match=words):
         StreamedCohort(data).fit(Recorder(inference="map"))
+
+
+def test_counts_reach_the_encoder_and_the_batches(register, tmp_path):
+    short = register[::40].assign(n=lambda rows: np.arange(len(rows)) % 4)
+    short.to_csv(tmp_path / "a.csv", index=False)
+    data = resolve({"data": {"path": str(tmp_path / "a.csv"), "count": "n", "chunk_rows": 29}})["data"]
+    model, long = Recorder(inference="map"), short.loc[short.index.repeat(short["n"])]
+    with collect_notices():
+        counts = StreamedCohort(data).fit(model)
+        assert model.encoder_.features == CovariateEncoder.learn(long[["age", "ward", "dose"]]).features
+        assert counts == count_outcomes(load_table(data).outcomes) and model.rows.weight.sum() == len(long)
+        for key, words in (("cluster", "cannot honour clusters"), ("group", "needs the whole table")):
+            with pytest.raises(InputError, match=words):
+                StreamedCohort(data | {key: "ward"}).fit(model)
+
+
+def test_coarse_times_reach_the_batches_as_intervals(register, tmp_path):
+    register[1::20].assign(time=lambda rows: np.ceil(4 * rows["time"])).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    model = Recorder(inference="map", standardise=False)
+    with collect_notices():
+        StreamedCohort(resolve({"data": {"path": str(tmp_path / "a.csv"), "chunk_rows": 99}})["data"]).fit(
+            model
+        )
+    assert set((model.rows.upper - model.rows.time).tolist()) == {1, np.inf}
