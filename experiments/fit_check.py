@@ -1,4 +1,4 @@
-"""How often the check of fit warns of a right model, and of a wrong one. The model is Weibull regression."""
+"""How often the checks warn: of a clean table, and of a Weibull regression that is right or wrong."""
 
 import time
 from collections.abc import Callable
@@ -8,9 +8,12 @@ import pandas as pd
 
 from experiments.common import parser, print_table
 from gp import WeibullHazards
+from riskrace.data import load_dataset
 from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.pairs import read_pair
 from riskrace.data.resolution import as_intervals
 from riskrace.estimator.fit_check import check_fit
+from riskrace.estimator.model import computing
 from riskrace.notices import collect_notices
 
 Cohort = tuple[pd.DataFrame, pd.DataFrame]
@@ -62,21 +65,46 @@ DESIGNS: dict[str, tuple[Callable[[np.random.Generator, int], Cohort], int]] = {
 }
 
 
-def main(argv: list[str] | None = None) -> None:
-    replicates = 2 if parser(__doc__).parse_args(argv).quick else 200
+def fit_verdicts(replicates: int) -> pd.DataFrame:
+    """The share of fits with the warning `poor_fit`, and the time of a check that has been compiled."""
     lines = []
     for name, (simulate, rows) in DESIGNS.items():
-        warned, seconds = 0, []
+        warned = 0
         for seed in range(replicates):
             X, y = simulate(np.random.default_rng(seed), rows)
-            with collect_notices():
-                model = WeibullHazards(draws=0).fit(X, y)
-                cohort = model._cohort(X, as_intervals(validate_outcomes(y)))
-                started = time.process_time()
-                warned += check_fit(model, cohort)["verdict"] == "poor"
-                seconds.append(time.process_time() - started)
-        lines.append((name, replicates, 100 * warned / replicates, 1000 * float(np.median(seconds))))
-    print_table(pd.DataFrame(lines, columns=["design", "replicates", "warned, %", "CPU ms of the check"]))
+            model = WeibullHazards(draws=0).fit(X, y)
+            warned += model.diagnostics_["fit_check"]["verdict"] == "poor"
+        with computing(model):
+            cohort, started = model._cohort(X, as_intervals(validate_outcomes(y))), time.process_time()
+            check_fit(model, cohort)
+        lines.append((name, replicates, warned, round(1000 * (time.process_time() - started))))
+    return pd.DataFrame(lines, columns=["design", "replicates", "warned", "CPU ms of a check"])
+
+
+def layout_alarms(replicates: int) -> pd.DataFrame:
+    """Warnings about clean tables: random subsets of the bundled cohorts, which have no fault to find."""
+    lines = []
+    for name in ("melanoma", "mgus2", "pbcseq"):
+        X, y = load_dataset(name)
+        subjects = y.get("id", y.index.to_series())
+        for size in (30, 100):
+            warned = 0
+            for seed in range(replicates):
+                chosen = subjects.isin(
+                    np.random.default_rng(seed).choice(subjects.unique(), size, replace=False)
+                )
+                with collect_notices() as notices:
+                    read_pair(X[chosen], y[chosen])
+                warned += any(notice.level == "warning" for notice in notices)
+            lines.append((name, size, replicates, warned))
+    return pd.DataFrame(lines, columns=["cohort", "subjects", "subsets", "warned"])
+
+
+def main(argv: list[str] | None = None) -> None:
+    replicates = 2 if parser(__doc__).parse_args(argv).quick else 100
+    with collect_notices():
+        print_table(layout_alarms(replicates))
+        print_table(fit_verdicts(replicates))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ import pyarrow.csv
 from experiments.common import best_time, parser, print_table
 from riskrace.data import load_dataset, read_table
 from riskrace.data.encoding import CovariateEncoder
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.layout import review
+from riskrace.data.outcomes import outcome_columns, validate_outcomes
 from riskrace.notices import collect_notices
 
 
@@ -26,11 +27,12 @@ def main(argv: list[str] | None = None) -> None:
         path = Path(folder) / "cohort.csv"
         pyarrow.csv.write_csv(pa.Table.from_pandas(table, preserve_index=False), path)
         frame = read_table(path)
-        covariates = frame[X.columns]
+        covariates, columns, outcomes = frame[X.columns], outcome_columns(frame)[0], validate_outcomes(frame)
         steps = {
             "pandas.read_csv": lambda: len(pd.read_csv(path)),
             "read": lambda: len(read_table(path)),
             "validate": lambda: len(validate_outcomes(frame)),
+            "check the layout": lambda: len(review(columns, outcomes, covariates, list(X), {})),
             "learn and encode": lambda: len(CovariateEncoder.learn(covariates).transform(covariates)),
         }
         seconds = pd.Series({name: best_time(step, 1) for name, step in steps.items()}).rename_axis("step")

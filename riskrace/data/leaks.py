@@ -157,7 +157,7 @@ class _Times:
         first, second = pairs
         with np.errstate(all="ignore"):
             signs = np.sign(values[first] - values[second]) * np.sign(clock[first] - clock[second])
-        rising, falling = np.count_nonzero(signs > 0), np.count_nonzero(signs < 0)
+        rising, falling = int((signs > 0).sum()), int((signs < 0).sum())
         if rising + falling < max(len(signs) / 5, 40):
             return False
         against = min(rising, falling) / (rising + falling)

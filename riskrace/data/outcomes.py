@@ -357,7 +357,3 @@ def with_kinds(outcomes: Outcomes) -> Outcomes:
         "unknown_time": ~bounded & (outcomes.cause != CENSORED),
     }
     return replace(outcomes, kinds=frozenset(kind for kind, mask in rows.items() if (mask & used).any()))
-
-
-def _outcome_frame(y: Any) -> pd.DataFrame:
-    return outcome_columns(y)[0]

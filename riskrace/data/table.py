@@ -57,10 +57,8 @@ def load_table(data: Mapping[str, Any]) -> Table:
             role: column for role, column in COHORTS[name].items() if settings.get(role, role) == role
         }
         if all(settings[role] == COHORTS[name][role] for role in ("time", "event")):
-            known = (
-                {"labels": {}} if {"causes", "labels"} & set(settings) or settings.get("censored", 0) else {}
-            )
-            settings = NAMES[name] | known | settings
+            recoded = "causes" in settings or settings.get("censored", 0) not in (0, [0])
+            settings = NAMES[name] | ({"labels": {}} if recoded else {}) | settings
     data = {**data, **settings}
     roles = find_roles(frame, data)
     return table_of(roles.plain(frame), roles, data)

@@ -22,6 +22,8 @@ _BY_EVENTS, _BY_TIME = 10, 6
 #: The events needed to check a fit at all, and to check a cause within groups; the rows needed in a cell.
 _LEAST_EVENTS, _EVENTS_FOR_GROUPS, _LEAST_AT_RISK = 10, 30, 10
 _MOST_CAUSES_GROUPED = 8
+#: From this many rows on, the model to try next is one that scales.
+_LARGE = 5_000
 #: The chance that some gap of a right model counts as more than noise.
 _LEVEL = 0.02
 #: A gap matters if it exceeds this, overall and in a group; or else half the risk, and the last figure.
@@ -82,7 +84,7 @@ def check_fit(model: Any, cohort: Cohort) -> dict[str, Any]:
                 found += _compare(
                     some, rows.weight[inside], count[inside], [*_GROUPS][1 + number], [cause], rng
                 )
-    return _verdict(model, found, edges * model.time_scale_)
+    return _verdict(model, found, edges * model.time_scale_, cohort.n_rows)
 
 
 def _edges(rows: Cohort, count: np.ndarray) -> np.ndarray:
@@ -170,7 +172,7 @@ def _chained(chances: np.ndarray) -> np.ndarray:
     )
 
 
-def _verdict(model: Any, found: list[_Comparison], times: np.ndarray) -> dict[str, Any]:
+def _verdict(model: Any, found: list[_Comparison], times: np.ndarray, n_rows: int) -> dict[str, Any]:
     observed, fitted = np.array([one.observed for one in found]), np.array([one.model for one in found])
     noise, spread = np.stack([one.noise for one in found], axis=1), np.array([one.spread for one in found])
     gap, largest = np.abs(observed - fitted), np.abs(noise / spread).max(axis=(1, 2))
@@ -188,7 +190,8 @@ def _verdict(model: Any, found: list[_Comparison], times: np.ndarray) -> dict[st
         f"{observed[line, column]:.3f} in the data"
     )
     if wrong.any():
-        message = f"The model does not fit the data. {where}. {_remedy(model, bool(overall[line, 0]))}"
+        remedy = _remedy(model, bool(overall[line, 0]), n_rows)
+        message = f"The model does not fit the data. {where}. {remedy}"
         notify("poor_fit", message, level="warning")
     else:
         reason = "too small to matter" if real.any() else "within chance"
@@ -211,8 +214,18 @@ def _verdict(model: Any, found: list[_Comparison], times: np.ndarray) -> dict[st
     }
 
 
-def _remedy(model: Any, overall: bool) -> str:
-    flexible = "model=hcrm" if overall else "model=gp"
-    other = flexible if hasattr(model, "max_subrisks") else "model=wdr"
+def _remedy(model: Any, overall: bool, n_rows: int) -> str:
+    if hasattr(model, "width"):
+        other = "a larger model.width or model.max_subrisks"
+    elif n_rows >= _LARGE and not overall:
+        other = "model=deep_wdr"
+    elif not hasattr(model, "max_subrisks"):
+        other = "model=wdr"
+    elif getattr(model, "plateau", True) is False and overall:
+        other = "model.plateau=true if the curve goes flat"
+    elif model.inference == "map":
+        other = "model=deep_wdr"
+    else:
+        other = "model=hcrm" if overall else "model=gp"
     fault = "The shape of the curves" if overall else "The effect of the covariates"
     return f"{fault} may be wrong: try {other}, and task=compare to choose."

@@ -23,7 +23,7 @@ from riskrace.streaming.totals import noted, notify_totals, noting
 from riskrace.tasks import classify, fit, predict
 from riskrace.tasks.launch import cluster_of, streams
 from riskrace.tasks.result import Job, Result
-from riskrace.tasks.shared import Fitted, model_to_fit, predicted, try_new_rows
+from riskrace.tasks.shared import Fitted, affordable_bands, model_to_fit, predicted, try_new_rows
 
 FILES = fit.FILES
 
@@ -44,16 +44,19 @@ def run(job: Job) -> Result:
     if config["predict"]["path"] is not None:
         _write_file_predictions(job, model, config["predict"]["path"])
     elif isinstance(fitted.rows, pd.DataFrame):
-        _write_predictions(job, model, [fitted.rows])
+        with affordable_bands(job, model, len(fitted.rows)):
+            _write_predictions(job, model, [fitted.rows])
     elif fitted.rows.n_rows <= MOST_PREDICTED:
-        _write_file_predictions(job, model, config["data"]["path"], fitted.rows.roles)
+        with affordable_bands(job, model, fitted.rows.n_rows):
+            _write_file_predictions(job, model, config["data"]["path"], fitted.rows.roles)
     else:
         notify(
             "sample_predicted",
             f"Only {len(fitted.rows.sample):,} random rows were predicted. For all {fitted.rows.n_rows:,}, "
             "use task=predict, or give the same path as predict.path.",
         )
-        _write_predictions(job, model, [fitted.rows.sample], fitted.rows.roles)
+        with affordable_bands(job, model, len(fitted.rows.sample)):
+            _write_predictions(job, model, [fitted.rows.sample], fitted.rows.roles)
     if isinstance(scan := fitted.rows, Scan) and len(scan.sample) < scan.n_rows:
         notify(
             "report_from_sample",
@@ -101,6 +104,7 @@ def _fit_whole(config: dict[str, Any], model: SurvivalEstimator) -> Fitted:
 def _finish(model: SurvivalEstimator, table: Table, counts: dict[str, Any], job: Job) -> Result:
     parameters, tables = fit.write_results(job, model, table)
     summary = fit.fit_summary(job.config, model, table.source, counts)
+    summary["reading"] = table.reading and table.reading.to_json()
     return Result(model=model, parameters=parameters, tables=tables, summary=summary)
 
 
