@@ -44,6 +44,7 @@ from riskrace.sampling.diagnostics import ess
 AUTHORS_ESS = 115
 _KERNEL = "ornstein_uhlenbeck"
 _THIN = 20
+_COHORTS = ("melanoma", "ebmt", "simulated")
 _SHAPES = np.array([0.8, 1.5])
 
 
@@ -128,7 +129,22 @@ def _timed(model: Any, X: Any, y: Any) -> float:
     return time.perf_counter() - started
 
 
-def samplers(quick: bool, names: Sequence[str] = ("melanoma", "ebmt", "simulated")) -> pd.DataFrame:
+def _sampling_seconds(model: MixtureHazards, X: Any, y: Any) -> float:
+    """Fit, and time the sweeps after warm-up, by when all is compiled."""
+    seconds = []
+
+    def run(*arguments: Any, name: str, **options: Any) -> Any:
+        started = time.perf_counter()
+        result = run_chains(*arguments, name=name, **options)
+        seconds.append((time.perf_counter() - started) * ("sampling" in name))
+        return result
+
+    with patch("hcrm.gibbs.schedule.run_chains", run), patch("hcrm.blocked.schedule.run_chains", run):
+        _timed(model, X, y)
+    return sum(seconds)
+
+
+def samplers(quick: bool, names: Sequence[str]) -> pd.DataFrame:
     """One row's incidences when 1, 10, 25, 50, 75 and 90% of events have come. The table omits 1%."""
     lines = []
     for name in names:
@@ -149,10 +165,8 @@ def samplers(quick: bool, names: Sequence[str] = ("melanoma", "ebmt", "simulated
             model = MixtureHazards(
                 sampler=sampler, chains=2, resolution=False, capacity=128 if large else None
             )
-            _timed(model.set_params(warmup=4, draws=4, thin=1), X, y)
-            model.set_params(**({} if quick else {"warmup": 300, "draws": 400, "thin": 1 if large else 5}))
-            with patch.object(model, "_finish", lambda fit, design, model=model: setattr(model, "fit_", fit)):
-                seconds = _timed(model, X, y)
+            model.set_params(warmup=200, draws=8 if quick else 400, thin=1 if large else 5)
+            seconds = _sampling_seconds(model, X, y)
             with computing(model):
                 curves = model._draw_curves(
                     design_of(model, row), times / model.time_scale_, np.arange(2 * model.draws)
@@ -161,7 +175,7 @@ def samplers(quick: bool, names: Sequence[str] = ("melanoma", "ebmt", "simulated
             found[sampler] = draws, ess(draws.reshape(2, model.draws, -1)), seconds
             if large:
                 off = (draws.mean(axis=0) - _true_incidences(times)) / draws.std(axis=0)
-                print(f"{sampler}: deviations from the truth, by cause and time: {off.round(1)}")
+                print(f"{sampler}: deviations from the truth, by cause and time: {off.round(1)}", flush=True)
         lines.append({"cohort": name, **_compared(found, np.arange(draws.shape[1]) % len(times) > 0)})
     return pd.DataFrame(lines)
 
@@ -216,12 +230,13 @@ def growth(quick: bool) -> pd.DataFrame:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Print a table for each part."""
-    parts = {part.__name__: part for part in (mixing, speed, samplers, racing, growth)}
+    parts: dict[str, Any] = {part.__name__: part for part in (mixing, speed, samplers, racing, growth)}
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
+    arguments.add_argument("--cohorts", nargs="+", choices=_COHORTS, default=_COHORTS, help="for samplers")
     options = arguments.parse_args(argv)
     for name in options.parts:
-        print_table(parts[name](options.quick))
+        print_table(parts[name](options.quick, *[options.cohorts] * (name == "samplers")))
 
 
 if __name__ == "__main__":

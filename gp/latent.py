@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from gp.model.curves import drawn_curves, expected_curves
+from gp.model.curves import CELLS, DRAW_CELLS, drawn_curves, expected_curves
 from gp.model.event_times import hidden_times, moments
 from gp.model.laws import Law
 from gp.model.posterior import Posterior, Predictive
@@ -186,6 +186,7 @@ class LatentTimeEstimator(SurvivalEstimator):
         exact = float(host.weight @ (host.time == host.upper).astype(float))
         info = {
             "converged": bool(found.converged),
+            "draw_cells": DRAW_CELLS,
             "evaluations": int(found.evaluations),
             "log_likelihood": float(
                 np.asarray(found.log_likelihood, float) - exact * np.log(self.time_scale_)
@@ -207,7 +208,8 @@ class LatentTimeEstimator(SurvivalEstimator):
         return True
 
     def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        return _drawn_curves(self._law, self._latent(design, draws), jnp.asarray(times))
+        cells = self.fit_.info.get("draw_cells", CELLS)
+        return _drawn_curves(self._law, self._latent(design, draws), jnp.asarray(times), cells)
 
     def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
         latent = self._latent(design, chosen_draws(self, 1))

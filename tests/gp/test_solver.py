@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, special, stats
 from sklearn.gaussian_process.kernels import RBF, Matern
 
-from gp.model.curves import expected_curves
+from gp.model.curves import drawn_curves, expected_curves
 from gp.model.kernels import Kernel
 from gp.model.laws import Extreme, Normal, Skewed
 from gp.model.likelihood import Likelihood
@@ -196,6 +196,22 @@ def test_the_sparse_gradient_matches_finite_differences():
         kinds=frozenset({"delayed_entry"}),
     )
     check_gradient(*evidence_of(cohort, Plan(Normal, learn_noise=True, inducing=5)))
+
+
+def test_a_draws_incidences_are_close_to_quadrature():
+    locations, noise, times = (
+        np.random.default_rng(0).normal(size=(8, 2)),
+        np.array([1.2, 0.6]),
+        np.array([0.2, 1, 2.5, 6]),
+    )
+    latent = Predictive(None, None, noise, locations[None], np.tile(noise, (8, 1)), WARP)
+    found = eqx.filter_jit(drawn_curves)(Normal, latent, times).cif[:, 0]
+    grid = np.unique(np.r_[np.geomspace(1e-6, 6, 2000), times])
+    alive = stats.norm.sf((warped(grid[:, None])[:, None] - locations) / noise)
+    expected = (-np.diff(alive, axis=0) * (alive[1:] + alive[:-1])[..., ::-1] / 2).cumsum(axis=0)
+    np.testing.assert_allclose(
+        found, expected[np.searchsorted(grid, times) - 1].transpose(1, 2, 0), atol=5e-3
+    )
 
 
 @pytest.mark.parametrize("law", SCIPY)
