@@ -42,7 +42,7 @@ _prepare = jax.jit(prepare, static_argnums=2)
 
 @dataclass(frozen=True)
 class Joint:
-    """The joint moves alone, so that no other update can hide their faults. They keep the hyperparameters."""
+    """The joint moves alone, so that no other update can hide their faults."""
 
     shape: str
     plateau: bool
@@ -249,9 +249,7 @@ def z_scores(
     other = draw_prior(rng, priors, sweep.shape, 4, pruned, sweep.plateau)  # tuning must not see the chains
     cohort = jax.tree.map(lambda leaf: leaf[0], simulate(rng, other.racing, frozenset())[0])
     tuning = (
-        None
-        if separate
-        else tuned(other, _prepare(cohort, priors, SUBRISKS), sweep.shape == "per_subrisk", 0)
+        None if separate else tuned(other, _prepare(cohort, priors, SUBRISKS), sweep.shape == "per_subrisk")
     )
     for number in range(sweeps):
         cohorts = simulate(rng, states.racing, frozenset(kinds))

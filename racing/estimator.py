@@ -48,7 +48,7 @@ if TYPE_CHECKING:
 #: The share of divergent trajectories beyond which a fit does not count as converged.
 _MOST_DIVERGENT = 0.01
 #: About how many rows with a known time cost as much as one whose event time is hidden.
-_QUADRATURE_COST = 300
+_QUADRATURE_COST = 30
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -231,7 +231,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         priors = priors_of(self.priors)
         if self.inference == "map":
             with batches_of(self, cohort) as batches:
-                return self._fit_batches(batches, _exact_events(cohort))
+                return self._fit_batches(batches, cohort.n_exact)
         passed: list[Fit] = []
 
         def converged(samples: Samples) -> bool:
@@ -285,7 +285,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         places = (*np.indices(events.shape)[:2], alignment(racing, events))
         arrays = {name: leaf[places] for name, leaf in vars(racing).items() if leaf is not None}
         arrays["events"] = events[places]
-        arrays["log_likelihood"] = log_likelihood.astype(np.float64) - _exact_events(cohort) * np.log(
+        arrays["log_likelihood"] = log_likelihood.astype(np.float64) - cohort.n_exact * np.log(
             self.time_scale_
         )
         arrays["log_hazard_ratios"] = log_hazard_ratios(racing, cohort, self.encoder_.features)
@@ -355,8 +355,3 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             firsts = np.unique(arrays["training_subject"], return_index=True)[1]
             pointwise = np.repeat(pointwise, arrays["training_count"][firsts].astype(int), axis=1)
         return groups | {"log_likelihood": {"outcome": pointwise}}
-
-
-def _exact_events(cohort: Cohort) -> float:
-    """How many events have a density in the likelihood, which the unit of time scales."""
-    return float(np.asarray(cohort.weight, np.float64) @ np.equal(cohort.time, cohort.upper))

@@ -60,7 +60,7 @@ def draw_coefficients(
     weights = jnp.exp(racing.log_weights)[..., None] * data.cohort.weight[None, None]
     omega = variates.polya_gamma(augment_key, wins + weights, log_odds, method)
     gram = data.gram(omega)
-    prior, common_sd = coefficient_prior(state, data)
+    prior, common_sd = _coefficient_prior(state, data)
 
     # The damping is a noisy observation of the old coefficients, so it leaves the target as it is.
     damping = DAMPING * jnp.finfo(old.dtype).eps * jnp.diagonal(gram, axis1=-2, axis2=-1)
@@ -133,7 +133,7 @@ def draw_precisions(key: PRNGKeyArray, state: State, data: Data) -> State:
     return replace(state, precisions=precisions[:, None], spreads=spreads)
 
 
-def coefficient_prior(state: State, data: Data) -> tuple[Normal, Array]:
+def _coefficient_prior(state: State, data: Data) -> tuple[Normal, Array]:
     """The prior of the coefficients if the common slopes were 0, and the sd of the common slopes."""
     priors, precisions = data.priors, state.precisions
     if priors.separate_precisions:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from racing.gibbs.conjugate import allocate_events
+from racing.gibbs.conjugate import allocate_events, draw_precisions
 from racing.gibbs.hidden_times import completed
 from racing.gibbs.marginal import Marginal, Point, Value
 from racing.gibbs.state import Data, State, Tuning
@@ -29,7 +29,7 @@ _LINEAR = -20.0
 
 
 def joint_moves(key: PRNGKeyArray, state: State, data: Data) -> State:
-    """Both moves, given the hyperparameters, the hidden times and a draw of the unknown causes."""
+    """Both moves, given the hidden times and a draw of the unknown causes, and then new precisions."""
     tuning, racing = data.tuning, state.racing
     assert tuning is not None and state.log_steps is not None
     if data.hidden is not None and state.waits is not None:
@@ -59,7 +59,8 @@ def joint_moves(key: PRNGKeyArray, state: State, data: Data) -> State:
         log_ceilings=jax.tree.map(lambda one: jnp.broadcast_to(one, exposure.shape), point.log_ceilings),
     )
     log_steps = jnp.clip(state.log_steps + tuning.gain * (chance - _ACCEPTANCE), -6, 0)
-    return replace(state, racing=_chosen(jnp.isfinite(value.density), moved, racing), log_steps=log_steps)
+    state = replace(state, racing=_chosen(jnp.isfinite(value.density), moved, racing), log_steps=log_steps)
+    return draw_precisions(shifted(key, 3, 1), state, data)
 
 
 def redivide(key: PRNGKeyArray, marginal: Marginal, tuning: Tuning, point: Point) -> tuple[Point, Value]:
@@ -87,10 +88,6 @@ def redivide(key: PRNGKeyArray, marginal: Marginal, tuning: Tuning, point: Point
             evidence = jnp.exp(log_total / 2) * jax.nn.sigmoid(logit) * jax.nn.sigmoid(-logit)
             return 0.5 + evidence[..., None] * tuning.information / 2
 
-        def log_proposal(logit: Array, difference: Array) -> Array:
-            scaled, weights = abs(logit) / _DIVISION_SCALE, precision(logit)
-            return (jnp.log(weights) - weights * difference**2).sum(-1) / 2 - scaled - 2 * softplus(-scaled)
-
         logit = _DIVISION_SCALE * jnp.log(uniform[:, :1] / (1 - uniform[:, :1]))
         difference = to_normal(uniform[:, None, -n_traits:]) * jax.lax.rsqrt(precision(logit))
         difference *= tuning.axes.any(axis=-2)
@@ -106,8 +103,8 @@ def redivide(key: PRNGKeyArray, marginal: Marginal, tuning: Tuning, point: Point
             log_events=jnp.where(changed, log_total - softplus(-signed), point.log_events),
         )
         tried, _ = marginal(proposal)
-        back = log_proposal(old_logit, matvec(tuning.inverse, traits[1] - traits[0]))
-        gain = tried.density - value.density + back - log_proposal(logit, difference)
+        back = _log_proposal(old_logit, precision(old_logit), matvec(tuning.inverse, traits[1] - traits[0]))
+        gain = tried.density - value.density + back - _log_proposal(logit, precision(logit), difference)
         return _chosen((number == 0) | (jnp.log(uniform[:, 1:2]) < gain), (proposal, tried), carry)
 
     blank = Value(jnp.zeros_like(point.log_events[:, :1]), point.log_events)
@@ -171,6 +168,11 @@ def travel(
     gain = (tried.density - value.density) + (energy(size, momenta) - energy(end, last))
     chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0)))
     return *_chosen(uniform[:, -1, 2:3] < chance, (proposal, tried), (point, value)), chance
+
+
+def _log_proposal(logit: Array, precision: Array, difference: Array) -> Array:
+    scaled = abs(logit) / _DIVISION_SCALE
+    return (jnp.log(precision) - precision * difference**2).sum(-1) / 2 - scaled - 2 * softplus(-scaled)
 
 
 def _log_events(size: BySubrisk) -> BySubrisk:

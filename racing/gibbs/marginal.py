@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from racing.gibbs.conjugate import coefficient_prior
 from racing.gibbs.state import Data, State
 from racing.model.likelihood import BySubrisk, BySubriskAndRow
 from racing.priors import LARGEST_SHAPE
@@ -35,7 +34,7 @@ class Value(NamedTuple):
 
 
 class Marginal(NamedTuple):
-    """The density given the hyperparameters in `state`. `events` counts each cause's events in each row."""
+    """The density given the masses, rates and spreads in `state`. `events` is each cause's part of a row."""
 
     state: State
     data: Data
@@ -101,18 +100,24 @@ class Marginal(NamedTuple):
         return Value(density, jnp.log(exposure)), gradient
 
     def _prior(self, point: Point) -> tuple[ByCause, Point]:
-        """Of the traits and the ceilings, with the common slopes integrated out."""
+        """Of the traits and the ceilings, with the common slopes and the precisions integrated out."""
         priors, active = self.data.priors, self.state.active[..., None]
-        normal, common_sd = coefficient_prior(self.state, self.data)
-        offsets = jnp.where(active, point.traits[..., :-1] - normal.mean, 0)
-        ratio = normal.precision * common_sd**2
-        common = offsets.sum(1, keepdims=True) * ratio / (1 + ratio * active.sum(1, keepdims=True))
-        log_shapes = jnp.where(active, point.traits[..., -1:], 0)
-        away = jnp.where(active, log_shapes - jnp.log(priors.shape_median), 0)
-        pull = -jnp.concatenate(
-            [normal.precision * (offsets - common), away / priors.shape_log_sd**2], axis=-1
+        slopes, count = jnp.where(active, point.traits[..., 1:-1], 0), active.sum(1, keepdims=True)
+        correlation = priors.slope_correlation
+        common = slopes.sum(1, keepdims=True) * correlation / (1 + (count - 1) * correlation)
+        scaled = (slopes - common) / (1 - correlation)
+        shape = priors.precision_shape + count / 2
+        rate = (
+            priors.precision_rate * self.state.spreads[:, None, None]
+            + (scaled * slopes).sum(1, keepdims=True) / 2
         )
-        density = (pull * jnp.concatenate([offsets, away], axis=-1)).sum((1, 2))[:, None] / 2
+        log_shapes = jnp.where(active, point.traits[..., -1:], 0)
+        level = jnp.where(active, point.traits[..., :1] - priors.intercept_mean, 0) / priors.intercept_sd
+        away = jnp.where(active, log_shapes - jnp.log(priors.shape_median), 0) / priors.shape_log_sd
+        pull = -jnp.concatenate(
+            [level / priors.intercept_sd, scaled * shape / rate, away / priors.shape_log_sd], -1
+        )
+        density = -(shape * jnp.log(rate)).sum(2) - (level**2 + away**2).sum(1) / 2
         density = jnp.where(abs(log_shapes).max(1) <= jnp.log(LARGEST_SHAPE), density, -jnp.inf)
         if point.log_ceilings is None:
             return density, point._replace(traits=pull)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from racing.gibbs.exploring import LEAST_SHARE, lagging, lively, reseeded
 from racing.gibbs.joint import joint_moves
 from racing.gibbs.state import Data, State, prepare, room_for_hidden
 from racing.gibbs.sweep import Draw, Sweep
@@ -29,18 +30,19 @@ from riskrace.sampling.chains import (
 from riskrace.sampling.convergence import could_converge
 from riskrace.sampling.stopping import Lengths, draw_until
 
-#: A sub-risk is in use while it wins more than this share of its cause's events.
-_LEAST_SHARE = 0.01
 #: Pruning waits for a warm-up at least this long, since a chain must first forget its start.
 _SHORTEST_WARMUP = 40
 #: Updating this many pairs of a row and a sub-risk takes about as long as compiling a smaller sweep.
 _WORTH_COMPILING = 1e8
-#: About how long chains that run until they converge turn out to be.
-_USUAL_SWEEPS = 3000
+#: About how many times as long the joint moves make a sweep.
+_JOINT_COST = 3
 #: The sweeps from one set of joint moves to the next. Chains of a given length have at most one for each
 #: draw.
 _JOINT_EVERY = 2
-_FIRST_LOG_STEP = -1.5
+#: The log of their first step size, and the gains with which it adapts early and late in warm-up.
+_FIRST_LOG_STEP, _FAST, _SLOW = -1.5, 0.6, 0.2
+#: How often the first half of warm-up may run, while some chains lag.
+_MOST_TURNS = 8
 
 
 class Kernel(Protocol):
@@ -121,55 +123,73 @@ def run_schedule(
 
     The survival model's sweep alternates with the joint moves, unless the priors are the papers' vague ones.
     """
-    watched, sweeps = schedule.watched, schedule.warmup + schedule.draws * schedule.thin
-    kernel: Step | Interleaved = sweep
-    exact = isinstance(sweep, Sweep)  # a classifier's log density holds times that nobody asks about
-    if (
-        isinstance(sweep, Sweep)
-        and schedule.warmup >= _SHORTEST_WARMUP
-        and not data.priors.separate_precisions
-    ):
-        every = _JOINT_EVERY if schedule.max_seconds is not None else max(schedule.thin, _JOINT_EVERY)
-        kernel = Interleaved(sweep, joint_moves, np.int32(every))  # type: ignore[arg-type]
-        states = replace(states, log_steps=np.full_like(states.masses[..., None], _FIRST_LOG_STEP))  # type: ignore[arg-type]
-
-    def run(name: str, draws: int, thin: int, gain: float | None = None) -> Draw:
-        """With a `gain` this is warm-up, which tunes the joint moves."""
-        nonlocal states, data
-        if isinstance(kernel, Interleaved) and gain is not None:
-            data = replace(data, tuning=tuned(states, data, sweep.shape == "per_subrisk", gain))  # type: ignore[attr-defined]
-        elif data.tuning is not None:
-            data = replace(data, tuning=data.tuning._replace(gain=np.zeros_like(data.tuning.gain)))  # type: ignore[arg-type]
-        states, kept = run_chains(
-            kernel, keys, states, data, name=name, draws=draws, thin=thin, keep=keep_info
-        )
-        return kept
+    chains, quarter = _Chains(sweep, keys, states, data), schedule.warmup // 4
+    survival, free = isinstance(sweep, Sweep), schedule.max_seconds is not None
+    if survival and schedule.warmup >= _SHORTEST_WARMUP and not data.priors.separate_precisions:
+        chains.add_joint_moves(_JOINT_EVERY if free else max(schedule.thin, _JOINT_EVERY))
 
     def samples(kept: Draw, **facts: Any) -> Samples:
-        active = np.isfinite(states.racing.log_weights)
+        active = np.isfinite(chains.states.racing.log_weights)
         racing, events = jax.tree.map(partial(_active_only, active[:, None]), (kept.racing, kept.events))
         return Samples(racing, kept.log_likelihood, events, {"subrisks": active[0].sum(-1).tolist(), **facts})
 
-    with expect_sweeps(sweeps if schedule.max_seconds is None else None):
-        quarter = schedule.warmup // 4
-        run("starting", 1, quarter, 0.6)
-        events = run("exploring", quarter, 1, 0.6).events
-        if watched:
-            states = _masked(states, needed_subrisks(events, np), np)
-            compacted = _compacted(states)
-            spared = states.racing.shapes.size - compacted.racing.shapes.size
-            if (
-                spared * data.cohort.n_rows * max(sweeps, _USUAL_SWEEPS * bool(schedule.max_seconds))
-                > _WORTH_COMPILING
-            ):
-                states = compacted
-        run("warm-up", 1, schedule.warmup - 2 * quarter, 0.2)
-        kept, facts = draw_until(
-            lambda kept: (not exact or could_converge(kept.log_likelihood)) and converged(samples(kept)),
-            lambda name, thin: run(name, schedule.draws, thin),
-            schedule.lengths,
-        )
+    def look(kept: Draw) -> bool:
+        # A classifier's log density holds times that nobody asks about.
+        return (not survival or could_converge(kept.log_likelihood)) and converged(samples(kept))
+
+    sweeps, lengths = schedule.warmup + schedule.draws * schedule.thin, schedule.lengths
+    with expect_sweeps(None if free else sweeps):
+        for turn in range(_MOST_TURNS if free and chains.joint else 1):
+            chains.run(f"starting {turn + 1}" if turn else "starting", 1, quarter, _FAST, lively)
+            records = chains.run(f"exploring {turn + 1}" if turn else "exploring", quarter, 1, _FAST)
+            if turn + 1 == _MOST_TURNS or not (free and chains.joint and (behind := lagging(records)).any()):
+                break
+            chains.states = reseeded(chains.states, records, behind)
+        if schedule.watched:
+            chains.states = _masked(chains.states, needed_subrisks(records.events, np), np)
+            compacted = _compacted(chains.states)
+            spared = chains.states.racing.shapes.size - compacted.racing.shapes.size
+            if spared * data.cohort.n_rows * sweeps * (_JOINT_COST if chains.joint else 1) > _WORTH_COMPILING:
+                chains.states = compacted
+        chains.run("warm-up", 1, schedule.warmup - 2 * quarter, _SLOW)
+        lengths = lengths._replace(warmup=lengths.warmup + 2 * quarter * turn)
+        kept, facts = draw_until(look, lambda name, thin: chains.run(name, schedule.draws, thin), lengths)
     return samples(kept, **facts)
+
+
+@dataclass
+class _Chains:
+    """Chains that go on from one phase to the next."""
+
+    kernel: Any
+    keys: PRNGKeyArray
+    states: Any
+    data: Data
+
+    @property
+    def joint(self) -> bool:
+        return isinstance(self.kernel, Interleaved)
+
+    def add_joint_moves(self, every: int) -> None:
+        self.kernel = Interleaved(self.kernel, joint_moves, np.int32(every))  # type: ignore[arg-type]
+        self.states = replace(
+            self.states, log_steps=np.full_like(self.states.masses[..., None], _FIRST_LOG_STEP)
+        )
+
+    def run(
+        self, name: str, draws: int, thin: int, gain: float = 0, change: Callable = lambda data: data
+    ) -> Draw:
+        """With a `gain` the joint moves are tuned, and with them a `change` of the data applies."""
+        data = self.data
+        if self.joint:
+            own_shapes = self.kernel.step.shape == "per_subrisk"
+            tuning = tuned(self.states, data, own_shapes) if gain or data.tuning is None else data.tuning
+            self.data = replace(data, tuning=tuning._replace(gain=np.full_like(tuning.gain, gain)))  # type: ignore[arg-type]
+            data = change(self.data)
+        self.states, kept = run_chains(
+            self.kernel, self.keys, self.states, data, name=name, draws=draws, thin=thin, keep=keep_info
+        )
+        return kept
 
 
 def sample_chain(
@@ -198,7 +218,7 @@ def needed_subrisks(
     A cause keeps as many as any chain had in use in a tenth of those sweeps, and at least one. Every chain
     keeps that number, its busiest, so that all go on to sample one posterior.
     """
-    in_use = (events > _LEAST_SHARE * events.sum(-1, keepdims=True)).sum(-1)
+    in_use = (events > LEAST_SHARE * events.sum(-1, keepdims=True)).sum(-1)
     ranks = xp.arange(events.shape[-1])[None, None]
     often = (in_use[..., None] > ranks[None]).mean(1) >= 0.1
     number = xp.maximum(often.any(0).sum(-1), 1)

@@ -46,7 +46,8 @@ class Tuning(NamedTuple):
     """What `racing.gibbs.joint` needs to know of each cause. It is fixed once warm-up ends.
 
     Along the `axes` of a sub-risk's traits the prior has precision 1, and an event adds its `information`.
-    `leaps` is the mean length of a trajectory, and `divisions` the number of jumps to try.
+    `leaps` is the mean length of a trajectory, and `divisions` the number of jumps to try. `gain` is the rate
+    at which the step sizes adapt.
     """
 
     axes: Float[Array, "causes 1 traits traits"]

@@ -12,18 +12,18 @@ from riskrace.numerics import evenly_spaced, softplus
 
 _MOST_EVENTS = 1000
 #: The share of an event's information that is left when its winner is unknown, roughly.
-_OVERLAP = 1.0
+_OVERLAP = 0.4
 #: A ridge is as long as the root of the number of events, and a trajectory has this many steps for each unit.
-_LEAPS = 1.0
-_DIVISIONS = 8
+_LEAPS = 0.7
+_DIVISIONS = 4
 #: Where the data see no ceiling, they still rule out an early one this abruptly.
 _LEAST_CEILING_INFORMATION = 25.0
 
 
-def tuned(states: State, data: Data, own_shapes: bool, gain: float) -> Tuning:
+def tuned(states: State, data: Data, own_shapes: bool) -> Tuning:
     """Measure one event's information about its sub-risk's traits, averaged over each cause and the chains.
 
-    Without `own_shapes` the shapes stay as they are. `gain` is the rate at which the step sizes adapt.
+    Without `own_shapes` the shapes stay as they are.
     """
     racing, cohort, priors = jax.tree.map(
         np.float64, jax.device_get((states.racing, data.cohort, data.priors))
@@ -68,7 +68,5 @@ def tuned(states: State, data: Data, own_shapes: bool, gain: float) -> Tuning:
         of_ceilings[cause] = scatter[-1, -1] * count / max(n_chains * len(rows), 1)
     ceiling_scale = (_LEAST_CEILING_INFORMATION + priors.ceiling_log_sd**-2 + of_ceilings) ** -0.5
     leaps = np.clip(_LEAPS * np.sqrt(count), 8, 100)
-    floats = (
-        np.asarray(x, data.terms.dtype) for x in (axes, inverse, information, ceiling_scale, leaps, gain)
-    )
+    floats = (np.asarray(x, data.terms.dtype) for x in (axes, inverse, information, ceiling_scale, leaps, 0))
     return Tuning(*floats, np.int32(_DIVISIONS * (racing.shapes.shape[2] > 1)))  # type: ignore[arg-type, call-arg]

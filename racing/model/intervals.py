@@ -3,11 +3,13 @@
 It is the integral of ``exp(-H)`` over ``G``, with ``H`` the cumulative hazard of all causes and ``G`` that
 of the row's own. Both are closed forms. Between two nodes ``H`` is taken as linear in ``G``, which is exact
 for a single cause and stays bounded however steep a sub-risk is. The nodes are moved a few times to where
-that line can be most wrong, and Richardson's extrapolation removes the leading error.
+that line can be most wrong, and Richardson's extrapolation removes the leading error. Four fixed
+nodes are tried first, and serve for most short windows and for every event of unknown cause.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +29,11 @@ _LEAST_RANGE = 10.0
 _STRAIGHT = 16.0
 #: A clock has all but stopped this far beyond its ceiling, in log time.
 _STOPPED = 4.0
-_BLOCK_ROWS = 32
+#: The quick rule's nodes, as shares of a window that starts late, and the error in a logarithm that it may
+#: have.
+_QUARTERS = np.array([[0.25], [0.5], [0.75], [1.0]])
+_QUICK_ERROR = 1e-3
+_BLOCK_ROWS, _QUICK_BLOCK_ROWS = 32, 256
 
 Rows = Float[Array, " rows"]
 Nodes = Float[Array, "nodes rows"]
@@ -106,37 +112,70 @@ def invert(distribution: Callable[[Array], Array], levels: Array, low: Array, hi
 
 @jax.custom_jvp
 def _log_probabilities(race: Race, window: Window, wanted: Array) -> Rows:
-    return _in_blocks(_log_probability, race, window, wanted)
+    return _by_either_rule(lambda rule, *rows: rule(*rows), race, window, wanted)
 
 
 @_log_probabilities.defjvp
 def _log_probabilities_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
     """Rows are independent, so one pass gives all their gradients, and no node need be remembered."""
 
-    def with_gradient(race: Race, window: Window) -> tuple[Rows, Race]:
-        values, pull_back = jax.vjp(lambda race: _log_probability(race, window), race)
-        return values, pull_back(jnp.ones_like(values))[0]
+    def with_gradient(rule: Callable, race: Race, window: Window) -> tuple[tuple[Rows, Race], Array]:
+        values, pull_back, doubtful = jax.vjp(lambda race: rule(race, window), race, has_aux=True)
+        return (values, pull_back(jnp.ones_like(values))[0]), doubtful
 
-    values, gradient = _in_blocks(with_gradient, *primals)
+    values, gradient = _by_either_rule(with_gradient, *primals)
     changes = jax.tree.map(lambda slope, step: (slope * step).sum((0, 1)), gradient, tangents[0])
     return values, jax.tree.reduce(jnp.add, changes)
 
 
-def _log_probability(race: Race, window: Window) -> Rows:
-    fixed = jax.lax.stop_gradient(race)
-    single = len(window.causes) == 1
-    log_waits = _last_wait(fixed, window)[None] if single else _nodes(fixed, window)
+def _by_either_rule(apply: Callable, race: Race, window: Window, wanted: Array) -> Any:
+    """What ``apply(rule, race, window)`` gives by the quick rule, or where in doubt by the adapted one."""
+    quick, doubtful = _in_blocks(partial(apply, _quick_rule), race, window, wanted, _QUICK_BLOCK_ROWS)
+    if len(window.causes) == 1:
+        return quick
+    adapted, _ = _in_blocks(partial(apply, _adapted_rule), race, window, doubtful)
+    return jax.tree.map(
+        lambda one, other: jnp.where(jnp.broadcast_to(doubtful, one.shape), one, other), adapted, quick
+    )
+
+
+def _quick_rule(race: Race, window: Window) -> tuple[Rows, Array]:
+    """The log probability from four panels, and whether to doubt it. With one cause, one is exact."""
+    if len(window.causes) == 1:
+        parts, total, log_unit = _cumulative(
+            race, window, _last_wait(jax.lax.stop_gradient(race), window)[None]
+        )
+        return log_unit + _log_sum(parts.sum((0, 1)), total), jnp.zeros_like(window.causes[0])
+    ends = jnp.isfinite(window.width)
+    powers = jnp.where(window.start > 0, 1, 2)[
+        None
+    ]  # from time 0 the hazards are powers, and need early nodes
+    log_waits = jnp.log(jnp.where(ends, window.width, 1))[None] + powers * np.log(_QUARTERS).astype(
+        window.width.dtype
+    )
     parts, total, log_unit = _cumulative(race, window, log_waits)
     own = parts.sum((0, 1))
+    fine, coarse = _log_sum(own, total), _log_sum(own[1::2], total[1::2])
+    # The two levels may agree by chance if all happens in one panel. Its part of the gap between the upper
+    # and the lower sum says how much that could matter.
+    gaps = _steps(own) / own[-1:] * _steps(total)
+    resolved = (gaps.max(0) < 0.4 * total[-1]) & (gaps.max(0) < 0.1) & (abs(fine - coarse) < _QUICK_ERROR)
+    sure = resolved | (gaps.sum(0) < _QUICK_ERROR / 4) | (window.causes.all(0) & (total[-1] < _LAST_HAZARD))
+    return log_unit + fine + (fine - coarse) / 3, ~(ends & sure)
 
-    def estimate(stride: int) -> Rows:
-        some_own, some_total = (jnp.concatenate([x[:-1:stride], x[-1:]]) for x in (own, total))
-        return jnp.log(_positive((_steps(some_own) * _mean_survival(some_total)).sum(0)))
 
-    fine = estimate(1)
-    if single:
-        return log_unit + fine
-    return log_unit + fine + (fine - estimate(2)) / 3
+def _adapted_rule(race: Race, window: Window) -> tuple[Rows, Array]:
+    parts, total, log_unit = _cumulative(race, window, _nodes(jax.lax.stop_gradient(race), window))
+    own = parts.sum((0, 1))
+    fine, coarse = (
+        _log_sum(own, total),
+        _log_sum(*(jnp.concatenate([x[:-1:2], x[-1:]]) for x in (own, total))),
+    )
+    return log_unit + fine + (fine - coarse) / 3, jnp.zeros_like(window.causes[0])
+
+
+def _log_sum(own: Nodes, total: Nodes) -> Rows:
+    return jnp.log(_positive((_steps(own) * _mean_survival(total)).sum(0)))
 
 
 def _cumulative(race: Race, window: Window, log_waits: Nodes) -> tuple[Array, Nodes, Rows]:
@@ -216,10 +255,12 @@ def _mean_survival(total: Nodes) -> Nodes:
     return jnp.exp(-_previous(total)) * jnp.where(small, series, -jnp.expm1(-far) / far)
 
 
-def _in_blocks(function: Callable[[Race, Any], Any], race: Race, window: Any, wanted: Array) -> Any:
+def _in_blocks(
+    function: Callable[[Race, Any], Any], race: Race, window: Any, wanted: Array, most: int = _BLOCK_ROWS
+) -> Any:
     """Apply a function to the wanted rows only, a few at a time. The others get zeros."""
     n_rows = len(wanted)
-    size = min(_BLOCK_ROWS, n_rows)
+    size = min(most, n_rows)
     [order] = jnp.nonzero(wanted, size=-(-n_rows // size) * size, fill_value=n_rows)
     order = order.reshape(-1, size)
     function = jax.jit(function, inline=True)  # traced once for both uses

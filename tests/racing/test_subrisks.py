@@ -226,6 +226,11 @@ def test_the_whole_report_takes_every_kind_of_outcome_at_once():
     outcomes, model = validate_outcomes(y), Known(inference="map", laplace=True).fit(rows, y)
     assert len(outcomes.kinds) == 5
     page = render_report(model, rows, outcomes, source="mixed", notices=[])
-    for words in ("approximate 95% credible interval", "Contrasts", "Hazard by covariate", "representatives"):
+    for words in (
+        "approximate 95% credible interval",
+        "Risk difference",
+        "Risk and hazard by covariate",
+        "representatives",
+    ):
         assert words in page
     assert not any(word in page for word in (">nan", " nan", "inf<"))

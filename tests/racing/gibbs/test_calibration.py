@@ -3,6 +3,7 @@
 import pytest
 
 from experiments.calibrate_racing import LIMIT, Joint, z_scores
+from racing.gibbs import joint
 from racing.gibbs.sweep import Sweep
 from riskrace.cohort import OUTCOME_KINDS
 
@@ -25,3 +26,17 @@ def test_the_joint_moves_keep_the_joint_distribution():
     scores = z_scores(Joint("per_subrisk", True), chains=500, sweeps=20, kinds=OUTCOME_KINDS, pruned=True)
     print(f"largest |z| of {len(scores)}: {scores.abs().max():.2f}")
     assert (scores.abs() < LIMIT).all(), scores
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"),
+    [
+        ("_log_proposal", lambda real: lambda *arguments: 0 * real(*arguments)),
+        ("_growth", lambda real: lambda size: 1 + 0 * size),
+    ],
+    ids=["redivide without its proposal ratio", "travel without its Jacobian"],
+)
+def test_a_broken_joint_move_is_caught(monkeypatch, name, fault):
+    monkeypatch.setattr(joint, name, fault(getattr(joint, name)))
+    broken = Joint("fixed", False, lambda *arguments: joint.joint_moves(*arguments))  # traced afresh
+    assert z_scores(broken, chains=500, sweeps=20).abs().max() > LIMIT

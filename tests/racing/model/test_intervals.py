@@ -8,9 +8,10 @@ import pytest
 from scipy import stats
 from scipy.integrate import simpson
 
+from racing.draws import race_curves
 from racing.gibbs.hidden_times import slice_times
 from racing.gibbs.state import initial_state, prepare
-from racing.model.likelihood import Racing, log_likelihood, winner_probabilities
+from racing.model.likelihood import Racing, candidate_causes, log_likelihood, winner_probabilities
 from racing.priors import Priors
 from riskrace.cohort import OUTCOME_KINDS, UNKNOWN_CAUSE, Cohort
 from riskrace.runtime.devices import make_key
@@ -156,3 +157,16 @@ def test_merging_joins_only_adjacent_rows_of_a_subject_with_equal_covariates():
     assert (merged.entry.tolist(), merged.time.tolist()) == ([0, 0, 1, 3, 4], [1, 3, 2, 4, 5])
     assert merged.kinds == kinds
     assert cohort.take(np.array([0, 2, 3])).merged()[0].kinds == frozenset()
+
+
+def test_windows_under_ceilings_add_up_to_the_incidences():
+    """The curves come from another rule, which test_curves holds to scipy's."""
+    racing = replace(random_model(2, steepest=5), log_ceilings=np.log(np.float32([[0.8] * 3, [4] * 3])))
+    cohort = windows()
+    ends = np.stack([cohort.time, np.minimum(cohort.upper, 1e6)], axis=1)
+    with jax.enable_x64():
+        cif = race_curves(
+            jax.tree.map(lambda leaf: leaf[None], racing), cohort.design, ends, cohort.entry
+        ).cif
+    gains = (np.diff(cif[0])[..., 0] * np.transpose(candidate_causes(cohort))).sum(axis=1)
+    np.testing.assert_allclose(jax.jit(log_likelihood)(racing, cohort), np.log(gains), atol=1e-3)
