@@ -98,6 +98,9 @@ def render_validation(found: Validation, notices: Sequence[Notice]) -> str:
             "an external validation only if the model saw none of these subjects.",
             f"Caution: under {_ENOUGH_EVENTS} events of {listed(few)} are too few for a precise verdict."
             * bool(few),
+            "Caution: each subject keeps the covariates of its first row. Where those worsen with time, a "
+            "model that was fitted to all rows will seem to predict too low."
+            * (len(found.cohort.rows) > len(np.unique(found.cohort.subject))),
             "Caution: the model's own fit had not converged." * (not verdict(found.model).sound),
         ],
     }

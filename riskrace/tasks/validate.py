@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from riskrace.comparison.held_out import risks_from, scored_horizons
+from riskrace.data.bundled import NAMES
 from riskrace.data.columns import counted
 from riskrace.data.table import Table, load_table
 from riskrace.errors import InputError
@@ -83,7 +84,14 @@ def _check_settings(config: dict[str, Any]) -> None:
 
 def _cohort(data: dict[str, Any], model: SurvivalEstimator) -> Table:
     """The new cohort, read with the model's covariates and labels."""
-    own = {"covariates": list(model.encoder_.columns), "causes": list(model.causes_), "categorical": None}
+    own: dict[str, Any] = {
+        "covariates": list(model.encoder_.columns),
+        "causes": list(model.causes_),
+        "categorical": None,
+    }
     if data["censored"] == 0:
         own["censored"] = model.censored_
+    if data["path"] is None and data["labels"] is None:  # a bundled cohort knows its causes' names
+        names = NAMES.get(data["name"], {}).get("labels", {})
+        own["labels"] = {cause: names[cause] for cause in model.causes_ if cause in names}
     return load_table(data | own)
