@@ -35,7 +35,6 @@ from riskrace.cohort import Cohort
 from riskrace.notices import collect_notices
 from riskrace.runtime.devices import compute, make_key
 
-
 _BANDS = """
 import sys, time, warnings
 from experiments.benchmark_gp import simulate

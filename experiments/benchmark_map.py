@@ -1,6 +1,7 @@
 """Time inference=map on WDR data 4.
 
 loop     the optimiser's inner loop against bare jax.grad steps on the same batches
+hidden   the gradient of a row whose event time is hidden, in ordinary rows
 stream   the riskrace command on Parquet files of some sizes: seconds and peak memory
 """
 
@@ -12,6 +13,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -23,17 +25,20 @@ import pyarrow.parquet
 
 from experiments.common import best_time, parser, print_table
 from racing import DelegateRacing
+from racing.draws import stored_racing
 from racing.map.fitting import batches_of
 from racing.map.problem import RacingProblem
 from racing.model.likelihood import Racing, log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort
 from riskrace.data.simulated import load_scenario
+from riskrace.estimator.model import design_of
+from riskrace.notices import collect_notices
 from riskrace.optimise.ascent import ROUND_STEPS, Ascent
 from riskrace.optimise.settings import Settings
 from riskrace.runtime.devices import compute
 
-PARTS = ("loop", "stream")
+PARTS = ("loop", "hidden", "stream")
 
 
 def inner_loop(rows: int) -> pd.DataFrame:
@@ -70,6 +75,41 @@ def inner_loop(rows: int) -> pd.DataFrame:
         table = pd.Series(seconds).rename_axis("loop").to_frame("ms a step") * 1000 / steps
         table["million rows a second"] = batches.weights.mean() / table["ms a step"] / 1000
     return table.assign(ratio=table["ms a step"] / table["ms a step"].iloc[0])
+
+
+def hidden_times(rows: int) -> pd.DataFrame:
+    """The likelihood's gradient at a fitted mode, with every event's time hidden in one way or another."""
+    X, y = load_scenario("wdr2").simulate(rows)
+    X, y = X[y["event"] > 0], y[y["event"] > 0]
+    with collect_notices():
+        model = DelegateRacing(inference="map", select="none", restarts=1, laplace=False).fit(X, y)
+    racing = jax.tree.map(lambda leaf: leaf[0], stored_racing(model))
+    design, times, cause = (
+        design_of(model, X),
+        y["time"].to_numpy() / model.time_scale_,
+        y["event"].to_numpy(),
+    )
+    gradient = jax.jit(jax.grad(lambda racing, cohort: log_likelihood(racing, cohort).sum()))
+
+    def seconds(step: float | None, cause: np.ndarray, causes: int = 2) -> float:
+        lower = times if step is None else np.floor(times / step) * step if np.isfinite(step) else 0 * times
+        kinds = {"interval"} if step else set()
+        kinds |= {"unknown_cause"} if (cause < 0).any() else set()
+        cohort = Cohort.of(design, lower, cause, causes, upper=lower + (step or 0), kinds=frozenset(kinds))
+        own = jax.tree.map(lambda leaf: leaf[:causes], racing)
+        return best_time(partial(gradient, *jax.device_put((own, cohort))), 20)
+
+    with compute("cpu", "float32"):
+        plain, one = seconds(None, cause), np.ones_like(cause)
+        costs = {
+            "one cause, any interval": seconds(1, one, 1) / seconds(None, one, 1),
+            "unknown cause, any interval": seconds(1, -one) / plain,
+            "steps of a twelfth of the median time": seconds(1 / 12, cause) / plain,
+            "steps of a quarter": seconds(1 / 4, cause) / plain,
+            "steps of the median time": seconds(1, cause) / plain,
+            "unknown time": seconds(np.inf, cause) / plain,
+        }
+    return pd.Series(costs).rename_axis("hidden time").to_frame("ordinary rows")
 
 
 def write_register(path: Path, rows: int) -> None:
@@ -132,6 +172,8 @@ def main(argv: list[str] | None = None) -> None:
     rows, parts = 6_000 if arguments.quick else 1_000_000, arguments.part or PARTS
     if "loop" in parts:
         print_table(inner_loop(rows))
+    if "hidden" in parts:
+        print_table(hidden_times(2048))
     if "stream" in parts:
         print_table(
             streamed([rows] if arguments.quick else arguments.rows, arguments.model, arguments.folder)

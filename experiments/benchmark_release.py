@@ -12,6 +12,8 @@ import sys
 import tarfile
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from operator import methodcaller
 from pathlib import Path
 
 import pandas as pd
@@ -68,9 +70,8 @@ def unpacked(folder: Path) -> Path:
         archive = folder.with_suffix(".tar")
         subprocess.run(["git", "archive", "-o", str(archive), RELEASE], cwd=_ROOT, check=True)
         with tarfile.open(archive) as files:
-            files.extractall(folder, filter="tar") if hasattr(tarfile, "tar_filter") else files.extractall(
-                folder
-            )
+            files.extraction_filter = getattr(tarfile, "tar_filter", None)
+            files.extractall(folder)
     return folder
 
 
@@ -95,8 +96,8 @@ def measure(arguments: object, folder: Path) -> pd.DataFrame:
     if "command" in settings["part"]:
         for name in settings["data"][:1] if settings["quick"] else settings["data"]:
             data = f"data.path={table_of(name)}"
-            for one in () if settings["warm"] else both:
-                one.command(data, *_SHORT)
+            with ThreadPoolExecutor() as pool:
+                list(pool.map(methodcaller("command", data, *_SHORT), () if settings["warm"] else both))
             (then, _), (now, summary) = (one.command(data) for one in both)
             lines.append((name, then, now, summary["diagnostics"]["converged"]))
             print(*lines[-1], summary["timings"], flush=True)

@@ -19,6 +19,7 @@ from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.data.outcomes import validate_outcomes
 from riskrace.errors import InputError, check_choice
 from riskrace.numerics import inverse_softplus
+from riskrace.runtime.devices import precise
 
 __all__ = ["RacingOutcome", "observations", "racing_prior"]
 
@@ -71,6 +72,7 @@ class RacingOutcome(distributions.Distribution):
         batch = jnp.broadcast_shapes(size[:-2], () if self.entry is None else self.entry.shape)
         super().__init__(batch, (3,), validate_args=validate_args)
 
+    @precise
     def log_prob(self, value: Any) -> Array:
         """The log-likelihood of each row."""
         batch, n_causes = jnp.broadcast_shapes(self.batch_shape, np.shape(value)[:-1]), self.shapes.shape[-2]

@@ -306,14 +306,16 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array, entry: Array | None = None
     ) -> Replicate:
         """Each chain prunes on its own here, and rows are not merged."""
-        if self.inference != "gibbs":
-            raise InputError(f"{self.title} takes part in a study with inference=gibbs only.")
         settings = priors_of(self.priors), self._sweep(), self._schedule(fixed=True)
         draws = jax.vmap(lambda key: sample_chain(key, cohort, *settings))(jax.random.split(key, self.chains))
         result = curves(merge_chains(draws.racing), design, times, entry)
         return Replicate(
             result, None, jnp.isfinite(draws.log_likelihood).all() & jnp.isfinite(result.cif).all()
         )
+
+    @property
+    def _fits_purely(self) -> bool:
+        return self.inference == "gibbs"
 
     # What follows from the draws.
 

@@ -25,10 +25,11 @@ usage: riskrace [key=value ...] [options]
   riskrace task=compare data.path=cohort.csv 'compare.models=[wdr,gp,hcrm,aalen_johansen]'
   riskrace data.path=register.parquet inference=map
   riskrace task=study data=wdr2 data.rows=500 study.replicates=100
+  riskrace task=benchmark       time this machine's GPU or TPU against its CPU
   riskrace --multirun model=ldr,wdr seed=0,1,2
 
 keys:
-  task                          fit (default), predict, validate, compare, study
+  task                          fit (default), predict, validate, compare, study, benchmark
   model                         wdr (default), ldr, gp, gp_hazard, hcrm, weibull, cox, fine_gray,
                                 aalen_johansen, deep_wdr, stack, wdr_classifier
   inference                     for wdr and ldr: gibbs (default), nuts, or map for big data

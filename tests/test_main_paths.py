@@ -42,4 +42,5 @@ def test_the_other_tasks_and_a_sweep_run(tmp_path):
     run(tmp_path / "validate", "task=validate", "data=melanoma", f"load={tmp_path / 'sweep' / '0'}")
     run(tmp_path / "compare", "task=compare", FEW, "compare.models=[cox,aalen_johansen]")
     run(tmp_path / "study", "task=study", "model=weibull", "data=gp_weibull", "study.replicates=4")
+    run(tmp_path / "benchmark", "task=benchmark", "benchmark.rows=200", "benchmark.parts=[map]")
     assert len(list(tmp_path.rglob("report.html"))) == 5

@@ -1,4 +1,4 @@
-"""From ``compare.models`` to named estimators."""
+"""From ``compare.models`` or ``study.models`` to named estimators."""
 
 import inspect
 from collections.abc import Mapping
@@ -17,39 +17,39 @@ STACK = "stack"
 _FIXED = ("censored", "causes")
 
 
-def compared_models(config: Mapping[str, Any]) -> dict[str, SurvivalEstimator]:
-    """The estimators to compare, by name.
+def compared_models(config: Mapping[str, Any], task: str = "compare") -> dict[str, SurvivalEstimator]:
+    """The estimators that the ``models`` of a task list, by name.
 
     ``model.*`` applies to the entries of that model, and ``inference.*`` to every entry that can use that
     kind of inference. An entry's own keys come last.
     """
-    own = config["model"]["name"]
-    listed = config["compare"]["models"]
+    own, setting = config["model"]["name"], f"{task}.models"
+    listed = config[task]["models"]
     if listed is None:
         listed = list(dict.fromkeys([own, "cox", "aalen_johansen"]))
-    entries = [_entry(item) for item in (listed if isinstance(listed, list) else [listed])]
+    entries = [_entry(item, setting) for item in (listed if isinstance(listed, list) else [listed])]
     if not entries:
-        raise InputError("compare.models is empty. List some, such as 'compare.models=[wdr,aalen_johansen]'.")
+        raise InputError(f"{setting} is empty. List some, such as '{setting}=[wdr,aalen_johansen]'.")
     sections = {**group_options("model"), own: config["model"]}
     changed = model_settings(sections[own]) != model_settings(group_options("model").get(own, {}))
     if changed and all(entry["model"] != own for entry in entries):
         raise InputError(
-            f"The model.* settings belong to model={own}, which compare.models does not list. List it, or "
-            "give an entry settings of its own, as in 'compare.models=[{model:ldr,max_subrisks:2}]'."
+            f"The model.* settings belong to model={own}, which {setting} does not list. List it, or "
+            f"give an entry settings of its own, as in '{setting}=[{{model:ldr,max_subrisks:2}}]'."
         )
     models: dict[str, SurvivalEstimator] = {}
     unused = {key for key, value in config["inference"].items() if value is not None} - {"name"}
     for entry in entries:
         kind = entry.pop("model")
-        check_choice("Each of compare.models", kind, sections)
+        check_choice(f"Each of {setting}", kind, sections)
         name = str(entry.pop("name", None) or _describe(kind, entry))
-        if name in models or (name == STACK and config["compare"]["stack"]):
-            raise InputError(f"compare.models has '{name}' twice. Name one: {{model:{kind},name:other}}.")
-        models[name], taken = _build(name, sections[kind], entry, config)
+        if name in models or (name == STACK and config[task].get("stack")):
+            raise InputError(f"{setting} has '{name}' twice. Name one: {{model:{kind},name:other}}.")
+        models[name], taken = _build(name, sections[kind], entry, config, setting)
         unused -= taken
     if unused:
         keys = ", ".join(f"inference.{key}" for key in sorted(unused))
-        notify("unused_setting", f"No model in compare.models uses {keys}.")
+        notify("unused_setting", f"No model in {setting} uses {keys}.")
     return models
 
 
@@ -71,12 +71,10 @@ def able_models(
     return able
 
 
-def _entry(item: Any) -> dict[str, Any]:
+def _entry(item: Any, setting: str) -> dict[str, Any]:
     entry = dict(item) if isinstance(item, Mapping) else {"model": item}
     if "model" not in entry:
-        raise InputError(
-            f"The entry {item} of compare.models needs a model, as in {{model:wdr,max_subrisks:1}}."
-        )
+        raise InputError(f"The entry {item} of {setting} needs a model, as in {{model:wdr,max_subrisks:1}}.")
     return entry
 
 
@@ -85,20 +83,16 @@ def _describe(kind: str, settings: Mapping[str, Any]) -> str:
 
 
 def _build(
-    name: str, section: Mapping[str, Any], given: Mapping[str, Any], config: Mapping[str, Any]
+    name: str, section: Mapping[str, Any], given: Mapping[str, Any], config: Mapping[str, Any], setting: str
 ) -> tuple[SurvivalEstimator, set[str]]:
     """An estimator, and the keys of ``inference`` that apply to it."""
     model_class = import_model(section["_target_"])
     if not issubclass(model_class, SurvivalEstimator):
-        raise InputError(
-            f"{name} predicts no curves, so it cannot be compared. Take it out of compare.models."
-        )
+        raise InputError(f"{name} predicts no curves, so it cannot be compared. Take it out of {setting}.")
     accepted = inspect.signature(model_class).parameters.keys() - set(_FIXED)
     own = {**model_settings(section), **given}
     for key in sorted(own.keys() - accepted):
-        raise InputError(
-            f"In compare.models, {section['name']} has no setting '{key}'.{suggest(key, accepted)}"
-        )
+        raise InputError(f"In {setting}, {section['name']} has no setting '{key}'.{suggest(key, accepted)}")
     shared = {"device": config["device"], "precision": config["precision"], "random_state": config["seed"]}
     shared["resolution"] = config["data"]["resolution"]
     method = config["inference"]["name"]
@@ -109,5 +103,5 @@ def _build(
     try:
         validate_settings(model)
     except InputError as error:
-        raise InputError(f"In compare.models, {name}: {error}") from error
+        raise InputError(f"In {setting}, {name}: {error}") from error
     return model, set(shared)

@@ -4,9 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from riskrace.cohort import Cohort
 from riskrace.curves import check_times
 from riskrace.estimator.paths import check_landmark
 from riskrace.notices import notify
+
+#: A twentieth of the largest number at risk is enough to speak of a time, within these bounds.
+_ENOUGH_AT_RISK = (20, 100)
 
 
 def horizons(times: Any, landmark: Any, defaults: np.ndarray, last_time: float) -> np.ndarray:
@@ -36,4 +40,25 @@ def notify_beyond(times: np.ndarray, last_time: float) -> None:
             f"Follow-up ends at {last_time:.6g}, so predictions at later times "
             f"(up to {times.max():.6g}) are extrapolations that the data cannot check.",
             beyond.sum(),
+        )
+
+
+def notify_late_start(cohort: Cohort, time_scale: float) -> None:
+    """With delayed entry, propose the first time at which enough subjects are at risk as a landmark."""
+    entry, exits = np.asarray(cohort.entry), np.asarray(cohort.time)
+    if not entry.any():
+        return
+    count, times = np.ones(len(entry)) if cohort.count is None else np.asarray(cohort.count), np.unique(entry)
+    at_risk = np.cumsum(
+        np.bincount(np.searchsorted(times, entry), count, len(times) + 1)
+        - np.bincount(
+            np.searchsorted(times, np.maximum(exits, np.nextafter(entry, np.inf))), count, len(times) + 1
+        )
+    )[:-1]
+    enough = min(np.clip(at_risk.max() / 20, *_ENOUGH_AT_RISK), at_risk.max() / 2)
+    if start := float(times[np.argmax(at_risk >= enough)]) * time_scale:
+        notify(
+            "unobserved_start",
+            f"Few subjects or none were at risk before time {start:.4g}, so risks from time 0 can be far off. "
+            f"predict.landmark={start:.4g} gives those that the data can check.",
         )

@@ -15,9 +15,15 @@ from riskrace.estimator.parameters import parameter_table
 from riskrace.notices import Notice, collect_notices
 from riskrace.numerics import evenly_spaced
 from riskrace.posterior import Fit, Parameter
-from riskrace.runtime.devices import compute
+from riskrace.runtime.devices import compute, short_of_memory
 from riskrace.sampling.convergence import judge_chains
 from riskrace.sampling.stopping import advice
+
+#: The settings with which a fit's memory grows, where a model has them.
+_SIZES = (
+    *("model.max_subrisks", "model.inducing", "model.width", "model.cells"),
+    *("inference.chains", "inference.batch_size"),
+)
 
 
 class Model(Protocol):
@@ -61,7 +67,11 @@ def fitting(model: Model) -> Iterator[None]:
     validate_settings(model)
     before = dict(vars(model))
     try:
-        with collect_notices(forward=True) as notices, compute(model.device, model.precision):
+        with (
+            collect_notices(forward=True) as notices,
+            compute(model.device, model.precision),
+            short_of_memory(_smaller_fit(model)),
+        ):
             yield
             model.notices_ = notices
     except BaseException:
@@ -69,11 +79,21 @@ def fitting(model: Model) -> Iterator[None]:
         raise
 
 
+def _smaller_fit(model: Model) -> str:
+    lower = [name for name in _SIZES if vars(model).get(name.partition(".")[2]) is not None]
+    advice = "Name fewer columns in data.covariates: a category takes one for each of its levels."
+    advice += f" Or lower {' or '.join(lower)}." * bool(lower)
+    if "map" in model.inferences and getattr(model, "inference", "map") != "map":
+        advice += " inference=map needs far less."
+    return advice
+
+
 @contextmanager
 def computing(model: Model) -> Iterator[None]:
     """Work with a fitted model on its device and in its precision."""
     check_is_fitted(model)
-    with compute(model.device, model.precision):
+    advice = "Lower predict.max_draws, or give fewer predict.times or fewer rows in predict.path."
+    with compute(model.device, model.precision), short_of_memory(advice):
         yield
 
 

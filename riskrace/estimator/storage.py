@@ -17,7 +17,7 @@ from riskrace.runtime.archive import ArchiveError, read_archive, write_archive
 from riskrace.runtime.packaged import group_options, implied_settings
 from riskrace.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DOCUMENT = "model.json"
 
 

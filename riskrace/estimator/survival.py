@@ -30,7 +30,7 @@ from riskrace.estimator.blocks import CurveFunction, CurveSource
 from riskrace.estimator.effects import Coefficients, effects
 from riskrace.estimator.fit_check import check_fit
 from riskrace.estimator.frames import tidy
-from riskrace.estimator.horizons import horizons, notify_beyond
+from riskrace.estimator.horizons import horizons, notify_beyond, notify_late_start
 from riskrace.estimator.importance import permutation_importance
 from riskrace.estimator.model import (
     accept_messy_tables,
@@ -560,7 +560,12 @@ class SurvivalEstimator(BaseEstimator, ABC):
 
     def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
         """`_fit` and the curves of `design` as a pure function, for a study to jit and vmap."""
-        raise InputError(f"{self.title} cannot take part in a study.")
+        raise NotImplementedError
+
+    @property
+    def _fits_purely(self) -> bool:
+        """Whether `_fit_and_draw` serves these settings. If not, a study's replicates are ordinary fits."""
+        return type(self)._fit_and_draw is not SurvivalEstimator._fit_and_draw
 
     def _rows_held(self) -> str | None:
         """What the model needs to keep of each training row, in words, if anything."""
@@ -637,6 +642,7 @@ class SurvivalEstimator(BaseEstimator, ABC):
 
     def _check_fit(self, cohort: Cohort) -> None:
         """Set the fitted curves against the data."""
+        notify_late_start(cohort, self.time_scale_)
         self.diagnostics_["fit_check"] = check_fit(self, cohort)
 
     def _risk_traces(self, probe: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """The report of a study."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -29,33 +29,58 @@ _HEADINGS = {
 _MOST_CAUSES = 6
 
 
-def render_study(study: Study, title: str, source: str, notices: Sequence[Notice]) -> str:
-    """One page: how many replicates count, the scores, and pictures of each kind of curve."""
-    summary = study.summary
-    sections = [_standing(study, notices), _scores(study)]
-    sections += [_pictures(study, kind) for kind in study.scores["kind"].unique()]
+def render_study(
+    studies: Mapping[str, Study],
+    differences: pd.DataFrame | None,
+    title: str,
+    source: str,
+    notices: Sequence[Notice],
+) -> str:
+    """One page: how many replicates count, the scores, and pictures. A model by itself has the name ""."""
+    summary = next(iter(studies.values())).summary
+    sections = [_standing(list(studies.values()), notices), _scores(studies)]
+    if differences is not None and len(differences):
+        text = (
+            f"Each model's score minus that of {differences['reference'].iloc[0]}, on the same cohorts. "
+            "A difference within two Monte Carlo errors of zero may be chance. Lower errors are better."
+        )
+        sections.append(Section("Paired differences", text, tables=[_by_measure(differences)]))
+    for name, study in studies.items():
+        sections += [_pictures(study, kind, name) for kind in study.scores["kind"].unique()]
     subtitle = f"{summary['replicates']:,} simulated cohorts of {summary['rows']:,} subjects from {source}"
     return render_page(f"Simulation study: {title}", sections, subtitle)
 
 
-def _standing(study: Study, notices: Sequence[Notice]) -> Section:
-    total, failed = study.summary["replicates"], study.summary["failed"]
+def _standing(studies: Sequence[Study], notices: Sequence[Notice]) -> Section:
+    total, failed, unmixed = (
+        sum(study.summary[key] for study in studies) for key in ("replicates", "failed", "unmixed")
+    )
     title = f"{failed:,} of {total:,} replicates failed" if failed else "No replicate failed"
-    events = study.replicates["events"]
+    events = studies[0].replicates["events"]
     span = f" on average, from {events.min():,} to {events.max():,}" if events.nunique() > 1 else ""
     text = [f"A cohort had {events.mean():,.0f} events{span}."]
-    tone = "warning" if failed or study.summary["unmixed"] else "good"
+    tone = "warning" if failed or unmixed else "good"
     return Section(title, text + [notice.message for notice in notices], tone=tone)
 
 
-def _scores(study: Study) -> Section:
-    summary, rows = study.summary, []
-    for (kind, cause), scores in study.scores.groupby(["kind", "cause"], sort=False, dropna=False):
+def _by_measure(table: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for (model, kind, cause), scores in table.groupby(["model", "kind", "cause"], sort=False, dropna=False):
         cells = {
             one.measure: _with_error(one.measure, one.value, one.mc_error) for one in scores.itertuples()
         }
         curve = {"Curve": _NAMES[str(kind)], "Cause": BLANK if pd.isna(cause) else str(cause)}
-        rows.append({**curve, **{heading: cells[name] for name, heading in _HEADINGS.items()}})
+        named = {"Model": model} if model else {}
+        rows.append({**named, **curve, **{heading: cells[name] for name, heading in _HEADINGS.items()}})
+    return pd.DataFrame(rows)
+
+
+def _scores(studies: Mapping[str, Study]) -> Section:
+    study = next(iter(studies.values()))
+    summary, table = (
+        study.summary,
+        pd.concat([one.scores.assign(model=name) for name, one in studies.items()]),
+    )
     times = summary["times"]
     where = (
         f"{len(times):,} times from {times[0]:.4g} to {times[-1]:.4g}"
@@ -74,7 +99,7 @@ def _scores(study: Study) -> Section:
         f"Coverage is how often the {level_name(summary['level'])} band holds the truth, and width is the "
         "mean distance between its bounds."
     )
-    return Section("Scores", text, tables=[pd.DataFrame(rows)], notes=[note])
+    return Section("Scores", text, tables=[_by_measure(table)], notes=[note])
 
 
 def _with_error(measure: str, value: float, error: float) -> str:
@@ -88,7 +113,7 @@ def _with_error(measure: str, value: float, error: float) -> str:
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
-def _pictures(study: Study, kind: str) -> Section:
+def _pictures(study: Study, kind: str, model: str) -> Section:
     places = [place for place, (own, _) in enumerate(study._curves) if own == kind]
     figures = [_curve_figure(study, place) for place in places[:_MOST_CAUSES]]
     share = level_name(study.summary["level"])
@@ -99,7 +124,7 @@ def _pictures(study: Study, kind: str) -> Section:
         "Monte Carlo errors. The dashed line is the ideal."
     )
     notes = [f"The first {_MOST_CAUSES} causes are drawn. The files hold all."] * (len(places) > _MOST_CAUSES)
-    return Section(_NAMES[kind], text, figures, notes=notes)
+    return Section(_NAMES[kind] + f": {model}" * bool(model), text, figures, notes=notes)
 
 
 def _curve_figure(study: Study, place: int) -> Figure:

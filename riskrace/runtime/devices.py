@@ -2,16 +2,19 @@
 
 import functools
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
 import jaxlib
 from jaxtyping import PRNGKeyArray
 
-from riskrace.errors import InputError, check_choice
+from riskrace.context import setting
+from riskrace.errors import FitError, InputError, check_choice
 
 DEVICES = ("auto", "cpu", "gpu", "tpu")
 PRECISIONS = ("float32", "float64")
@@ -20,12 +23,20 @@ T = TypeVar("T")
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
+_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc", re.IGNORECASE)
+_only: ContextVar[list[jax.Device] | None] = ContextVar("devices", default=None)
+
+
+def only(devices: list[jax.Device]) -> AbstractContextManager[None]:
+    """In this block, these are all the devices of their kind."""
+    return setting(_only, devices)
+
 
 def local_devices(device: str) -> list[jax.Device]:
     """This process's devices of one kind. ``auto`` takes an accelerator if there is one."""
     check_choice("device", device, DEVICES)
     try:
-        return jax.local_devices(backend=None if device == "auto" else device)
+        devices = jax.local_devices(backend=None if device == "auto" else device)
     except RuntimeError:
         found = ", ".join(sorted({"cpu", jax.default_backend()}))
         extra = "cuda" if device == "gpu" else device
@@ -33,6 +44,19 @@ def local_devices(device: str) -> list[jax.Device]:
             f"device={device} is not available. Devices found: {found}. "
             f"Use device=auto, or install riskrace with its '{extra}' extra."
         ) from None
+    return [one for one in _only.get() or () if one in devices] or devices
+
+
+@contextmanager
+def short_of_memory(advice: str) -> Iterator[None]:
+    """If a block runs out of memory, on the host or on a device, say what to lower."""
+    try:
+        yield
+    except (MemoryError, RuntimeError, ValueError) as error:
+        ours = isinstance(error, FitError | InputError)
+        if ours or not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+            raise
+        raise FitError(f"The memory ran out. {advice}") from error
 
 
 @contextmanager
@@ -71,13 +95,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Map a function over items, from a thread for each core, under the caller's settings of JAX.
+def in_parallel(function: Callable[[T], R], items: Iterable[T], most: int | None = None) -> list[R]:
+    """Map a function over items, from `most` threads or one a core, under the caller's settings of JAX.
 
     XLA's CPU back end hardly threads a small program, but several programs run side by side.
     """
     items = list(items)
-    workers = min(len(items), cores() if on_cpu() else max(cores(), len(peer_devices())))
+    workers = min(len(items), most or max(cores(), len(peer_devices())))
     if workers <= 1:
         return [function(item) for item in items]
     switches = (jax.enable_x64, jax.default_device, jax.default_matmul_precision)

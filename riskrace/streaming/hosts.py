@@ -26,7 +26,7 @@ AXIS = "rows"
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 _LOST_CONTACT = re.compile(r"gloo|nccl|coordination|UNAVAILABLE|DEADLINE_EXCEEDED", re.IGNORECASE)
 
-_joined: ContextVar[bool] = ContextVar("joined", default=False)
+_joined: ContextVar[Cluster | None] = ContextVar("joined", default=None)
 
 
 @contextmanager
@@ -48,7 +48,7 @@ def joined(cluster: Cluster | None) -> Iterator[None]:
     ours = not jax.distributed.is_initialized()
     if ours:
         _connect(cluster)
-    token = _joined.set(True)
+    token = _joined.set(cluster)
     try:
         gather(None)  # connects the devices while all processes are in step
         yield
@@ -103,27 +103,33 @@ def count() -> int:
 
 
 def rank() -> int:
-    """The number of this process. Process 0 leads: it alone writes files."""
-    return jax.process_index() if _joined.get() else 0
+    """The number that this process was given. Process 0 leads: it alone writes files.
+
+    On a TPU `jax.process_index` may be another, so nothing goes by that.
+    """
+    cluster = _joined.get()
+    return cluster.process if cluster else 0
 
 
 def mesh(device: str) -> Mesh:
     """Every device of one kind, in the order of their processes."""
     devices = local_devices(device)
     if _joined.get():
-        devices = sorted(jax.devices(devices[0].platform), key=lambda one: (one.process_index, one.id))
+        known = {one.id: one for one in jax.devices(devices[0].platform)}
+        devices = [known[number] for own in gather([one.id for one in devices]) for number in own]
     return Mesh(np.array(devices), (AXIS,))
 
 
 def gather(value: T) -> list[T]:
-    """The value of each process."""
+    """The value of each process, in the order of their ranks."""
     if count() == 1:
         return [value]
-    message = np.frombuffer(pickle.dumps(value), np.uint8)
+    message = np.frombuffer(pickle.dumps((rank(), value)), np.uint8)
     sizes = multihost_utils.process_allgather(np.array([len(message)], np.int32), tiled=True)
     room = 1 << max(int(sizes.max()).bit_length(), 16)  # few shapes, so few compilations
     messages = multihost_utils.process_allgather(np.pad(message, (0, room - len(message)))[None], tiled=True)
-    return [pickle.loads(one[:size].tobytes()) for one, size in zip(messages, sizes, strict=True)]
+    values = dict(pickle.loads(one[:size].tobytes()) for one, size in zip(messages, sizes, strict=True))
+    return [values[number] for number in sorted(values)]
 
 
 def from_lead(value: T) -> T:

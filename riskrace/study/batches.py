@@ -1,7 +1,7 @@
-"""Replicates in batches: vmapped, sharded over devices, and sized to a memory budget."""
+"""Replicates in batches: vmapped, shared among cores or devices, and sized to a memory budget."""
 
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,72 +10,56 @@ from jax.sharding import SingleDeviceSharding
 from riskrace.errors import InputError
 from riskrace.numerics import padded_range
 from riskrace.runtime.checkpoint import Checkpoint
+from riskrace.runtime.devices import cores, in_parallel, one_core_jit
 from riskrace.runtime.progress import progress_bar
 from riskrace.study.replicate import Plan, ReplicateResult
 
-#: Replicates on one device at a time. A CPU gains little from more, and checkpoints come between batches.
-_CPU_BATCH, _ACCELERATOR_BATCH = 4, 256
+#: Replicates on an accelerator at a time. A core takes one, since a vmapped loop waits for its slowest lane.
+_ACCELERATOR_BATCH = 256
+#: The batches of each core from one chance of a checkpoint to the next, when all wait for the slowest.
+_TURNS = 4
 _GIGABYTE = 1e9
 
 
-class Program:
-    """A study's one program, compiled for each device.
-
-    Replicates exchange nothing, so each device runs its shard of a batch by itself. `jax.shard_map` would do
-    the same, but jaxlib 0.10 cannot partition a program that holds the Philox generator.
+class Program(NamedTuple):
+    """How a study's replicates are worked through.
 
     Attributes
     ----------
+    work
+        From the number of a batch and its two rows of seeds to its results.
     batch : int
-        The replicates that each device works on at a time.
+        The replicates that each core or accelerator works on at a time.
+    lanes : int
+        The batches that run side by side.
     gigabytes : float
-        What that takes on each device, by the compiler's account.
+        What they take on each device, by the compiler's account. NaN for ordinary fits.
     """
 
-    def __init__(
-        self, plan: Plan, devices: Sequence[jax.Device], replicates: int, memory: float, batch: int | None
-    ) -> None:
-        self.devices = devices[:replicates]
-        each = -(-replicates // len(self.devices))
-        most = batch or (_CPU_BATCH if devices[0].platform == "cpu" else _ACCELERATOR_BATCH)
-        function = jax.jit(jax.vmap(plan.replicate))
-
-        def lowered(device: jax.Device) -> jax.stages.Lowered:
-            seeds = jax.ShapeDtypeStruct((self.batch,), np.int32, sharding=SingleDeviceSharding(device))
-            return function.lower(seeds, seeds)
-
-        while True:
-            rounds = -(-each // most)
-            self.batch = -(-each // rounds)
-            first = lowered(self.devices[0]).compile()
-            needs = first.memory_analysis()
-            used = 0 if needs is None else needs.temp_size_in_bytes + needs.output_size_in_bytes
-            self.gigabytes = used / _GIGABYTE
-            if self.gigabytes <= memory:
-                break
-            if self.batch == 1:
-                raise InputError(
-                    f"One replicate needs {self.gigabytes:.2g} GB, and study.memory is {memory:g}. "
-                    "Raise that, or use fewer rows, draws, subjects or times."
-                )
-            most = max(int(self.batch * memory / self.gigabytes), 1)
-        with ThreadPoolExecutor() as pool:
-            self._compiled = [first, *pool.map(jax.stages.Lowered.compile, map(lowered, self.devices[1:]))]
+    work: Callable[[int, np.ndarray], ReplicateResult]
+    devices: Sequence[jax.Device]
+    batch: int
+    lanes: int
+    gigabytes: float
 
     def run(self, data_seeds: np.ndarray, seeds: np.ndarray, saved: Checkpoint) -> ReplicateResult:
         """The outcome of each pair of seeds, going on from those that `saved` holds."""
         earlier = saved.load(ReplicateResult(*range(len(ReplicateResult._fields))))  # type: ignore[arg-type]
         parts = [] if earlier is None else [earlier]
-        done, size = sum(len(part.ok) for part in parts), self.batch * len(self.devices)
+        done, pairs = sum(len(part.ok) for part in parts), np.array([data_seeds, seeds], np.int32)
+        size = self.batch * self.lanes * (_TURNS if self.devices[0].platform == "cpu" else 1)
+
+        def work(first: int) -> ReplicateResult:
+            outcome = self.work(first // self.batch, pairs[:, padded_range(first, self.batch, len(seeds))])
+            return ReplicateResult(*(part[: len(seeds) - first] for part in outcome))
+
         with progress_bar(len(seeds), "replicate", "studying") as bar:
             bar.update(done)
             try:
                 for first in range(done, len(seeds), size):
-                    count = min(size, len(seeds) - first)
-                    chosen = padded_range(first, size, len(seeds))
-                    outcome = self._batch(data_seeds[chosen], seeds[chosen])
-                    parts.append(ReplicateResult(*(part[:count] for part in outcome)))
-                    bar.update(count)
+                    stop = min(first + size, len(seeds))
+                    parts += in_parallel(work, range(first, stop, self.batch), self.lanes)
+                    bar.update(stop - first)
                     if saved.due():
                         saved.save(_joined(parts))
             finally:
@@ -83,14 +67,60 @@ class Program:
                     saved.save(_joined(parts))
         return _joined(parts)
 
-    def _batch(self, data_seeds: np.ndarray, seeds: np.ndarray) -> ReplicateResult:
-        """Start every device on its shard, and only then wait for them."""
-        shards = np.split(np.array([data_seeds, seeds], np.int32), len(self.devices), axis=1)
-        running = [
-            program(*jax.device_put(list(shard), device))
-            for program, shard, device in zip(self._compiled, shards, self.devices, strict=True)
-        ]
-        return _joined(jax.device_get(running))
+
+def program_of(
+    plan: Plan, devices: Sequence[jax.Device], replicates: int, memory: float, batch: int | None
+) -> Program:
+    """Compile a study's one program for each device, unless its replicates must be ordinary fits.
+
+    Replicates exchange nothing, so each device runs its batches by itself. `jax.shard_map` would do the same,
+    but jaxlib 0.10 cannot partition a program that holds the Philox generator.
+    """
+    cpu = devices[0].platform == "cpu"
+    if not plan.model._fits_purely:
+
+        def fit(number: int, pairs: np.ndarray) -> ReplicateResult:
+            return ReplicateResult(*(part[None] for part in plan.ordinary_fit(*pairs[:, 0].tolist())))
+
+        # A fit may shard itself over all devices, and two such programs at once could wait for each other.
+        return Program(fit, devices, 1, cores() if cpu and len(devices) == 1 else 1, np.nan)
+
+    devices = devices[:replicates]
+    each, most = -(-replicates // len(devices)), batch or (1 if cpu else _ACCELERATOR_BATCH)
+
+    def replicate(pairs: jax.Array) -> ReplicateResult:
+        if pairs.shape[1] > 1:
+            return jax.vmap(plan.replicate)(*pairs)
+        return ReplicateResult(*(part[None] for part in plan.replicate(*pairs[:, 0])))
+
+    function = one_core_jit(replicate, long=True)
+
+    def lowered(device: jax.Device) -> jax.stages.Lowered:
+        return function.lower(
+            jax.ShapeDtypeStruct((2, size), np.int32, sharding=SingleDeviceSharding(device))
+        )
+
+    while True:
+        size = -(-each // -(-each // most))
+        first = lowered(devices[0]).compile()
+        needs = first.memory_analysis()
+        used = 0 if needs is None else (needs.temp_size_in_bytes + needs.output_size_in_bytes) / _GIGABYTE
+        if used <= memory:
+            break
+        if size == 1:
+            raise InputError(
+                f"One replicate needs {used:.2g} GB, and study.memory is {memory:g}. "
+                "Raise that, or use fewer rows, draws, subjects or times."
+            )
+        most = max(int(size * memory / used), 1)
+    compiled = [first, *in_parallel(jax.stages.Lowered.compile, map(lowered, devices[1:]))]
+    threads = min(max(cores() // len(devices), 1), int(memory / max(used, 1e-9))) if cpu else 1
+
+    def work(number: int, pairs: np.ndarray) -> ReplicateResult:
+        place = number % len(devices)
+        return jax.device_get(compiled[place](jax.device_put(pairs, devices[place])))
+
+    return Program(work, devices, size, threads * len(devices), threads * used)
 
 
 def _joined(parts: Sequence[ReplicateResult]) -> ReplicateResult:

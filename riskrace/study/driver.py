@@ -1,6 +1,6 @@
 """`run_study`: check the settings, run the batches, and own up to failures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,10 @@ from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.model import validate_settings
 from riskrace.notices import collect_notices, notify
 from riskrace.runtime.checkpoint import checkpoint
-from riskrace.runtime.devices import compute, local_devices
-from riskrace.study.batches import Program
+from riskrace.runtime.devices import compute, local_devices, short_of_memory
+from riskrace.runtime.fingerprint import fingerprint
+from riskrace.study.batches import program_of
+from riskrace.study.paired import PairedStudy
 from riskrace.study.replicate import Plan, ReplicateResult
 from riskrace.study.scores import Study
 
@@ -71,11 +73,9 @@ def run_study(
     memory : float
         The gigabytes that a batch may take on each device.
     batch : int, optional
-        The most replicates that a device works on at a time.
+        The most replicates that a core or an accelerator works on at a time.
     """
-    if not isinstance(model, SurvivalEstimator):
-        raise InputError(f"{type(model).__name__} predicts no curves, so it cannot take part in a study.")
-    validate_settings(model)
+    _check_model(model)
     check_integer("study.replicates", replicates, 1, 10_000_000)
     for key, seed in (("data.seed", data_seed), ("seed", model.random_state)):
         check_integer(key, seed, 0, _PILOT_SEED - replicates)
@@ -95,9 +95,12 @@ def run_study(
 
     numbers = np.arange(replicates)
     data_seeds, seeds = data_seed + numbers, model.random_state + numbers
-    with compute(model.device, model.precision):
-        program = Program(plan, local_devices(model.device), replicates, memory, batch)
-        outcome = program.run(data_seeds, seeds, checkpoint("the study"))
+    # A run is named by its config, which does not tell when a function or a saved model has been changed.
+    name = "the study" if scenario._spelt_out else f"the study {fingerprint(truth.round(6))}"
+    advice = "Lower study.memory, study.batch or data.rows."
+    with compute(model.device, model.precision), short_of_memory(advice):
+        program = program_of(plan, local_devices(model.device), replicates, memory, batch)
+        outcome = program.run(data_seeds, seeds, checkpoint(name))
     summary = {
         "replicates": replicates,
         **_count_failures(outcome),
@@ -114,6 +117,32 @@ def run_study(
     listing |= {name: getattr(outcome, name) for name in ("events", "rhat", "ok")}
     scored = pd.DataFrame(plan.design, columns=list(scenario.columns))
     return Study(scored, pd.DataFrame(listing), summary, curves, plan.times, truth, outcome)
+
+
+def run_paired_study(
+    models: Mapping[str, SurvivalEstimator], scenario: Scenario | str, **settings: Any
+) -> PairedStudy:
+    """`run_study` for several named models on the same cohorts. The first is the others' reference."""
+    if not isinstance(models, Mapping) or not models:
+        raise InputError('models must name some estimators, as in {"cox": CauseSpecificCox()}.')
+    kinds = (load_scenario(scenario) if isinstance(scenario, str) else scenario).kinds
+    for model in models.values():
+        _check_model(model)._check_kinds(kinds)
+    studies = {}
+    for name, model in models.items():
+        with collect_notices() as notices:
+            studies[str(name)] = run_study(model, scenario, **settings)
+        for notice in notices:
+            own = f"{name}: " * notice.code.endswith("_replicates")
+            notify(**notice.to_json() | {"message": own + notice.message})
+    return PairedStudy(studies)
+
+
+def _check_model(model: Any) -> SurvivalEstimator:
+    if not isinstance(model, SurvivalEstimator):
+        raise InputError(f"{type(model).__name__} predicts no curves, so it cannot take part in a study.")
+    validate_settings(model)
+    return model
 
 
 def make_plan(
@@ -147,7 +176,7 @@ def make_plan(
         encoding = CovariateEncoder.learn(X).covariates
     if not len(event_times):
         raise InputError(f"The scenario gave no timed event in {_PILOT_ROWS:,} subjects. Follow them longer.")
-    design = scenario._as_design(X.head(subjects if X.shape[1] else 1) if drawn else subjects)
+    design = X.head(subjects if X.shape[1] else 1).to_numpy(float) if drawn else scenario._as_design(subjects)
     if not len(design):
         raise InputError("There are no subjects to score.")
     if times is None:

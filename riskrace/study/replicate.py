@@ -1,21 +1,29 @@
-"""One replicate as a pure function of two seeds: simulate, scale, fit, and reduce the draws to bands."""
+"""One replicate from two seeds: simulate, scale, fit, and reduce the draws to bands."""
 
 import inspect
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float, Int
+from sklearn.base import clone
 
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.curves import Curves, select
 from riskrace.data.covariates import Numeric
 from riskrace.data.simulated import Scenario
+from riskrace.errors import FitError
 from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.survival import unchecked
+from riskrace.notices import collect_notices
 from riskrace.numerics import evenly_spaced
+from riskrace.runtime.checkpoint import checkpointing
 from riskrace.runtime.devices import make_key
+from riskrace.runtime.progress import show_progress
 
 _RHAT_SUBJECTS = 4
 
@@ -51,7 +59,7 @@ class Plan:
     encoding: tuple[Numeric, ...]
 
     def replicate(self, data_seed: Array, seed: Array) -> ReplicateResult:
-        """The result of ``data.seed=data_seed seed=seed``."""
+        """The result of ``data.seed=data_seed seed=seed``, as a pure function."""
         cohort = self.scenario.draw(make_key(data_seed), self.rows)  # type: ignore[arg-type]
         events = jnp.sum(cohort.cause != CENSORED)
         design, unit = jnp.asarray(self.design, float), jnp.ones(())
@@ -79,6 +87,33 @@ class Plan:
         return ReplicateResult(
             estimate, jnp.minimum(lower, estimate), jnp.maximum(upper, estimate), ok, events, rhat
         )
+
+    def ordinary_fit(self, data_seed: int, seed: int) -> ReplicateResult:
+        """`replicate` through the estimator, for a model whose fit is steered from the host."""
+        X, y = self.scenario.simulate(self.rows, data_seed)
+        X.attrs["screened"] = True
+        causes, events = range(1, self.scenario.n_causes + 1), np.int32((y["event"] != CENSORED).sum())
+        model = clone(self.model).set_params(random_state=seed, censored=CENSORED, causes=list(causes))
+        subjects = pd.DataFrame(self.design, columns=list(self.scenario.columns))
+        options: dict[str, Any] = {"level": self.level, "max_draws": self.max_draws}
+        if self.start:
+            options |= {"periods": {"entry": self.start}, "landmark": "entry"}
+        shape = len(subjects), -1, len(self.times), 3
+        bands = [
+            np.full((shape[0], 1 if kind == "survival" else len(causes), *shape[2:]), np.nan)
+            for kind in self.kinds
+        ]
+        verdict: dict[str, Any] = {}
+        with collect_notices(), unchecked(), show_progress(False), checkpointing(None), suppress(FitError):
+            if events:
+                verdict = model.fit(X, y).diagnostics_
+                tables = [model.predict_curves(subjects, self.times, kind, **options) for kind in self.kinds]
+                bands = [table.iloc[:, -3:].to_numpy(float).reshape(shape) for table in tables]
+        estimate, lower, upper = np.moveaxis(np.concatenate(bands, axis=1), -1, 0)
+        # As in a pure fit, chains that mix poorly are reported and an optimiser that stops short fails.
+        ok = np.isfinite(estimate).all() and (verdict["converged"] or "max_rhat" in verdict)
+        rhat = np.float64(verdict.get("max_rhat") or np.nan)
+        return ReplicateResult(estimate, lower, upper, np.bool(ok), events, rhat)  # type: ignore[arg-type]
 
     def truth(self) -> Float[Array, "subjects curves times"]:
         """What the replicates estimate."""

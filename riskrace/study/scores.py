@@ -52,12 +52,10 @@ class Study:
 
         The points of one replicate err together, so the Monte Carlo error is that of a mean of replicates.
         """
-        measures = {name: values.mean(axis=(1, 3)) for name, values in self._measures()}
-        measures["max_error"] = np.abs(self._errors).max(axis=3).mean(axis=1)
         rows = [
-            (kind, cause, name, *_mean_and_error(name, values[:, place]))
+            (kind, cause, name, *mean_and_error(name, values[:, place]))
             for place, (kind, cause) in enumerate(self._curves)
-            for name, values in measures.items()
+            for name, values in self._by_replicate.items()
         ]
         table = pd.DataFrame(rows, columns=["kind", "cause", "measure", "value", "mc_error"])
         return table.astype({"cause": "Int64", "value": float, "mc_error": float})
@@ -67,7 +65,7 @@ class Study:
         """The ``truth`` and each measure, with its ``_mc_error``, for every kind, subject, cause and time."""
         table = self._points().assign(truth=self._truth.ravel())
         for name, values in self._measures():
-            table[name], table[f"{name}_mc_error"] = map(np.ravel, _mean_and_error(name, values))
+            table[name], table[f"{name}_mc_error"] = map(np.ravel, mean_and_error(name, values))
         return table
 
     @cached_property
@@ -83,9 +81,15 @@ class Study:
         return table
 
     @cached_property
+    def _by_replicate(self) -> dict[str, np.ndarray]:
+        """What each score averages, with axes (replicates that did not fail, curves)."""
+        measures = {name: values.mean(axis=(1, 3)) for name, values in self._measures()}
+        return measures | {"max_error": np.abs(self._errors).max(axis=3).mean(axis=1)}
+
+    @cached_property
     def _by_time(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each measure over all subjects, and its error, with axes (curves, times)."""
-        return {name: _mean_and_error(name, values.mean(axis=1)) for name, values in self._measures()}
+        return {name: mean_and_error(name, values.mean(axis=1)) for name, values in self._measures()}
 
     def _array(self, name: str) -> np.ndarray:
         return np.asarray(getattr(self._outcome, name), np.float64)
@@ -119,7 +123,7 @@ class Study:
         )
 
 
-def _mean_and_error(measure: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def mean_and_error(measure: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean over replicates and its standard error. For ``rmse``, their root, by the delta method."""
     mean = values.mean(axis=0)
     error = values.std(axis=0, ddof=1) / np.sqrt(len(values)) if len(values) > 1 else mean * np.nan

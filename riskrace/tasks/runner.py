@@ -45,6 +45,7 @@ def run(config: Any = None) -> Result:
 
 def run_resolved(config: Config) -> Result:
     """Run a complete config. A task is a module of `riskrace.tasks` whose ``run`` writes its ``FILES``."""
+    from riskrace.runtime.devices import short_of_memory
     from riskrace.tasks.launch import cluster_of, streams
 
     cluster = cluster_of(config)
@@ -62,6 +63,10 @@ def run_resolved(config: Config) -> Result:
             overwrite=config["overwrite"],
             names=run_names(config),
         ) as folder,
+        short_of_memory(
+            "Name fewer columns in data.covariates, or read the table in chunks: data.stream=true, with "
+            "inference=map or task=predict, and a lower data.chunk_rows."
+        ),
         _resumable(folder, config["checkpoint"]),
     ):
         job = Job(config, folder, notices)
@@ -99,6 +104,8 @@ def _default_name(config: Mapping[str, Any]) -> str:
     unnamed = "melanoma" if config["data"]["scenario"] is None else "simulated"
     source = source or config["data"]["path"] or config["data"]["name"] or unnamed
     what = config["model"]["name"] if config["task"] == "fit" else config["task"]
+    if what == "benchmark":
+        return what
     return re.sub(r"[^\w-]+", "_", f"{Path(source).name.partition('.')[0]}-{what}")
 
 

@@ -18,6 +18,7 @@ from gp import functional as gp
 from hcrm import MixtureHazards
 from hcrm import functional as hcrm
 from racing import functional as racing
+from racing.distribution import RacingOutcome
 from racing.functional import Racing
 from racing.gibbs.state import prepare
 from racing.gibbs.sweep import Sweep
@@ -25,6 +26,7 @@ from racing.priors import Priors
 from riskrace import InputError
 from riskrace.cohort import Cohort
 from riskrace.runtime.devices import make_key
+from tests.programs import faults
 from tests.test_docs import ROOT, blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
@@ -207,4 +209,19 @@ def test_a_whole_fit_traces_under_shard_map(fit):
         jax.sharding.PartitionSpec("cohorts"),
     )
     sharded = jax.shard_map(lambda x: fit(x[0])[None], mesh=mesh, in_specs=by_cohort, out_specs=by_cohort)
-    assert jax.eval_shape(sharded, X[None]).shape == (1, 2, 2, 2)
+    lowered = jax.jit(sharded).lower(X[None])
+    assert lowered.out_info.shape == (1, 2, 2, 2) and faults(lowered.as_text()) == []
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: racing.log_likelihood(KNOWN, x, TIME, CAUSE, upper=2 * TIME),
+        lambda x: racing.cumulative_incidence(KNOWN, x, TIMES),
+        lambda x: RacingOutcome(KNOWN.log_weights, 1.0, x[..., None]).log_prob(np.c_[TIME, 2 * TIME, CAUSE]),
+        lambda x: gp.log_evidence({}, x, TIME, CAUSE, 2),
+    ],
+    ids=["likelihood", "incidence", "distribution", "evidence"],
+)
+def test_a_users_own_gradient_is_in_full_precision(function):
+    assert faults(jax.jit(jax.grad(lambda x: function(x).sum())).lower(X).as_text()) == []

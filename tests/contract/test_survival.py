@@ -1,5 +1,6 @@
 """What every survival model promises."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from riskrace.cohort import OUTCOME_KINDS
 from riskrace.curves import KINDS
 from riskrace.runtime.packaged import group_options
 from tests.contract.cases import CASES, ROWS, SURVIVAL, X, Y, build
+from tests.programs import faults, recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
@@ -21,8 +23,18 @@ TIMES = np.array([0.0, 0.5, 3.0, 7.0, 12.0, 20.0])
 
 
 @pytest.fixture(scope="module", params=SURVIVAL)
-def model(request):
-    return build(request.param, **LABELS).fit(X, Y)
+def model(request, tmp_path_factory):
+    """Every program that a model's tests compile is read afterwards."""
+    with recording(folder := tmp_path_factory.mktemp("programs")):
+        yield (model := build(request.param, **LABELS).fit(X, Y))
+    assert [fault for file in folder.iterdir() for fault in faults(file.read_text(), model.precision)] == []
+
+
+def test_the_reading_of_programs_finds_each_fault(tmp_path):
+    with recording(tmp_path), jax.enable_x64():
+        jax.jit(lambda x: jax.pure_callback(np.sin, jax.typeof(x), x @ x))(np.eye(3))
+    [text] = [file.read_text() for file in tmp_path.iterdir()]
+    assert len(faults(text, "float64")) == 2 < len(faults(text))
 
 
 @pytest.fixture(scope="module")

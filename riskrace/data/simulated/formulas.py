@@ -1,7 +1,9 @@
-"""The arithmetic that a scenario's config may hold, such as ``exp(x @ b)``. It is parsed, never executed."""
+"""What a scenario may hold: arithmetic such as ``exp(x @ b)``, which is parsed, and the user's functions."""
 
 import ast
 import operator
+import pkgutil
+import runpy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -71,6 +73,32 @@ def random_functions(take: Callable[[int], Array]) -> dict[str, Callable[..., An
         "uniform": lambda low, high, count=None: low + (high - low) * draw(count, low, high),
         "bernoulli": lambda chance, count=None: 1.0 * (draw(count, chance) < chance),
     }
+
+
+def key_from(variates: Float[Array, "2"]) -> PRNGKeyArray:
+    """A key for the user's own function, from the leading bits of two uniform variates."""
+    high, low = (variates * 2.0**16).astype(jnp.uint32)
+    return jax.random.key(high << 16 | low)
+
+
+def function_at(key: str, place: Any) -> Callable[..., Any]:
+    """The function that a config names as ``file.py:name`` or ``package.module:name``."""
+    file, _, name = str(place).rpartition(":")
+    try:
+        found = runpy.run_path(file)[name] if file.endswith(".py") else pkgutil.resolve_name(str(place))
+    except (OSError, ImportError, KeyError, AttributeError, ValueError, SyntaxError) as error:
+        raise InputError(f"{key}: {place} cannot be imported ({error!r}). Write file.py:name.") from error
+    if not callable(found):
+        raise InputError(f"{key}: {place} is not a function.")
+    return found
+
+
+def called(key: str, function: Callable[..., Any], *arguments: Any) -> Array:
+    """The result of the user's own function."""
+    try:
+        return jnp.asarray(function(*arguments), float)
+    except (TypeError, KeyError, ValueError, IndexError) as error:
+        raise InputError(f"{key}: the function failed under JAX's tracing: {error!r}") from error
 
 
 def evaluate(key: str, formula: Any, names: Mapping[str, Any]) -> Array:

@@ -1,6 +1,6 @@
 """The laws of one subject's latent event times, and the curves of a race between them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,6 +14,8 @@ from riskrace.numerics import inverse_softplus
 
 #: No time is shorter than this, so that float32 can hold it.
 SHORTEST = 1e-30
+#: A time that has no closed form is sought where its logarithm is smaller than this.
+_LOG_RANGE = 60.0
 #: A component's cumulative hazards at the edges of the quadrature's panels.
 _KNOTS = np.array(
     [1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 5e-3, 0.02, 0.06, 0.15, 0.3, 0.6, 1, 1.7, 2.7, 4, 6, 9, 14, 22]
@@ -122,8 +124,55 @@ class WarpedNormal(NamedTuple):
         return self.scale * jax.nn.softplus(self.mean + self.sd * _normal_score(cumulative))
 
 
-Law = Weibull | Lomax | LogNormal | WarpedNormal
-LAWS: dict[str, type[Law]] = {
+class Given(NamedTuple):
+    """The user's own cumulative hazard, as a JAX function of one time."""
+
+    function: Callable[[Array], Array]
+
+    def cumulative(self, time: Array) -> Array:
+        """The cumulative hazard."""
+        values = jnp.vectorize(self.function)(jnp.maximum(time, SHORTEST))
+        return jnp.where(time > 0, jnp.where(values >= 0, values, jnp.nan), 0)
+
+    def log_hazard(self, time: Array) -> Array:
+        """The logarithm of the hazard."""
+        return jnp.log(jnp.maximum(jnp.vectorize(jax.grad(self.function))(time), SHORTEST))
+
+    def time_at(self, cumulative: Array) -> Array:
+        """The inverse of `cumulative`, by bisection in log time. It is infinite if a plateau comes first."""
+
+        def halve(number: Array, middle: Array) -> Array:
+            early = self.cumulative(jnp.exp(middle)) < cumulative
+            return middle + jnp.where(early, 1, -1) * 0.5**number * _LOG_RANGE
+
+        halvings = jnp.finfo(cumulative.dtype).nmant + 6
+        found = jax.lax.fori_loop(1, halvings, halve, jnp.zeros_like(cumulative))
+        time = jnp.where(found > _LOG_RANGE - 1, jnp.inf, jnp.exp(found))
+        return jnp.where(self.cumulative(jnp.exp(found)) >= 0, time, jnp.nan)
+
+
+class Piecewise(NamedTuple):
+    """The cumulative hazard is `values` at `times`, which both start at 0, and linear between them."""
+
+    times: Array
+    values: Array
+
+    def cumulative(self, time: Array) -> Array:
+        """The cumulative hazard."""
+        return jnp.interp(time, self.times, self.values)
+
+    def log_hazard(self, time: Array) -> Array:
+        """The logarithm of the hazard."""
+        rates = jnp.diff(self.values) / jnp.diff(self.times)
+        return jnp.log(jnp.maximum(rates[jnp.searchsorted(self.times[1:-1], time)], SHORTEST))
+
+    def time_at(self, cumulative: Array) -> Array:
+        """The inverse of `cumulative`."""
+        return jnp.interp(cumulative, self.values, self.times, right=jnp.inf)
+
+
+Law = Weibull | Lomax | LogNormal | WarpedNormal | Given | Piecewise
+LAWS: dict[str, type[Weibull | Lomax | LogNormal | WarpedNormal]] = {
     "weibull": Weibull,
     "lomax": Lomax,
     "lognormal": LogNormal,
@@ -173,11 +222,14 @@ def race_curves(
 ) -> tuple[Float[Array, " times"], Float[Array, "causes times"], Float[Array, "causes times"]]:
     """Survival, cumulative incidences and hazards of a subject who is event-free at `start`.
 
-    Panels end at `times` and at quantiles of every component. The exact fall of survival over a panel is
-    shared among the causes by Gauss-Legendre quadrature in log time, so the curves sum to one.
+    Panels end at `times`, at quantiles of every component, and where a piecewise hazard steps. The exact fall
+    of survival over a panel is shared among the causes by Gauss-Legendre quadrature in log time, so the
+    curves sum to one.
     """
     times = jnp.maximum(times, start)
-    knots = [part.time_at(part.cumulative(start) + _KNOTS) for cause in causes for part in cause.parts]
+    parts = [part for cause in causes for part in cause.parts]
+    knots = [part.time_at(part.cumulative(start) + _KNOTS) for part in parts]
+    knots += [part.times for part in parts[:1] if isinstance(part, Piecewise)]
     edges = jnp.sort(jnp.clip(jnp.concatenate([*knots, times]), start, times.max()))
     ends = jnp.log(jnp.maximum(jnp.append(jnp.maximum(start, edges[0] / 10), edges), SHORTEST))
     nodes = jnp.exp(ends[:-1, None] + jnp.diff(ends)[:, None] * (_NODES[None] + 1) / 2)

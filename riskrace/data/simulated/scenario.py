@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
 from riskrace.curves import Curves, check_times
 from riskrace.data.limits import CAUSES, COLUMNS, TABLE_CELLS
 from riskrace.data.simulated.follow_up import FollowUp, History
-from riskrace.data.simulated.formulas import evaluate, random_functions
-from riskrace.data.simulated.laws import LAWS, Mixture, race_curves
+from riskrace.data.simulated.formulas import called, evaluate, function_at, key_from, random_functions
+from riskrace.data.simulated.laws import LAWS, Given, Mixture, race_curves
 from riskrace.errors import InputError, check_choice, check_integer
 from riskrace.runtime.devices import compute, make_key
 from riskrace.runtime.files import plain
@@ -35,9 +35,10 @@ class Scenario:
     Parameters
     ----------
     causes : list of dict
-        For each cause a ``law`` whose parameters are numbers or formulas, or a ``mixture`` of laws.
+        For each cause a ``law`` whose parameters are numbers or formulas, a ``mixture`` of laws, or a JAX
+        function ``(time, named) -> cumulative hazard``. ``named`` is a dict of the covariates and values.
     covariates : dict, optional
-        Formulas that draw the covariates, by name.
+        Formulas that draw the covariates, by name, or JAX functions ``(key, named) -> value``.
     values : dict, optional
         Named numbers, lists and formulas, for the causes to use.
     follow_up : dict, optional
@@ -59,7 +60,7 @@ class Scenario:
 
     def __init__(
         self,
-        causes: Sequence[Mapping[str, Any]],
+        causes: Sequence[Mapping[str, Any] | Callable[..., Any]],
         covariates: Mapping[str, Any] | None = None,
         values: Mapping[str, Any] | None = None,
         follow_up: Mapping[str, Any] | None = None,
@@ -69,16 +70,16 @@ class Scenario:
         if not isinstance(self._causes, list) or not self._causes:
             raise InputError(f"{_KEY}.causes must be a list such as [{{law: weibull, rate: 1}}].")
         CAUSES.check(len(self._causes), f"{_KEY}.causes")
-        self._covariates = _section(f"{_KEY}.covariates", covariates)
+        self._causes = [_imported(f"{_KEY}.causes[{j}]", one) for j, one in enumerate(self._causes)]
+        self._covariates = {
+            name: _imported(f"{_KEY}.covariates.{name}", one)
+            for name, one in _section(f"{_KEY}.covariates", covariates).items()
+        }
         self._values = _section(f"{_KEY}.values", values)
-        watching = _section(
-            f"{_KEY}.follow_up", follow_up, [one.name for one in dataclasses.fields(FollowUp)]
-        )
-        self._follow_up = FollowUp(**watching)
-        self.times = None if times is None else check_times(times, f"{_KEY}.times")
-        self.n_causes = len(self._causes)
-        self.kinds = self._follow_up.kinds - ({"unknown_cause"} if self.n_causes == 1 else set())
-        self._recipe = json.dumps([self._causes, self._covariates, self._values, watching])
+        self._watch_with(len(self._causes), follow_up, times)
+        self._recipe = json.dumps([self._causes, self._covariates, self._values], default=repr)
+        self._recipe += f", {self._follow_up}"
+        self._spelt_out = not any(map(callable, [*self._causes, *self._covariates.values()]))
         with compute("cpu", "float64"):
             counts: list[int] = []
 
@@ -92,6 +93,13 @@ class Scenario:
             self._shapes = dict(zip(self._covariates, (one.shape for one in shapes), strict=True))
             self.columns = _column_names(self._shapes)
             jax.eval_shape(self._laws, np.zeros(len(self.columns)))
+
+    def _watch_with(self, n_causes: int, follow_up: Mapping[str, Any] | None, times: Any) -> None:
+        keys = [one.name for one in dataclasses.fields(FollowUp)]
+        self._follow_up = FollowUp(**_section(f"{_KEY}.follow_up", follow_up, keys))
+        self.times = None if times is None else check_times(times, f"{_KEY}.times")
+        self.n_causes = n_causes
+        self.kinds = self._follow_up.kinds - ({"unknown_cause"} if n_causes == 1 else set())
 
     @classmethod
     def from_config(cls, section: Any) -> "Scenario":
@@ -162,7 +170,7 @@ class Scenario:
             step = 1 if len(design) == 1 else 256
             for top in range(0, len(design), step):
                 rows = np.minimum(np.arange(top, top + step), len(design) - 1)
-                curves = jax.device_get(_curves(self, design[rows], times, start[rows]))
+                curves = jax.device_get(self.curves(design[rows], times, start[rows]))
                 result[rows, 0], result[rows, 1:] = curves.survival[0], curves.cif[0]
         return result
 
@@ -184,10 +192,10 @@ class Scenario:
         )
 
     def curves(
-        self, design: Float[Array, "rows features"], times: Float[Array, " times"], start: float = 0.0
+        self, design: Float[ArrayLike, "rows features"], times: Float[ArrayLike, " times"], start: Any = 0.0
     ) -> Curves:
         """The true survival, cumulative incidences and hazards as a pure function, as a single draw."""
-        return _curves(self, design, times, jnp.full(len(design), start, float))
+        return _curves(self, design, times, jnp.full(jnp.shape(design)[0], start, float))
 
     def _as_design(self, X: Any) -> np.ndarray:
         if isinstance(X, pd.DataFrame) and set(self.columns) <= set(X.columns):
@@ -203,10 +211,14 @@ class Scenario:
         return design
 
     def _draw_covariates(self, take: Callable[[int], Array]) -> list[Array]:
-        names: dict[str, Any] = random_functions(take)
+        drawn: dict[str, Array] = {}
         for name, formula in self._covariates.items():
-            names[name] = evaluate(f"{_KEY}.covariates.{name}", formula, names)
-        return [names[name] for name in self._covariates]
+            key = f"{_KEY}.covariates.{name}"
+            if callable(formula):
+                drawn[name] = called(key, formula, key_from(take(2)), dict(drawn))
+            else:
+                drawn[name] = evaluate(key, formula, random_functions(take) | drawn)
+        return list(drawn.values())
 
     def _subject(self, variates: Array) -> tuple[Array, list[Mixture], Array]:
         """Covariates, the laws that they imply, and the variates left over, two for each cause."""
@@ -265,6 +277,13 @@ def _section(key: str, section: Any, allowed: Collection[str] | None = None) -> 
     return entries
 
 
+def _imported(key: str, entry: Any) -> Any:
+    """The function that ``{function: file.py:name}`` stands for, or any other entry as it is."""
+    if isinstance(entry, dict) and "function" in entry:
+        return function_at(key, _section(key, entry, ["function"]).get("function"))
+    return entry
+
+
 def _column_names(shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, ...]:
     columns: list[str] = []
     for name, shape in shapes.items():
@@ -277,6 +296,11 @@ def _column_names(shapes: Mapping[str, tuple[int, ...]]) -> tuple[str, ...]:
 
 def _cause(key: str, cause: Any, names: Mapping[str, Any]) -> Mixture:
     """A cause's law at the covariates in `names`. A parameter out of its range becomes NaN."""
+    if callable(cause):
+        function = lambda time: called(key, cause, time, dict(names))  # noqa: E731
+        if jax.eval_shape(function, jnp.ones(())).shape:
+            raise InputError(f"{key} must give one number for a subject and a time.")
+        return Mixture([jnp.ones(())], [Given(function)])
     parts = [cause]
     if "mixture" in _section(key, cause):
         parts = _section(key, cause, ["mixture"])["mixture"]

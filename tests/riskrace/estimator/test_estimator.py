@@ -1,11 +1,15 @@
 """The shared estimator, on a model whose posterior and curves have closed forms."""
 
+import re
+
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from riskrace import InputError, Notice, curves
+from riskrace import FitError, InputError, Notice, curves
+from riskrace.baselines import AalenJohansen
 from tests.toy import Exponential
 
 RNG = np.random.default_rng(0)
@@ -106,3 +110,28 @@ def test_the_score_counts_risks_from_the_earliest_entry(monkeypatch):
     times, rate = model.default_times_, model.summary()["mean"][0]
     errors = (time[:, None] <= times) + np.expm1(-rate * (times - 5))
     assert model.score(None, y) == pytest.approx(-np.mean(errors**2))
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_running_out_of_memory_names_what_to_lower(xp, monkeypatch):
+    def greedy(*_):
+        return np.asarray(xp.ones((1 << 25, 1 << 25)))
+
+    y = {"time": [1, 2, 3], "event": [1, 0, 1]}
+    model = Exponential().fit(None, y)
+    for method in ("_fit", "_draw_curves"):
+        monkeypatch.setattr(Exponential, method, greedy)
+    with pytest.raises(FitError, match="memory ran out.*data.covariates.*inference.chains"):
+        Exponential().fit(None, y)
+    with pytest.raises(FitError, match="memory ran out.*predict.max_draws"):
+        model.predict(None)
+
+
+@pytest.mark.parametrize(("at_zero", "landmark"), [(0, "2.9"), (1, "2.8"), (25, None)])
+def test_a_late_start_proposes_the_time_when_enough_are_at_risk(at_zero, landmark):
+    entry = np.r_[np.zeros(at_zero), 1 + np.arange(100) / 10]  # the twentieth of these enters at 2.9
+    model = AalenJohansen().fit(
+        None, {"entry": entry, "time": entry + 20, "event": np.arange(len(entry)) % 2}
+    )
+    found = [str(one) for one in model.notices_ if one.code == "unobserved_start"]
+    assert [re.search(r"landmark=(\S+)", one)[1] for one in found] == [landmark] * bool(landmark)

@@ -1,22 +1,26 @@
 """One process of a test's cluster: ``python process.py DEVICES SETTINGS [STEP]``.
 
-Process 0 writes only the model. Given a step, the process dies there without warning.
+Process 0 writes only the model. Given a step, the process dies there without warning. JAX is told the
+processes' numbers in reverse, as a TPU may have them.
 """
 
 import json
 import os
 import signal
 import sys
+from dataclasses import replace
 
 import jax
 
 from riskrace import cli
 from riskrace.optimise import ascent as ascent
+from riskrace.streaming import hosts
 from riskrace.tasks import fit, stream
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
-    advance = ascent.advance
+    advance, connect = ascent.advance, hosts._connect
+    hosts._connect = lambda cluster: connect(replace(cluster, process=1 - cluster.process))
 
     def advance_or_die(*arguments):
         if sys.argv[3:] and arguments[-1].start >= int(sys.argv[3]):

@@ -13,6 +13,7 @@ from riskrace.estimator.registry import build_model
 from riskrace.runtime.devices import compute
 from riskrace.study import run_study
 from riskrace.study.driver import make_plan
+from tests.programs import faults
 from tests.riskrace.study.toy import Pure
 
 SMALL = Scenario([{"law": "weibull", "rate": "exp(z)"}, {"law": "weibull", "rate": 1}], {"z": "normal(0, 1)"})
@@ -26,7 +27,7 @@ def test_a_batch_lowers_for_accelerators(name):
         exported = jax.export.export(jax.jit(jax.vmap(plan.replicate)), platforms=["cuda", "tpu"])(
             seeds, seeds
         )
-    assert exported.out_avals[0].shape == (3, 2, 2, 3) and "callback" not in exported.mlir_module()
+    assert exported.out_avals[0].shape == (3, 2, 2, 3) and faults(exported.mlir_module()) == []
 
 
 def test_a_classifier_is_refused():

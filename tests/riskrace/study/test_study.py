@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import gamma
+from scipy.stats import gamma, sem
 
 import riskrace
 from riskrace import FitError, InputError
@@ -17,11 +17,11 @@ from riskrace.curves import KINDS
 from riskrace.data.simulated import Scenario
 from riskrace.notices import collect_notices
 from riskrace.runtime.checkpoint import Checkpoint, checkpointing
-from riskrace.study import run_study
+from riskrace.runtime.devices import cores
+from riskrace.study import batches, run_study
 from riskrace.study.driver import _count_failures
-from riskrace.study.scores import _mean_and_error
+from riskrace.study.scores import mean_and_error
 from tests.riskrace.study.toy import Fragile, Pure
-from tests.toy import Exponential
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
@@ -71,7 +71,7 @@ def test_scores_agree_with_theory(counted):
         errors = events / exposure * np.exp(0.5 / events) - rate
         assert abs(rmse.value - np.sqrt(np.mean(errors**2))) < 3 * rmse.mc_error
         studies = errors[: 249 * 401].reshape(249, 401).T ** 2  # one study's standard error is itself noisy
-        values, claimed = _mean_and_error("rmse", studies)
+        values, claimed = mean_and_error("rmse", studies)
         assert claimed.mean() == pytest.approx(values.std(), rel=3 / np.sqrt(2 * 249))
         assert claimed.min() < rmse.mc_error < claimed.max()
         bias = scores.loc["hazard", cause, "bias"]
@@ -140,11 +140,13 @@ def test_failures_are_counted_and_left_out():
 
 
 def test_a_memory_budget_changes_the_batch_and_not_the_result(counted):
-    whole, settings = counted[0], {"replicates": 4, "kinds": ["cif", "hazard"]}
-    need = whole.summary["gigabytes"] / whole.summary["batch"]
+    whole, settings = counted[0], {"replicates": 4, "kinds": ["cif", "hazard"], "batch": 4}
+    need = whole.summary["gigabytes"] / cores()
     small = constant(**settings, memory=1.5 * need)
     assert small.summary["batch"] == 1 and small.summary["gigabytes"] <= 1.5 * need
-    pd.testing.assert_frame_equal(small.estimates, whole.estimates.query("replicate < 4"), rtol=1e-6)
+    for study in (small, constant(**settings)):
+        pd.testing.assert_frame_equal(study.estimates, whole.estimates.query("replicate < 4"), rtol=1e-6)
+    assert study.summary["batch"] == 4
     with pytest.raises(InputError, match="One replicate needs"):
         constant(**settings, memory=need / 2)
 
@@ -155,17 +157,52 @@ def test_an_interrupted_study_goes_on(counted, tmp_path, monkeypatch):
     def save_and_stop(self, tree):
         save(self, tree)
         sizes.append(len(tree.ok))
-        if sizes == [4, 8]:
+        if sizes == [8, 16]:
             raise KeyboardInterrupt
 
+    monkeypatch.setattr(batches, "cores", lambda: 2)
     monkeypatch.setattr(Checkpoint, "save", save_and_stop)
     monkeypatch.setattr(Checkpoint, "due", lambda self: True)
     with checkpointing(tmp_path), pytest.raises(KeyboardInterrupt):
-        constant(replicates=12, kinds=["cif", "hazard"])
+        constant(replicates=21, kinds=["cif", "hazard"])
     with checkpointing(tmp_path):
-        resumed = constant(replicates=12, kinds=["cif", "hazard"])
-    assert sizes == [4, 8, 8, 12, 12]
-    pd.testing.assert_frame_equal(resumed.estimates, counted[0].estimates.query("replicate < 12"))
+        resumed = constant(replicates=21, kinds=["cif", "hazard"])
+    assert sizes == [8, 16, 16, 21, 21]
+    pd.testing.assert_frame_equal(resumed.estimates, counted[0].estimates.query("replicate < 21"))
+
+
+def test_a_model_without_a_pure_fit_gives_the_same_by_ordinary_fits():
+    class Steered(Pure):
+        _fits_purely = False
+
+    scenario = Scenario(**{**CONSTANT, "times": [1.2, 1.5]}, follow_up={"entry": [1, 1.1]})
+    settings = {"rows": 50, "replicates": 5, "kinds": ["survival", "cif"], "data_seed": 3}
+    pure, ordinary = (run_study(one(random_state=2), scenario, **settings) for one in (Pure, Steered))
+    pd.testing.assert_frame_equal(ordinary.estimates, pure.estimates, rtol=1e-6)
+    assert ordinary.replicates.events.tolist() == pure.replicates.events.tolist()
+    rare = Scenario([{"law": "weibull", "rate": 0.2}], follow_up={"end": 1}, times=[0.5])
+    listed = run_study(Steered(), rare, rows=3, replicates=10).replicates
+    assert listed.ok.tolist() == (listed.events > 0).tolist() and 0 < listed.ok.sum() < 10
+
+
+def test_paired_differences_leave_out_the_luck_of_the_cohorts(tmp_path):
+    listed = [{"model": "toy", "name": "many"}, {"model": "toy", "name": "few", "draws": 20}]
+    settings = {"data.rows": 100, "study.replicates": 60, "study.models": listed, "output": tmp_path}
+    result = riskrace.run({**TASK, **settings})
+    scores, table = (result.tables[name].query("cause == 1") for name in ("scores", "differences"))
+    scores, table = scores.set_index(["model", "measure"]), table.set_index("measure")
+    np.testing.assert_allclose(
+        table.value, (scores.value["few"] - scores.value["many"])[table.index], atol=1e-12
+    )
+    truth = result.tables["pointwise"].query("cause == 1 and model == 'many'").truth.to_numpy()
+    errors = result.tables["estimates"].query("cause == 1").estimate.to_numpy().reshape(2, 60, 2) - truth
+    assert table.mc_error["bias"] == pytest.approx(sem(np.diff(errors.mean(axis=2), axis=0)[0]))
+    resampled = errors[:, np.random.default_rng(0).integers(60, size=(4000, 60))]
+    spread = np.diff(np.sqrt((resampled**2).mean(axis=(2, 3))), axis=0).std()
+    assert table.mc_error["rmse"] == pytest.approx(spread, rel=0.05)
+    assert table.mc_error["rmse"] < scores.mc_error["many", "rmse"] / 2
+    assert "Paired differences" in (tmp_path / "report.html").read_text()
+    assert resolve(tmp_path / "config.yaml") == result.config
 
 
 def test_it_shards_over_devices(counted):
@@ -179,7 +216,7 @@ def test_it_shards_over_devices(counted):
         [sys.executable, "-c", script], cwd=Path(__file__).parents[3], env=environment
     )
     summary, estimates = json.loads(printed)
-    assert (summary["devices"], summary["batch"]) == (2, 4)
+    assert (summary["devices"], summary["batch"]) == (2, 1)
     np.testing.assert_allclose(estimates, counted[0].estimates.query("replicate < 15").estimate, 1e-9)
 
 
@@ -206,7 +243,6 @@ def test_the_task_writes_its_files_and_repeats_from_its_config(counted, tmp_path
         ({"memory": "2GB"}, "study.memory"),
         ({"data_seed": 2**31 - 5}, "data.seed"),
         ({"replicates": 10**7, "kinds": KINDS}, "exceeds the limit"),
-        ({"model": Exponential()}, "cannot take part in a study"),
     ],
 )
 def test_a_wrong_setting_gets_advice(settings, advice):

@@ -1,0 +1,38 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import riskrace
+from riskrace.tasks import benchmark
+
+
+def test_two_cpu_devices_agree_with_one(tmp_path):
+    settings = ["task=benchmark", "benchmark.rows=200", "benchmark.parts=[map]", f"output={tmp_path}"]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    printed = subprocess.check_output(
+        [sys.executable, "-m", "riskrace", *settings], env=environment, text=True
+    )
+    [line] = pd.read_csv(tmp_path / "benchmark.csv").itertuples()
+    assert "2 x cpu" in printed and line.agree and line.gap > 0
+    assert line.speedup == pytest.approx(line.cpu_ms / line.device_ms, rel=1e-3)
+
+
+@pytest.mark.parametrize("wrong", [0.31, np.nan])
+def test_a_device_that_computes_wrongly_draws_a_warning(wrong, tmp_path, monkeypatch):
+    def prepare(X, y, device, **_):
+        return lambda: benchmark.Outcome(1, np.array([0.5, 0.3 if device == "cpu" else wrong]), [0.1, 0.001])
+
+    monkeypatch.setitem(benchmark.PARTS, "gp", ("unit", prepare))
+    with pytest.warns(riskrace.Notice, match="disagree on: gp"):
+        result = riskrace.run(["task=benchmark", "benchmark.parts=gp", f"output={tmp_path}"])
+    assert result.summary["agree"] is False
+
+
+@pytest.mark.parametrize("setting", ["benchmark.rows=3", "benchmark.parts=[nuts]", "data=mgus2"])
+def test_a_wrong_setting_is_refused_by_name(setting, tmp_path):
+    with pytest.raises(riskrace.InputError, match=setting.partition("=")[0]):
+        riskrace.run(["task=benchmark", setting, f"output={tmp_path}"])
