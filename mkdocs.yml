@@ -25,18 +25,28 @@ nav:
       - guide/tutorial.md
       - guide/choosing.md
       - guide/data.md
+      - guide/checks.md
+      - guide/analysis.md
       - guide/prediction.md
       - guide/interpretation.md
+      - guide/validation.md
       - guide/comparison.md
+      - guide/stack.md
+      - guide/from_r.md
+      - guide/reliability.md
       - guide/studies.md
       - guide/scaling.md
       - guide/functional.md
+      - guide/glossary.md
   - Methods:
       - methods/racing.md
       - methods/outcomes.md
+      - methods/deep.md
       - methods/classifier.md
       - methods/gp.md
       - methods/hcrm.md
+      - methods/classical.md
+      - methods/convergence.md
   - Reference:
       - reference/configuration.md
       - reference/api.md
@@ -45,8 +55,12 @@ nav:
   - Evidence:
       - evidence/accuracy.md
       - evidence/benchmarks.md
+      - evidence/coverage.md
+      - evidence/checks.md
+      - evidence/classical.md
       - evidence/outcomes.md
       - evidence/scaling.md
+      - evidence/deep.md
       - evidence/classifier.md
       - evidence/gp.md
       - evidence/hcrm.md
