@@ -16,6 +16,7 @@ from gp.solver.curvature import Blocks, Root, blocks_times, derivatives, through
 from gp.solver.exact import Exact
 from gp.solver.sparse import Sparse
 from riskrace.numerics import varying
+from riskrace.runtime.devices import precise
 
 Prior = Exact | Sparse
 
@@ -137,6 +138,7 @@ def _forward(
     return (value, (mode, covariance)), (likelihood, prior, mode, covariance, penalty_gradient)
 
 
+@precise  # the caller's own `jax.grad` runs it outside any block of ours
 def _backward(saved: tuple, cotangents: tuple) -> tuple[Likelihood, Prior, None]:
     likelihood, prior, mode, covariance, penalty_gradient = saved
 

@@ -124,7 +124,7 @@ def block_curves(
         else:
             cif += _gains(race, earlier, log_wait, floor, cumulative)
         hazard = _total(heights / (1 + jnp.exp(-log_odds)), _SUBRISK)
-        return (jnp.where(wait > 0, log_wait, origin), cumulative, cif), (cumulative, cif, hazard)
+        return varying(((jnp.where(wait > 0, log_wait, origin), cumulative, cif), (cumulative, cif, hazard)))
 
     # The condition also keeps XLA from fusing the work into the storing of its result, which is far slower.
     def turn(carry: tuple, number: Array) -> tuple[tuple, tuple]:

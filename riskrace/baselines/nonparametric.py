@@ -13,6 +13,7 @@ from riskrace.data.encoding import as_frame
 from riskrace.data.outcomes import Outcomes
 from riskrace.errors import InputError, check_integer
 from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.horizons import notify_late_start
 from riskrace.estimator.paths import Paths
 from riskrace.metrics.inputs import as_outcomes
 from riskrace.metrics.jackknife import standard_errors
@@ -77,6 +78,7 @@ class AalenJohansen(SurvivalEstimator):
 
     def _check_fit(self, cohort: Cohort) -> None:
         """The estimate is what other fits are checked against."""
+        notify_late_start(cohort, self.time_scale_)
 
     def _paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
         return super()._paths(None if X is None else as_frame(X)[[]], landmark, periods)

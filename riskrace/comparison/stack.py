@@ -126,6 +126,7 @@ class Stack(SurvivalEstimator):
             columns = outcome_columns(y, self.censored)[0]
             if "weight" not in columns and np.shape(sample_weight) == (len(columns),):  # or it is refused
                 y, sample_weight = columns.assign(weight=np.asarray(sample_weight)), None
+                y.attrs["names"] = y.attrs["names"] | {"weight": "sample_weight"}
         return super().fit(X, y, sample_weight)
 
     def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:

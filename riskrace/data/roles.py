@@ -103,7 +103,7 @@ class Roles:
         """The outcome columns of a `plain` table, named for their roles."""
         names = {role: name for role, name in self.columns.items() if role != "fold"}
         y = frame[list(names.values())].set_axis(list(names), axis=1)
-        y.attrs = {"names": names} | frame.attrs
+        y.attrs = frame.attrs | {"names": names | frame.attrs.get("names", {})}
         return y
 
     def _times(self, frame: pd.DataFrame, role: str) -> pd.Series:

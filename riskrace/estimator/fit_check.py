@@ -3,7 +3,7 @@
 Follow-up is cut into a few cells. In each, the share of those at risk who had each cause is set beside the
 model's mean probability for the same rows, and both are chained into curves as in a life table. So censoring,
 delayed entry and changing covariates act on both alike. The reference is a parametric bootstrap of the events
-in each cell, given who was at risk.
+in each cell, given who was at risk. With delayed entry, the curves start when enough subjects are at risk.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.estimator.blocks import sketching
+from riskrace.estimator.horizons import observed_start
 from riskrace.estimator.paths import Paths, Periods
 from riskrace.notices import notify
 
@@ -67,11 +68,14 @@ def check_fit(model: Any, cohort: Cohort) -> dict[str, Any]:
     if rows.n_rows > _MOST_ROWS:
         rows = rows.take(np.sort(rng.choice(rows.n_rows, _MOST_ROWS, replace=False)))
     count = np.ones(rows.n_rows) if rows.count is None else rows.count.astype(np.float64)
-    edges = _edges(rows, count)
-    if not len(edges):
+    start, edges = observed_start(rows) * (1 + 1e-6), _edges(rows, count)
+    if not len(edges := edges[edges > start * (1 + 1e-6)]):
         return {"verdict": "unchecked", "message": "There are too few events to check the fit."}
-    risks = _risks(model, rows, edges)
-    cells = _cells(rows, edges, risks, model._remembers_entry)
+    bounds = np.r_[start, edges] if start else edges
+    risks = _risks(model, rows, bounds)
+    cells = _Cells(
+        *(part[..., -len(edges) :] for part in _cells(rows, bounds, risks, model._remembers_entry))
+    )
     events = np.einsum("r,rjc->j", count, cells.observed)
     found = _compare(cells, rows.weight, count, "all", range(rows.n_causes), rng)
     for cause in np.argsort(-events, kind="stable")[:_MOST_CAUSES_GROUPED].tolist():

@@ -43,11 +43,11 @@ def notify_beyond(times: np.ndarray, last_time: float) -> None:
         )
 
 
-def notify_late_start(cohort: Cohort, time_scale: float) -> None:
-    """With delayed entry, propose the first time at which enough subjects are at risk as a landmark."""
+def observed_start(cohort: Cohort) -> float:
+    """The first time at which enough subjects are at risk, which is 0 without delayed entry."""
     entry, exits = np.asarray(cohort.entry), np.asarray(cohort.time)
     if not entry.any():
-        return
+        return 0.0
     count, times = np.ones(len(entry)) if cohort.count is None else np.asarray(cohort.count), np.unique(entry)
     at_risk = np.cumsum(
         np.bincount(np.searchsorted(times, entry), count, len(times) + 1)
@@ -56,9 +56,14 @@ def notify_late_start(cohort: Cohort, time_scale: float) -> None:
         )
     )[:-1]
     enough = min(np.clip(at_risk.max() / 20, *_ENOUGH_AT_RISK), at_risk.max() / 2)
-    if start := float(times[np.argmax(at_risk >= enough)]) * time_scale:
+    return float(times[np.argmax(at_risk >= enough)])
+
+
+def notify_late_start(cohort: Cohort, time_scale: float) -> None:
+    """Propose a late `observed_start` as a landmark."""
+    if start := observed_start(cohort) * time_scale:
         notify(
             "unobserved_start",
-            f"Few subjects or none were at risk before time {start:.4g}, so risks from time 0 can be far off. "
-            f"predict.landmark={start:.4g} gives those that the data can check.",
+            f"Few subjects or none were at risk before time {start:.4g}, so risks from time 0 can be "
+            f"far off. predict.landmark={start:.4g} gives those that the data can check.",
         )

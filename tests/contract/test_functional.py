@@ -126,7 +126,9 @@ def test_the_gp_evidence_of_uncensored_times_and_its_gradient_are_normal_ones():
         )
 
     def evidence(log_length):
-        return gp.log_evidence({"log_length": log_length[None]}, X, TIME, np.ones(64, int), 1, warp="log")
+        return gp.log_evidence(
+            {"log_length": log_length[None]}, X, TIME, np.ones(64, int), 1, warp="log", noise="normal"
+        )
 
     with jax.enable_x64():
         found = jax.jit(jax.value_and_grad(evidence))(0.3)

@@ -95,6 +95,10 @@ def test_a_run_that_the_release_began_goes_on(kind, tmp_path, monkeypatch):
     check_outputs(tmp_path, kind)
 
     then = pd.read_csv(RELEASE / kind / "uninterrupted.csv")
+    if kind == "gp":  # the default noise is learnt now, so the old search only gave the new one its start
+        then = riskrace.run([*release.INTERRUPTIONS[kind][0], f"output={tmp_path / 'whole'}"]).predictions[
+            : len(then)
+        ]
     now = pd.read_csv(tmp_path / release.RESULTS.get(kind, "predictions.csv"))[: len(then)]
     value = next(name for name in ("cif", "probability", "value") if name in then)
     # Rounding sends a chain its own way on another processor, by less than half of its posterior's interval.

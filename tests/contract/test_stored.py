@@ -58,7 +58,8 @@ def test_a_stored_run_opens_with_the_same_results(folder, tmp_path):
     assert now.to_numpy(float) == pytest.approx(then[list(now)].to_numpy(float), 1e-3, 1e-5, nan_ok=True)
 
     again = model_from_config(resolve(folder / "config.yaml"))
-    assert type(again) is type(model) and again._settings() == model._settings()
+    unused = {} if getattr(model, "inference", None) == "map" else {"laplace": None}
+    assert type(again) is type(model) and again._settings() | unused == model._settings() | unused
 
 
 def store(case, folder, scratch):

@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 import riskrace
+from gp import WeibullHazards
 from riskrace.baselines import AalenJohansen
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.curves import KINDS
@@ -96,6 +97,9 @@ def test_a_clone_fitted_in_other_units_gives_the_same(model, risks):
     other = X.assign(age=X["age"] * 1024)
     twin.fit(other, Y.assign(time=Y["time"] * 256))
     np.testing.assert_allclose(twin.predict(other, TIMES * 256), risks, atol=1e-5)
+    if isinstance(model, WeibullHazards):  # it has no maximum here, so its hazards run off to 0 and inf
+        model = clone(model).fit(X[["age"]], Y)
+        twin.fit(other[["age"]], Y.assign(time=Y["time"] * 256))
     hazards = model.predict_curves(X, TIMES[1:], "hazard")["hazard"]
     in_days = twin.predict_curves(other, TIMES[1:] * 256, "hazard")["hazard"]
     np.testing.assert_allclose(in_days * 256, hazards, rtol=1e-4, atol=1e-7)

@@ -167,8 +167,8 @@ def test_a_saved_model_predicts_and_reports_the_same(competing, tmp_path):
 def test_an_interrupted_search_resumes(censored, tmp_path, monkeypatch):
     calls = []
 
-    def interrupted(bar):
-        calls.append(None)
+    def interrupted(bar, rows=None):
+        calls.extend([None] * (rows is None))  # the check of the fit counts rows, and the search does not
         if len(calls) == 6:
             raise KeyboardInterrupt
 
@@ -332,6 +332,7 @@ def test_a_hazard_that_dies_out_is_followed(public_data):
         ((y["time"] == t) & (y["event"] == 1)).sum() / ((y["entry"] < t) & (y["time"] >= t)).sum()
         for t in weeks
     ]
-    expected = np.cumprod(1 - np.array(hazards))[[6, 14, 34]]
-    np.testing.assert_allclose(model.predict(None, [12, 20, 40])[0, 0], expected, atol=0.02)
+    expected = np.cumprod(1 - np.array(hazards))[[6, 14, 34]]  # from week 5
+    np.testing.assert_allclose(model.predict(None, [12, 20, 40], landmark=5)[0, 0], expected, atol=0.02)
+    assert model.diagnostics_["fit_check"]["verdict"] == "good"
     assert estimates(model)["gamma[1]"] < 0

@@ -47,7 +47,7 @@ class Known(DelegateRacing):
         arrays = self._posterior_arrays(
             racing, expected_events(racing, cohort), rng.normal(size=count), cohort
         )
-        return Fit(arrays, count - point, chains=0 if point else 2, approximate=point and self.laplace)
+        return Fit(arrays, count - point, chains=0 if point else 2, approximate=bool(point and self.laplace))
 
 
 FITS = {"chains": {}, "mode": {"inference": "map"}, "laplace": {"inference": "map", "laplace": True}}

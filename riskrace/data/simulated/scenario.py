@@ -92,7 +92,7 @@ class Scenario:
             self._n_variates = sum(counts) + 2 * self.n_causes
             self._shapes = dict(zip(self._covariates, (one.shape for one in shapes), strict=True))
             self.columns = _column_names(self._shapes)
-            jax.eval_shape(self._laws, np.zeros(len(self.columns)))
+            jax.eval_shape(lambda row: len(self._laws(row)), np.zeros(len(self.columns)))
 
     def _watch_with(self, n_causes: int, follow_up: Mapping[str, Any] | None, times: Any) -> None:
         keys = [one.name for one in dataclasses.fields(FollowUp)]

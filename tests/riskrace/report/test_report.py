@@ -175,13 +175,13 @@ def test_a_point_estimate_with_one_cause_and_no_covariates():
 
 
 @pytest.mark.parametrize(
-    ("draws", "heading"), [(200, "converged"), (12, "has not converged"), (2, "is too short")]
+    ("draws", "heading"), [(1000, "converged"), (12, "has not converged"), (2, "is too short")]
 )
 def test_the_verdict_comes_first(draws, heading):
     page = report(Exponential(draws=draws), None, cohort(30))
     first = page.first
     assert f"In short: the fit {heading}" in first
-    assert ("box warning" in first) == ("inference." in first) == (draws < 200)
+    assert ("box warning" in first) == ("inference." in first) == (draws < 1000)
 
 
 def test_labels_stay_text():

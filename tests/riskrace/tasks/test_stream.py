@@ -23,6 +23,7 @@ def test_a_streamed_fit_is_the_fit_in_memory(register, streamed):
         model = DelegateRacing(inference="map", restarts=1, max_subrisks=2)
         model.fit(register[["age", "ward", "dose"]], register[["time", "event"]])
         expected = model.predict_curves(register, [0.5, 1.0])
+        model.effects(register, [0.5, 1.0])
     found = pd.read_parquet(streamed.output / "predictions.parquet")
     pd.testing.assert_frame_equal(found, expected, check_categorical=False, atol=1e-4)
     np.testing.assert_allclose(streamed.parameters["mean"], model.summary()["mean"], atol=2e-3, rtol=1e-4)
