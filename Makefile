@@ -2,13 +2,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test quick lint docs versions lowest newest
+.PHONY: demo test slow quick lint docs versions lowest newest
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/riskrace
 
 test: $(VENV)/.installed-dev
-	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow" $(ARGS)
+
+# The rest: several processes or devices, the papers' experiments, and the longest calibrations.
+slow: $(VENV)/.installed-dev
+	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m slow $(ARGS)
 
 # About a minute: the layers that compile little.
 quick: $(VENV)/.installed-dev

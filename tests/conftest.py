@@ -25,6 +25,15 @@ settings.register_profile("riskrace", derandomize=True, deadline=None, database=
 settings.load_profile("riskrace")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Unoptimised programs compile in a third of the time, and run several times slower."""
+    plain = not (item.get_closest_marker("optimised") or item.get_closest_marker("slow"))
+    if "jax_disable_most_optimizations" in jax.config.values:
+        jax.config.update("jax_disable_most_optimizations", plain)
+        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """Give the path of a public data file that the project may not ship, or skip the test."""

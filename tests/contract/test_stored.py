@@ -28,10 +28,10 @@ TIMES = [1, 5]
 
 
 def cohort():
-    """A third of the melanoma data, with a text column and a missing cell."""
+    """A third of the melanoma data, with a text column, an empty one and a missing cell."""
     X, y = load_dataset("melanoma")
     X = X[["age", "thickness", "ulcer"]].assign(age=X["age"].mask(X.index == 3))
-    return X.assign(ulcer=X["ulcer"].map({0: "no", 1: "yes"})).join(y)[::3]
+    return X.assign(wound=X["ulcer"], ulcer=float("nan")).join(y)[::3]
 
 
 def predict(folder, scratch):
@@ -67,7 +67,7 @@ def store(case, folder, scratch):
     rows = cohort()[::3] if name.startswith("gp") else cohort()  # to keep their files small
     rows.to_csv(scratch / "cohort.csv", index=False)
     config = {"model": name, "data.path": scratch / "cohort.csv", "output": scratch / "fitted"}
-    config["data.covariates"] = ["age", "thickness", "ulcer"]
+    config["data.covariates"] = ["age", "thickness", "wound"]
     if "inference" in settings:
         config["inference"] = settings["inference"]
     for key in settings.keys() - {"inference"}:

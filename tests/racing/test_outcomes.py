@@ -13,7 +13,7 @@ from riskrace.errors import InputError
 from riskrace.estimator.registry import build_model
 from riskrace.sampling.diagnostics import ess
 
-pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
+pytestmark = [pytest.mark.filterwarnings("ignore::riskrace.notices.Notice"), pytest.mark.optimised]
 
 SUBJECTS, TIMES = 90, np.array([100.0, 400.0])
 LABELS = np.array(["leak", "wear"], object)
@@ -67,6 +67,7 @@ def test_true_risks_are_within_posterior_error(model):
     assert draws.std(0).max() < 0.1
 
 
+@pytest.mark.slow
 def test_gibbs_and_nuts_agree_within_monte_carlo_error(model, table):
     nuts = (
         clone(model).set_params(inference="nuts", warmup=120, thin=1, acceptance=0.8).fit(table[["x"]], table)
@@ -96,13 +97,15 @@ def test_splitting_a_row_changes_nothing(model, table):
 
 
 def densities(model, row, times):
-    """Each cause's density for a row, with axes (draws, causes, times), by the formulas of the paper."""
+    """Each cause's density for a row, with axes (draws, causes, times), by the paper's formulas."""
     arrays, scale = model.fit_.arrays, model.time_scale_
     r, a = (np.float64(values)[..., None] for values in (np.exp(arrays["log_weights"]), arrays["shapes"]))
     x = model.encoder_.transform(pd.DataFrame({"x": [row["x"]]}))[0]
     rate = np.exp(arrays["coefficients"] @ np.r_[1, x])[..., None]
-    growth = 1 + rate * ((times / scale) ** a - (row["entry"] / scale) ** a)
-    hazards = (r * a * rate * (times / scale) ** (a - 1) / growth).sum(2) / scale
+    ceiling = np.exp(np.float64(arrays["log_ceilings"]))[..., None]
+    now, entry = (t / (1 + (t / ceiling) ** 4) ** 0.25 for t in (times / scale, row["entry"] / scale))
+    growth = 1 + rate * (now**a - entry**a)
+    hazards = (r * a * rate * now ** (a - 1) * (now * scale / times) ** 5 / growth).sum(2) / scale
     return hazards * (growth**-r).prod((1, 2))[:, None]
 
 
@@ -158,7 +161,7 @@ def test_the_training_rows_can_be_left_out(model, table):
 
 
 def test_each_sampler_has_its_own_default_length():
-    gibbs, nuts = (build_model("wdr", inference=name)._settings() for name in ("gibbs", "nuts"))
+    gibbs, nuts = (build_model("wdr", inference=name, draws=50)._settings() for name in ("gibbs", "nuts"))
     assert (gibbs["warmup"], gibbs["thin"], nuts["warmup"], nuts["thin"]) == (1000, 8, 400, 1)
 
 

@@ -54,7 +54,7 @@ def test_a_config_names_a_function_in_a_file(tmp_path):
 @pytest.fixture(scope="module")
 def fitted():
     X, y = load_dataset("melanoma")
-    X = X[["thickness"]].assign(ulcer=X["ulcer"].map({0: "no", 1: "yes"}))
+    X = X[["thickness"]].assign(ulcer=X["ulcer"].map({"absent": "no", "present": "yes"}))
     return CauseSpecificCox(draws=20).fit(X, y), X
 
 
