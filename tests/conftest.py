@@ -26,12 +26,13 @@ settings.load_profile("riskrace")
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_runtest_setup(item):
-    """Unoptimised programs compile in a third of the time, and run several times slower."""
-    plain = not (item.get_closest_marker("optimised") or item.get_closest_marker("slow"))
-    if "jax_disable_most_optimizations" in jax.config.values:
-        jax.config.update("jax_disable_most_optimizations", plain)
-        os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(plain)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that slow.txt lists."""
+    lines = Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines()
+    listed = [line.split() for line in lines if not line.startswith("#")]
+    for item in items:
+        if any(item.nodeid.startswith(f"tests/{file}::") and text in item.name for file, text in listed):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -48,7 +48,7 @@ class FittedScenario(Scenario):
     >>> X, y = load_dataset("melanoma")
     >>> scenario = FittedScenario(CauseSpecificCox().fit(X[["ulcer"]], y), X, follow_up={"end": 5})
     >>> scenario.columns, len(scenario.simulate(1000)[1])
-    (('ulcer',), 1000)
+    (('ulcer=present',), 1000)
     """
 
     def __init__(

@@ -84,7 +84,6 @@ def test_the_racing_sampler_is_the_estimators_kernel():
     assert str(jax.make_jaxpr(sampler.step)(key, state)) == str(own)
 
 
-@pytest.mark.slow
 def test_the_hcrm_sampler_agrees_with_its_estimator():
     @jax.jit
     def chain(key, x, time, cause):
@@ -104,7 +103,6 @@ def test_the_hcrm_sampler_agrees_with_its_estimator():
     assert (abs(draws.mean(axis=0) - expected) < 4 * error).all()
 
 
-@pytest.mark.slow
 def test_the_gp_gives_its_estimators_curves_and_evidence():
     model = GPSurvival(standardise=False, restarts=0).fit(X, Y)
     with jax.enable_x64():

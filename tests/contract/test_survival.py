@@ -19,7 +19,7 @@ from tests.programs import faults, recording
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
 CAUSES = ("leak", "never seen", "wear")
-LABELS = {"censored": "running", "causes": CAUSES}
+LABELS = {"censored": "running", "causes": CAUSES, "resolution": False}
 TIMES = np.array([0.0, 0.5, 3.0, 7.0, 12.0, 20.0])
 
 

@@ -206,7 +206,6 @@ def test_the_whole_fit_vmaps_over_data_sets_and_lowers_for_accelerators(censored
     assert jax.export.export(run, platforms=["cuda"])(batch).platforms == ("cuda",)
 
 
-@pytest.mark.slow
 def test_a_sparse_fit_of_coupled_causes_lowers_for_tpu():
     x, y = wavy()
     cohort = Cohort.of(
@@ -324,7 +323,6 @@ def test_weights_and_clusters_give_weibull_the_sandwich():
         np.testing.assert_allclose(table["sd"], np.sqrt((influence**2).sum(axis=0)), rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_a_hazard_that_dies_out_is_followed(public_data):
     table = pd.read_csv(public_data("abortion.csv")).query("group == 'control'")
     y = table[["entry", "time"]].assign(event=(table["event"] == 3).astype(int))

@@ -5,7 +5,7 @@ import pytest
 
 from experiments import benchmark_gp, gp_paper
 
-pytestmark = [pytest.mark.filterwarnings("ignore::riskrace.notices.Notice"), pytest.mark.slow]
+pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
 
 
 def quickly(finding):

@@ -9,8 +9,6 @@ from experiments.calibrate_hcrm_updates import UPDATES, drifts
 from riskrace.curves import select
 from riskrace.estimator.model import computing
 
-pytestmark = pytest.mark.optimised
-
 ROW = np.array([[0.6]])
 
 
@@ -29,13 +27,11 @@ def test_the_blocked_sampler_matches_enumeration_with_a_hidden_time(fitted, case
 
 
 @pytest.mark.parametrize("sampler", UPDATES)
-@pytest.mark.slow
 def test_each_update_alone_keeps_the_posterior_and_is_caught_if_broken(sampler):
     scores = drifts(sampler, 512)
     assert (scores["as it is"] < LIMIT).all() and (scores["broken"] > LIMIT).all(), scores
 
 
-@pytest.mark.slow
 def test_a_fit_that_runs_out_of_room_grows_and_stays_exact(fitted):
     model = fitted("default", capacity=4)
     assert model.fit_.info["capacity"] == 8

@@ -13,7 +13,7 @@ from riskrace.baselines import AalenJohansen
 from riskrace.errors import InputError
 from riskrace.estimator.registry import build_model
 
-pytestmark = [pytest.mark.filterwarnings("ignore::riskrace.notices.Notice"), pytest.mark.optimised]
+pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
 
 SETTINGS = {"max_subrisks": 2, "warmup": 200, "draws": 100, "thin": 3, "chains": 2, "prune": False}
 TIMES = np.array([100.0, 300.0, 600.0])

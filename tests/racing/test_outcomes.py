@@ -13,7 +13,7 @@ from riskrace.errors import InputError
 from riskrace.estimator.registry import build_model
 from riskrace.sampling.diagnostics import ess
 
-pytestmark = [pytest.mark.filterwarnings("ignore::riskrace.notices.Notice"), pytest.mark.optimised]
+pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
 
 SUBJECTS, TIMES = 90, np.array([100.0, 400.0])
 LABELS = np.array(["leak", "wear"], object)
@@ -67,7 +67,6 @@ def test_true_risks_are_within_posterior_error(model):
     assert draws.std(0).max() < 0.1
 
 
-@pytest.mark.slow
 def test_gibbs_and_nuts_agree_within_monte_carlo_error(model, table):
     nuts = (
         clone(model).set_params(inference="nuts", warmup=120, thin=1, acceptance=0.8).fit(table[["x"]], table)

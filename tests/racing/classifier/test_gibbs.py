@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pytest
 
 from experiments.calibrate_classifier import LIMIT, z_scores
 from racing.classifier.gibbs import Sweep
@@ -11,8 +10,6 @@ from racing.gibbs.state import prepare
 from racing.priors import Priors
 from riskrace.cohort import Cohort
 from riskrace.runtime.devices import make_key
-
-pytestmark = pytest.mark.optimised
 
 
 def test_sweep_keeps_the_joint_distribution():

@@ -19,7 +19,7 @@ from riskrace.runtime.checkpoint import checkpointing
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
 
-pytestmark = [pytest.mark.filterwarnings("ignore::riskrace.Notice"), pytest.mark.optimised]
+pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
 SMALL = {"max_subrisks": 1, "width": 8}
 TIMES = np.array([0.3, 1.0])

@@ -7,8 +7,6 @@ from racing.gibbs import joint
 from racing.gibbs.sweep import Sweep
 from riskrace.cohort import OUTCOME_KINDS
 
-pytestmark = pytest.mark.optimised
-
 
 @pytest.mark.parametrize(
     ("shape", "method", "plateau", "options"),

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 from experiments import benchmark_metrics, ldr_tables, peers, wdr_tables
 from experiments.holdout import Split
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture
 def hasty_compiler():

@@ -12,7 +12,7 @@ from riskrace.cohort import OUTCOME_KINDS
 from riskrace.posterior import Fit
 from tests.toy import Exponential
 
-pytestmark = [pytest.mark.filterwarnings("ignore::riskrace.Notice"), pytest.mark.optimised]
+pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 AWKWARD = Path(__file__).parents[2] / "awkward"
 RATES = np.array([0.2, 0.1])
 

@@ -91,14 +91,12 @@ def test_several_devices_draw_the_variates_of_one():
     )
 
 
-@pytest.mark.slow
 def test_four_devices_match_one(short, alone, tmp_path):
     statuses, outputs = launch((4, {**short, "output": str(tmp_path)}))
     assert statuses == [0], outputs
     assert_same_fit(tmp_path, alone, 4, 1)
 
 
-@pytest.mark.slow
 def test_two_processes_fail_together_and_resume_to_the_fit_of_one(short, alone, tmp_path):
     folders = tmp_path / "lead", tmp_path / "other"
     lead, other = cluster(short, folders)

@@ -16,8 +16,6 @@ from riskrace.study.driver import make_plan
 from tests.programs import faults
 from tests.riskrace.study.toy import Pure
 
-pytestmark = pytest.mark.slow
-
 SMALL = Scenario([{"law": "weibull", "rate": "exp(z)"}, {"law": "weibull", "rate": 1}], {"z": "normal(0, 1)"})
 
 

@@ -205,7 +205,6 @@ def test_paired_differences_leave_out_the_luck_of_the_cohorts(tmp_path):
     assert resolve(tmp_path / "config.yaml") == result.config
 
 
-@pytest.mark.slow
 def test_it_shards_over_devices(counted):
     script = (
         "from tests.riskrace.study.test_study import *; "

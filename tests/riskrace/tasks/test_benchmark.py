@@ -10,7 +10,6 @@ import riskrace
 from riskrace.tasks import benchmark
 
 
-@pytest.mark.slow
 def test_two_cpu_devices_agree_with_one(tmp_path):
     settings = ["task=benchmark", "benchmark.rows=200", "benchmark.parts=[map]", f"output={tmp_path}"]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}

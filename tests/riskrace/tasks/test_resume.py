@@ -65,14 +65,12 @@ def test_chains_survive_ctrl_c_and_then_a_kill(monkeypatch):
     resume_and_compare(MCMC, monkeypatch, ["predictions.csv", "parameters.csv"])
 
 
-@pytest.mark.slow
 def test_an_optimiser_survives_a_kill(monkeypatch):
     settings = ["inference=map", "data.covariates=[ulcer]", "model.max_subrisks=2", "inference.restarts=12"]
     assert stop_in_mid_run(settings, "optimisation", signal.SIGKILL)[1] == -signal.SIGKILL
     resume_and_compare(settings, monkeypatch, ["predictions.csv", "parameters.csv"])
 
 
-@pytest.mark.slow
 def test_a_study_survives_a_kill(monkeypatch):
     model = ["model=toy", "model._target_=tests.riskrace.study.toy.Pure"]
     settings = ["task=study", "data=hcrm_two", *model, "study.replicates=1000", "predict.times=[0.5]"]

@@ -156,7 +156,6 @@ def test_a_sweep_runs_each_combination_once(quick, cohort, capsys):
     assert main([*command, "data.pth=x"]) == 2
 
 
-@pytest.mark.slow
 def test_the_joblib_launcher_runs_a_sweep_in_other_processes(toy, monkeypatch):
     pytest.importorskip("hydra_plugins.hydra_joblib_launcher")
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[3]))
