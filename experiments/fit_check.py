@@ -72,7 +72,7 @@ def fit_verdicts(replicates: int) -> pd.DataFrame:
         warned = 0
         for seed in range(replicates):
             X, y = simulate(np.random.default_rng(seed), rows)
-            model = WeibullHazards(draws=0).fit(X, y)
+            model = WeibullHazards(draws=2).fit(X, y)
             warned += model.diagnostics_["fit_check"]["verdict"] == "poor"
         with computing(model):
             cohort, started = model._cohort(X, as_intervals(validate_outcomes(y))), time.process_time()
