@@ -96,7 +96,8 @@ def rows_held(model: LatentTimeEstimator) -> str | None:
 def median_times(model: LatentTimeEstimator, X: Any) -> np.ndarray:
     """The fitted functions as median times, with axes (estimate and 95% bounds, rows, causes)."""
     estimate, draws = model._by_blocks(X, lambda latent, _: medians(model._law, latent))
-    return model.time_scale_ * np.stack([estimate, *np.quantile(draws, [0.025, 0.975], axis=1)])
+    bounds = np.quantile(draws, [0.025, 0.975], axis=1, method="nearest")  # a median may be infinite
+    return model.time_scale_ * np.stack([estimate, *bounds])
 
 
 def length_scales(model: LatentTimeEstimator) -> np.ndarray:

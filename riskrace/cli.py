@@ -1,6 +1,8 @@
 """The ``riskrace`` command: a thin shell over `riskrace.run`. It imports nothing heavy until it has to."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -142,6 +144,9 @@ def _dispatch(arguments: argparse.Namespace) -> None:
     if arguments.help or arguments.version:
         print(HELP if arguments.help else f"riskrace {__version__}\n", end="")
         return
+    # Importing and tracing make millions of objects that last. Looking through them often costs seconds.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     from riskrace.config.resolving import resolve, to_yaml
 
     cache_compilations()
