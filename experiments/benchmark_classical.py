@@ -70,7 +70,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     options.add_argument("--skip", nargs="*", default=[], help="peers to leave out")
     arguments = options.parse_args(argv)
     small, large = cohort(500), cohort(2000 if arguments.quick else arguments.rows)
-    lines, ours = [], {}
+    lines = []
+    ours: dict[str, Any] = {}
     for (model, library), fit in FITTERS.items():
         if library not in arguments.skip and find_spec(library):
             fit(*small)

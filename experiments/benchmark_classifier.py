@@ -32,10 +32,10 @@ def main(argv: list[str] | None = None) -> None:
     model = DelegateRacingClassifier()
     hidden = labelled(scale(X), y + 1, 3)
     seen = Cohort.of(hidden.design, np.ones(len(y)), hidden.cause, 3)
-    whole = model._schedule()._replace(prune=False)
+    whole = model._schedule()._replace(prune=False, thin=6, max_seconds=None)
     short = whole._replace(warmup=10, draws=10, thin=1)
     samplers: dict[str, Any] = {
-        "classifier": (seen, model._priors(), gibbs.Sweep(model.polya_gamma, np.int32(model.warmup))),
+        "classifier": (seen, model._priors(), gibbs.Sweep(model.polya_gamma, np.int32(whole.warmup))),
         "survival": (hidden, model._priors(), Sweep("fixed", model.polya_gamma)),
     }
     lines = []

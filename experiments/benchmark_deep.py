@@ -32,14 +32,14 @@ def against_peers(name: str, rows: int, peers: list[str]) -> pd.DataFrame:
     scenario, results = load_scenario(name), {}
     (X, y), (new, seen) = scenario.simulate(rows), scenario.simulate(min(rows, 20_000), seed=1)
     truth = scenario.true_cumulative_incidence(new)
-    plain = np.broadcast_to(without_covariates(X, y, new, scenario.times), truth.shape)
+    plain = np.broadcast_to(without_covariates(X, y, new, scenario.times), truth.shape)  # type: ignore[arg-type]
     best, worst = (brier_score(seen, risks, scenario.times).mean() for risks in (truth, plain))
     for method, predict in {
         "deep_wdr": partial(with_model, DeepRacing()),
         **{key: PEERS[key] for key in peers},
     }.items():
         started = time.perf_counter()
-        risks = predict(X, y, new, scenario.times)
+        risks = predict(X, y, new, scenario.times)  # type: ignore[operator]
         seconds, score = time.perf_counter() - started, brier_score(seen, risks, scenario.times).mean()
         results[name, method] = {
             "seconds": seconds,

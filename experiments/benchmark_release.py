@@ -77,7 +77,8 @@ def unpacked(folder: Path) -> Path:
 
 def measure(arguments: object, folder: Path) -> pd.DataFrame:
     """A line for each piece of work."""
-    settings, lines = vars(arguments), []
+    settings = vars(arguments)
+    lines: list[tuple] = []
     both = Version(unpacked(folder / "source"), folder / "release"), Version(_ROOT, folder / "current")
 
     def table_of(name: str) -> Path:

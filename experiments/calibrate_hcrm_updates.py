@@ -114,7 +114,7 @@ def _summaries(state: Any) -> np.ndarray:
             state.tables.sum(axis=(1, 2)),
             state.events[:, 0].sum(axis=1),
         ]
-        parts += [np.take_along_axis(state.locations, state.slots[:, :4], axis=1)]
+        parts += [np.take_along_axis(state.locations, np.asarray(state.slots[:, :4]), axis=1)]
     else:
         moments, followed = state.exits.moments, state.masses[..., :8]
         parts += [state.concentration, state.root[:, :8].sum(axis=1), state.exits.causes[:, 2]]

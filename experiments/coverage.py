@@ -88,7 +88,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     rows, replicates = ([60], 2) if options.quick else (options.rows, options.replicates)
     for model in options.models:
         cases = itertools.product(options.truths, [one == "delayed" for one in options.entries], rows)
-        print_table(pd.DataFrame([coverage(model, *case, replicates) for case in cases]))
+        print_table(pd.DataFrame([coverage(model, *case, replicates) for case in cases]))  # type: ignore[call-arg]
 
 
 if __name__ == "__main__":

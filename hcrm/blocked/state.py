@@ -5,7 +5,7 @@ cell. So the data enter through the events and the exposure of each cause in eac
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -198,17 +198,9 @@ def middles(edges: Array) -> Float[Array, " cells"]:
 
 def keep_draw(state: State, atoms: Array) -> Draw:
     """The record of a sweep. It has no tables and no rates, which only the closed forms need."""
-    return Draw(
-        state.seated,
-        None,
-        state.kernel,
-        state.coefficients,
-        state.concentration,
-        atoms,
-        None,
-        None,
-        state.masses,
-    )  # type: ignore[arg-type]
+    absent: Any = None
+    parameters = state.kernel, state.coefficients, state.concentration
+    return Draw(state.seated, absent, *parameters, atoms, absent, absent, state.masses)
 
 
 def _exits(

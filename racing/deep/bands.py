@@ -50,7 +50,7 @@ def ensemble_steps(
     def log_likelihood(mode: Point, rows: Cohort, scale: float, steps: np.ndarray) -> np.ndarray:
         moved = (mode.values + steps).astype(mode.values.dtype)
         fits = [_row_values(head, Point(values, mode.active), rows) for values in moved]
-        return scale * np.sum(jax.device_get(fits), axis=1, dtype=np.float64)
+        return scale * np.asarray(jax.device_get(fits), np.float64).sum(axis=1)
 
     probes = [seen_by(member, chunk(probe, 0, size)) for member in range(len(modes))]
     fits = np.array([_row_values(head, *pair) for pair in zip(modes, probes, strict=True)])

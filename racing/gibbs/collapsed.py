@@ -175,7 +175,7 @@ def walk_ceilings(
     racing = replace(
         racing,
         coefficients=jnp.where(accept[..., None], coefficients, racing.coefficients),
-        log_ceilings=jnp.where(accept, new[..., 0], racing.log_ceilings),
+        log_ceilings=jnp.where(accept, new[..., 0], racing.log_ceilings),  # type: ignore[arg-type]
     )
     return replace(state, racing=racing), select_tree(accept, tried, totals)
 

@@ -153,7 +153,7 @@ def travel(
         size += drift / 2 * of_size * active
         ceilings = of_ceilings = None
         if point.log_ceilings is not None:
-            of_ceilings = momenta.log_ceilings + kick * tuning.ceiling_scale * gradient.log_ceilings
+            of_ceilings = momenta.log_ceilings + kick * tuning.ceiling_scale * gradient.log_ceilings  # type: ignore[operator]
             ceilings = point.log_ceilings + drift * tuning.ceiling_scale * of_ceilings
         return Point(traits, _log_events(size), ceilings), size, Point(of_traits, of_size, of_ceilings), value
 
@@ -167,7 +167,7 @@ def travel(
     proposal, end, last, tried = jax.lax.fori_loop(0, leaps + 1, leap, (point, size, momenta, value))
     gain = (tried.density - value.density) + (energy(size, momenta) - energy(end, last))
     chance = jnp.nan_to_num(jnp.exp(jnp.minimum(gain, 0)))
-    return *_chosen(uniform[:, -1, 2:3] < chance, (proposal, tried), (point, value)), chance
+    return *_chosen(uniform[:, -1, 2:3] < chance, (proposal, tried), (point, value)), chance  # type: ignore[return-value]
 
 
 def _log_proposal(logit: Array, precision: Array, difference: Array) -> Array:

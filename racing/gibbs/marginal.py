@@ -91,7 +91,7 @@ class Marginal(NamedTuple):
         of_ceilings = None
         if ceilings is not None:
             of_ceilings = jnp.where(active, along(*drift), 0).sum(1, keepdims=True)
-            of_ceilings += data.total(self.events * pace_drift) + pull.log_ceilings
+            of_ceilings += data.total(self.events * pace_drift) + pull.log_ceilings  # type: ignore[operator]
         gradient = Point(
             jnp.where(active[..., None], of_traits + pull.traits, 0),
             jnp.where(active, excess - expected, 0),

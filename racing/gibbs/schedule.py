@@ -131,11 +131,11 @@ def run_schedule(
     def samples(kept: Draw, **facts: Any) -> Samples:
         active = np.isfinite(chains.states.racing.log_weights)
         racing, events = jax.tree.map(partial(_active_only, active[:, None]), (kept.racing, kept.events))
-        return Samples(racing, kept.log_likelihood, events, {"subrisks": active[0].sum(-1).tolist(), **facts})
+        return Samples(racing, kept.log_likelihood, events, {"subrisks": active[0].sum(-1).tolist(), **facts})  # type: ignore[arg-type]
 
     def look(kept: Draw) -> bool:
         # A classifier's log density holds times that nobody asks about.
-        return (not survival or could_converge(kept.log_likelihood)) and converged(samples(kept))
+        return (not survival or could_converge(kept.log_likelihood)) and converged(samples(kept))  # type: ignore[arg-type]
 
     sweeps, lengths = schedule.warmup + schedule.draws * schedule.thin, schedule.lengths
     with expect_sweeps(None if free else sweeps):

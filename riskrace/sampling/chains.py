@@ -71,7 +71,7 @@ def keep_info(state: PyTree, info: PyTree) -> PyTree:
     return info
 
 
-def expect_sweeps(total: int) -> AbstractContextManager[Any]:
+def expect_sweeps(total: int | None) -> AbstractContextManager[Any]:
     """Show one progress bar across the `run_chains` calls of a block."""
     return progress_bar(total, "sweep")
 
@@ -189,7 +189,7 @@ def _sweep_of(step: Step | Interleaved, keep: Keep) -> Callable[..., tuple[PyTre
         key: PRNGKeyArray, state: PyTree, data: PyTree, number: Any, wanted: Any
     ) -> tuple[PyTree, PyTree]:
         if isinstance(step, Interleaved):
-            move = partial(step.occasional, shifted(key, 128, 1), data=data)
+            move = partial(step.occasional, shifted(key, 128, 1), data=data)  # type: ignore[call-arg]
             state = jax.lax.cond(number % step.every == 0, move, lambda state: state, state)
         state, info = (step.step if isinstance(step, Interleaved) else step)(key, state, data)
         blank = jax.tree.map(
@@ -242,7 +242,7 @@ def _advance(
     start: int,
     stop: int,
 ) -> tuple[PyTree, PyTree]:
-    sweep, keys = _sweep_of(*eqx.combine(arrays, static[0])), jax.random.wrap_key_data(words, impl=static[1])
+    sweep, keys = _sweep_of(*eqx.combine(arrays, static[0])), jax.random.wrap_key_data(words, impl=static[1])  # type: ignore[arg-type]
 
     def chain(key: PRNGKeyArray, state: PyTree) -> tuple[PyTree, PyTree]:
         return _loop(sweep, key, data, phase, thin, state, start, stop, None)

@@ -134,7 +134,7 @@ def run_paired_study(
             studies[str(name)] = run_study(model, scenario, **settings)
         for notice in notices:
             own = f"{name}: " * notice.code.endswith("_replicates")
-            notify(**notice.to_json() | {"message": own + notice.message})
+            notify(notice.code, own + notice.message, notice.count, notice.level)
     return PairedStudy(studies)
 
 

@@ -81,7 +81,7 @@ def _study(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
             found = program.run(seeds, seeds, checkpoint("the benchmark"))
         # Each replicate's chain holds 25 effective draws or more, and its band spans four deviations.
         error = np.sqrt((((found.upper - found.lower) / 4) ** 2).mean(axis=0) / 25 / len(seeds))
-        return Outcome(len(seeds), found.estimate.mean(axis=0), _ERRORS * error)
+        return Outcome(len(seeds), found.estimate.mean(axis=0), _ERRORS * error)  # type: ignore[arg-type]
 
     return work
 

@@ -50,7 +50,7 @@ def run(job: Job) -> Result:
     parameters, found = write_results(job, model, table)
     tables |= found
     summary = fit_summary(config, model, table.source, count_outcomes(table.outcomes))
-    summary["reading"] = table.reading.to_json()
+    summary["reading"] = table.reading and table.reading.to_json()
     return Result(model=model, predictions=predictions, parameters=parameters, tables=tables, summary=summary)
 
 

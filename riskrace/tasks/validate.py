@@ -93,5 +93,5 @@ def _cohort(data: dict[str, Any], model: SurvivalEstimator) -> Table:
         own["censored"] = model.censored_
     if data["path"] is None and data["labels"] is None:  # a bundled cohort knows its causes' names
         names = NAMES.get(data["name"], {}).get("labels", {})
-        own["labels"] = {cause: names[cause] for cause in model.causes_ if cause in names}
+        own["labels"] = {cause: names[cause] for cause in model.causes_ if cause in names}  # type: ignore[index]
     return load_table(data | own)
