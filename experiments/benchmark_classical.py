@@ -9,6 +9,7 @@ comprisk is compiled on a small cohort first.
 import time
 from collections.abc import Callable, Sequence
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 import pandas as pd
