@@ -106,6 +106,7 @@ class MixtureHazards(SurvivalEstimator):
     """
 
     outcome_kinds = _OutcomeKinds()  # type: ignore[assignment]
+    _outgrows = True
     inferences = ("gibbs",)
 
     kernel: str = "ornstein_uhlenbeck"
@@ -163,8 +164,8 @@ class MixtureHazards(SurvivalEstimator):
         super()._check_kinds(kinds, weightings)
 
     def _is_blocked(self, cohort: Cohort, events: int | None = None) -> bool:
-        """Which sampler runs. A study cannot count its `events`, and needs room for a location a row."""
-        small = cohort.n_rows < self._plan(cohort).capacity if events is None else events <= _MARGINAL_EVENTS
+        """Which sampler runs. A study cannot count its `events`, and goes by the rows."""
+        small = (cohort.n_rows if events is None else events) <= _MARGINAL_EVENTS
         return not self._needs_marginal() and (self.sampler == "blocked" or cohort.hides_times or not small)
 
     def _priors(self) -> Priors:

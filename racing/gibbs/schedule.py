@@ -25,7 +25,7 @@ from riskrace.sampling.chains import (
     keep_info,
     released_states,
     run_chains,
-    scan_chain,
+    scan_phases,
 )
 from riskrace.sampling.convergence import could_converge
 from riskrace.sampling.stopping import Lengths, draw_until
@@ -202,12 +202,17 @@ def sample_chain(
     start_key, key = jax.random.split(key)
     data = prepare(cohort, priors, schedule.max_subrisks)
     state = sweep.init(start_key, data, schedule.max_subrisks)
-    run = partial(scan_chain, sweep, key, data=data)
-    if watched := schedule.watched:
-        state, events = run(state, name="exploring", draws=2 * watched, keep=lambda _, draw: draw.events)
-        state = _masked(state, needed_subrisks(events[None, watched:])[0])
-    state, _ = run(state, name="warm-up", draws=1, thin=schedule.warmup - 2 * watched)
-    return run(state, name="sampling", draws=schedule.draws, thin=schedule.thin, keep=keep_info)[1]
+    watched = schedule.watched
+    phases = {
+        "exploring": (2 * watched, 1),
+        "warm-up": (1, schedule.warmup - 2 * watched),
+        "sampling": (schedule.draws, schedule.thin),
+    }
+
+    def pruned(state: State, seen: Draw) -> State:
+        return _masked(state, needed_subrisks(seen.events[None, watched:])[0]) if watched else state
+
+    return scan_phases(sweep, key, state, data, phases, pruned, keep_info)
 
 
 def needed_subrisks(

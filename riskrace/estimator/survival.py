@@ -108,6 +108,8 @@ class SurvivalEstimator(BaseEstimator, ABC):
 
     #: Whether a hazard depends on when its covariates took hold. If so, `_period_curves` is overridden.
     _remembers_entry: ClassVar[bool] = False
+    #: Whether `_fit_and_draw` may lack room that an ordinary fit would make. A study then tries that fit.
+    _outgrows: ClassVar[bool] = False
     #: The `riskrace.cohort.OUTCOME_KINDS` that the model can fit.
     outcome_kinds: ClassVar[frozenset[str]] = frozenset()
     #: The values that `inference` can take.

@@ -7,7 +7,7 @@ run was cut into chunks. On a CPU each chain is a program of its own, so neither
 
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import partial
@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from riskrace.context import setting
+from riskrace.numerics import select_tree
 from riskrace.runtime.checkpoint import checkpoint
 from riskrace.runtime.devices import in_parallel, one_core_jit, peer_devices
 from riskrace.runtime.progress import progress_bar
@@ -167,6 +168,36 @@ def scan_chain(
     """`run_chains` for one chain as a pure function, for callers that jit or vmap a whole fit."""
     sweep = _sweep_of(step, keep)
     return _loop(sweep, key, data, _phase_number(name), max(thin, 1), state, 0, draws * thin, draws)
+
+
+def scan_phases(
+    step: Step,
+    key: PRNGKeyArray,
+    state: PyTree,
+    data: PyTree,
+    phases: Mapping[str, tuple[int, int]],
+    after_first: Callable[[PyTree, PyTree], PyTree],
+    keep: Keep = keep_state,
+) -> PyTree:
+    """The records of the last of some `scan_chain` calls, from one loop, so that the kernel compiles once.
+
+    `phases` gives each name its draws and thinning. `after_first` makes the state from which the second phase
+    starts, out of the state and the records that the first ends with.
+    """
+    draws, thins = np.array(list(phases.values()), np.int32).T
+    numbers = np.array([_phase_number(name) for name in phases], np.int32)
+    run, room = partial(_loop, _sweep_of(step, keep), key, data), int(draws.max())
+
+    def turn(carry: tuple[PyTree, PyTree], phase: tuple) -> tuple[tuple[PyTree, PyTree], None]:
+        number, thin, sweeps = phase
+        state, records = run(number, thin, carry[0], 0, sweeps, room)
+        changed = after_first(state, jax.tree.map(lambda leaf: leaf[: draws[0]], records))
+        return (select_tree(number == numbers[0], changed, state), records), None
+
+    none = run(0, 1, state, 0, 0, 0)[1]
+    blank = jax.tree.map(lambda leaf: jnp.zeros((room, *leaf.shape[1:]), leaf.dtype), none)
+    records = jax.lax.scan(turn, (state, blank), (numbers, np.maximum(thins, 1), draws * thins))[0][1]
+    return jax.tree.map(lambda leaf: leaf[: draws[-1]], records)
 
 
 def _phase_number(name: str) -> int:

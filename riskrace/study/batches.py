@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from riskrace.errors import InputError
 from riskrace.numerics import padded_range
@@ -14,8 +13,10 @@ from riskrace.runtime.devices import cores, in_parallel, one_core_jit
 from riskrace.runtime.progress import progress_bar
 from riskrace.study.replicate import Plan, ReplicateResult
 
-#: Replicates on an accelerator at a time. A core takes one, since a vmapped loop waits for its slowest lane.
-_ACCELERATOR_BATCH = 256
+#: Replicates on an accelerator at a time, and the most on a core.
+_ACCELERATOR_BATCH, _CORE_BATCH = 256, 8
+#: A sweep over fewer rows than this spends much of a core's time between its kernels.
+_CORE_ROWS = 2560
 #: The batches of each core from one chance of a checkpoint to the next, when all wait for the slowest.
 _TURNS = 4
 _GIGABYTE = 1e9
@@ -86,7 +87,9 @@ def program_of(
         return Program(fit, devices, 1, cores() if cpu and len(devices) == 1 else 1, np.nan)
 
     devices = devices[:replicates]
-    each, most = -(-replicates // len(devices)), batch or (1 if cpu else _ACCELERATOR_BATCH)
+    threads = max(cores() // len(devices), 1) if cpu else 1
+    each = -(-replicates // (len(devices) * (1 if batch else threads)))
+    most = batch or (_core_batch(plan) if cpu else _ACCELERATOR_BATCH)
 
     def replicate(pairs: jax.Array) -> ReplicateResult:
         if pairs.shape[1] > 1:
@@ -96,9 +99,7 @@ def program_of(
     function = one_core_jit(replicate, long=True)
 
     def lowered(device: jax.Device) -> jax.stages.Lowered:
-        return function.lower(
-            jax.ShapeDtypeStruct((2, size), np.int32, sharding=SingleDeviceSharding(device))
-        )
+        return function.lower(jax.device_put(np.zeros((2, size), np.int32), device))
 
     while True:
         size = -(-each // -(-each // most))
@@ -114,13 +115,25 @@ def program_of(
             )
         most = max(int(size * memory / used), 1)
     compiled = [first, *in_parallel(jax.stages.Lowered.compile, map(lowered, devices[1:]))]
-    threads = min(max(cores() // len(devices), 1), int(memory / max(used, 1e-9))) if cpu else 1
+    threads = min(threads, int(memory / max(used, 1e-9)))
 
     def work(number: int, pairs: np.ndarray) -> ReplicateResult:
         place = number % len(devices)
-        return jax.device_get(compiled[place](jax.device_put(pairs, devices[place])))
+        found = jax.tree.map(np.array, compiled[place](jax.device_put(pairs, devices[place])))
+        for lane in np.flatnonzero(~found.ok) if plan.model._outgrows else ():
+            for part, value in zip(found, plan.ordinary_fit(*pairs[:, lane].tolist()), strict=True):
+                part[lane] = value
+        return found
 
     return Program(work, devices, size, threads * len(devices), threads * used)
+
+
+def _core_batch(plan: Plan) -> int:
+    """Small Gibbs samplers gain by sharing kernels. An optimiser loses, as a batch waits for its slowest."""
+    settings, terms = plan.model._settings(), 1 + plan.design.shape[1]
+    if settings.get("inference") != "gibbs":
+        return 1
+    return min(max(_CORE_ROWS // (settings["chains"] * (plan.rows + terms**3)), 1), _CORE_BATCH)
 
 
 def _joined(parts: Sequence[ReplicateResult]) -> ReplicateResult:

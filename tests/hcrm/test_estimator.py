@@ -91,8 +91,8 @@ def test_the_sampler_goes_by_size_and_by_what_only_one_can_do():
         cohort = Cohort.of(np.ones((rows, 0)), np.ones(rows), np.ones(rows), 1, kinds=frozenset(kinds))
         return MixtureHazards(**settings)._is_blocked(cohort, events)
 
-    assert blocked(600, 600) and blocked(64, None) and blocked(63, 9, ["unknown_time"])
-    assert not (blocked(600, 60) or blocked(63, None) or blocked(600, 600, estimate="closed_form"))
+    assert blocked(600, 600) and blocked(501, None) and blocked(63, 9, ["unknown_time"])
+    assert not (blocked(600, 60) or blocked(500, None) or blocked(600, 600, estimate="closed_form"))
 
 
 def test_a_fit_that_needs_more_than_the_most_room_says_so(monkeypatch):

@@ -15,11 +15,13 @@ from riskrace import FitError, InputError
 from riskrace.config.resolving import resolve
 from riskrace.curves import KINDS
 from riskrace.data.simulated import Scenario
+from riskrace.estimator.registry import build_model
 from riskrace.notices import collect_notices
+from riskrace.posterior import Replicate
 from riskrace.runtime.checkpoint import Checkpoint, checkpointing
 from riskrace.runtime.devices import cores
 from riskrace.study import batches, run_study
-from riskrace.study.driver import _count_failures
+from riskrace.study.driver import _count_failures, make_plan
 from riskrace.study.scores import mean_and_error
 from tests.riskrace.study.toy import Fragile, Pure
 
@@ -35,7 +37,7 @@ TASK = {
 
 
 def constant(model=None, **settings):
-    return run_study(model or Pure(), Scenario(**CONSTANT), **{"rows": 100, **settings})
+    return run_study(model or Pure(), Scenario(**CONSTANT), **{"rows": 100, "batch": 1, **settings})
 
 
 @pytest.fixture(scope="module")
@@ -183,6 +185,28 @@ def test_a_model_without_a_pure_fit_gives_the_same_by_ordinary_fits():
     rare = Scenario([{"law": "weibull", "rate": 0.2}], follow_up={"end": 1}, times=[0.5])
     listed = run_study(Steered(), rare, rows=3, replicates=10).replicates
     assert listed.ok.tolist() == (listed.events > 0).tolist() and 0 < listed.ok.sum() < 10
+
+
+def test_a_replicate_that_lacked_room_becomes_an_ordinary_fit():
+    class Cramped(Pure):
+        _outgrows = True
+
+        def _fit_and_draw(self, cohort, *arguments):
+            drawn, roomy = super()._fit_and_draw(cohort, *arguments).draws, cohort.cause[0] == 1
+            return Replicate(jax.tree.map(lambda part: part * roomy, drawn), None, roomy)
+
+    whole, mended = (constant(model, replicates=6, batch=3) for model in (Pure(), Cramped()))
+    pd.testing.assert_frame_equal(mended.estimates, whole.estimates, rtol=1e-6)
+    Cramped._outgrows = False
+    assert 0 < constant(Cramped(), replicates=6, batch=3).summary["failed"] < 6
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "rows", "batch"),
+    [("wdr", {"chains": 1}, 256, 8), ("wdr", {}, 256, 2), ("hcrm", {}, 5000, 1), ("gp", {}, 50, 1)],
+)
+def test_only_small_samplers_share_a_core(name, settings, rows, batch):
+    assert batches._core_batch(make_plan(build_model(name, **settings), Scenario(**CONSTANT), rows)) == batch
 
 
 def test_paired_differences_leave_out_the_luck_of_the_cohorts(tmp_path):
