@@ -1,6 +1,7 @@
 """Replicates a second of a study, here and in the first release, at equal sweeps and with no variable set.
 
-Each version runs in a new interpreter with its own default model, in turn. Compiling is timed apart.
+Each version runs in a new interpreter with its own default model, in turn. Compiling is timed apart. Racing
+also runs without the plateau, which the release's model lacks.
 """
 
 import tempfile
@@ -34,11 +35,15 @@ def timed(*arguments):
     seconds.append(time.perf_counter() - began)
     return found
 batches.Program.run, started = timed, time.perf_counter()
-name, source, rows, settings, replicates = {case!r}
+name, source, rows, replicates, settings = {case!r}
 study = run_study(build_model(name, **settings), source, rows=rows, replicates=replicates)
 scores = study.scores.groupby("measure")["value"].mean()
 print(replicates / seconds[0], time.perf_counter() - started - seconds[0], scores["rmse"])
 """
+
+
+def _measured(version: Version, case: tuple, settings: dict[str, Any]) -> list[float]:
+    return [float(word) for word in version.python("-c", _STUDY.format(case=(*case, settings)))[1].split()]
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -51,9 +56,16 @@ def main(argv: list[str] | None = None) -> None:
         folder, root = Path(scratch), Path(__file__).resolve().parents[1]
         both = Version(unpacked(folder / "source"), folder / "release"), Version(root, folder / "current")
         for name in arguments.models:
-            script = _STUDY.format(case=(name, *CASES[name], 8 if arguments.quick else arguments.replicates))
-            then, now = ([float(word) for word in one.python("-c", script)[1].split()] for one in both)
-            lines.append((name, then[0], now[0], now[0] / then[0], then[1], now[1], then[2], now[2]))
+            source, rows, settings = CASES[name]
+            replicates = 8 if arguments.quick else arguments.replicates
+            case = name, source, rows, replicates
+            then = _measured(both[0], case, settings)
+            variants = {name: settings} | (
+                {"wdr, no plateau": settings | {"plateau": False}} if name == "wdr" else {}
+            )
+            for label, own in variants.items():
+                now = _measured(both[1], case, own)
+                lines.append((label, then[0], now[0], now[0] / then[0], then[1], now[1], then[2], now[2]))
     columns = [
         "model",
         "release, a second",

@@ -29,11 +29,15 @@ def fit(name: str, folder: Path, *overrides: str) -> pd.DataFrame:
 
 
 def abortion(reference: dict[str, Any], folder: Path, *overrides: str) -> pd.DataFrame:
-    """Times are whole weeks, so R's estimate at a week holds all of that week, and is read half a week on."""
+    """Times are whole weeks, so R's estimate at a week holds all of that week, and is read half a week on.
+
+    It knows of no risk before week 5, when hardly anyone had entered, so ours counts from there too.
+    """
     pd.DataFrame({"group": GROUPS}).to_csv(folder / "groups.csv", index=False)
     weeks = reference["horizons"]
     times = f"predict.times={[week + 0.5 for week in weeks]}"
-    fit("abortion", folder, "data.entry=entry", f"predict.path='{folder / 'groups.csv'}'", times, *overrides)
+    subjects = f"predict.path='{folder / 'groups.csv'}'", "predict.landmark=5"
+    fit("abortion", folder, "data.entry=entry", *subjects, times, *overrides)
     rows = []
     for line in pd.read_csv(folder / "abortion" / "predictions.csv").itertuples():
         theirs = reference["aalen_johansen"][GROUPS[line.row]][f"cause_{line.cause}"]

@@ -3,15 +3,20 @@
 The stack finds its weights anew within each training part. All methods see the same complete cases, folds and
 horizons, as in experiments.cross_validation. pbcseq has its covariates at enrolment, and an interval of
 bcdeter stands at its midpoint. The forest and SurvivalBoost cannot take the delayed entry of abortion.
+
+With --cost, time the command for model=stack and for the default model instead, with a warm cache.
 """
 
+import tempfile
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from sklearn.preprocessing import SplineTransformer
 
+from experiments.benchmark_release import Version
 from experiments.common import data_file, parser, print_table
 from experiments.cross_validation import REFERENCE_SETS, Benchmark, Predictor, ipa, without_covariates
 from experiments.peers import forest, survival_boost
@@ -82,11 +87,34 @@ PEERS: dict[str, Predictor] = {
 }
 
 
+def cost(names: Sequence[str], stack: Sequence[str]) -> pd.DataFrame:
+    """The seconds of each command's second run, in all and for its fit alone."""
+    lines = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        version, file = (
+            Version(Path(__file__).resolve().parents[1], Path(scratch)),
+            Path(scratch, "cohort.csv"),
+        )
+        for name in names:
+            benchmark = load(name)
+            benchmark.X.join(benchmark.y).to_csv(file, index=False)
+            for label, settings in {"wdr": [], "stack": stack}.items():
+                seconds, summary = [version.command(f"data.path={file}", *settings) for _ in range(2)][-1]
+                lines[name, label] = {"command": seconds, "fit": summary["timings"]["fit"]}
+    table = pd.DataFrame(lines).T.rename_axis(["data", "model"])
+    return table.join(table / table.groupby("data").transform("first"), rsuffix=", ratio")
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     """Print the IPA of each method on each cohort."""
     arguments = parser(__doc__)
     arguments.add_argument("--data", nargs="+", choices=COHORTS)
+    arguments.add_argument("--cost", action="store_true")
     options = arguments.parse_args(argv)
+    if options.cost:
+        few = ["model.members=[cox,aalen_johansen]"] if options.quick else []
+        print_table(cost(options.data or ["melanoma", "mgus2"][: 2 - options.quick], ["model=stack", *few]))
+        return
     model, rows = Stack(members=["cox", "aalen_johansen"]) if options.quick else Stack(), {}
     for name in options.data or (["melanoma"] if options.quick else COHORTS):
         benchmark = load(name)

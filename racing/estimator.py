@@ -308,10 +308,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         """Each chain prunes on its own here, and rows are not merged."""
         settings = priors_of(self.priors), self._sweep(), self._schedule(fixed=True)
         draws = jax.vmap(lambda key: sample_chain(key, cohort, *settings))(jax.random.split(key, self.chains))
-        result = curves(merge_chains(draws.racing), design, times, entry)
-        return Replicate(
-            result, None, jnp.isfinite(draws.log_likelihood).all() & jnp.isfinite(result.cif).all()
-        )
+        result = curves(merge_chains(draws), design, times, entry)
+        return Replicate(result, None, jnp.isfinite(result.cif).all())
 
     @property
     def _fits_purely(self) -> bool:

@@ -194,8 +194,8 @@ class _Chains:
 
 def sample_chain(
     key: PRNGKeyArray, cohort: Cohort, priors: Priors, sweep: Kernel, schedule: Schedule
-) -> Draw:
-    """One chain as a pure function, to jit and to vmap over keys, cohorts or priors.
+) -> Racing:
+    """One chain's draws as a pure function, to jit and to vmap over keys, cohorts or priors.
 
     `schedule` is static. Pruned sub-risks stay in the arrays, with a log weight of -inf.
     """
@@ -209,10 +209,10 @@ def sample_chain(
         "sampling": (schedule.draws, schedule.thin),
     }
 
-    def pruned(state: State, seen: Draw) -> State:
-        return _masked(state, needed_subrisks(seen.events[None, watched:])[0]) if watched else state
+    def pruned(state: State, seen: tuple[Racing, Array]) -> State:
+        return _masked(state, needed_subrisks(seen[1][None, watched:])[0]) if watched else state
 
-    return scan_phases(sweep, key, state, data, phases, pruned, keep_info)
+    return scan_phases(sweep, key, state, data, phases, pruned, lambda _, draw: (draw.racing, draw.events))[0]
 
 
 def needed_subrisks(
