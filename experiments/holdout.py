@@ -106,7 +106,7 @@ def parse(
     """The command line of both papers' tables."""
     arguments = parser(description)
     arguments.add_argument(
-        "--part", nargs="+", choices=parts, help="by default all; --quick leaves out dlbcl"
+        "--part", nargs="+", choices=parts, help="by default all; --quick leaves out gap and dlbcl"
     )
     arguments.add_argument(
         "--data", nargs="+", type=int, choices=range(1, sets + 1), help="the synthetic sets to run"
@@ -124,7 +124,7 @@ def parse(
     )
     options = arguments.parse_args(argv)
     if options.quick:
-        options.part = options.part or [part for part in parts if part != "dlbcl"]
+        options.part = options.part or [part for part in parts if part not in ("gap", "dlbcl")]
         options.methods = options.methods or ["paper_settings", "truth"]
         options.data, options.replicates, options.sweeps = options.data or [1], options.replicates or 2, 200
     options.part = options.part or list(parts)
