@@ -1,8 +1,8 @@
 """Tables 2 to 8 of Zhang and Zhou (2018): Brier scores of Lomax delegate racing and its peers.
 
 The part `synthetic` is Tables 2 to 5, on the authors' two files (with --quick, on cohorts from the same
-recipes). `dlbcl` is Tables 6 to 8. `gap` asks why data 2 misses the paper's scores. docs/evidence/racing_tables.md
-says how the data and the protocol differ.
+recipes). `dlbcl` is Tables 6 to 8. `gap` asks why data 2 misses the paper's scores.
+docs/evidence/racing_tables.md says how the data and the protocol differ.
 """
 
 from collections.abc import Sequence
