@@ -27,6 +27,8 @@ MOST_DRAWS = 200
 _BUDGET, _FEWEST_ROWS, _MOST_ROWS = 4096, 32, 256
 #: An estimate that needs no draws is cheap, and takes this many times the rows.
 _POINT_FACTOR = 16
+#: The cells of the changed designs that are held at once. A category makes them grow as its levels squared.
+_MOST_CELLS = 2**23
 
 
 class Coefficients(NamedTuple):
@@ -261,9 +263,15 @@ def _risk_contrasts(
 
     def risks(most: int, bands: bool) -> list[np.ndarray | None]:
         design, shares = population.sample(most)
-        with collect_notices():
-            designs = [with_values(model.encoder_, design, column, [value])[0] for column, value in sides]
-        return population.mean_risks(designs, shares, times, max_draws or MOST_DRAWS, bands)
+        step, blocks = max(_MOST_CELLS // design.size, 1), []
+        for start in range(0, len(sides), step):
+            with collect_notices():
+                designs = [
+                    with_values(model.encoder_, design, column, [value])[0]
+                    for column, value in sides[start : start + step]
+                ]
+            blocks.append(population.mean_risks(designs, shares, times, max_draws or MOST_DRAWS, bands))
+        return [None if parts[0] is None else np.concatenate(parts, 1) for parts in zip(*blocks, strict=True)]
 
     (draws, point), distinct = risks(most, True), population.distinct
     if point is not None and distinct > most and not model._compiles_curves:

@@ -72,7 +72,7 @@ def _by_measure(table: pd.DataFrame) -> pd.DataFrame:
         curve = {"Curve": _NAMES[str(kind)], "Cause": BLANK if pd.isna(cause) else str(cause)}
         named = {"Model": model} if model else {}
         rows.append({**named, **curve, **{heading: cells[name] for name, heading in _HEADINGS.items()}})
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).drop(columns=["Curve"] * (table["kind"].nunique() == 1))
 
 
 def _scores(studies: Mapping[str, Study]) -> Section:
@@ -89,8 +89,9 @@ def _scores(studies: Mapping[str, Study]) -> Section:
     )
     whom = f" of {summary['subjects']:,} subjects whom no fit saw" if study.subjects.shape[1] else ""
     given = f", given no event by {summary['start']:g}" if summary["start"] else ""
+    kinds = " and ".join(_NAMES[kind].lower() for kind in table["kind"].unique())
     text = (
-        f"Each fit's curves{whom} are compared with the true ones at {where}{given}. "
+        f"Each fit's {kinds} curves{whom} are compared with the true ones at {where}{given}. "
         "After ± stands the Monte Carlo standard error, which shrinks with more replicates."
     )
     note = (

@@ -47,6 +47,10 @@ def local_devices(device: str) -> list[jax.Device]:
     return [one for one in _only.get() or () if one in devices] or devices
 
 
+class NoMemoryError(FitError):
+    """The memory ran out. What was done until then still holds."""
+
+
 @contextmanager
 def short_of_memory(advice: str) -> Iterator[None]:
     """If a block runs out of memory, on the host or on a device, say what to lower."""
@@ -56,7 +60,7 @@ def short_of_memory(advice: str) -> Iterator[None]:
         ours = isinstance(error, FitError | InputError)
         if ours or not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
             raise
-        raise FitError(f"The memory ran out. {advice}") from error
+        raise NoMemoryError(f"The memory ran out. {advice}") from error
 
 
 @contextmanager

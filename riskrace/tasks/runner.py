@@ -86,6 +86,8 @@ def run_resolved(config: Config) -> Result:
 @contextmanager
 def _resumable(folder: OutputFolder, seconds: float | bool) -> Iterator[None]:
     """Keep checkpoints in the output folder. A fit that failed would fail again, so it leaves none."""
+    from riskrace.runtime.devices import NoMemoryError
+
     if folder.holds_other_checkpoints():
         notify(
             "other_checkpoints",
@@ -94,6 +96,8 @@ def _resumable(folder: OutputFolder, seconds: float | bool) -> Iterator[None]:
     try:
         with checkpointing(None if seconds is False else folder.checkpoints, seconds):
             yield
+    except NoMemoryError:
+        raise
     except FitError:
         folder.drop_checkpoints()
         raise

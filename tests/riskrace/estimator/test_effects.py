@@ -40,6 +40,25 @@ def test_risk_contrasts_are_those_of_predict_contrast(model):
         np.testing.assert_allclose(np.ravel(found).astype(float), exact["difference":], atol=1e-5)
 
 
+def test_the_designs_of_many_levels_are_not_held_at_once(monkeypatch):
+    rows, held, mean_risks = (
+        pd.DataFrame({"site": [f"s{n % 8}" for n in range(len(X))]}),
+        [],
+        Population.mean_risks,
+    )
+    model = CauseSpecificCox(draws=20).fit(rows, Y)
+    whole = model.effects(rows, [5])
+
+    def watched(self, designs, *arguments):
+        held.append(np.size(designs))
+        return mean_risks(self, designs, *arguments)
+
+    monkeypatch.setattr(Population, "mean_risks", watched)
+    monkeypatch.setattr("riskrace.estimator.effects._MOST_CELLS", 200)
+    pd.testing.assert_frame_equal(model.effects(rows, [5]), whole)
+    assert len(held) > 1 and max(held) <= 200
+
+
 def test_a_hazard_ratio_is_that_of_the_summary_with_walds_interval():
     model = CauseSpecificCox().fit(X[["sex", "age", "thickness", "ulcer"]], Y)
     found = line(model.effects(X, [5]), "sex=male", "hazard_ratio")

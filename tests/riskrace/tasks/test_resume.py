@@ -58,6 +58,19 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[3]))
 
 
+@pytest.mark.parametrize(("error", "kept"), [(MemoryError, True), (riskrace.FitError, False)])
+def test_checkpoints_outlast_a_lack_of_memory_but_not_a_failed_fit(monkeypatch, error, kept):
+    def failing(job):
+        job.folder.checkpoints.mkdir(parents=True, exist_ok=True)
+        (job.folder.checkpoints / "0.zip").touch()
+        raise error
+
+    monkeypatch.setattr("riskrace.tasks.fit.run", failing)
+    with pytest.raises(riskrace.FitError):
+        riskrace.run(["output=out"])
+    assert bool(list(Path("out").glob(".checkpoints/*/0.zip"))) == kept
+
+
 def test_chains_survive_ctrl_c_and_then_a_kill(monkeypatch):
     said, status = stop_in_mid_run(MCMC, "exploring", signal.SIGINT)
     assert status == 130 and "same command" in said and "Traceback" not in said
