@@ -1,7 +1,7 @@
 """Replicates a second of a study, here and in the first release, at equal sweeps and with no variable set.
 
-Each version runs in a new interpreter with its own default model, in turn. Compiling is timed apart. Racing
-also runs without the plateau, which the release's model lacks.
+Each version runs in a new interpreter with its own default model, in turn. Compiling is timed apart. Where
+the default model has gained a part, the release's model runs too.
 """
 
 import tempfile
@@ -20,6 +20,8 @@ CASES: dict[str, tuple[str, int, dict[str, Any]]] = {
     "gp": ("gp_competing", 64, {}),
     "hcrm": ("hcrm_two", 96, _CHAINS),
 }
+#: The settings that give the release's default model.
+_AS_RELEASED: dict[str, dict[str, Any]] = {"wdr": {"plateau": False}, "gp": {"noise": "normal"}}
 _STUDY = """
 import time, warnings
 from riskrace.study import batches, run_study
@@ -60,9 +62,9 @@ def main(argv: list[str] | None = None) -> None:
             replicates = 8 if arguments.quick else arguments.replicates
             case = name, source, rows, replicates
             then = _measured(both[0], case, settings)
-            variants = {name: settings} | (
-                {"wdr, no plateau": settings | {"plateau": False}} if name == "wdr" else {}
-            )
+            variants = {name: settings}
+            if name in _AS_RELEASED:
+                variants[f"{name}, the release's model"] = settings | _AS_RELEASED[name]
             for label, own in variants.items():
                 now = _measured(both[1], case, own)
                 lines.append((label, then[0], now[0], now[0] / then[0], then[1], now[1], then[2], now[2]))

@@ -102,7 +102,7 @@ def cost(names: Sequence[str], stack: Sequence[str]) -> pd.DataFrame:
                 seconds, summary = [version.command(f"data.path={file}", *settings) for _ in range(2)][-1]
                 lines[name, label] = {"command": seconds, "fit": summary["timings"]["fit"]}
     table = pd.DataFrame(lines).T.rename_axis(["data", "model"])
-    return table.join(table / table.groupby("data").transform("first"), rsuffix=", ratio")
+    return table.join((table / table.groupby("data").transform("first")).add_suffix(", ratio"))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
