@@ -24,6 +24,7 @@ PEERS: dict[str, Predictor] = {
     "wdr": partial(with_model, DelegateRacing(inference="map", laplace=False)),
     "forest": partial(forest, jobs=-1),
     "boost": survival_boost,
+    "boost_one_horizon": partial(survival_boost, n_horizons_per_observation=1),
 }
 
 
@@ -92,7 +93,7 @@ def main(argv: list[str] | None = None) -> None:
     options.add_argument("--part", choices=PARTS, action="append", help="by default, all")
     options.add_argument("--rows", type=int, nargs="+", help="by default a million for the peers")
     options.add_argument("--data", nargs="+", help="scenarios, such as wdr4")
-    options.add_argument("--peers", nargs="*", choices=list(PEERS), default=list(PEERS))
+    options.add_argument("--peers", nargs="*", choices=list(PEERS), default=["wdr", "forest", "boost"])
     options.add_argument("--replicates", type=int, default=4)
     given = options.parse_args(argv)
     parts, replicates = given.part or PARTS, 1 if given.quick else given.replicates

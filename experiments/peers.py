@@ -58,7 +58,9 @@ def forest(X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: np.ndarra
     return _with_survival(model.predict_cif(new_design, times))
 
 
-def survival_boost(X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: np.ndarray) -> Risks:
+def survival_boost(
+    X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: np.ndarray, **settings: Any
+) -> Risks:
     """The gradient-boosted trees of hazardous.
 
     The covariates are cut at their quantiles here, once. Left to scikit-learn, that is done again in every
@@ -68,7 +70,7 @@ def survival_boost(X: pd.DataFrame, y: pd.DataFrame, new: pd.DataFrame, times: n
     for column, edges in enumerate(np.quantile(design, np.arange(1, 255) / 255, axis=0).T):
         for rows in (design, new_design):
             rows[:, column] = np.searchsorted(edges, rows[:, column])
-    model = _library("hazardous").SurvivalBoost(random_state=0, show_progressbar=False)
+    model = _library("hazardous").SurvivalBoost(random_state=0, show_progressbar=False, **settings)
     model.fit(design, pd.DataFrame({"event": y["event"].to_numpy(), "duration": y["time"].to_numpy()}))
     return model.predict_cumulative_incidence(new_design, times)
 
