@@ -65,7 +65,7 @@ def _map(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
 
 
 def _gp(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
-    model = build_model("gp", restarts=0, max_steps=10, draws=1, **where)
+    model = build_model("gp", restarts=0, max_steps=10, draws=2, **where)
     return lambda: Outcome(model.fit(X, y).fit_.info["evaluations"], model.predict(X[:_SUBJECTS]), 0.005)
 
 

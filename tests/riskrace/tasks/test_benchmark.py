@@ -21,6 +21,12 @@ def test_two_cpu_devices_agree_with_one(tmp_path):
     assert line.speedup == pytest.approx(line.cpu_ms / line.device_ms, rel=1e-3)
 
 
+def test_the_evidence_of_a_gp_is_timed(tmp_path):
+    settings = ["task=benchmark", "benchmark.rows=200", "benchmark.parts=gp", f"output={tmp_path}"]
+    [line] = riskrace.run(settings).tables["benchmark"].itertuples()
+    assert line.agree and line.cpu_ms > 0
+
+
 @pytest.mark.parametrize("wrong", [0.31, np.nan])
 def test_a_device_that_computes_wrongly_draws_a_warning(wrong, tmp_path, monkeypatch):
     def prepare(X, y, device, **_):
