@@ -95,8 +95,12 @@ class GPSurvival(LatentTimeEstimator):
     def _posterior(self) -> Posterior:
         return process.posterior(self, self.fit_.arrays)
 
-    def _rows_held(self) -> str | None:
-        return process.rows_held(self)
+    @property
+    def _holds_rows(self) -> bool:
+        return process.holds_rows(self)
+
+    def _drop_rows(self, times: Any) -> None:
+        process.drop_rows(self)
 
     def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         return process.facts(self, cohort, arrays)
@@ -156,8 +160,12 @@ class GPHazard(LatentTimeEstimator):
     def _posterior(self) -> Posterior:
         return process.posterior(self, self.fit_.arrays)
 
-    def _rows_held(self) -> str | None:
-        return process.rows_held(self)
+    @property
+    def _holds_rows(self) -> bool:
+        return process.holds_rows(self)
+
+    def _drop_rows(self, times: Any) -> None:
+        process.drop_rows(self)
 
     def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         return process.facts(self, cohort, arrays)

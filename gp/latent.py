@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from gp.model.curves import CELLS, DRAW_CELLS, drawn_curves, expected_curves
+from gp.model.curves import DRAW_CELLS, drawn_curves, expected_curves
 from gp.model.event_times import hidden_times, moments
 from gp.model.laws import Law
 from gp.model.posterior import Posterior, Predictive
@@ -208,7 +208,7 @@ class LatentTimeEstimator(SurvivalEstimator):
         return True
 
     def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        cells = self.fit_.info.get("draw_cells", CELLS)
+        cells = self.fit_.info["draw_cells"]
         return _drawn_curves(self._law, self._latent(design, draws), jnp.asarray(times), cells)
 
     def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:

@@ -16,14 +16,18 @@ from gp.model.kernels import KERNELS
 from gp.model.posterior import Posterior
 from gp.solver.fitting import FitInfo, Plan, fit
 from gp.solver.search import Loops
-from gp.storage import from_arrays
+from gp.storage import from_arrays, to_arrays
+from gp.synthetic import moved
 from riskrace.cohort import Cohort, bucket
 from riskrace.errors import check_choice, check_integer
 from riskrace.notices import notify
 from riskrace.posterior import Parameter
+from riskrace.runtime.devices import compute
 
 #: Inducing points that miss more than this share of the prior variance, on average, get a notice.
 _MISSED_SHARE = 0.1
+#: The Monte Carlo error of the end of a 95% band from 400 draws, in posterior deviations.
+_BAND_ERROR = 0.13
 
 
 #: From a noise level to the origin and unit, for each cause, that turn a location into the paper's f.
@@ -84,13 +88,23 @@ def facts(model: LatentTimeEstimator, cohort: Cohort, arrays: dict[str, np.ndarr
     return {"inducing_points": count, "missed_variance": missed}
 
 
-def rows_held(model: LatentTimeEstimator) -> str | None:
-    """What a saved process tells of its training rows."""
-    if not model.encoder_.features:
-        return None
-    if model.fit_.info["inducing_points"] is None:
-        return "the covariates of every training row, and weights that largely give away their outcomes"
-    return "the means of small groups of training rows, some of which may be a single row"
+def holds_rows(model: LatentTimeEstimator) -> bool:
+    """Whether a process rests on its training rows, or on means of a few of them."""
+    return bool(model.encoder_.features) and "synthetic_error" not in model.fit_.info
+
+
+def drop_rows(model: LatentTimeEstimator) -> None:
+    """Move a process to synthetic points."""
+    with compute("cpu", "float64"):
+        found, error = moved(posterior(model, model.fit_.arrays), np.random.default_rng(model.random_state))
+    if error > _BAND_ERROR:
+        notify(
+            "saved_process_smoothed",
+            f"The process has detail that only its training rows can carry. Stored without them, it moves "
+            f"some by {error:.2g} posterior deviations. To store it as it is, set model.keep_rows=true.",
+        )
+    info = model.fit_.info | {"synthetic_error": error}
+    model.fit_ = replace(model.fit_, arrays=to_arrays(found), info=info)
 
 
 def median_times(model: LatentTimeEstimator, X: Any) -> np.ndarray:

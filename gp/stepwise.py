@@ -16,8 +16,6 @@ from riskrace.runtime.checkpoint import checkpoint
 from riskrace.runtime.progress import progress_bar
 
 _NAME = "the search for hyperparameters"
-#: The leaves of a search that the first release saved. The first is its point, and `done` the third last.
-_RELEASED = [0] * 32
 
 
 class _Stepwise(Loops):
@@ -29,7 +27,7 @@ class _Stepwise(Loops):
 
     def until_done(self, step: Callable[[Search], Search], search: Search) -> Search:
         saved = checkpoint(_NAME)
-        search = saved.load(search, lambda one: not one.done) or search
+        search = saved.load(search) or search
         try:
             while not search.done:
                 search = step(search)
@@ -43,13 +41,6 @@ class _Stepwise(Loops):
     def each(self, function: Callable[[Vector], Any], points: Array) -> Any:
         results = [function(jax.device_put(point)) for point in np.asarray(points)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-
-    def inherited(self, starts: Array, skipped: int) -> Array:
-        points = np.array(starts)
-        for point in points:
-            if old := checkpoint(_NAME).load(_RELEASED, lambda leaves: not leaves[-3]):
-                point[skipped:] = old[0][skipped - len(point) :]
-        return jax.device_put(points)
 
 
 @contextmanager

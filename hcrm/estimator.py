@@ -1,7 +1,7 @@
 """Mixture hazards as a scikit-learn estimator."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -246,8 +246,14 @@ class MixtureHazards(SurvivalEstimator):
         ]
         return Curves(*(np.stack(parts)[which.ravel()][None] for parts in zip(*means, strict=True)))
 
-    def _rows_held(self) -> str:
-        return "traces of the training times, in the edges of its cells and its latent locations"
+    @property
+    def _holds_rows(self) -> bool:
+        """A rate sums the relative risks of those at risk, so its changes over time tell them one by one."""
+        return "rates" in self.fit_.arrays and bool(self.encoder_.features)
+
+    def _drop_rows(self, times: Any) -> None:
+        arrays = {name: array for name, array in self.fit_.arrays.items() if not name.endswith("rates")}
+        self.fit_ = replace(self.fit_, arrays=arrays)
 
     def _coefficients(self) -> Coefficients:
         draws = self.fit_.arrays["coefficients"].astype(float)

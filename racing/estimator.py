@@ -72,9 +72,6 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         1.
     acceptance : float
         The acceptance rate at which NUTS aims. A higher one gives shorter steps and fewer divergences.
-    keep_rows : bool
-        Keep the encoded training rows after MCMC, in saved files too. `to_arviz` needs them for the
-        pointwise log-likelihood, and nothing else does.
 
     Notes
     -----
@@ -98,7 +95,6 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     shape: str = "per_subrisk"
     plateau: bool = True
     acceptance: float = 0.9
-    keep_rows: bool = True
 
     @property
     def title(self) -> str:
@@ -200,7 +196,6 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         check_choice("model.shape", self.shape, (*SHAPES, "fixed"))
         check_number("inference.acceptance", self.acceptance, below=1)
         check_flag("model.plateau", self.plateau)
-        check_flag("model.keep_rows", self.keep_rows)
         if priors_of(self.priors).separate_precisions and self.inference == "nuts":
             raise InputError(
                 "The papers' priors are too vague for NUTS. Use model.priors=default, or inference=gibbs."
@@ -260,7 +255,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             log_likelihood = total_log_likelihood(racing, cohort.padded(bucket(cohort.n_rows)))
         require_finite(self, log_likelihood)
         arrays = self._posterior_arrays(racing, events, log_likelihood, cohort)
-        arrays |= training_arrays(cohort) if self.keep_rows else {}
+        arrays |= training_arrays(cohort)
         return Fit(arrays, draws=len(events), chains=self.chains, info=samples.info)
 
     def _fit_batches(self, batches: Batches, n_exact: float) -> Fit:
@@ -349,6 +344,12 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     def _arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
         groups = super()._arviz_groups()
         if "training_time" not in self.fit_.arrays:
+            if self.fit_.chains:
+                notify(
+                    "no_log_likelihood",
+                    "LOO and WAIC need the training rows, which this model was stored without. Use the model "
+                    "as it was fitted, or fit it with keep_rows=True (model.keep_rows=true).",
+                )
             return groups
         pointwise = subject_log_likelihood(stored_racing(self), training_cohort(self), self.time_scale_)
         if "training_count" in (arrays := self.fit_.arrays):

@@ -34,7 +34,7 @@ from racing.model.pointwise import expected_events, total_log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
 from riskrace.numerics import select_tree, softplus
-from riskrace.sampling.chains import expect_sweeps, keep_info, released_states, run_chains
+from riskrace.sampling.chains import expect_sweeps, keep_info, run_chains
 from riskrace.sampling.stopping import Lengths, draw_until
 
 _FIRST_STEP = 0.05
@@ -110,8 +110,8 @@ class Nuts(eqx.Module):
         """Of unconstrained values of the model's sites."""
         return -potential_energy(self.model, (target,), {}, position)
 
-    def start(self, key: PRNGKeyArray, target: Target, given: Position | None = None) -> Chain:
-        """Scatter a chain about the origin of the unconstrained space, but for the sites `given`."""
+    def start(self, key: PRNGKeyArray, target: Target) -> Chain:
+        """Scatter a chain about the origin of the unconstrained space."""
 
         def latent_sites() -> Position:
             sites = numpyro.handlers.trace(numpyro.handlers.seed(self.model, 0)).get_trace(target)
@@ -120,7 +120,7 @@ class Nuts(eqx.Module):
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(latent_sites))
         origin, unravel = ravel_pytree(zeros)
-        position = unravel(jax.random.uniform(key, origin.shape, origin.dtype, -0.3, 0.3)) | (given or {})
+        position = unravel(jax.random.uniform(key, origin.shape, origin.dtype, -0.3, 0.3))
         point = blackjax.nuts.init(position, partial(self.log_density, target))
         step_size = dual_averaging_adaptation(target.acceptance)[0](_FIRST_STEP)
         return Chain(point, step_size, mass_matrix_adaptation(True)[0](len(origin)), jnp.int32(0))
@@ -139,9 +139,7 @@ def sample_nuts(
     hidden, cohort = room_for_hidden(cohort), cohort.padded(bucket(cohort.n_rows))
     data = _prepare(cohort, priors, kernel.max_subrisks, hidden)
     target = Target(data, float(acceptance), jnp.asarray(_stages(lengths.warmup)))
-    keys, states = _start(kernel, key, target, lengths.chains, None)
-    if (position := _inherited(states)) is not None:
-        keys, states = _start(kernel, key, target, lengths.chains, position)
+    keys, states = _start(kernel, key, target, lengths.chains)
 
     def run(name: str, thin: int, draws: int = lengths.draws) -> Record:
         nonlocal states
@@ -167,15 +165,6 @@ def sample_nuts(
     return samples(kept, **facts)
 
 
-def _inherited(states: Chain) -> Position | None:
-    """Where an interrupted run of the first release, which had no ceilings, left these chains."""
-    sites = {name: 0 for name in states.point.position if name != "racing_ceiling"}
-    chain = states._replace(point=states.point._replace(position=sites, logdensity_grad=sites))
-    like = chain, Record(Racing(0, 0, 0), 0, 0)  # type: ignore[arg-type]
-    old = released_states(dict.fromkeys(("warm-up", "sampling"), like))
-    return None if old is None else old.point.position
-
-
 def _sample_log_waits(hidden: Hidden, n_rows: int) -> Array:
     """Map a flat parameter into each window, and add the log of the Jacobian. Padding is standard normal."""
     real = hidden.rows < n_rows
@@ -192,11 +181,9 @@ def _prepare(cohort: Cohort, priors: Priors, max_subrisks: int, hidden: int | No
 
 
 @partial(jax.jit, static_argnums=(0, 3))
-def _start(
-    kernel: Nuts, key: PRNGKeyArray, target: Target, chains: int, given: Position | None
-) -> tuple[PRNGKeyArray, Chain]:
+def _start(kernel: Nuts, key: PRNGKeyArray, target: Target, chains: int) -> tuple[PRNGKeyArray, Chain]:
     start_keys, keys = jax.random.split(key, (2, chains))
-    return keys, jax.vmap(lambda key, given: kernel.start(key, target, given))(start_keys, given)
+    return keys, jax.vmap(lambda key: kernel.start(key, target))(start_keys)
 
 
 def _stages(warmup: int) -> np.ndarray:

@@ -5,3 +5,4 @@ defaults:
 name: fine_gray
 _target_: riskrace.baselines.FineGray
 draws: 500  # from the sampling law of the estimates, for the bands; 0 for none
+keep_rows: false  # true saves every step of the baseline, which gives the covariates away

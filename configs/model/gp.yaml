@@ -11,3 +11,4 @@ dependent: true  # the causes' functions share a component
 per_cause: true  # false ties the causes' means, noise, warps and amplitudes, as in the paper
 inducing: auto  # or exact, or the number of inducing points
 standardise: true  # log skewed covariates and cap outliers
+keep_rows: false  # true saves the process on its training rows, and not on synthetic points

@@ -9,4 +9,4 @@ shape: fixed
 plateau: false  # as in the paper; true lets a cause's incidence level off
 priors: default  # or paper, or some numbers of racing.priors.Priors, such as {intercept_sd: 3}
 standardise: true  # scale covariates and time inside the model
-keep_rows: true  # the saved model holds the encoded training rows, for LOO
+keep_rows: false  # true saves the training rows with the model, for LOO

@@ -9,4 +9,4 @@ shape: per_subrisk  # or per_cause, or shared as in the paper
 plateau: true  # a cause's incidence may level off; false is the paper's model
 priors: default  # or paper, or some numbers of racing.priors.Priors, such as {intercept_sd: 3}
 standardise: true  # scale covariates and time inside the model
-keep_rows: true  # the saved model holds the encoded training rows, for LOO
+keep_rows: false  # true saves the training rows with the model, for LOO

@@ -165,8 +165,6 @@ def fit(
     """Fit a Gaussian process. With the default `loops` this can be jitted and vmapped over cohorts."""
     loops = loops or Loops()
     evidence, starts, cold, units, uncertain_units, key = loops.call(_prepare, key, cohort, plan)
-    if evidence.layout.learn_noise:
-        starts = loops.inherited(starts, evidence.layout.n_uncertain)
     tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * cohort.n_rows
     if plan.inducing is not None and cohort.n_rows >= 4 * _PILOT_ROWS:
         pilot, pilot_cold, pilot_units = loops.call(_sample, evidence)

@@ -69,10 +69,6 @@ class Loops:
     def each(self, function: Callable[[Vector], Any], points: Float[Array, "points parameters"]) -> Any:
         return jax.lax.map(function, points)
 
-    def inherited(self, starts: Float[Array, "starts parameters"], skipped: int) -> Array:
-        """The starts, with what a search under normal noise had found for all but their first entries."""
-        return starts
-
 
 def minimise(
     objective: Objective,

@@ -113,6 +113,7 @@ class DelegateRacingClassifier(ClassifierMixin, RacingSettings):
     inferences: ClassVar[tuple[str, ...]] = ("gibbs", "map")
     outcome_kinds: ClassVar[frozenset[str]] = frozenset()
     title = "the delegate racing classifier"
+    _holds_rows = False
     _lengths = {"gibbs": ((600, 6), (600, 3))}
 
     max_subrisks: int = 6

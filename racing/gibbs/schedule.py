@@ -23,7 +23,6 @@ from riskrace.sampling.chains import (
     Step,
     expect_sweeps,
     keep_info,
-    released_states,
     run_chains,
     scan_phases,
 )
@@ -108,7 +107,7 @@ def sample(
         schedule.chains,
         room_for_hidden(cohort),
     )
-    return run_schedule(sweep, keys, _inherited(jax.device_get(states)), data, schedule, converged)
+    return run_schedule(sweep, keys, jax.device_get(states), data, schedule, converged)
 
 
 def run_schedule(
@@ -249,17 +248,6 @@ def _start(
 def _masked(state: State, needed: Array, xp: Any = jnp) -> State:
     log_weights = xp.where(needed, state.racing.log_weights, -jnp.inf)
     return replace(state, racing=replace(state.racing, log_weights=log_weights))
-
-
-def _inherited(states: State) -> State:
-    """The start, or where an interrupted run of the first release, which had no ceilings, left them."""
-    plain = replace(states, racing=replace(states.racing, log_ceilings=None))
-    like = plain, Draw(plain.racing, states.masses, states.masses)
-    old = released_states(dict.fromkeys(("exploring", "warm-up", "sampling"), like))
-    if old is None or old.racing.coefficients.shape[-1] != states.racing.coefficients.shape[-1]:
-        return states
-    ceilings = jax.tree.map(lambda leaf: leaf[..., : old.racing.shapes.shape[-1]], states.racing.log_ceilings)
-    return replace(old, racing=replace(old.racing, log_ceilings=ceilings))
 
 
 def _compacted(states: State) -> State:

@@ -1,6 +1,7 @@
 """The two classical regressions: Cox's for the cause-specific hazards, and Fine and Gray's."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -11,10 +12,12 @@ from scipy.special import chdtrc
 from sklearn.utils.validation import check_is_fitted
 
 from riskrace.baselines.nonparametric import nudged
+from riskrace.baselines.partial_likelihood import Evaluation
+from riskrace.baselines.pooling import pooled_jumps, pooled_law, turnover
 from riskrace.baselines.regression import PRIOR_SD, Regression, Sample
 from riskrace.baselines.step_curves import StepModel
 from riskrace.cohort import CENSORED, Cohort
-from riskrace.curves import Curves
+from riskrace.curves import Curves, check_times
 from riskrace.data.columns import counted, listing
 from riskrace.errors import InputError, check_integer
 from riskrace.estimator import SurvivalEstimator
@@ -83,7 +86,7 @@ class ProportionalHazards(SurvivalEstimator):
         jumps, tests = np.zeros((shape[0], len(times))), np.zeros((shape[0], len(terms), 2))
         estimate, covariance = np.full(shape, np.nan), np.full((*shape, shape[1]), np.nan)
         drawn, rises = np.zeros((self.draws, *shape)), np.zeros((self.draws, shape[0], cells), np.float32)
-        converged = True
+        converged, (null, left, at_risk) = True, np.zeros((3, *jumps.shape))
         for j in np.unique(sample.cause[ended]) - 1:
             fit = Regression.of(sample, j + 1, subdistribution=self._subdistribution)
             own = np.searchsorted(times, fit.at.sets.times)
@@ -94,9 +97,11 @@ class ProportionalHazards(SurvivalEstimator):
             )
             estimate[j] = fit.at.coefficients / sample.scale
             covariance[j] = fit.covariance / np.outer(sample.scale, sample.scale)
-            errors, factors = _draw(
-                *fit.sampling_law(np.searchsorted(coarse, own + 1) - 1, cells), rng, self.draws
-            )
+            null[j, own] = Evaluation(fit.at.sets, np.zeros(len(columns))).jumps
+            left[j], at_risk[j] = turnover(cohort, times, j + 1 if self._subdistribution else None)
+            cell = np.searchsorted(coarse, own + 1) - 1
+            sizes = np.bincount(cell[fit.at.sets.event_step], sample.count[fit.at.sets.events], cells)
+            errors, factors = _draw(*pooled_law(*fit.sampling_law(cell, cells), sizes), rng, self.draws)
             drawn[:, j] = estimate[j] + errors / sample.scale
             rises[:, j] = np.minimum(np.add.reduceat(jumps[j], coarse[:-1]) * factors, 1e20)
             self._notify_undetermined(j, fit.penalty > 0)
@@ -115,12 +120,28 @@ class ProportionalHazards(SurvivalEstimator):
             "rise_draws": rises,
             "periods": _periods(sample.entry.min(), times, events, sample.time[-1]),
         }
+        if len(columns):
+            arrays |= {"training_null": null, "training_left": left, "training_at_risk": at_risk}
         for name, knots in (("fine", fine), ("coarse", coarse)):
             rise, square = (np.add.reduceat(part, knots[:-1]) for part in (jumps.sum(axis=0), squares))
             arrays |= {name: knots, f"{name}_parts": np.maximum(rise**2 / np.maximum(square, 1e-300), 1)}
         remedy = None if converged else "Leave what tells the outcome out of data.covariates."
         sandwich = self._subdistribution or sample.robust
         return Fit(arrays, self.draws, info={"converged": converged, "remedy": remedy, "sandwich": sandwich})
+
+    def _drop_rows(self, times: Any) -> None:
+        arrays = self.fit_.arrays
+        horizons = np.append(self.default_times_, [] if times is None else check_times(times))
+        jumps, pinned = np.diff(arrays["cumulative"]), self._steps(horizons / self.time_scale_)
+        risk_sets = (arrays[f"training_{name}"] for name in ("null", "left", "at_risk"))
+        pooled = np.array(list(map(partial(pooled_jumps, pinned=pinned), jumps, *risk_sets)))
+        old, new = (np.add.reduceat(one, arrays["coarse"][:-1], axis=1) for one in (jumps, pooled))
+        super()._drop_rows(times)
+        self.fit_.arrays.update(
+            cumulative=accumulate(pooled),
+            rise_draws=(arrays["rise_draws"] * (new / np.where(old > 0, old, 1))).astype(np.float32),
+            **{name: arrays[name].round(1) for name in ("fine_parts", "coarse_parts")},
+        )
 
     def _notify_undetermined(self, cause: int, loose: np.ndarray) -> None:
         features = [feature for feature, one in zip(self.encoder_.features, loose, strict=True) if one]

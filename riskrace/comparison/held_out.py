@@ -26,7 +26,6 @@ from riskrace.metrics.life_table import first_rows
 from riskrace.notices import collect_notices, notify
 from riskrace.runtime.checkpoint import checkpoint, checkpoint_scope
 from riskrace.runtime.fingerprint import fingerprint
-from riskrace.runtime.packaged import released_defaults
 from riskrace.runtime.progress import progress_bar
 
 #: Predictions for each subject, in the order of `CrossValidation.subjects`.
@@ -203,7 +202,7 @@ def _add_fit(
     record: Record, name: str, model: SurvivalEstimator, trial: CrossValidation, held: tuple[int, ...]
 ) -> None:
     with checkpoint_scope(name, trial.identity, held):
-        saved = checkpoint("a fold", _released_name(name, model, trial, held))
+        saved = checkpoint("a fold")
         if (found := saved.load(like=(0, 0))) is None:
             risks, facts = _fit(model, trial, held)
             saved.save((risks, np.frombuffer(json.dumps(facts).encode(), np.uint8)))
@@ -211,17 +210,9 @@ def _add_fit(
             risks, facts = found[0], json.loads(found[1].tobytes())
     record.risks[held] = risks
     record.notices.append(facts["notices"])
-    record.warnings.update(facts.get("warnings", {"convergence"}))  # the first release kept no levels
+    record.warnings.update(facts["warnings"])
     record.converged += facts["converged"]
     record.seconds += facts["seconds"]
-
-
-def _released_name(name: str, model: SurvivalEstimator, trial: CrossValidation, held: tuple[int, ...]) -> str:
-    """The digest under which the first release kept a fold, made of the arguments that its model had then."""
-    now, defaults = model.get_params(), type(model)().get_params()
-    then = released_defaults()["arguments"].get(type(model).__name__, now)
-    arguments = {key: value if now[key] == defaults[key] else now[key] for key, value in then.items()}
-    return fingerprint("a fold", name, type(model), arguments, trial.identity, held)
 
 
 def _fit(

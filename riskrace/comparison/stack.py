@@ -1,8 +1,9 @@
 """A weighted average of models, as a model."""
 
+import copy
 import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -38,7 +39,7 @@ _LEAST_WEIGHT = 0.02
 #: A fold needs a posterior mean and no bands, so its chains are short unless the member sets these.
 _SHORT_CHAINS = {"chains": 2, "warmup": 300, "draws": 50, "thin": 4, "max_seconds": 0}
 #: The stack sets these for its members, which so share its labels and its design.
-_SHARED = ("censored", "causes", "standardise", "resolution", "device", "random_state")
+_SHARED = ("censored", "causes", "standardise", "keep_rows", "resolution", "device", "random_state")
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -110,7 +111,7 @@ class Stack(SurvivalEstimator):
             raise InputError(f"In model.members, {kind} cannot be given '{key}'.{suggest(key, accepted)}")
         model = build_model(kind, **own, **{key: getattr(self, key) for key in _SHARED})
         sampled = short and getattr(model, "inference", None) in ("gibbs", "nuts")
-        defaults = {"keep_rows": False, **(_SHORT_CHAINS if sampled else {})}
+        defaults = _SHORT_CHAINS if sampled else {}
         model.set_params(**{key: defaults[key] for key in (defaults.keys() & accepted) - own.keys()})
         try:
             validate_settings(model)
@@ -150,17 +151,12 @@ class Stack(SurvivalEstimator):
                         level = "info" if member.diagnostics_["converged"] else "warning"
                         notify(notice.code, f"The member {name}: {notice}", notice.count, level)
         members = list(self.members_.values())
-        arrays = {
-            f"{number}/{name}": array
-            for number, member in enumerate(members)
-            for name, array in member.fit_.arrays.items()
-        }
         doubtful = [name for name, member in self.members_.items() if not member.diagnostics_["converged"]]
         info = {"converged": not doubtful, "weights": self.weights_.to_dict()}
         if doubtful:
             info["remedy"] = f"Give {' and '.join(doubtful)} a longer fit in model.members."
         draws = _DRAWS if all(member.fit_.draws for member in members) else 0
-        return Fit(arrays, draws=draws, approximate=draws > 0, info=info)
+        return Fit(self._arrays(), draws=draws, approximate=draws > 0, info=info)
 
     def _weights(self, table: Table) -> pd.Series:
         outcomes, models = table.outcomes, self._unfitted(short=True)
@@ -188,8 +184,26 @@ class Stack(SurvivalEstimator):
 
     # Storage.
 
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {
+            f"{number}/{name}": array
+            for number, member in enumerate(self.members_.values())
+            for name, array in member.fit_.arrays.items()
+        }
+
+    @property
+    def _holds_rows(self) -> bool:
+        return any(member._holds_rows for member in self.members_.values())
+
+    def _drop_rows(self, times: Any) -> None:
+        self.members_ = {name: copy.copy(member) for name, member in self.members_.items()}
+        for member in self.members_.values():
+            if member._holds_rows:
+                member._drop_rows(times)
+        self.fit_ = replace(self.fit_, arrays=self._arrays())
+
     def _stored(self) -> dict[str, Any]:
-        members = [described(member, keep_rows=False)[0] for member in self.members_.values()]
+        members = [described(member)[0] for member in self.members_.values()]
         return super()._stored() | {
             "names": list(self.weights_.index),
             "weights": self.weights_.tolist(),
@@ -204,6 +218,7 @@ class Stack(SurvivalEstimator):
         for number, (name, document) in enumerate(zip(names, stored["members"], strict=True)):
             arrays = {key: self.fit_.arrays[f"{number}/{key}"] for key in document["shapes"]}
             self.members_[name] = built(document, arrays)
+        self.fit_ = replace(self.fit_, arrays=self._arrays())
 
     # What follows from the members.
 

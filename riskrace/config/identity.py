@@ -1,51 +1,48 @@
-"""The name of a run, under which it keeps its checkpoints."""
+"""What makes two runs the same: to skip one that has finished, and to go on with one that has not."""
 
-from collections.abc import Mapping
+import sys
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from riskrace.runtime.files import plain
 from riskrace.runtime.fingerprint import file_fingerprint, fingerprint
-from riskrace.runtime.packaged import group_options, packaged_yaml, released_defaults
 
 _HOUSEKEEPING = ("output", "overwrite", "progress", "checkpoint", "cluster")
+_PACKAGES = ("riskrace", "racing", "gp", "hcrm")
+LIBRARIES = ("jax", "jaxlib", "numpy", "pandas")
 
 
-def run_names(config: Mapping[str, Any]) -> tuple[str, str]:
-    """A digest of the data and of the settings that differ from the defaults; and the first release's digest.
-
-    A later release that adds a key or changes a default therefore gives the same command the same name.
-    """
-    task, model, released = config["task"], config["model"]["name"], released_defaults()
-    defaults = packaged_yaml("riskrace_configs", "config.yaml") | group_options("task")[task]
-    changes = _changes(
-        plain({key: value for key, value in config.items() if key not in _HOUSEKEEPING}),
-        defaults | {"model": group_options("model").get(model, {})},
-    )
-    then = released["config"] | released["task"].get(task, {}) | {"model": released["model"].get(model, {})}
-    data, subjects = config["data"]["path"], config["predict"]["path"] if task == "study" else None
-    contents = [path and file_fingerprint(path) for path in (data, subjects)]
-    first = _overlaid(then, changes)
-    if first["data"].get("censored") == [0]:  # how a 0 that was asked for is kept
-        first["data"]["censored"] = 0
-    return fingerprint(changes, contents), fingerprint(first, contents[0])
+def inputs(config: Mapping[str, Any]) -> list[str]:
+    """The files and folders that a run reads."""
+    model = config["load"]
+    if model is not None and Path(model).is_dir():
+        model = str(Path(model, "model.zip"))
+    paths = config["data"]["path"], config["predict"]["path"], model, *_law_files(config["data"]["scenario"])
+    return [path for path in paths if path is not None]
 
 
-def _changes(settings: dict[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    changes: dict[str, Any] = {}
-    for key, value in settings.items():
-        if isinstance(value, dict) and isinstance(defaults.get(key), dict):
-            changes |= {key: inner} if (inner := _changes(value, defaults[key])) else {}
-        elif isinstance(value, dict):
-            changes[key] = _overlaid({}, value)
-        elif repr(value) != repr(defaults.get(key)) or (key in ("task", "name") and value):
-            changes[key] = value
-    return changes
+def run_identity(config: Mapping[str, Any]) -> str:
+    """A digest of every setting that bears on the result, and of the contents of the `inputs`."""
+    settings = plain({key: value for key, value in config.items() if key not in _HOUSEKEEPING})
+    return fingerprint(settings, [file_fingerprint(path) for path in inputs(config)])
 
 
-def _overlaid(defaults: Any, changes: Any) -> Any:
-    """The defaults with the changes made, less the empty settings."""
-    if not isinstance(changes, dict):
-        return changes
-    defaults = defaults if isinstance(defaults, dict) else {}
-    merged = defaults | {key: _overlaid(defaults.get(key), value) for key, value in changes.items()}
-    return {key: value for key, value in merged.items() if value is not None}
+def code_identity(config: Mapping[str, Any]) -> str:
+    """A digest of the code that a run would use, which holds the defaults that its config leaves empty."""
+    root = Path(__file__).parents[2]
+    files = [file for package in _PACKAGES for file in sorted((root / package).rglob("*.py"))]
+    module = Path(*str(config["model"].get("_target_")).split(".")[:-1], "__init__.py")
+    for folder in sys.path:  # a user's own model
+        files += [file for file in (folder / module, Path(folder, f"{module.parent}.py")) if file.is_file()]
+    return fingerprint(sorted(set(map(file_fingerprint, files))), list(map(metadata.version, LIBRARIES)))
+
+
+def _law_files(scenario: Any) -> Iterator[str]:
+    """The files behind a scenario's entries ``{function: laws.py:name}``."""
+    if isinstance(scenario, dict) and isinstance(scenario.get("function"), str):
+        yield scenario["function"].rpartition(":")[0]
+    elif isinstance(scenario, dict | list):
+        for part in scenario.values() if isinstance(scenario, dict) else scenario:
+            yield from _law_files(part)

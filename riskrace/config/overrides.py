@@ -16,6 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from riskrace.errors import InputError
 from riskrace.runtime.files import plain
+from riskrace.runtime.migrations import upgrade_config
 
 PATH_KEYS = ("data.path", "predict.path", "load", "output")
 #: Keys whose values are text, whatever they look like.
@@ -56,9 +57,9 @@ def as_settings(config: Any) -> list[Setting]:
     if isinstance(config, str):
         return [parse_override(config)]
     if isinstance(config, Mapping):
-        settings = list(_flatten(config, ""))
-        complete = {"data.censored", "data.stream", "data.chunk_rows"} <= {one.key for one in settings}
-        return [one._replace(saved=complete) for one in settings]
+        document = _document(config)
+        saved = upgrade_config(document)
+        return [one._replace(saved=saved) for one in _flatten(document, "")]
     if isinstance(config, list | tuple | ListConfig):
         return [setting for item in config for setting in as_settings(item)]
     raise InputError(f"A config is a dict, a DictConfig or a list of overrides, not {type(config).__name__}.")
@@ -167,10 +168,15 @@ def _read_yaml(path: Path) -> Any:
     return document
 
 
-def _flatten(section: Mapping[Any, Any], prefix: str) -> Iterator[Setting]:
-    for name in section:
-        key, value = f"{prefix}{name}", _value_in(section, name)
-        if isinstance(value, Mapping) and len(value):
+def _document(section: Mapping[Any, Any]) -> dict[str, Any]:
+    values = {str(name): _value_in(section, name) for name in section}
+    return {name: _document(value) if isinstance(value, Mapping) else value for name, value in values.items()}
+
+
+def _flatten(section: dict[str, Any], prefix: str) -> Iterator[Setting]:
+    for name, value in section.items():
+        key = prefix + name
+        if isinstance(value, dict) and value:
             yield from _flatten(value, f"{key}.")
         else:
             yield Setting(key.lstrip("+"), plain(value), key.startswith("+"))

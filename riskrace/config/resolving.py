@@ -26,7 +26,8 @@ from riskrace.config.overrides import (
 )
 from riskrace.errors import InputError, check_choice, check_flag, check_integer, check_number, suggest
 from riskrace.runtime.files import plain
-from riskrace.runtime.packaged import group_options, implied_settings
+from riskrace.runtime.migrations import CONFIG_FORMAT
+from riskrace.runtime.packaged import group_options, packaged_yaml
 
 GROUPS = ("task", "model", "inference", "data", "experiment")
 
@@ -47,16 +48,11 @@ def resolve(config: Any = None, folders: Sequence[str | os.PathLike[str]] = ()) 
             check_choice(group, name, options[group])
         resolved[group] = {**(resolved[group] if group == "data" else {}), "name": name}
         values = [setting._replace(new=True) if setting in described else setting for setting in values]
-    targets = [setting.value for setting in values if setting.key == "model._target_"]
-    for key, value in implied_settings(str(targets[-1])).items() if targets else ():
-        # A saved model's config lacks the keys that came later, and means what was done then.
-        group = "inference" if key in resolved["inference"] else "model"
-        resolved[group] |= {key: value} if key in resolved[group] else {}
     for setting in values:
         _assign(resolved, setting._replace(new=True) if _in_scenario(setting) else setting)
     resolved = interpolate(resolved)
     _tidy(resolved)
-    return resolved
+    return {"format": CONFIG_FORMAT, **resolved}
 
 
 def to_yaml(config: Mapping[str, Any]) -> str:
@@ -117,9 +113,27 @@ def _compose(choices: dict[str, str], folders: Sequence[str | os.PathLike[str]])
         overrides.append(f"hydra.searchpath={[f'file://{Path(folder).resolve()}' for folder in folders]}")
     try:
         with _own_hydra():
-            return plain(OmegaConf.to_container(compose("config", overrides)))
+            composed = plain(OmegaConf.to_container(compose("config", overrides)))
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(f"The config cannot be composed: {error}") from error
+    return _checked(composed)
+
+
+def _checked(composed: Config) -> Config:
+    """Refuse the unknown keys of a user's own files, which Hydra merges in without a word."""
+    if "experiment" in composed:
+        raise InputError("An experiment's file must begin with the line '# @package _global_'.")
+    check_choice("task", composed["task"], group_options("task"))
+    known = packaged_yaml("riskrace_configs", "config.yaml") | group_options("task")[composed["task"]]
+    known = {key: value for key, value in plain(known).items() if key not in ("defaults", "hydra")}
+    for group in ("model", "inference"):
+        if not isinstance(section := composed[group], dict):
+            raise InputError(f"A file chooses the {group} in its defaults: '- override /{group}: NAME'.")
+        known[group] = section  # whose keys are checked against the model's class
+    for key, value in composed.items():
+        if key not in ("model", "inference"):
+            _assign(known, Setting(key, value, saved=True))
+    return known
 
 
 def _assign(config: Config, setting: Setting) -> None:
@@ -146,7 +160,7 @@ def _assign(config: Config, setting: Setting) -> None:
         section[leaf] = setting.value
     elif isinstance(setting.value, dict):
         for name, value in setting.value.items():
-            _assign(config, Setting(f"{setting.key}.{name}", value, setting.new))
+            _assign(config, setting._replace(key=f"{setting.key}.{name}", value=value))
     elif setting.value is not None:
         example = f"{setting.key}.{next(iter(section[leaf]), 'key')}"
         raise InputError(f"'{setting.key}' is a group of settings. Set one of them, such as {example}.")

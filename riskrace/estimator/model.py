@@ -52,6 +52,7 @@ class Model(Protocol):
 def validate_settings(model: Model) -> None:
     """Refuse wrong values of the shared settings, and of the model's own."""
     check_flag("model.standardise", model.standardise)
+    check_flag("model.keep_rows", getattr(model, "keep_rows", False))
     check_integer("seed", model.random_state, 0, 2**31 - 1)
     if hasattr(model, "inference") and model.inference not in model.inferences:
         raise InputError(

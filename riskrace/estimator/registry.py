@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from riskrace.errors import InputError, check_choice
+from riskrace.errors import InputError, check_choice, suggest
 from riskrace.estimator.model import Model, validate_settings
 from riskrace.runtime.packaged import group_options
 
@@ -58,7 +58,9 @@ def model_from_config(config: Mapping[str, Any]) -> Any:
     chosen = {key: value for key, value in inference.items() if value is not None}
     for group, keys in (("model", own), ("inference", chosen)):
         for key in keys.keys() - accepted.keys():
-            raise InputError(f"{group}.{key} does not apply to model={section['name']}. Leave it out.")
+            raise InputError(
+                f"{group}.{key} does not apply to model={section['name']}.{suggest(key, accepted) or ' Leave it out.'}"
+            )
     shared = {
         "inference": method,
         "censored": config["data"]["censored"],

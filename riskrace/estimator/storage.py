@@ -1,5 +1,6 @@
 """Saving and loading fitted models as ``model.zip``."""
 
+import copy
 import os
 from pathlib import Path
 from pkgutil import resolve_name
@@ -9,41 +10,41 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from riskrace.data.encoding import CovariateEncoder
-from riskrace.errors import InputError
+from riskrace.errors import InputError, check_flag
 from riskrace.estimator.model import set_encoder, validate_settings
 from riskrace.notices import Notice, notify
 from riskrace.posterior import Fit
 from riskrace.runtime.archive import ArchiveError, read_archive, write_archive
-from riskrace.runtime.packaged import group_options, implied_settings
+from riskrace.runtime.migrations import MODEL_FORMAT, upgrade_model
+from riskrace.runtime.packaged import group_options
 from riskrace.version import __version__
 
-FORMAT_VERSION = 2
 _DOCUMENT = "model.json"
 
 
-def save_model(model: Any, path: str | os.PathLike[str], keep_rows: bool = True) -> None:
+def save_model(model: Any, path: str | os.PathLike[str], keep_rows: bool = False, times: Any = None) -> None:
     """Write a fitted model. Its ``_stored`` gives what it keeps beside its settings, encoder and fit."""
-    document, arrays = described(model, keep_rows)
-    write_archive(path, _DOCUMENT, document, arrays)
-    if rows := max((len(array) for name, array in arrays.items() if _is_row_array(name)), default=0):
+    check_is_fitted(model)
+    check_flag("keep_rows", keep_rows)
+    model = copy.copy(model)
+    if "keep_rows" in model.get_params(deep=False):
+        model.keep_rows = keep_rows
+    if keep_rows and model._holds_rows:
         notify(
             "training_rows_saved",
-            f"The saved model holds the {rows:,} training rows, so share it as you would the data. For a "
-            "file without them, which loses only LOO, add model.keep_rows=false, "
-            "or use save(path, keep_rows=False).",
-            rows,
+            "The saved model holds its training rows, or enough to work them out, so share it as you would "
+            "the data. For a file without them, set model.keep_rows=false.",
         )
+    elif model._holds_rows:
+        model._drop_rows(times)
+    write_archive(path, _DOCUMENT, *described(model))
 
 
-def described(model: Any, keep_rows: bool) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def described(model: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The JSON-able document and the arrays from which a fitted model is `built` again."""
-    check_is_fitted(model)
-    fit, settings = model.fit_, model.get_params(deep=False)
-    arrays = {name: array for name, array in fit.arrays.items() if keep_rows or not _is_row_array(name)}
-    if not keep_rows and "keep_rows" in settings:
-        settings["keep_rows"] = False
+    fit, settings, arrays = model.fit_, model.get_params(deep=False), model.fit_.arrays
     document = {
-        "format": FORMAT_VERSION,
+        "format": MODEL_FORMAT,
         "riskrace": __version__,
         "class": _target_of(type(model)),
         "settings": settings,
@@ -55,11 +56,6 @@ def described(model: Any, keep_rows: bool) -> tuple[dict[str, Any], dict[str, np
         "shapes": {name: list(np.shape(array)) for name, array in arrays.items()},
     }
     return document, arrays
-
-
-def _is_row_array(name: str) -> bool:
-    """Training rows that no prediction needs go by such names."""
-    return name.rpartition("/")[2].startswith("training_")
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -100,16 +96,17 @@ def _target_of(model_class: type) -> str:
 
 def built(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
     """The model that was `described`."""
-    if document["format"] > FORMAT_VERSION:
+    if document["format"] > MODEL_FORMAT:
         raise ArchiveError(
             f"it has format {document['format']}, from a newer riskrace, and this one reads formats up to "
-            f"{FORMAT_VERSION}. Upgrade riskrace"
+            f"{MODEL_FORMAT}. Upgrade riskrace"
         )
     if document["class"] not in registered_targets():
         raise ArchiveError(f"it names the class {document['class']!r}, which is not a registered model")
     if document["shapes"] != {name: list(array.shape) for name, array in arrays.items()}:
         raise ArchiveError("some of its arrays are missing or of the wrong shape")
-    settings = implied_settings(document["class"]) | document["settings"] | {"device": "auto"}
+    upgrade_model(document, arrays)
+    settings = document["settings"] | {"device": "auto"}
     model = resolve_name(document["class"])(**settings)
     validate_settings(model)
     set_encoder(model, CovariateEncoder.from_json(document["encoder"]))

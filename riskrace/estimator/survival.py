@@ -1,11 +1,12 @@
 """The scikit-learn estimator that every survival model extends."""
 
+import copy
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -48,7 +49,7 @@ from riskrace.estimator.paths import Paths, Periods, conditioned
 from riskrace.estimator.registry import models_supporting
 from riskrace.estimator.storage import save_model
 from riskrace.metrics import brier_score
-from riskrace.notices import Notice, notify
+from riskrace.notices import Notice
 from riskrace.posterior import Fit, Parameter, Replicate
 from riskrace.runtime.checkpoint import checkpoint_scope
 from riskrace.runtime.devices import make_key
@@ -85,6 +86,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
     standardise : bool
         Scale time and covariates inside the model, log the skewed ones and cap outliers. Results are always
         on the user's scale.
+    keep_rows : bool
+        Let saved files and pickles hold the training rows, or what would give them away. The model that
+        was just fitted has them either way.
     device : {"auto", "cpu", "gpu", "tpu"}
         Where the model computes.
     precision : {"float32", "float64"}
@@ -124,6 +128,7 @@ class SurvivalEstimator(BaseEstimator, ABC):
     causes: Any = None
     resolution: Any = None
     standardise: bool = True
+    keep_rows: bool = False
     device: str = "auto"
     precision: str = "float64"
     random_state: int = 0
@@ -484,15 +489,34 @@ class SurvivalEstimator(BaseEstimator, ABC):
         with computing(self):
             return to_arviz(self._arviz_groups(), self.fit_.chains)
 
-    def save(self, path: str | os.PathLike[str], *, keep_rows: bool = True) -> None:
+    def save(self, path: str | os.PathLike[str], *, keep_rows: bool | None = None, times: Any = None) -> None:
         """Write the fitted model to a zip file that `riskrace.load` reads.
 
-        A notice says so if the file holds training rows. Without `keep_rows`, it holds only those that
-        prediction needs.
+        Parameters
+        ----------
+        keep_rows : bool, optional
+            Store the training rows, or what would give them away. By default, the model's own setting.
+        times : array-like, optional
+            Horizons, beside `default_times_`, at which a Cox or Fine-Gray baseline stays exact without them.
         """
-        save_model(self, path, keep_rows)
-        if held := self._rows_held():
-            notify("training_rows_saved", f"The saved model holds {held}, so share it as you would the data.")
+        save_model(self, path, self.keep_rows if keep_rows is None else keep_rows, times)
+
+    def __getstate__(self) -> dict[str, Any]:
+        model = copy.copy(self)
+        if self.__sklearn_is_fitted__() and self._holds_rows and not self.keep_rows:
+            model._drop_rows(None)
+        return vars(model)
+
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy stays in this process and keeps everything."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
@@ -569,9 +593,15 @@ class SurvivalEstimator(BaseEstimator, ABC):
         """Whether `_fit_and_draw` serves these settings. If not, a study's replicates are ordinary fits."""
         return type(self)._fit_and_draw is not SurvivalEstimator._fit_and_draw
 
-    def _rows_held(self) -> str | None:
-        """What the model needs to keep of each training row, in words, if anything."""
-        return None
+    @property
+    def _holds_rows(self) -> bool:
+        """Whether `fit_` holds training rows, or enough to work them out."""
+        return any(name.startswith("training_") for name in self.fit_.arrays)
+
+    def _drop_rows(self, times: Any) -> None:
+        """Replace `fit_` by one that is fit to share. Predictions at `times` matter most."""
+        arrays = {name: array for name, array in self.fit_.arrays.items() if not name.startswith("training_")}
+        self.fit_ = replace(self.fit_, arrays=arrays)
 
     def _stored(self) -> dict[str, Any]:
         """What is saved beside the settings, the encoder and `fit_`."""

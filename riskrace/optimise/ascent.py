@@ -110,14 +110,8 @@ class Ascent:
         period = self.batches.count - (0 if final else self.held_out)
         saved = checkpoint("optimisation")
         state = State(AdamState.at(point.values), point.values, -np.inf, rate, cuts, self.steps)
-        any_length = jax.tree.map(lambda _: 0, state)
-        resumed = hosts.from_lead(saved.load(any_length, lambda one: (int(one.steps), -int(one.rounds))))
-        if resumed is None or len(resumed.best) > len(state.best):
-            state = state._replace(score=self.merit(point, final)[0])
-        else:  # an earlier release had fewer values, and the others are at their start
-            state = jax.tree.map(
-                lambda old, new: np.r_[old, new[len(old) :]] if old.ndim else old, resumed, state
-            )
+        resumed = hosts.from_lead(saved.load(state))
+        state = resumed or state._replace(score=self.merit(point, final)[0])
         with progress_bar(None, "step", name) as bar:
             bar.update(int(state.steps) - self.steps)
             try:

@@ -16,6 +16,9 @@ from riskrace.runtime.files import atomic_write, to_json
 #: Members are stored uncompressed. A file that was zipped again may expand to this size, or this many times.
 MOST_EXPANDED_BYTES = 1 << 26
 MOST_EXPANSION = 20
+#: Parsed, JSON can take thirty times its size. So the document may be this large, or this many times the
+#: file, and may hold this many lists and objects: enough for the widest table that can be fitted.
+_DOCUMENT_BYTES, _DOCUMENT_EXPANSION, _DOCUMENT_PARTS = 1 << 21, 4, 2_000_000
 
 _FOLDER = "arrays/"
 
@@ -41,7 +44,8 @@ def read_archive(path: str | os.PathLike[str], document_name: str) -> tuple[Any,
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()
             expanded = sum(member.file_size for member in members)
-            limit = max(MOST_EXPANDED_BYTES, MOST_EXPANSION * Path(path).stat().st_size)
+            size = Path(path).stat().st_size
+            limit = max(MOST_EXPANDED_BYTES, MOST_EXPANSION * size)
             if expanded > limit:
                 raise ArchiveError(f"it would expand to {expanded:,} bytes, beyond the limit of {limit:,}")
             if any(
@@ -50,15 +54,22 @@ def read_archive(path: str | os.PathLike[str], document_name: str) -> tuple[Any,
                 raise ArchiveError("it uses a kind of compression that riskrace does not write")
             if document_name not in archive.namelist():
                 raise ArchiveError(f"it holds no {document_name}")
-            with archive.open(document_name) as file:
-                document = json.loads(file.read(archive.getinfo(document_name).file_size))
-            return document, {
+            return _read_document(archive, document_name, size), {
                 member.filename[len(_FOLDER) : -len(".npy")]: _read_array(archive, member)
                 for member in members
                 if member.filename.startswith(_FOLDER) and member.filename.endswith(".npy")
             }
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OSError) as error:
         raise ArchiveError(f"it is cut short, damaged or of another kind ({error})") from error
+
+
+def _read_document(archive: zipfile.ZipFile, name: str, file_size: int) -> Any:
+    if (size := archive.getinfo(name).file_size) <= max(_DOCUMENT_BYTES, _DOCUMENT_EXPANSION * file_size):
+        with archive.open(name) as file:
+            text = file.read(size)
+        if text.count(b"[") + text.count(b"{") <= _DOCUMENT_PARTS:
+            return json.loads(text)
+    raise ArchiveError(f"its {name}, of {size:,} bytes, is more than a file of that size needs")
 
 
 def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:

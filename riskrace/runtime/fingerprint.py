@@ -41,7 +41,6 @@ def _contents(file: Path, most: int) -> Any:
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
-    """Checkpoints are found by these bytes, so they must never change."""
     if isinstance(value, np.ndarray | np.generic):
         yield f"{value.dtype}{value.shape}".encode()
         yield repr(value.tolist()).encode() if value.dtype == object else value.tobytes()

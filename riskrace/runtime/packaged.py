@@ -31,14 +31,3 @@ def merged_option(group: str, name: str) -> dict[str, Any]:
 def packaged_yaml(package: str, name: str) -> dict[str, Any]:
     """The contents of one installed file."""
     return yaml.safe_load((resources.files(package) / name).read_text(encoding="utf-8")) or {}
-
-
-@cache
-def released_defaults() -> dict[str, Any]:
-    """The defaults of the first release: of the config, of each task and model, and of each class."""
-    return packaged_yaml("riskrace.runtime", "released.yaml")
-
-
-def implied_settings(target: str) -> dict[str, Any]:
-    """What a stored model or config means by leaving out the arguments that its class gained since."""
-    return released_defaults()["added"].get(target, {})

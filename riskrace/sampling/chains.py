@@ -53,15 +53,6 @@ def deadline(moment: float) -> AbstractContextManager[None]:
     return setting(_deadline, moment)
 
 
-def released_states(like: dict[str, tuple[PyTree, PyTree]]) -> PyTree | None:
-    """Where an interrupted run of the first release left its chains, for a kernel that has changed since.
-
-    `like` gives, for each phase in turn, the structure of a state and of a record in that release.
-    """
-    found = [checkpoint(name).load(jax.tree.map(lambda _: 0, (0, *both))) for name, both in like.items()]
-    return next((saved[1] for saved in reversed(found) if saved is not None), None)
-
-
 def keep_state(state: PyTree, info: PyTree) -> PyTree:
     """Record the state after a sweep."""
     return state

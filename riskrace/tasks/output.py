@@ -6,19 +6,21 @@ import json
 import os
 import shutil
 import sys
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from riskrace.errors import InputError
+from riskrace.runtime.files import atomic_write, to_json
 
 #: Written last, so that its presence marks a finished run.
 SUMMARY = "summary.json"
 
 _CHECKPOINTS = ".checkpoints"
-_STAGING = ".staging"
-_PREVIOUS = ".previous"
+_STAGING = ".riskrace-staging"
+_PREVIOUS = ".riskrace-previous"
 _PLAN = ".plan.json"
 
 
@@ -44,8 +46,8 @@ class OutputFolder:
 
     def drop_checkpoints(self) -> None:
         """Delete this run's checkpoints, and no others."""
-        shutil.rmtree(self.checkpoints, ignore_errors=True)
         with suppress(OSError):
+            shutil.rmtree(self.checkpoints)
             self.checkpoints.parent.rmdir()
 
     def staged(self, name: str) -> Path:
@@ -63,7 +65,8 @@ class OutputFolder:
         old = _replaced(self.path, new)
         plan = self.staged(_PREVIOUS)
         plan.mkdir()
-        (plan / _PLAN).write_text(json.dumps([name for name in new if name not in old]), encoding="utf-8")
+        with atomic_write(plan / _PLAN) as file:
+            file.write(to_json([name for name in new if name not in old]))
         previous = plan.replace(self.path / _PREVIOUS)
         for name in reversed(_summary_last(old)):
             (self.path / name).replace(previous / name)
@@ -80,40 +83,37 @@ def claim_output(
     files: Collection[str],
     inputs: Collection[str],
     overwrite: bool,
-    names: Sequence[str] = ("run",),
+    run: str = "run",
 ) -> Iterator[OutputFolder]:
     """Reserve a folder for a run that will write `files` and read `inputs`.
 
-    Its checkpoints go by the first of its `names`, or by another where an earlier release left them.
-
-    Without a `path`, take the folder that holds this run's checkpoints, or else the first of
-    ``outputs/<default>``, ``outputs/<default>-2``, ... that holds neither a result nor another's checkpoints.
+    Its checkpoints go by the name `run`. Without a `path`, take the folder that holds them, or else the
+    first of ``outputs/<default>``, ``outputs/<default>-2``, ... that holds neither a result nor
+    another's checkpoints.
     """
     with ExitStack() as stack:
         if path is not None:
-            folder = stack.enter_context(_claim(Path(path), files, inputs, overwrite, names))
+            folder = stack.enter_context(_claim(Path(path), files, inputs, overwrite, run))
         else:
-            for candidate in _default_folders(default, names):
+            for candidate in _default_folders(default, run):
                 with suppress(_BusyError):
-                    folder = stack.enter_context(_claim(candidate, files, inputs, overwrite, names))
+                    folder = stack.enter_context(_claim(candidate, files, inputs, overwrite, run))
                     break
         yield folder
 
 
-def _default_folders(default: str, names: Sequence[str]) -> Iterator[Path]:
+def _default_folders(default: str, run: str) -> Iterator[Path]:
     root = Path("outputs").absolute()
-    yield from sorted(
-        own.parents[1] for run in names for own in root.glob(f"{default}*/{_CHECKPOINTS}/{run}")
-    )
+    yield from sorted(own.parents[1] for own in root.glob(f"{default}*/{_CHECKPOINTS}/{run}"))
     for number in itertools.count(1):
         candidate = root / (default if number == 1 else f"{default}-{number}")
-        if not OutputFolder(candidate, names[0]).holds_other_checkpoints():
+        if not OutputFolder(candidate, run).holds_other_checkpoints():
             yield candidate
 
 
 @contextmanager
 def _claim(
-    path: Path, files: Collection[str], inputs: Collection[str], overwrite: bool, names: Sequence[str]
+    path: Path, files: Collection[str], inputs: Collection[str], overwrite: bool, run: str
 ) -> Iterator[OutputFolder]:
     created = [folder for folder in (path, *path.parents) if not folder.exists()]
     try:
@@ -126,9 +126,7 @@ def _claim(
         _recover(path)
         _check_free(path, files, inputs, overwrite)
         try:
-            yield OutputFolder(
-                path, next((run for run in names if (path / _CHECKPOINTS / run).is_dir()), names[0])
-            )
+            yield OutputFolder(path, run)
         finally:
             _recover(path)
             with suppress(OSError):
@@ -167,18 +165,29 @@ def _check_free(path: Path, files: Collection[str], inputs: Collection[str], ove
         if (path / name).is_dir():
             raise _BusyError(f"{path / name} is a folder, where a file must go. Give another output.")
     if replaced and not overwrite:
-        held = "a finished run" if SUMMARY in replaced else ", ".join(replaced)
         raise _BusyError(
-            f"{path} already holds {held}. Give another output, or overwrite=true to replace it."
+            f"{path} already holds a finished run. Give another output, or overwrite=true to replace it."
         )
 
 
-def _replaced(path: Path, files: Collection[str]) -> list[str]:
-    """The files that have one of these names, or that the folder's last run wrote."""
-    names = set(files)
+def finished_run(path: Path) -> dict[str, Any]:
+    """The summary of the run of riskrace that a folder holds. Empty if it holds none."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        names.update(json.loads((path / SUMMARY).read_bytes())["files"])
-    return sorted(file.name for file in path.iterdir() if file.name in names)
+        summary = json.loads((path / SUMMARY).read_bytes())
+        if summary["versions"]["riskrace"] and SUMMARY in summary["files"]:
+            return summary
+    return {}
+
+
+def _replaced(path: Path, files: Collection[str]) -> list[str]:
+    """The files that the folder's last run wrote. Refuses to go on if others are in the way of `files`."""
+    present, ours = sorted(file.name for file in path.iterdir()), finished_run(path).get("files", ())
+    if others := [name for name in present if name in files and name not in ours]:
+        raise _BusyError(
+            f"{path} holds {', '.join(others)}, which no finished run of riskrace wrote there, and this run "
+            "may write under the same name. Give another output, or move what is in the way."
+        )
+    return [name for name in present if name in ours]
 
 
 def _recover(path: Path) -> None:

@@ -8,19 +8,19 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
-from riskrace.config.identity import run_names
+from riskrace.config.identity import LIBRARIES, code_identity, inputs, run_identity
 from riskrace.config.resolving import Config, resolve, to_yaml
 from riskrace.errors import FitError
 from riskrace.notices import collect_notices, notify
 from riskrace.runtime.checkpoint import checkpointing
 from riskrace.runtime.files import atomic_write, plain, to_json
+from riskrace.runtime.fingerprint import fingerprint
 from riskrace.runtime.progress import show_progress
 from riskrace.tasks.output import SUMMARY, OutputFolder, claim_output
 from riskrace.tasks.result import Job, Result
 from riskrace.version import __version__
 
 _CONFIG = "config.yaml"
-_LIBRARIES = ("jax", "jaxlib", "numpy", "pandas")
 
 
 def run(config: Any = None) -> Result:
@@ -52,6 +52,7 @@ def run_resolved(config: Config) -> Result:
     task = import_module(f"riskrace.tasks.{'stream' if streams(config) or cluster else config['task']}")
     if cluster and cluster.process:
         return task.take_part(config)
+    identity = run_identity(config)
     with (
         collect_notices(forward=True) as notices,
         nullcontext() if config["progress"] is None else show_progress(config["progress"]),
@@ -59,9 +60,9 @@ def run_resolved(config: Config) -> Result:
             config["output"],
             _default_name(config),
             files=(*task.FILES, _CONFIG, SUMMARY),
-            inputs=_inputs(config),
+            inputs=inputs(config),
             overwrite=config["overwrite"],
-            names=run_names(config),
+            run=fingerprint(identity, code_identity(config)),
         ) as folder,
         short_of_memory(
             "Name fewer columns in data.covariates, or read the table in chunks: data.stream=true, with "
@@ -76,7 +77,9 @@ def run_resolved(config: Config) -> Result:
         result.config = plain({**config, "output": folder.path, "overwrite": False})
         with atomic_write(folder.staged(_CONFIG)) as file:
             file.write(to_yaml(result.config).encode())
-        result.summary = plain({"task": config["task"], **result.summary, **_record(job)})
+        result.summary = plain(
+            {"task": config["task"], "identity": identity, **result.summary, **_record(job)}
+        )
         with atomic_write(folder.staged(SUMMARY)) as file:
             file.write(to_json(result.summary))
         folder.publish()
@@ -91,7 +94,8 @@ def _resumable(folder: OutputFolder, seconds: float | bool) -> Iterator[None]:
     if folder.holds_other_checkpoints():
         notify(
             "other_checkpoints",
-            f"{folder.checkpoints.parent} holds checkpoints from other data or settings. They were not used.",
+            f"{folder.checkpoints.parent} holds checkpoints from other data, settings or code. "
+            "They were left alone, and that work is done again.",
         )
     try:
         with checkpointing(None if seconds is False else folder.checkpoints, seconds):
@@ -113,14 +117,7 @@ def _default_name(config: Mapping[str, Any]) -> str:
     return re.sub(r"[^\w-]+", "_", f"{Path(source).name.partition('.')[0]}-{what}")
 
 
-def _inputs(config: Mapping[str, Any]) -> list[str]:
-    paths = [config["data"]["path"], config["predict"]["path"], config["load"]]
-    if config["load"] is not None:
-        paths.append(str(Path(config["load"], "model.zip")))
-    return [path for path in paths if path is not None]
-
-
-def _record(job: Job) -> dict[str, Any]:
+def _record(job: Job, identity: str) -> dict[str, Any]:
     """The part of the summary that every task shares."""
     from riskrace.runtime.devices import local_devices
 
@@ -130,10 +127,11 @@ def _record(job: Job) -> dict[str, Any]:
         "device": local_devices(job.config["device"])[0].platform,
         "precision": job.config["precision"],
         "seed": job.config["seed"],
+        "identity": identity,
         "versions": {
             "riskrace": __version__,
             "python": platform.python_version(),
-            **{name: metadata.version(name) for name in _LIBRARIES},
+            **{name: metadata.version(name) for name in LIBRARIES},
         },
         "files": [*job.folder.staged_names(), SUMMARY],
     }

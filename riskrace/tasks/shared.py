@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from riskrace.data.chunks import find_pieces, first_chunk, rows_for
@@ -26,7 +27,12 @@ _MOST_BANDED_ROWS = 20_000
 def write_model(job: Job, model: Model) -> pd.DataFrame:
     """Write ``model.zip`` and ``parameters.csv``, and return the parameters."""
     record_settings(model, job.config)
-    model.save(job.folder.staged("model.zip"))
+    file, predict = job.folder.staged("model.zip"), job.config["predict"]
+    if isinstance(model, SurvivalEstimator):
+        given = [one for one in (predict["times"], predict["landmark"]) if one not in (None, "entry")]
+        model.save(file, times=np.hstack(given) if given else None)
+    else:
+        model.save(file)
     parameters = model.summary(job.config["predict"]["level"])
     write_csv(job.folder.staged("parameters.csv"), parameters)
     return parameters

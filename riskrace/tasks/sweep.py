@@ -4,7 +4,7 @@ import argparse
 import hashlib
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,11 +16,12 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
+from riskrace.config.identity import run_identity
 from riskrace.config.overrides import KEYWORDS, TEXT_KEYS, escape, parse_override, parse_value
 from riskrace.config.resolving import GROUPS, Config, resolve
 from riskrace.errors import InputError
 from riskrace.tasks.launch import share_accelerators
-from riskrace.tasks.output import SUMMARY
+from riskrace.tasks.output import finished_run
 
 
 def run_sweep(
@@ -49,10 +50,16 @@ def run_sweep(
         if not named_by_job:
             config["output"] = state.runtime.output_dir
         print(f"Run {state.job.num}: {' '.join(item.removeprefix('++') for item in chosen)}")
-        if not config["overwrite"] and _finished(config):
+        earlier = {} if config["overwrite"] else finished_run(Path(config["output"]))
+        if not earlier:
+            run(config)
+        elif earlier.get("identity") == run_identity(config):
             print(f"{config['output']} already holds this run. Add overwrite=true to repeat it.")
         else:
-            run(config)
+            raise InputError(
+                f"{config['output']} holds a run that is not known to have these settings and these data. "
+                "Give another output, or overwrite=true to replace it."
+            )
 
     arguments = [
         "--multirun",
@@ -117,20 +124,6 @@ def _check(overrides: Sequence[str], base: Path | None, folders: Sequence[Path])
     for place, options in enumerate(values):
         for option in options[1:] if _key(options[0]) in GROUPS else ():
             resolve([base, *first[:place], option, *first[place + 1 :]], folders)
-
-
-def _finished(config: Mapping[str, Any]) -> bool:
-    folder = Path(config["output"])
-    if not ((folder / SUMMARY).is_file() and (folder / "config.yaml").is_file()):
-        return False
-    return _agrees(config, OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"), resolve=True))
-
-
-def _agrees(asked: Any, saved: Any) -> bool:
-    """Whether a saved config has every value that was asked for. An empty value asks for the default."""
-    if isinstance(asked, dict) and isinstance(saved, dict):
-        return all(_agrees(value, saved.get(key, value)) for key, value in asked.items())
-    return asked is None or asked == saved
 
 
 @contextmanager

@@ -1,0 +1,96 @@
+"""Baselines that give nobody's covariates away.
+
+A jump is one over the summed hazard ratios of those at risk, so two jumps in a row tell the ratio of whoever
+left between them. Jumps are therefore pooled: a run of them keeps its total, and shares it out as a fit
+without covariates would.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from riskrace.cohort import CENSORED, Cohort
+from riskrace.privacy import FEWEST_SUBJECTS
+
+#: The coarse steps, in standard errors of the cumulative hazard.
+_GRAIN = 0.2
+
+
+def turnover(cohort: Cohort, times: np.ndarray, cause: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """How many subjects have left before each time, and how many are at risk then.
+
+    With a `cause`, as for Fine and Gray, those who have had another stay.
+    """
+    subject, outcome = np.asarray(cohort.subject), np.asarray(cohort.cause)
+    time, entry = np.asarray(cohort.time, np.float64), np.asarray(cohort.entry, np.float64)
+    count = np.ones(len(time)) if cohort.count is None else np.asarray(cohort.count)
+    exits = np.zeros(subject.max() + 1)
+    np.maximum.at(exits, subject, time)
+    leaving = count if cause is None else count * np.isin(outcome, (cause, CENSORED))
+
+    def before(ends: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.bincount(np.searchsorted(times, ends, side="right"), sizes, len(times) + 1).cumsum()[:-1]
+
+    return before(time, leaving * (time == exits[subject])), before(entry, count) - before(time, leaving)
+
+
+def pooled_jumps(
+    jumps: Float[np.ndarray, " steps"],
+    null: Float[np.ndarray, " steps"],
+    left: Float[np.ndarray, " steps"],
+    at_risk: Float[np.ndarray, " steps"],
+    pinned: Int[np.ndarray, " horizons"],
+) -> Float[np.ndarray, " steps"]:
+    """One cause's jumps, in runs that start several leavers apart, and only where several are at risk.
+
+    A run ends after each of the `pinned` numbers of steps where that allows, so that the sum there is exact.
+    """
+    if not len(own := np.flatnonzero(null)):
+        return jumps
+    crowded = at_risk[own] >= FEWEST_SUBJECTS
+    allowed, gone = 1 + np.flatnonzero(crowded[1:] & crowded[:-1]), np.append(left[own], np.inf)
+    ends = [0]
+    for start in np.intersect1d(np.searchsorted(own, pinned), allowed):
+        if gone[start] - gone[ends[-1]] >= FEWEST_SUBJECTS:
+            ends.append(start)
+    starts, gone_by = [], gone[allowed]
+    for start, end in pairwise([*ends, len(own)]):
+        while start < end and gone[end] - gone[start] >= FEWEST_SUBJECTS:
+            starts.append(start)
+            # A large risk set changes slowly, so its runs can be longer at no cost in accuracy.
+            spacing = max(FEWEST_SUBJECTS, np.sqrt(at_risk[own[start]]) / 4)
+            following = np.searchsorted(gone_by, gone[start] + spacing)
+            start = allowed[following] if following < len(allowed) else end
+    lengths, exact = np.diff([*starts, len(own)]), jumps[own].cumsum()
+    even = null[own] * np.repeat(
+        np.add.reduceat(jumps[own], starts) / np.add.reduceat(null[own], starts), lengths
+    )
+    # Where few are at risk, one subject can move the curve by more than its error. Coarse steps follow that.
+    grain = _GRAIN * np.sqrt(np.cumsum(even**2 / np.maximum(null[own] * at_risk[own], 1)))
+    curve = even.cumsum() + grain * np.round((exact - even.cumsum()) / grain)
+    curve = np.maximum.accumulate(curve.clip(0, np.repeat(exact[lengths.cumsum() - 1], lengths)))
+    pooled = np.zeros_like(jumps)
+    pooled[own] = np.diff(curve, prepend=0)
+    return pooled
+
+
+def pooled_law(
+    covariance: np.ndarray, drift: Float[np.ndarray, "cells features"], events: Float[np.ndarray, " cells"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """`Regression.sampling_law` for draws that can be shared.
+
+    How a cell's rise moves with the coefficients tells the covariates of those at risk in it. So cells with
+    few `events` take the mean of their neighbours, and no variance keeps more than two digits.
+    """
+    group, held = np.zeros(len(events), int), 0.0
+    for cell, (own, later) in enumerate(zip(events, events[::-1].cumsum()[::-1], strict=True)):
+        new = min(held, later) >= FEWEST_SUBJECTS
+        group[cell], held = group[cell - 1] + new if cell else 0, own + held * (not new)
+    mean = (group[:, None] == group) * events
+    mean, p = mean / mean.sum(axis=1, keepdims=True), drift.shape[1]
+    covariance = covariance.copy()
+    covariance[p:, :p] = (mean @ covariance[p:, :p]) * (events > 0)[:, None]
+    covariance[:p, p:] = covariance[p:, :p].T
+    np.fill_diagonal(covariance[p:, p:], [float(f"{value:.2g}") for value in np.diag(covariance)[p:]])
+    return covariance, mean @ drift
