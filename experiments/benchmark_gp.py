@@ -3,16 +3,12 @@
 `evidence` times one evaluation of the exact evidence and its gradient, kernel and mode included, against one
 Cholesky factorisation of the same size by JAX. It takes the evaluations that a real search makes: the first
 has no warm start. `rows` times whole default fits of the sparse model, and gives the process's peak memory.
-`bands` times `predict_curves` for two causes, here and in the first release, each with its own default model.
 """
 
-import os
 import resource
 import sys
-import tempfile
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
@@ -23,7 +19,6 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from experiments.benchmark_release import Version, unpacked
 from experiments.common import best_time, parser, print_table
 from gp import GPSurvival
 from gp.model.hyperparameters import Vector
@@ -34,19 +29,6 @@ from gp.stepwise import stepwise
 from riskrace.cohort import Cohort
 from riskrace.notices import collect_notices
 from riskrace.runtime.devices import compute, make_key
-
-_BANDS = """
-import sys, time, warnings
-from experiments.benchmark_gp import simulate
-from gp import GPSurvival
-warnings.simplefilter("ignore")
-x, times, causes = simulate(1024, 2)
-model = GPSurvival(restarts=0, max_steps=25).fit(x, {"time": times, "event": causes})
-model.predict_curves(x[:64])
-started = time.perf_counter(), time.process_time()
-model.predict_curves(x[: int(sys.argv[1])])
-print(time.perf_counter() - started[0], time.process_time() - started[1])
-"""
 
 
 def simulate(rows: int, n_causes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -117,31 +99,13 @@ def time_fit(rows: int, n_causes: int, **settings: Any) -> dict[str, Any]:
     }
 
 
-def time_bands(rows: int) -> pd.DataFrame:
-    """Milliseconds a row for the estimate and its band at three times, without compiling."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        sources = {"4ef1b3c": unpacked(folder / "source"), "now": Path(__file__).resolve().parents[1]}
-        cache = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-        lines = {
-            label: Version(source, folder / label)
-            .python("-c", _BANDS, str(rows), cache=Path(cache) if cache else None)[1]
-            .split()
-            for label, source in sources.items()
-        }
-    table = 1e3 / rows * pd.DataFrame(lines, ["wall, ms a row", "CPU, ms a row"]).astype(float)
-    return table.assign(ratio=table["4ef1b3c"] / table["now"]).rename_axis("")
-
-
 def main(argv: Sequence[str] | None = None) -> None:
     """Print one of the tables."""
     arguments = parser(__doc__)
-    arguments.add_argument("part", choices=["evidence", "rows", "bands"])
+    arguments.add_argument("part", choices=["evidence", "rows"])
     arguments.add_argument("--causes", type=int, nargs="+", choices=[1, 2], default=[1, 2])
     arguments.add_argument("--rows", type=int, nargs="+", default=[12_500, 50_000])
     options = arguments.parse_args(argv)
-    if options.part == "bands":
-        return print_table(time_bands(64 if options.quick else 1024))
     if options.part == "evidence":
         size, evaluations = (64, 3) if options.quick else (2000, 12)
         with compute("auto", "float64"):

@@ -3,7 +3,7 @@
 mixing: the effective sample size of the number of locations on EBMT, in runs of 20,000 sweeps.
 speed:  sweeps a second on EBMT, one chain, against a plain NumPy loop of the same sampler.
 samplers: both on melanoma, EBMT and 10,000 simulated rows: how far their incidences differ, and their
-        effective samples a second. The marginal sweep is that of the first release.
+        effective samples a second.
 racing: whole default fits to 100,000 rows, against model=wdr.
 growth: the time of a blocked sweep and the process's peak memory, up to a million rows.
 """

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from sklearn.preprocessing import SplineTransformer
 
-from experiments.benchmark_release import Version
+from experiments.benchmark_command import command
 from experiments.common import data_file, parser, print_table
 from experiments.cross_validation import REFERENCE_SETS, Benchmark, Predictor, ipa, without_covariates
 from experiments.peers import forest, survival_boost
@@ -91,15 +91,14 @@ def cost(names: Sequence[str], stack: Sequence[str]) -> pd.DataFrame:
     """The seconds of each command's second run, in all and for its fit alone."""
     lines = {}
     with tempfile.TemporaryDirectory() as scratch:
-        version, file = (
-            Version(Path(__file__).resolve().parents[1], Path(scratch)),
-            Path(scratch, "cohort.csv"),
-        )
+        file = Path(scratch, "cohort.csv")
         for name in names:
             benchmark = load(name)
             benchmark.X.join(benchmark.y).to_csv(file, index=False)
             for label, settings in {"wdr": [], "stack": stack}.items():
-                seconds, summary = [version.command(f"data.path={file}", *settings) for _ in range(2)][-1]
+                seconds, summary = [command(file.parent, f"data.path={file}", *settings) for _ in range(2)][
+                    -1
+                ]
                 lines[name, label] = {"command": seconds, "fit": summary["timings"]["fit"]}
     table = pd.DataFrame(lines).T.rename_axis(["data", "model"])
     return table.join((table / table.groupby("data").transform("first")).add_suffix(", ratio"))

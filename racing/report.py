@@ -12,15 +12,14 @@ from racing.subrisks.alignment import MAIN_SHARE, event_shares
 from racing.subrisks.plots import MOST_DRAWN, Subjects, drawn_causes, subrisk_name
 from racing.subrisks.pooling import CONFIDENCE, LEAST_EVENTS, Subrisk
 from racing.subrisks.tables import model_subrisks, representatives
-from riskrace.cohort import UNKNOWN_CAUSE
 from riskrace.data.columns import counted
 from riskrace.data.outcomes import Outcomes
 from riskrace.estimator.model import computing, design_of
 from riskrace.report import Section, plots
 from riskrace.report.registry import classifier_page, listed_parameters, model_in_words, model_sections
-from riskrace.report.wording import cause_name, estimate, listed, number, percent, risk
+from riskrace.report.wording import cause_name, estimate, listed, number, risk
 
-_MOST_FEATURES, _MOST_COLUMNS, _MOST_LISTED = 15, 3, 10
+_MOST_FEATURES, _MOST_COLUMNS = 15, 3
 
 
 classifier_page.register(DelegateRacingClassifier, render_report)
@@ -50,7 +49,8 @@ def subrisk_sections(model: DelegateRacing, X: pd.DataFrame, outcomes: Outcomes)
     sections = [_weights_section(model)]
     if model.encoder_.features and outcomes.cause.any():
         with computing(model):
-            sections.append(_subjects_section(Subjects(model, design_of(model, X), outcomes)))
+            if (subjects := Subjects(model, design_of(model, X), outcomes)).shown:
+                sections.append(_subjects_section(subjects))
     return sections
 
 
@@ -137,7 +137,8 @@ def _short(value: float) -> str:
 
 def _subjects_section(subjects: Subjects) -> Section:
     text = (
-        "On the left, each small mark is a subject who had an event, marked with its likeliest sub-risk. "
+        "On the left, each small mark is the mean of five or more like subjects with an event, who have the "
+        "same likeliest sub-risk. "
         "Subjects with similar covariates lie close together (an Isomap, whose axes have no unit). A "
         "large mark is a sub-risk's representative: the average of the subjects that it struck. On the "
         "right, each thin column is a subject, and shows from its first covariates alone which sub-risk "
@@ -149,12 +150,7 @@ def _subjects_section(subjects: Subjects) -> Section:
     )
     table.insert(0, "", table.index)
     table.attrs["caption"] = "The representatives: mean covariates, and the share in each category"
-    tables, notes = (
-        [table],
-        ["In Python, subrisk_probabilities gives these probabilities for any subject."],
-    )
-    if any(one.number > 1 for one in subjects.subrisks):
-        tables.append(_listing(subjects))
+    notes = ["In Python, subrisk_probabilities gives these probabilities for any subject."]
     if max(len(subjects.rows), subjects.outcomes.subject.max() + 1) > MOST_DRAWN:
         notes[0] += f" Each panel shows at most {MOST_DRAWN} subjects, drawn at random."
     if subjects.design.shape[1] > _MOST_FEATURES:
@@ -162,26 +158,5 @@ def _subjects_section(subjects: Subjects) -> Section:
     if len(subjects.rows) < np.count_nonzero(subjects.outcomes.cause):
         notes[0] += f" The representatives are those of a random {len(subjects.rows):,} events."
     return Section(
-        "Whom each sub-risk strikes", text, figures=[subjects.figure()], tables=tables, notes=notes
+        "Whom each sub-risk strikes", text, figures=[subjects.figure()], tables=[table], notes=notes
     )
-
-
-def _listing(subjects: Subjects) -> pd.DataFrame:
-    """The first subjects whose known outcome leaves the sub-risk open."""
-    lines, outcomes = [], subjects.outcomes
-    for index in np.flatnonzero((subjects.chances > 0).sum(axis=1) > 1)[:_MOST_LISTED]:
-        row = subjects.rows[index]
-        cause, lower, upper = outcomes.cause[row], outcomes.time[row], outcomes.upper[row]
-        what = (
-            "Unknown cause"
-            if cause == UNKNOWN_CAUSE
-            else cause_name(subjects.model.causes_[cause - 1], capital=True)
-        )
-        when = f"at {number(lower)}" if upper == lower else f"by {number(upper)}" if upper < np.inf else ""
-        chances = {subjects.names[k]: percent(subjects.chances[index, k] or np.nan) for k in subjects.shown}
-        lines.append({"Row": str(row), "Outcome": f"{what} {when}".strip()} | chances)
-    table = pd.DataFrame(lines)
-    table.attrs["caption"] = (
-        "Which sub-risk it was, given the outcome, for the first events (rows count from 0)"
-    )
-    return table

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import riskrace
 from riskrace.cli import _parse
 from riskrace.config.resolving import resolve
 from riskrace.estimator import model as shared
@@ -123,3 +124,29 @@ def test_every_config_key_is_documented():
     inner = [value for section in sections for value in section.values() if isinstance(value, dict)]
     keys = {key for section in (*sections, *inner) for key in section} - {"defaults", "name", "_target_"}
     assert sorted(key for key in keys if not re.search(rf"[`.]{key}\b", manual)) == []
+
+
+@pages(None)
+def test_the_names_and_keys_on_a_page_exist(page):
+    text = re.sub(r"```.*?```", "", page.read_text(encoding="utf-8"), flags=re.S)
+    for name in re.findall(r"`((?:riskrace|racing|gp|hcrm)(?:\.\w+)+)[`(]", text):
+        pkgutil.resolve_name(name)
+    options = {group: group_options(group).values() for group in ("model", "inference", "task")}
+    known = {f"{group}.{key}" for group in options for option in options[group] for key in option}
+    for section in (resolve(), *options["task"]):
+        known |= {f"{name}.{key}" for name, keys in section.items() if isinstance(keys, dict) for key in keys}
+    known |= {f"model.{name}" for public in CLASSES for name in dir(public)} | {"model.zip", "model.json"}
+    named = re.findall(r"`((?:model|inference|data|predict|study|compare|cluster)\.[a-z]\w*[a-z])[`=]", text)
+    assert [key for key in named if key not in known and not key.endswith((".csv", ".md"))] == []
+
+
+@pytest.mark.filterwarnings("ignore::riskrace.Notice")
+def test_the_files_have_the_columns_that_the_reference_gives(tmp_path):
+    output = riskrace.run({"model": "cox", "data.group": "ulcer", "output": tmp_path}).output
+    page = (ROOT / "docs" / "reference" / "configuration.md").read_text(encoding="utf-8")
+    described = dict(
+        re.findall(r"^\| `(\w+\.csv)`[^|]*\|[^`]*(?:`data.group`: )?`(\w+(?:,\w+)+)`", page, re.M)
+    )
+    written = {file.name: file.read_text().partition("\n")[0] for file in output.glob("*.csv")}
+    assert len(shown := described.keys() & written.keys()) >= 6
+    assert {name: written[name] for name in shown} == {name: described[name] for name in shown}

@@ -12,6 +12,7 @@ from riskrace.data.cells import to_numbers
 from riskrace.data.columns import counted
 from riskrace.notices import Notice, collect_notices
 from riskrace.numerics import evenly_spaced, largest
+from riskrace.privacy import neighbour_means
 from riskrace.report import Section, render_page
 from riskrace.report.plots import (
     cause_colour,
@@ -103,16 +104,17 @@ def _map_section(
         for floor in (0.1, 0.5, 0.9):
             ax.contourf(across, up, chances[j], [floor, 2], colors=[colour], alpha=0.16)
         for own in (False, True):
-            chosen = points[(truth == j) == own]
+            chosen = points[((truth == j) == own) & np.isfinite(points).all(axis=1)]
             shade = colour if own else "#9aa5b1"
-            ax.plot(*chosen[evenly_spaced(len(chosen), 400)].T, ".", color=shade, markersize=2 + 2 * own)
+            means = neighbour_means(chosen[evenly_spaced(len(chosen), 2000)])
+            ax.plot(*means.T, ".", color=shade, markersize=2 + 2 * own)
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         ax.grid(False)
         number_axis(ax, 5)
         label_panel(ax, f"Class {model._labels[j]}", *pair)
     words = (
-        "The three shades mark where a class has a probability above 10%, 50% and 90%. The coloured dots are "
-        "training rows of that class, and the grey dots are rows of the others."
+        "The three shades mark where a class has a probability above 10%, 50% and 90%. Each dot is the mean "
+        "of five or more neighbouring training rows: coloured for that class, and grey for the others."
     )
     if len(model.encoder_.columns) > 2:
         words += (

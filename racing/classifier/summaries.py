@@ -15,6 +15,7 @@ from racing.subrisks.alignment import alignment, event_shares
 from racing.subrisks.pooling import Subrisk
 from riskrace.data.encoding import Feature
 from riskrace.numerics import evenly_spaced
+from riskrace.privacy import FEWEST_SUBJECTS
 
 Events = Float[np.ndarray, "draws classes subtypes"]
 
@@ -76,7 +77,10 @@ def expected_events(racing: Racing, design: np.ndarray, classes: np.ndarray, on_
 def component_centres(
     racing: Racing, design: np.ndarray, classes: np.ndarray, on_cpu: bool
 ) -> Float[np.ndarray, "classes subtypes features"]:
-    """The mean of each class's rows, counted by their probability of belonging to each component."""
+    """The mean of each class's rows, counted by their probability of belonging to each component.
+
+    Where a mean would rest on a few rows, and so describe them, that of more rows stands in.
+    """
     n_draws, n_classes, n_subtypes = racing.shapes.shape
     members = [np.flatnonzero(classes == code) for code in range(1, n_classes + 1)]
     chosen = np.concatenate([rows[evenly_spaced(len(rows), _CENTRE_ROWS)] for rows in members])
@@ -89,7 +93,10 @@ def component_centres(
     centres = np.zeros((n_classes, n_subtypes, design.shape[1]))
     for place in range(n_classes):
         own = shares[classes == place + 1] + LEAST_PROBABILITY
-        centres[place] = (own / own.sum(0)).T @ design[classes == place + 1]
+        rows = design[classes == place + 1]
+        wider = (rows if len(rows) >= FEWEST_SUBJECTS else design).mean(axis=0)
+        many = own.sum(0) ** 2 / np.square(own).sum(0) >= FEWEST_SUBJECTS - 1e-6
+        centres[place] = np.where(many[:, None], (own / own.sum(0)).T @ rows, wider)
     return centres
 
 

@@ -18,6 +18,7 @@ from riskrace.estimator.paths import Paths, Periods
 from riskrace.estimator.survival import SurvivalEstimator
 from riskrace.metrics.life_table import first_rows
 from riskrace.numerics import largest
+from riskrace.privacy import FEWEST_SUBJECTS, neighbour_means
 from riskrace.report import plots
 from riskrace.report.fit.scope import MOST_CAUSES
 from riskrace.report.wording import cause_name
@@ -52,7 +53,7 @@ class Subjects:
             model, self.subrisks, design, outcomes, _DRAWS, _MOST_EVENTS
         )
         self.names = [subrisk_name(model, one, self.subrisks) for one in self.subrisks]
-        causes, struck = drawn_causes(model), self.chances.sum(axis=0) > 0
+        causes, struck = drawn_causes(model), self.chances.sum(axis=0) >= FEWEST_SUBJECTS
         self.shown = [k for k, one in enumerate(self.subrisks) if one.cause in causes and struck[k]]
 
     @cached_property
@@ -101,7 +102,8 @@ class Subjects:
         likeliest = self.chances[drawn].argmax(axis=1)
         for k, mark in zip(self.shown, marks, strict=True):
             style = self._style(k)
-            ax.plot(*places[likeliest == k].T, markersize=4.5, markeredgewidth=0.5, alpha=0.7, **style)
+            means = neighbour_means(places[likeliest == k])
+            ax.plot(*means.T, markersize=4.5, markeredgewidth=0.5, alpha=0.7, **style)
             style["markeredgecolor"] = plots.INK
             ax.plot(*mark, markersize=13, markeredgewidth=1.3, zorder=3, **style)
         ax.set(xticks=[], yticks=[])

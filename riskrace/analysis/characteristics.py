@@ -13,6 +13,7 @@ from riskrace.data.weights import repeated_quantiles
 from riskrace.estimator.derived import plain_encoder, read_column
 from riskrace.metrics.inputs import as_outcomes
 from riskrace.metrics.life_table import exit_times, first_rows, row_counts
+from riskrace.privacy import FEWEST_SUBJECTS
 
 EVERYBODY, SUBJECTS, OUTCOME, FOLLOW_UP = "(all)", "(subjects)", "(outcome)", "(follow-up)"
 NO_EVENT, UNKNOWN = "(censored)", "(unknown cause)"
@@ -28,6 +29,10 @@ def describe_cohort(
 
     A subject counts once, with the covariates of its earliest row. Counts are honoured, and sampling weights
     are not: the table describes the sample. The other arguments are those of `incidence_by_group`.
+
+    Nobody is described alone. A group of fewer than five is only counted, and fewer than five numbers have no
+    quartiles. If such groups hold fewer than five in all, ``(all)`` counts but does not describe them, since
+    a subtraction would.
 
     Returns
     -------
@@ -63,13 +68,16 @@ def describe_cohort(
     if groups is not None:
         groups = read_groups(groups, outcomes).iloc[rows]
         members |= {name: (groups == name).to_numpy() for name in groups.cat.categories}
+    small = [own for own in members.values() if count[own].sum() < FEWEST_SUBJECTS]
+    hidden = np.any([np.zeros(len(rows), bool), *small], axis=0)
+    described = ~hidden | (count[hidden].sum() >= FEWEST_SUBJECTS)
     lines = []
     for group, own in members.items():
-        total = count[own].sum()
-        lines.append((group, SUBJECTS, None, total, 1.0, *[np.nan] * 3))
-        for name, values in variables.items():
-            for level, size, *quartiles in _describe(values, own, count):
-                lines.append((group, name, level, size, size / total, *(quartiles or [np.nan] * 3)))
+        lines.append((group, SUBJECTS, None, count[own].sum(), 1.0, *[np.nan] * 3))
+        if (total := count[own & described].sum()) >= FEWEST_SUBJECTS:
+            for name, values in variables.items():
+                for level, size, *quartiles in _describe(values, own & described, count):
+                    lines.append((group, name, level, size, size / total, *(quartiles or [np.nan] * 3)))
     table = pd.DataFrame(lines, columns=_COLUMNS, dtype=object)  # a cause keeps its type beside None
     return table.astype({"subjects": np.int64} | dict.fromkeys(_COLUMNS[4:], float))
 
@@ -80,6 +88,8 @@ def _describe(values: pd.Series, own: np.ndarray, count: np.ndarray) -> Iterator
     if isinstance(values.dtype, pd.CategoricalDtype):
         sizes = np.bincount(values.cat.codes[known], count[known], len(values.cat.categories))
         yield from zip(values.cat.categories, sizes, strict=True)
+    elif 0 < count[known].sum() < FEWEST_SUBJECTS:
+        yield None, count[known].sum()
     elif known.any():
         order = np.argsort(numbers := values.to_numpy()[known])
         yield (

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from riskrace.analysis.characteristics import describe_cohort
+from riskrace.analysis.characteristics import SUBJECTS, describe_cohort
 from riskrace.analysis.groups import TEST_COLUMNS, gray_test, group_curves
 from riskrace.baselines.proportional import ProportionalHazards
+from riskrace.data.columns import listing
 from riskrace.data.outcomes import Outcomes
 from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
@@ -18,6 +19,7 @@ from riskrace.estimator.importance import permutation_importance
 from riskrace.estimator.model import computing
 from riskrace.metrics.life_table import row_counts
 from riskrace.notices import collect_notices, notify
+from riskrace.privacy import FEWEST_SUBJECTS
 
 MOST_DESCRIBED, _MOST_SHUFFLED = 200, 50
 
@@ -72,9 +74,20 @@ class Analysis:
 
     @cached_property
     def curves(self) -> pd.DataFrame:
-        """The table of ``groups.csv``."""
+        """The table of ``groups.csv``. The curve of a small group would be its subjects' records."""
         assert self.groups is not None
-        return group_curves(self.outcomes, self.groups, self.horizons, self.level, whole=True)
+        sizes = self.characteristics[self.characteristics["variable"] == SUBJECTS].set_index("group")[
+            "subjects"
+        ]
+        if small := list(sizes.index[sizes < FEWEST_SUBJECTS]):
+            notify(
+                "small_group",
+                f"Groups of fewer than {FEWEST_SUBJECTS} subjects are counted but not described, so that "
+                f"nobody's record is shown: {listing(small)}.",
+                sizes[small].sum(),
+            )
+        curves = group_curves(self.outcomes, self.groups, self.horizons, self.level, whole=True)
+        return curves[~curves["group"].isin(small)].reset_index(drop=True)
 
     @cached_property
     def characteristics(self) -> pd.DataFrame:

@@ -1,6 +1,7 @@
-"""Columns that are no covariates unless the user asks for them: identifiers, dates, folds and outcomes."""
+"""Columns that are no covariates unless the user asks for them: identifiers, dates, outcomes and remarks."""
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,11 @@ import pandas as pd
 from riskrace.data.cells import MEASUREMENT, holds_numbers, matches, spellings, to_numbers
 from riskrace.data.columns import quote
 from riskrace.data.dates import is_dated
+from riskrace.data.free_text import personal_text
 from riskrace.data.names import words_of
 from riskrace.data.units import to_quantities, with_known_units
 from riskrace.notices import notify
+from riskrace.privacy import FEWEST_SUBJECTS
 
 _UNNAMED = re.compile(r"unnamed: \d+(\.\d+)?|\.\.\.\d+|__index_level_\d+__", re.IGNORECASE)
 _THING = r"(patient|pat|pt|subject|subj|participant|person|case|record|sample|study|row|obs|unit|serial)"
@@ -37,17 +40,24 @@ _COUNTER = re.compile(r"index|idx|level 0|number|num|x|v1|n|")
 _ENOUGH_ROWS = 20
 
 
-def screen(frame: pd.DataFrame) -> list[str]:
+def screen(frame: pd.DataFrame, categorical: Collection[str] = ()) -> list[str]:
     """The columns that can serve as covariates by default, with a notice for each of the others."""
-    reasons = objections(frame)
+    reasons = objections(frame, categorical)
     for name, reason in reasons.items():
         leave_out(frame, name, reason)
     return [name for name in frame.columns if name not in reasons]
 
 
-def objections(frame: pd.DataFrame) -> dict[str, str]:
-    """The columns that are no covariates by default, each with a reason that continues "It ..."."""
-    return {name: reason for name in frame.columns if (reason := _objection(frame, name))}
+def objections(frame: pd.DataFrame, categorical: Collection[str] = ()) -> dict[str, str]:
+    """The columns that are no covariates by default, each with a reason that continues "It ...".
+
+    Those that the user has called `categorical` are taken at their word, whatever their cells hold.
+    """
+    reasons = {
+        name: _of_name(frame, name) or (name not in categorical and _of_cells(frame[name], words_of(name)))
+        for name in frame.columns
+    }
+    return {name: reason for name, reason in reasons.items() if reason}
 
 
 def names_subject(name: str) -> bool:
@@ -63,7 +73,7 @@ def leave_out(frame: pd.DataFrame, name: str, reason: str) -> None:
     )
 
 
-def _objection(frame: pd.DataFrame, name: str) -> str | None:
+def _of_name(frame: pd.DataFrame, name: str) -> str | None:
     column = frame[name]
     words = words_of(name)
     if _UNNAMED.fullmatch(name):
@@ -80,23 +90,30 @@ def _objection(frame: pd.DataFrame, name: str) -> str | None:
     in_file = "source" in frame.attrs and name == frame.columns[0]
     if in_file and _COUNTER.fullmatch(words) and _counts_rows(column):
         return "counts the rows"
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return None
-    if is_dated(column):
+    return None
+
+
+def _of_cells(column: pd.Series, words: str) -> str | None:
+    few = f"is filled in fewer than {FEWEST_SUBJECTS} rows" if len(column) >= _ENOUGH_ROWS else None
+    typed = isinstance(column.dtype, pd.CategoricalDtype)
+    if not typed and is_dated(column):
         return "holds dates"
     if holds_numbers(column):
-        return "looks like a record number" if _numbers_records(column, words) else None
+        if _numbers_records(column, words):
+            return "looks like a record number"
+        return few if 0 < column.count() < FEWEST_SUBJECTS else None
     codes, texts = spellings(column)
-    filled = (codes >= 0).sum()
+    if (filled := (codes >= 0).sum()) < FEWEST_SUBJECTS and (few or not filled):
+        return few if filled else None
     if (
-        filled >= _ENOUGH_ROWS
-        and len(texts) > 0.9 * filled
-        and matches(texts[:1000], MEASUREMENT).mean() < 0.5
-        and 2 * len(with_known_units(texts[:100].to_pylist())) < len(texts[:100])
-        and to_quantities(column.iloc[:1000])[1].any()
+        matches(texts[:1000], MEASUREMENT).mean() >= 0.5
+        or 2 * len(with_known_units(texts[:100].to_pylist())) >= len(texts[:100])
+        or not to_quantities(pd.Series(texts[:1000].to_pandas()))[1].any()
     ):
+        return None
+    if not typed and filled >= _ENOUGH_ROWS and len(texts) > 0.9 * filled:
         return "has different text in nearly every row, like an identifier"
-    return None
+    return personal_text(words, texts, np.bincount(codes + 1, minlength=len(texts) + 1)[1:], len(column))
 
 
 def _all_different(column: pd.Series) -> bool:

@@ -79,7 +79,7 @@ def table_of(
     outcomes = validate_outcomes(y, censored=data.get("censored", 0), causes=data.get("causes"))
     others = frame.drop(columns=[name for name in columns.values() if name not in (roles.covariates or ())])
     if left_out is None:
-        left_out = {} if roles.covariates is not None else objections(others)
+        left_out = {} if roles.covariates is not None else objections(others, roles.categorical)
     covariates = (
         [name for name in others if name not in left_out] if roles.covariates is None else roles.covariates
     )

@@ -58,9 +58,8 @@ def model_from_config(config: Mapping[str, Any]) -> Any:
     chosen = {key: value for key, value in inference.items() if value is not None}
     for group, keys in (("model", own), ("inference", chosen)):
         for key in keys.keys() - accepted.keys():
-            raise InputError(
-                f"{group}.{key} does not apply to model={section['name']}.{suggest(key, accepted) or ' Leave it out.'}"
-            )
+            advice = suggest(key, accepted) or " Leave it out."
+            raise InputError(f"{group}.{key} does not apply to model={section['name']}.{advice}")
     shared = {
         "inference": method,
         "censored": config["data"]["censored"],

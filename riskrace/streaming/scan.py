@@ -157,7 +157,7 @@ class Scan:
         layout = roles_of(head, data)
         others = head.drop(columns=layout.needed).astype(dict.fromkeys(layout.categorical, "category"))
         others.attrs = head.attrs
-        left_out = objections(others) if layout.covariates is None else {}
+        left_out = objections(others, layout.categorical) if layout.covariates is None else {}
         chosen = (
             [name for name in others if name not in left_out]
             if layout.covariates is None

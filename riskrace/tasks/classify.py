@@ -149,7 +149,7 @@ def _split(frame: pd.DataFrame, data: Mapping[str, Any]) -> tuple[pd.DataFrame, 
     frame = roles.plain(frame)
     X = frame.drop(columns=roles.needed)
     X.attrs = frame.attrs
-    X = X[screen(X) if roles.covariates is None else roles.covariates]
+    X = X[screen(X, roles.categorical) if roles.covariates is None else roles.covariates]
     X.attrs = {**frame.attrs, "screened": True}
     return X, frame[roles.columns["event"]]
 

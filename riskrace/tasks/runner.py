@@ -77,9 +77,7 @@ def run_resolved(config: Config) -> Result:
         result.config = plain({**config, "output": folder.path, "overwrite": False})
         with atomic_write(folder.staged(_CONFIG)) as file:
             file.write(to_yaml(result.config).encode())
-        result.summary = plain(
-            {"task": config["task"], "identity": identity, **result.summary, **_record(job)}
-        )
+        result.summary = plain({"task": config["task"], **result.summary, **_record(job, identity)})
         with atomic_write(folder.staged(SUMMARY)) as file:
             file.write(to_json(result.summary))
         folder.publish()

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from riskrace.estimator.registry import build_model
+from riskrace.runtime.packaged import group_options
 
 ROWS = 32
 LAPLACE = {"restarts": 0, "draws": 20}
@@ -33,6 +34,15 @@ CASES = {**SURVIVAL, **CLASSIFIERS}
 def build(case, **changes):
     name, settings = CASES[case]
     return build_model(name, **{**settings, **changes})
+
+
+def config_of(case):
+    """The settings with which `run` builds a case."""
+    name, settings = CASES[case]
+    config = {"model": name} | {key: settings[key] for key in settings.keys() & {"inference"}}
+    for key in sorted(settings.keys() - {"inference"}):
+        config[f"{'model' if key in group_options('model')[name] else 'inference'}.{key}"] = settings[key]
+    return config
 
 
 def awkward_cohort():

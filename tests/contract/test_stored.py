@@ -16,14 +16,13 @@ import riskrace
 from riskrace.config.resolving import resolve
 from riskrace.data import load_dataset
 from riskrace.estimator.registry import model_from_config
-from riskrace.estimator.storage import FORMAT_VERSION
-from riskrace.runtime.packaged import group_options
-from tests.contract.cases import CASES
+from riskrace.runtime.migrations import MODEL_FORMAT
+from tests.contract.cases import CASES, config_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
 STORED = Path(__file__).parents[1] / "stored"
-FOLDERS = sorted(path.parent for path in STORED.glob("format-*/*/model.zip"))
+FOLDERS = sorted(path.parent for path in STORED.glob("*/*/model.zip"))
 TIMES = [1, 5]
 
 
@@ -43,9 +42,7 @@ def predict(folder, scratch):
 
 
 def test_every_case_is_stored_in_the_current_format():
-    assert {folder.name for folder in FOLDERS if folder.parent.name == f"format-{FORMAT_VERSION}"} == set(
-        CASES
-    )
+    assert {folder.name for folder in FOLDERS if folder.parent.name == f"format-{MODEL_FORMAT}"} == set(CASES)
 
 
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: f"{folder.parent.name}-{folder.name}")
@@ -63,15 +60,10 @@ def test_a_stored_run_opens_with_the_same_results(folder, tmp_path):
 
 
 def store(case, folder, scratch):
-    name, settings = CASES[case]
-    rows = cohort()[::3] if name.startswith("gp") else cohort()  # to keep their files small
+    rows = cohort()[::3] if case.startswith("gp") else cohort()  # to keep their files small
     rows.to_csv(scratch / "cohort.csv", index=False)
-    config = {"model": name, "data.path": scratch / "cohort.csv", "output": scratch / "fitted"}
+    config = config_of(case) | {"data.path": scratch / "cohort.csv", "output": scratch / "fitted"}
     config["data.covariates"] = ["age", "thickness", "wound"]
-    if "inference" in settings:
-        config["inference"] = settings["inference"]
-    for key in settings.keys() - {"inference"}:
-        config[f"{'model' if key in group_options('model')[name] else 'inference'}.{key}"] = settings[key]
     result = riskrace.run(config)
     folder.mkdir(parents=True)
     for file in ("model.zip", "parameters.csv"):
@@ -84,6 +76,6 @@ def store(case, folder, scratch):
 
 if __name__ == "__main__":
     for case in CASES:
-        if not (folder := STORED / f"format-{FORMAT_VERSION}" / case).exists():
+        if not (folder := STORED / f"format-{MODEL_FORMAT}" / case).exists():
             with tempfile.TemporaryDirectory() as scratch:
                 store(case, folder, Path(scratch))

@@ -1,5 +1,7 @@
 """What every survival model promises."""
 
+import pickle
+
 import jax
 import numpy as np
 import pandas as pd
@@ -115,12 +117,20 @@ def test_column_order_matters_no_more_than_the_seed(model, risks):
 
 
 def test_a_saved_model_comes_back_whole(model, tmp_path):
-    model.save(tmp_path / "model.zip")
+    model.save(tmp_path / "model.zip", keep_rows=True)
     loaded = riskrace.load(tmp_path / "model.zip")
     assert type(loaded) is type(model) and loaded.causes_ == CAUSES
     pd.testing.assert_frame_equal(loaded.predict_curves(X, TIMES), model.predict_curves(X, TIMES))
     pd.testing.assert_frame_equal(loaded.summary(), model.summary())
     assert [str(notice) for notice in loaded.notices_] == [str(notice) for notice in model.notices_]
+
+
+def test_a_model_without_its_rows_predicts_within_its_errors(model, tmp_path):
+    model.save(tmp_path / "model.zip")
+    fitted = model.predict_curves(X, TIMES)
+    for shared in (riskrace.load(tmp_path / "model.zip"), pickle.loads(pickle.dumps(model))):
+        gaps = (shared.predict_curves(X, TIMES)["cif"] - fitted["cif"]).abs()
+        assert (gaps <= 1e-6 + 0.25 * (fitted["upper"] - fitted["lower"]).fillna(0) / 3.92).all()
 
 
 def test_what_was_changed_is_counted_in_a_notice(model):

@@ -138,7 +138,7 @@ def test_complete_outcomes_leave_nothing_to_impute(model):
 
 def test_a_saved_model_gives_each_subjects_likelihood_for_loo(model, table, tmp_path):
     arviz = pytest.importorskip("arviz")
-    model.save(tmp_path / "model.zip")
+    model.save(tmp_path / "model.zip", keep_rows=True)
     exported = riskrace.load(tmp_path / "model.zip").to_arviz()
     pointwise = exported.log_likelihood["outcome"]
     assert dict(pointwise.sizes) == {"chain": 1, "draw": 500, "subject": SUBJECTS}
@@ -152,11 +152,12 @@ def test_a_saved_model_gives_each_subjects_likelihood_for_loo(model, table, tmp_
     assert 2 < float(arviz.loo(exported).iloc[2] if arviz.__version__ < "1" else arviz.loo(exported).p) < 12
 
 
-def test_the_training_rows_can_be_left_out(model, table):
+def test_loo_works_on_the_fit_and_a_loaded_model_says_what_it_needs(model, tmp_path):
     pytest.importorskip("arviz")
-    private = clone(model).set_params(keep_rows=False, warmup=0, thin=1).fit(table[["x"]], table)
-    assert all(len(array) == 500 for array in private.fit_.arrays.values())
-    assert not hasattr(private.to_arviz(), "log_likelihood")
+    model.save(tmp_path / "model.zip")
+    assert hasattr(model.to_arviz(), "log_likelihood")
+    with pytest.warns(riskrace.Notice, match="keep_rows"):
+        assert not hasattr(riskrace.load(tmp_path).to_arviz(), "log_likelihood")
 
 
 def test_each_sampler_has_its_own_default_length():

@@ -60,7 +60,7 @@ def cohort_section(scope: Scope, table: Table | None) -> Section:
 def groups_section(scope: Scope) -> Section | None:
     """The observed incidence in each group."""
     analysis = scope.analysis
-    if analysis.groups is None:
+    if analysis.groups is None or analysis.curves.empty:
         return None
     name, causes = analysis.groups.name, [scope.model.causes_[j] for j in scope.drawn_causes]
     curves = analysis.curves[analysis.curves["cause"].isin(causes)]

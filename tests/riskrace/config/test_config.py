@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 
 from riskrace import InputError
-from riskrace.config.identity import run_names
 from riskrace.config.overrides import escape, unescape
 from riskrace.config.resolving import resolve, to_yaml
 from riskrace.estimator.registry import import_model, model_from_config, model_settings
@@ -122,8 +121,25 @@ def test_help_and_a_mistyped_key_answer_without_jax():
     assert done.stdout.endswith("[0, 2, 2, 2] False\n")
 
 
-def test_a_zero_that_was_asked_for_finds_the_first_releases_checkpoints():
-    assert run_names(resolve(["data.censored=0"]))[1] == run_names(resolve())[1]
+def test_a_misspelt_key_in_an_experiment_is_refused(tmp_path):
+    (tmp_path / "experiment").mkdir()
+    (tmp_path / "experiment" / "mine.yaml").write_text("# @package _global_\ndata:\n  tmie: months\n")
+    with pytest.raises(InputError, match="data.tmie.*data.time"):
+        resolve(["+experiment=mine"], [tmp_path])
+
+
+def test_naming_a_models_class_changes_no_default():
+    for source in (
+        ["model._target_=racing.DelegateRacing"],
+        {"model": {"_target_": "racing.DelegateRacing"}},
+    ):
+        assert resolve(source) == resolve()
+
+
+def test_a_config_has_a_format_and_a_newer_one_is_refused():
+    config = resolve()
+    with pytest.raises(InputError, match="newer riskrace"):
+        resolve(config | {"format": config["format"] + 1})
 
 
 def test_users_can_add_options(tmp_path):

@@ -1,5 +1,7 @@
+import errno
 import io
 import json
+import os
 import zipfile
 from pathlib import Path
 
@@ -79,6 +81,21 @@ def test_a_file_that_expands_enormously_is_refused(saved):
         riskrace.load(saved)
 
 
+def test_a_small_file_cannot_hold_a_huge_document(saved):
+    rewrite(saved, "model.json", with_fields(padding=[[]] * 3_000_000), zipfile.ZIP_DEFLATED)
+    with pytest.raises(riskrace.InputError, match="more than a file of that size needs"):
+        riskrace.load(saved)
+
+
+def test_a_full_disk_names_the_path(saved, monkeypatch):
+    def fill_up(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fill_up)
+    with pytest.raises(OSError, match="again.zip"):
+        riskrace.load(saved).save(saved.with_name("again.zip"))
+
+
 def test_an_unregistered_model_is_saved_with_a_notice(tmp_path):
     with pytest.warns(riskrace.Notice, match="configs/model"):
         Exponential().fit(X, Y).save(tmp_path / "model.zip")
@@ -91,6 +108,6 @@ def test_a_file_with_training_rows_says_so_and_can_do_without(tmp_path):
         with collect_notices() as notices:
             model.save(tmp_path / "model.zip", keep_rows=keep_rows)
         saved = riskrace.load(tmp_path)
-        assert [(one.code, one.count) for one in notices] == [("training_rows_saved", 69)] * keep_rows
+        assert [one.code for one in notices] == ["training_rows_saved"] * keep_rows
         assert ("training_time" in saved.fit_.arrays) == saved.keep_rows == keep_rows
         assert (saved.fit_.arrays["coefficients"] == model.fit_.arrays["coefficients"]).all()

@@ -13,7 +13,7 @@ import pytest
 from tqdm import tqdm
 
 import riskrace
-from riskrace.config.identity import run_names
+from riskrace.config.identity import run_identity
 from riskrace.config.resolving import resolve
 from riskrace.data import load_dataset
 from riskrace.notices import collect_notices
@@ -87,11 +87,18 @@ def test_a_full_disk_costs_only_the_checkpoint(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_checkpoint_of_format_1_opens():
-    stored = Checkpoint(Path(__file__).parents[2] / "stored" / "checkpoint-1.zip", "sampling", 10)
-    done, tree = stored.load((0, {"kept": 0, "state": 0}))
-    assert done == 7 and tree["state"].dtype == np.float32
-    assert (tree["state"].tolist(), tree["kept"].tolist()) == ([0.5, -1.0], [[0, 1, 2], [3, 4, 5]])
+def test_a_checkpoint_of_format_1_is_left_alone():
+    file = Path(__file__).parents[2] / "stored" / "checkpoint-1.zip"
+    with collect_notices() as notices:
+        assert Checkpoint(file, "sampling", 10).load((0, {"kept": 0, "state": 0})) is None
+    assert [notice.code for notice in notices] == ["checkpoint_unusable"] and file.exists()
+
+
+def test_leaves_go_by_name(tmp_path):
+    saved = Checkpoint(tmp_path / "state.zip", "sampling", 10)
+    saved.save({"beta": 1, "gamma": 2})
+    assert saved.load({"alpha": 0, "beta": 0}) is None
+    assert saved.load({"gamma": 0, "beta": 0}) == {"beta": 1, "gamma": 2}
 
 
 def test_a_fingerprint_tells_small_differences_apart():
@@ -113,14 +120,13 @@ def test_turns_and_scopes_keep_checkpoints_apart(tmp_path):
     assert [saved.load(0) for saved in steps(np.arange(1, 4))] == [None, None]
 
 
-def test_a_run_keeps_its_name_when_a_default_is_added_or_changed(monkeypatch):
-    before = run_names(resolve("seed=3"))
-    assert not set(before) & set(run_names(resolve("seed=4")) + run_names(resolve(["seed=3", "model=ldr"])))
+def test_a_changed_default_makes_another_run(monkeypatch):
+    before = run_identity(resolve("seed=3"))
+    assert before == run_identity(resolve(["seed=3", "progress=false"])) != run_identity(resolve("seed=4"))
     later = resolve("seed=3")
-    for key, value in {"max_subrisks": 7, "novelty": True}.items():
-        monkeypatch.setitem(group_options("model")["wdr"], key, value)
-        later["model"][key] = value
-    assert run_names(later) == before
+    monkeypatch.setitem(group_options("model")["wdr"], "max_subrisks", 7)
+    later["model"]["max_subrisks"] = 7
+    assert run_identity(later) != before
 
 
 def test_a_fingerprint_is_the_same_in_another_process():

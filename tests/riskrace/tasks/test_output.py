@@ -15,7 +15,8 @@ def claim(path, files=("a.csv", "summary.json"), inputs=(), overwrite=False):
 def stage(folder, text, names):
     for name in names:
         folder.staged(name).write_text(text)
-    folder.staged("summary.json").write_text(json.dumps({"files": [*names, "summary.json"], "text": text}))
+    summary = {"files": [*names, "summary.json"], "text": text, "versions": {"riskrace": "1"}}
+    folder.staged("summary.json").write_text(json.dumps(summary))
 
 
 def finish(path, text, names=("a.csv",), **options):
@@ -40,9 +41,26 @@ def test_a_finished_run_is_replaced_only_on_request(tmp_path):
 
 
 def test_an_input_is_never_replaced(tmp_path):
-    (tmp_path / "a.csv").write_text("cohort")
+    finish(tmp_path, "cohort")
     with pytest.raises(InputError, match="reads"):
         finish(tmp_path, "new", inputs=[str(tmp_path / "a.csv")], overwrite=True)
+
+
+def test_a_users_hidden_folders_stay(tmp_path):
+    for name in (".staging", ".previous"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "thesis.tex").write_text("mine")
+    finish(tmp_path, "new")
+    assert len(list(tmp_path.glob(".*/thesis.tex"))) == 2
+
+
+def test_another_programs_summary_condemns_no_file(tmp_path):
+    (tmp_path / "summary.json").write_text(json.dumps({"files": ["results.csv", "summary.json"]}))
+    (tmp_path / "results.csv").write_text("mine")
+    before = contents(tmp_path)
+    with pytest.raises(InputError, match="no finished run of riskrace"):
+        finish(tmp_path, "new", overwrite=True)
+    assert contents(tmp_path) == before
 
 
 def test_default_folders_are_numbered(tmp_path, monkeypatch):

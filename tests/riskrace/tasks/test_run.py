@@ -180,3 +180,15 @@ def test_the_joblib_launcher_runs_a_sweep_in_other_processes(toy, monkeypatch):
         Path(name, "predictions.csv").read_bytes() for name in ("sweep/0", "sweep/1", "alone")
     )
     assert first != second == alone
+
+
+@pytest.mark.parametrize("change", ["setting removed", "file grown"])
+def test_a_sweep_skips_only_the_same_job(quick, change, capsys):
+    X, y = load_dataset("melanoma")
+    X.join(y)[:150].to_csv("cohort.csv", index=False)
+    sweep = ["-m", *quick, "data.path=cohort.csv", "seed=0,1", "output=swept", "predict.level=0.5"]
+    assert main(sweep) == main(sweep) == 0 and capsys.readouterr().out.count("already holds this run") == 2
+    if change == "file grown":
+        X.join(y).to_csv("cohort.csv", index=False)
+    assert main(sweep[: -1 if change == "setting removed" else None]) == 2
+    assert "overwrite=true" in capsys.readouterr().err
