@@ -91,7 +91,7 @@ def test_a_crash_at_any_step_leaves_one_whole_run(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Path, "replace", replace_and_copy)
         new = contents(finish(tmp_path / "out", "new", ("a.csv", "c.csv"), overwrite=True))
-    assert len(snapshots) == 7
+    assert len(snapshots) == 8
     for snapshot in snapshots:
         visible = {file.name: file.read_text() for file in snapshot.glob("[!.]*")}
         assert "summary.json" not in visible or visible in (old, new)
