@@ -8,6 +8,7 @@ defaults:
 data:
   name: null  # a bundled or simulated set; with no path either, melanoma
   path: null
+  encoding: null  # of a text file, such as cp1251, where the guess is wrong
   time: time  # or [a, b]: the first of them that is filled
   event: event  # or [a, b]: a 0/1 column for each cause
   origin: null  # a column of dates, from which the dates in time, entry and upper are counted

@@ -1,25 +1,23 @@
 """The Gaussian-process survival models as scikit-learn estimators."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from gp import process
-from gp.latent import LatentTimeEstimator
 from gp.model.laws import Extreme, Normal
 from gp.model.posterior import Posterior
+from gp.process import Process, ProcessEstimator
 from gp.solver.fitting import FitInfo, Plan
 from gp.solver.search import Loops
 from riskrace.cohort import Cohort
 from riskrace.errors import InputError, check_choice, check_flag, check_number
-from riskrace.posterior import Parameter
+from riskrace.posterior import Fit, Parameter
+from riskrace.prediction.coding import Coding
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class GPSurvival(LatentTimeEstimator):
+class GPSurvival(ProcessEstimator):
     """Accelerated failure times whose dependence on the covariates is a Gaussian process.
 
     Each cause has a latent time, whose warp is a smooth function of the covariates plus noise. The
@@ -45,6 +43,10 @@ class GPSurvival(LatentTimeEstimator):
         The number of inducing points. ``auto`` is exact up to 640 latent values (rows times causes).
     restarts : int
         Further starts of the search for hyperparameters, after the first.
+    max_steps : int
+        The most evaluations of the objective from each start.
+    draws : int
+        Draws of the approximate posterior, for the bands.
 
     Examples
     --------
@@ -56,23 +58,15 @@ class GPSurvival(LatentTimeEstimator):
     """
 
     title = "Gaussian-process survival"
-    _law = Normal
+    law = Normal
 
-    kernel: str = "squared_exponential"
     noise: str = "learnt"
     warp: str | float = "learnt"
     dependent: bool = True
     per_cause: bool = True
-    inducing: str | int = "auto"
-    restarts: int = 1
 
-    def predict_function(self, X: Any) -> pd.DataFrame:
-        """The normal posterior of f, the median warped time: ``row``, ``cause``, ``mean`` and ``sd``."""
-        return process.function_table(self, X, self._function_scale)
-
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        process.check_settings(self.kernel, self.inducing, self.restarts)
+    def check_settings(self) -> None:
+        super().check_settings()
         check_choice("model.noise", self.noise, ("learnt", "normal"))
         check_flag("model.dependent", self.dependent)
         check_flag("model.per_cause", self.per_cause)
@@ -81,50 +75,25 @@ class GPSurvival(LatentTimeEstimator):
         else:
             check_number("model.warp", self.warp)
 
-    def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[Posterior, FitInfo]:
+    def solve(
+        self, cohort: Cohort, key: PRNGKeyArray, loops: Loops, time_scale: float | None
+    ) -> tuple[Posterior, FitInfo]:
         warp = self.warp
         if not isinstance(warp, str) and self.standardise:
-            if not hasattr(self, "time_scale_"):  # a study scales each replicate's times by itself
+            if time_scale is None:
                 raise InputError("In a study, a number for model.warp needs model.standardise=false.")
-            warp /= self.time_scale_
+            warp /= time_scale
         plan = Plan(
             Normal, self.noise == "learnt", warp=warp, dependent=self.dependent, per_cause=self.per_cause
         )
-        return process.solve(self, plan, cohort, key, loops)
+        return self._solve(plan, cohort, key, loops)
 
-    def _posterior(self) -> Posterior:
-        return process.posterior(self, self.fit_.arrays)
-
-    @property
-    def _holds_rows(self) -> bool:
-        return process.holds_rows(self)
-
-    def _drop_rows(self, times: Any) -> None:
-        process.drop_rows(self)
-
-    def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-        return process.facts(self, cohort, arrays)
-
-    def _function_scale(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.fit_.arrays["warp_centre"].astype(float), self.fit_.arrays["warp_scale"].astype(float)
-
-    def _parameters(self) -> list[Parameter]:
-        arrays, unit = self.fit_.arrays, self.fit_.arrays["warp_scale"].astype(float)
-        gamma = self.time_scale_ * np.exp(arrays["warp_log_gamma"].astype(float)) * arrays.get("warp_sign", 1)
-        return [
-            *process.kernel_parameters(self, self._function_scale),
-            *process.each_cause(self, "noise", unit * arrays["noise"], unit * arrays["noise_draws"]),
-            *process.each_cause(self, "gamma", gamma),
-            *(
-                process.each_cause(self, "skew", arrays["skew"], arrays["skew_draws"])
-                if "skew" in arrays
-                else ()
-            ),
-        ]
+    def predictor(self, coding: Coding, fit: Fit) -> Process:
+        return _Times(**vars(coding), fit=fit, law=self.law, kernel=self.kernel, seed=self.random_state)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class GPHazard(LatentTimeEstimator):
+class GPHazard(ProcessEstimator):
     """Proportional hazards whose dependence on the covariates is a Gaussian process.
 
     Each cause has the hazard ``shape * t**(shape - 1) * exp(f(x))``, with its own shape, function and kernel.
@@ -140,44 +109,47 @@ class GPHazard(LatentTimeEstimator):
     """
 
     title = "Gaussian-process hazards"
-    _law = Extreme
+    law = Extreme
 
-    kernel: str = "squared_exponential"
-    inducing: str | int = "auto"
-    restarts: int = 1
+    def solve(
+        self, cohort: Cohort, key: PRNGKeyArray, loops: Loops, time_scale: float | None
+    ) -> tuple[Posterior, FitInfo]:
+        return self._solve(Plan(Extreme, warp="log", dependent=False), cohort, key, loops)
 
-    def predict_function(self, X: Any) -> pd.DataFrame:
-        """The normal posterior of f, the log relative hazard: ``row``, ``cause``, ``mean`` and ``sd``."""
-        return process.function_table(self, X, self._function_scale)
+    def predictor(self, coding: Coding, fit: Fit) -> Process:
+        return _Hazards(**vars(coding), fit=fit, law=self.law, kernel=self.kernel, seed=self.random_state)
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
-        process.check_settings(self.kernel, self.inducing, self.restarts)
 
-    def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[Posterior, FitInfo]:
-        return process.solve(self, Plan(Extreme, warp="log", dependent=False), cohort, key, loops)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Times(Process):
+    """f is the median warped time."""
 
-    def _posterior(self) -> Posterior:
-        return process.posterior(self, self.fit_.arrays)
+    def function_scale(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.fit.arrays["warp_centre"].astype(float), self.fit.arrays["warp_scale"].astype(float)
 
-    @property
-    def _holds_rows(self) -> bool:
-        return process.holds_rows(self)
+    def parameters(self) -> list[Parameter]:
+        arrays, unit = self.fit.arrays, self.fit.arrays["warp_scale"].astype(float)
+        gamma = self.time_scale * np.exp(arrays["warp_log_gamma"].astype(float)) * arrays.get("warp_sign", 1)
+        return [
+            *self.kernel_parameters(),
+            *self.each_cause("noise", unit * arrays["noise"], unit * arrays["noise_draws"]),
+            *self.each_cause("gamma", gamma),
+            *(self.each_cause("skew", arrays["skew"], arrays["skew_draws"]) if "skew" in arrays else ()),
+        ]
 
-    def _drop_rows(self, times: Any) -> None:
-        process.drop_rows(self)
 
-    def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
-        return process.facts(self, cohort, arrays)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Hazards(Process):
+    """f is the log relative hazard."""
 
-    def _function_scale(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centre, scale = (self.fit_.arrays[name].astype(float) for name in ("warp_centre", "warp_scale"))
-        return -(centre + np.log(self.time_scale_)) / (scale * noise), -1 / noise
+    def function_scale(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        centre, scale = (self.fit.arrays[name].astype(float) for name in ("warp_centre", "warp_scale"))
+        return -(centre + np.log(self.time_scale)) / (scale * noise), -1 / noise
 
-    def _parameters(self) -> list[Parameter]:
-        arrays = self.fit_.arrays
+    def parameters(self) -> list[Parameter]:
+        arrays = self.fit.arrays
         shapes = (1 / (arrays["warp_scale"] * arrays[name]) for name in ("noise", "noise_draws"))
         return [
-            *process.kernel_parameters(self, self._function_scale),
-            *process.each_cause(self, "shape", *shapes),
+            *self.kernel_parameters(),
+            *self.each_cause("shape", *shapes),
         ]

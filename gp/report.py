@@ -10,10 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from gp.estimator import GPHazard, GPSurvival
-from gp.process import length_scales, median_times
 from gp.weibull import WeibullHazards
-from riskrace.data.encoding import Feature
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.design.terms import Feature
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.report import Section
 from riskrace.report.plots import (
     MUTED,
@@ -26,7 +25,7 @@ from riskrace.report.plots import (
     text,
 )
 from riskrace.report.registry import model_in_words, model_sections
-from riskrace.report.wording import cause_name, number
+from riskrace.report.wording import Words, number
 
 _MOST_PANELS, _MOST_CAUSES, _MOST_BARS = 6, 7, 15
 _POINTS = 60
@@ -43,31 +42,36 @@ model_in_words.register(WeibullHazards, lambda _: "cause-specific Weibull propor
 
 
 @model_sections.register
-def process_sections(model: GPSurvival | GPHazard, X: pd.DataFrame, outcomes: Outcomes) -> list[Section]:
+def process_sections(
+    model: GPSurvival | GPHazard, X: pd.DataFrame, outcomes: Outcomes, words: Words
+) -> list[Section]:
     """Fitted functions, covariate relevance and the dependence between causes."""
-    features = model.encoder_.features
+    features = model.terms_.features
     if not features:
         return []
-    relevance = 1 / length_scales(model)
+    relevance = 1 / model.predictor_.length_scales()
     ranked = np.argsort(-relevance.max(axis=0), kind="stable")
     columns = list(dict.fromkeys(features[k].column for k in ranked))
-    sections = [_functions(model, columns), _relevance(model.causes_, features, relevance, ranked)]
+    sections = [
+        _functions(words, model, columns),
+        _relevance(words, model.causes_, features, relevance, ranked),
+    ]
     if "kernel_shared" in model.fit_.arrays:
-        sections.append(_dependence(model.causes_, model.fit_.arrays))
+        sections.append(_dependence(words, model.causes_, model.fit_.arrays))
     return sections
 
 
-def _functions(model: GPSurvival | GPHazard, columns: list[str]) -> Section:
-    shown, causes, encoder = columns[:_MOST_PANELS], model.causes_[:_MOST_CAUSES], model.encoder_
+def _functions(words: Words, model: GPSurvival | GPHazard, columns: list[str]) -> Section:
+    shown, causes, terms = columns[:_MOST_PANELS], model.causes_[:_MOST_CAUSES], model.terms_
     figure, panels = new_figure(
         len(shown), one_scale=True, alt="Each cause's median time against a covariate"
     )
     ends = [model.last_time_]
     for index, (ax, column) in enumerate(zip(panels, shown, strict=True)):
-        grid = encoder.grid(column, _POINTS)
-        grid = grid if encoder.is_numeric(column) else grid[:8]
-        band = median_times(model, encoder.typical_rows({column: grid}))[..., : len(causes)]
-        _draw_function(ax, grid, band, causes, encoder.is_numeric(column))
+        grid = terms.grid(column, _POINTS)
+        grid = grid if terms.is_numeric(column) else grid[:8]
+        band = model.predictor_.median_times(terms.typical_rows({column: grid}))[..., : len(causes)]
+        _draw_function(words, ax, grid, band, causes, terms.is_numeric(column))
         ax.axhline(model.last_time_, color=MUTED, linewidth=1, linestyle="--")
         label_panel(ax, column, "", "" if index else "Median time")
         ends += [band.min(), band.max()]
@@ -90,10 +94,12 @@ def _functions(model: GPSurvival | GPHazard, columns: list[str]) -> Section:
     )
 
 
-def _draw_function(ax: Axes, grid: list[Any], band: np.ndarray, causes: Sequence[Any], numeric: bool) -> None:
+def _draw_function(
+    words: Words, ax: Axes, grid: list[Any], band: np.ndarray, causes: Sequence[Any], numeric: bool
+) -> None:
     """`band` has axes (estimate and bounds, grid, causes)."""
     for j, cause in enumerate(causes):
-        (middle, lower, upper), label = band[..., j], cause_name(cause, capital=True)
+        (middle, lower, upper), label = band[..., j], words.cause(cause, capital=True)
         if numeric:
             draw_band(ax, grid, middle, lower, upper, cause_colour(j), label)
         else:
@@ -117,9 +123,13 @@ def _log_axis(ax: Axes, low: float, high: float) -> None:
 
 
 def _relevance(
-    causes: Sequence[Any], features: Sequence[Feature], relevance: np.ndarray, ranked: np.ndarray
+    words: Words,
+    causes: Sequence[Any],
+    features: Sequence[Feature],
+    relevance: np.ndarray,
+    ranked: np.ndarray,
 ) -> Section:
-    names = ["Relevance"] if len(relevance) == 1 else [cause_name(cause, capital=True) for cause in causes]
+    names = ["Relevance"] if len(relevance) == 1 else [words.cause(cause, capital=True) for cause in causes]
     ranked = ranked[:_MOST_BARS]
     figure, (ax,) = new_figure(height=0.3 * len(ranked) + 0.2, alt="The relevance of each covariate")
     box = ax.get_position()
@@ -146,7 +156,7 @@ def _relevance(
     )
 
 
-def _dependence(causes: Sequence[Any], arrays: dict[str, np.ndarray]) -> Section:
+def _dependence(words: Words, causes: Sequence[Any], arrays: dict[str, np.ndarray]) -> Section:
     loading, shift = (
         arrays["kernel_shared"] / np.hypot(arrays["kernel_shared"], arrays["kernel_own"]),
         arrays["kernel_shift"],
@@ -154,7 +164,7 @@ def _dependence(causes: Sequence[Any], arrays: dict[str, np.ndarray]) -> Section
     pairs = sorted(combinations(range(len(causes)), 2), key=lambda pair: -abs(loading[list(pair)].prod()))
     table = pd.DataFrame(
         {
-            "Causes": f"{cause_name(causes[r], capital=True)} and {cause_name(causes[q])}",
+            "Causes": f"{words.cause(causes[r], capital=True)} and {words.cause(causes[q])}",
             "Correlation of the functions": f"{round(loading[r] * loading[q], 2) + 0.0:.2f}",
             "Shift (standard deviations)": f"{round(shift[q] - shift[r], 2) + 0.0:.2f}",
         }

@@ -12,21 +12,21 @@ from tqdm import tqdm
 
 from gp.model.hyperparameters import Vector
 from gp.solver.search import Loops, Search
-from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.progress import progress_bar
 
 _NAME = "the search for hyperparameters"
 
 
 class _Stepwise(Loops):
-    def __init__(self, bar: tqdm) -> None:
-        self.bar = bar
+    def __init__(self, bar: tqdm, checkpoints: Checkpoints) -> None:
+        self.bar, self.checkpoints = bar, checkpoints
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return eqx.filter_jit(function)(*arguments)
 
     def until_done(self, step: Callable[[Search], Search], search: Search) -> Search:
-        saved = checkpoint(_NAME)
+        saved = self.checkpoints.next(_NAME)
         search = saved.load(search) or search
         try:
             while not search.done:
@@ -44,7 +44,7 @@ class _Stepwise(Loops):
 
 
 @contextmanager
-def stepwise() -> Iterator[Loops]:
+def stepwise(checkpoints: Checkpoints = NO_CHECKPOINTS) -> Iterator[Loops]:
     """Loops for one fit."""
     with progress_bar(None, "step", "optimising") as bar:
-        yield _Stepwise(bar)
+        yield _Stepwise(bar, checkpoints)

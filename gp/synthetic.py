@@ -1,7 +1,7 @@
 """A fitted process moved from its training rows to points that are nobody's, so that it can be shared."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ _BLUR = 0.25
 #: Points are added until no training row moves by more than this many posterior deviations.
 _WANTED = 0.05
 
-_covariance = eqx.filter_jit(Kernel.__call__)
+_covariance: Any = eqx.filter_jit(Kernel.__call__)
 
 
 class Moved(NamedTuple):
@@ -67,7 +67,7 @@ def moved(posterior: Posterior, rng: np.random.Generator) -> Moved:
         "points": points,
         "whitener": whitener,
         "weights": whitener @ centre,
-        "spread": _rounded(np.linalg.qr(np.hstack([carried @ old.spread, fresh]).T, mode="r").T),
+        "spread": _rounded(np.asarray(np.linalg.qr(np.hstack([carried @ old.spread, fresh]).T, mode="r")).T),
         "coefficient_draws": _rounded(old.coefficient_draws @ carried.T + noise),
     }
     return Moved(replace(posterior, **{name: array.astype(dtype) for name, array in arrays.items()}), error)

@@ -12,14 +12,16 @@ from gp import sizes
 from gp.latent import LatentTimeEstimator
 from gp.model.hyperparameters import LEAST_NOISE
 from gp.model.laws import Extreme
+from gp.predictor import LatentPredictor
 from gp.solver.fitting import FitInfo
 from gp.solver.linear import LinearPosterior, fit_linear
 from gp.solver.search import Loops
 from gp.storage import from_arrays
 from riskrace.cohort import Cohort, bucket
-from riskrace.estimator.effects import Coefficients
+from riskrace.estimator.fitting import Training
 from riskrace.notices import notify
-from riskrace.posterior import Parameter
+from riskrace.posterior import Coefficients, Fit, Parameter
+from riskrace.prediction.coding import Coding
 
 #: A standardised coefficient with a larger standard error than this has not been estimated at all.
 _UNBOUNDED = 20.0
@@ -31,7 +33,7 @@ class WeibullHazards(LatentTimeEstimator):
 
     Estimates are plug-in values, and bands come from the normal approximation about them, with the sandwich
     covariance if there are sampling weights or clusters. `standardise` is off,
-    so that covariates enter as they stand.
+    so that covariates enter as they stand. `max_steps` and `draws` are as in `GPSurvival`.
 
     Examples
     --------
@@ -44,12 +46,14 @@ class WeibullHazards(LatentTimeEstimator):
 
     title = "Weibull proportional hazards"
     weightings = frozenset({"count", "weight", "cluster"})
-    _law = Extreme
+    law = Extreme
 
     max_steps: int = 1000
     standardise: bool = False
 
-    def _solve(self, cohort: Cohort, key: PRNGKeyArray, loops: Loops) -> tuple[LinearPosterior, FitInfo]:
+    def solve(
+        self, cohort: Cohort, key: PRNGKeyArray, loops: Loops, time_scale: float | None
+    ) -> tuple[LinearPosterior, FitInfo]:
         sizes.COLUMNS.check(cohort.design.shape[1], "For a Weibull regression, this table")
         sizes.COEFFICIENTS.check(cohort.n_causes * (2 + cohort.design.shape[1]), "This Weibull regression")
         robust = not isinstance(cohort.weight, jax.core.Tracer) and (
@@ -62,10 +66,12 @@ class WeibullHazards(LatentTimeEstimator):
             key, cohort.padded(bucket(cohort.n_rows)), self.max_steps, self.draws, loops, robust
         )
 
-    def _facts(self, cohort: Cohort, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    def facts(self, training: Training, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         loose = np.diagonal(arrays["covariance"], axis1=1, axis2=2).max(axis=1) > _UNBOUNDED**2
         if loose.any():
-            causes = ", ".join(str(cause) for cause, flag in zip(self.causes_, loose, strict=True) if flag)
+            causes = ", ".join(
+                str(cause) for cause, flag in zip(training.coding.causes, loose, strict=True) if flag
+            )
             notify(
                 "unbounded_estimate",
                 f"The data do not determine some coefficients of cause {causes}: a group has no events, or "
@@ -74,11 +80,17 @@ class WeibullHazards(LatentTimeEstimator):
             )
         return {}
 
-    def _posterior(self) -> LinearPosterior:
-        return from_arrays(LinearPosterior, self.fit_.arrays)
+    def predictor(self, coding: Coding, fit: Fit) -> LatentPredictor:
+        return _Regression(**vars(coding), fit=fit, law=self.law)
 
-    def _coefficients(self) -> Coefficients:
-        arrays = self.fit_.arrays
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Regression(LatentPredictor):
+    def posterior(self) -> LinearPosterior:
+        return from_arrays(LinearPosterior, self.fit.arrays)
+
+    def coefficients(self) -> Coefficients:
+        arrays = self.fit.arrays
         estimate, noise = (
             arrays["estimate"].astype(float),
             LEAST_NOISE + np.exp(arrays["estimate"][:, :1], dtype=float),
@@ -91,13 +103,13 @@ class WeibullHazards(LatentTimeEstimator):
         gradients[:, :, 0] = -ratios * (1 - LEAST_NOISE / noise)
         return Coefficients(ratios, covariance=gradients @ arrays["covariance"] @ gradients.swapaxes(1, 2))
 
-    def _parameters(self) -> list[Parameter]:
-        parameters = [Parameter("total_log_likelihood", estimate=self.fit_.info["log_likelihood"])]
-        return parameters + [one for j in range(len(self.causes_)) for one in self._parameters_of(j)]
+    def parameters(self) -> list[Parameter]:
+        parameters = [Parameter("total_log_likelihood", estimate=self.fit.info["log_likelihood"])]
+        return parameters + [one for j in range(len(self.causes)) for one in self._parameters_of(j)]
 
     def _parameters_of(self, j: int) -> Iterator[Parameter]:
         """A cause's regression of log time, and the hazard ratios that it implies, by the delta method."""
-        arrays, features, cause = self.fit_.arrays, self.encoder_.features, self.causes_[j]
+        arrays, features, cause = self.fit.arrays, self.terms.features, self.causes[j]
         estimate, covariance = arrays["estimate"][j].astype(float), arrays["covariance"][j].astype(float)
         spread, basis = float(arrays["warp_scale"][j]), np.eye(len(estimate))
 
@@ -112,7 +124,7 @@ class WeibullHazards(LatentTimeEstimator):
             spread * basis[2 + np.argsort(arrays["frame_order"])] / (arrays["frame_scale"] * scale)[:, None]
         )
         intercept = spread * basis[1] - (centre + scale * arrays["frame_centre"]) @ slopes
-        origin = arrays["warp_centre"][j] + np.log(self.time_scale_)
+        origin = arrays["warp_centre"][j] + np.log(self.time_scale)
         for feature, slope in zip(features, slopes, strict=True):
             ratio = -shape * slope @ estimate
             yield described(

@@ -1,8 +1,7 @@
 """Mixture hazards as a scikit-learn estimator."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -13,20 +12,22 @@ from hcrm.blocked import schedule as blocked
 from hcrm.blocked.state import CELLS
 from hcrm.gibbs import schedule as marginal
 from hcrm.gibbs.schedule import MOST_CAPACITY, Plan, Samples
-from hcrm.model.curves import Draw, expected_curves, measure_curves
+from hcrm.model.curves import expected_curves, measure_curves
 from hcrm.model.density import MOST_DISCOUNT
 from hcrm.model.kernels import KERNELS
 from hcrm.model.priors import Priors
+from hcrm.predictor import HazardPredictor
 from hcrm.priors import priors_of
 from riskrace.cohort import CENSORED, OUTCOME_KINDS, Cohort
 from riskrace.curves import Curves
 from riskrace.data.limits import Limit
 from riskrace.errors import InputError, check_choice, check_flag, check_integer
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.effects import Coefficients
-from riskrace.estimator.model import require_finite, would_converge
+from riskrace.estimator.fitting import Training
+from riskrace.estimator.model import require_finite
 from riskrace.notices import notify
-from riskrace.posterior import Fit, Parameter, Replicate
+from riskrace.posterior import Fit, Replicate
+from riskrace.prediction.coding import Coding
 from riskrace.sampling.stopping import MAX_SECONDS, Lengths, check_lengths
 
 EVENTS = Limit(100_000, "events for the marginal sampler", "Use model.sampler=blocked.")
@@ -43,20 +44,6 @@ _HIDDEN = {"interval", "unknown_time"}
 _LENGTHS, _FIRST_BLOCKED, _STUDY_BLOCKED = (500, 4), (200, 1), (250, 2)
 #: With more events than this, float32 rounds a marginal log acceptance ratio by more than about 0.02.
 _FLOAT32_EVENTS = 20_000
-#: The power of the time unit in each kernel parameter's own unit.
-_TIME_POWERS = {"decay": -1, "height": -1, "bandwidth": 1}
-
-_measure_curves = jax.jit(measure_curves, static_argnames="kernel")
-_expected_curves = jax.jit(expected_curves, static_argnames="kernel")
-
-
-class _OutcomeKinds:
-    """All of them, unless an instance's settings hold it to the marginal sampler."""
-
-    def __get__(self, model: Any, owner: type) -> frozenset[str]:
-        return frozenset(OUTCOME_KINDS) - (
-            _HIDDEN if model is not None and model._needs_marginal() else set()
-        )
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -105,8 +92,8 @@ class MixtureHazards(SurvivalEstimator):
     (5, 3, 2)
     """
 
-    outcome_kinds = _OutcomeKinds()  # type: ignore[assignment]
-    _outgrows = True
+    outcome_kinds = frozenset(OUTCOME_KINDS)
+    outgrows = True
     inferences = ("gibbs",)
 
     kernel: str = "ornstein_uhlenbeck"
@@ -126,19 +113,21 @@ class MixtureHazards(SurvivalEstimator):
     max_seconds: float = MAX_SECONDS
     precision: str = "float32"
 
+    predictor_: HazardPredictor = field(init=False)
+
     @property
     def title(self) -> str:
         """The model's name in words."""
         return f"{'Hierarchical' if self.hierarchical else 'Independent'} mixture hazards"
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         check_choice("model.kernel", self.kernel, KERNELS)
         check_flag("model.hierarchical", self.hierarchical)
         check_choice("model.coefficients", self.coefficients, ("per_cause", "shared"))
         check_choice("model.estimate", self.estimate, ("auto", "closed_form", "draws"))
         if self.capacity is not None:
             check_integer("model.capacity", self.capacity, 2, MOST_CAPACITY)
-        check_lengths(self)
+        check_lengths(vars(self))
         check_choice("model.sampler", self.sampler, ("auto", "blocked", "marginal"))
         check_integer("model.cells", self.cells, 2, _MOST_CELLS)
         if self.cells % 2:
@@ -146,8 +135,8 @@ class MixtureHazards(SurvivalEstimator):
         if (reason := self._needs_marginal()) and self.sampler == "blocked":
             raise InputError(f"{reason} needs model.sampler=marginal.")
 
-    def _settings(self) -> dict[str, Any]:
-        return super()._settings() | Lengths.of(vars(self), _LENGTHS, _LENGTHS).settings()
+    def settings_in_force(self) -> dict[str, Any]:
+        return super().settings_in_force() | Lengths.of(vars(self), _LENGTHS, _LENGTHS).settings()
 
     def _needs_marginal(self) -> str | None:
         """The setting that rules the blocked sampler out, if any."""
@@ -158,10 +147,10 @@ class MixtureHazards(SurvivalEstimator):
             return f"A discount above {MOST_DISCOUNT}"
         return "model.estimate=closed_form" if self.estimate == "closed_form" else None
 
-    def _check_kinds(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
+    def check_outcomes(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
         if (reason := self._needs_marginal()) and kinds & _HIDDEN:
             raise InputError(f"{reason} rules out interval-censored events and unknown times. Leave it out.")
-        super()._check_kinds(kinds, weightings)
+        super().check_outcomes(kinds, weightings)
 
     def _is_blocked(self, cohort: Cohort, events: int | None = None) -> bool:
         """Which sampler runs. A study cannot count its `events`, and goes by the rows."""
@@ -182,7 +171,8 @@ class MixtureHazards(SurvivalEstimator):
     def _closed_form(self, features: int) -> bool:
         return self.estimate == "closed_form" or (self.estimate == "auto" and not features)
 
-    def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
+    def infer(self, training: Training) -> Fit:
+        cohort = training.cohort
         events = int((np.asarray(cohort.cause) != CENSORED).sum())
 
         def fit_of(samples: Samples) -> Fit:
@@ -192,15 +182,16 @@ class MixtureHazards(SurvivalEstimator):
                 arrays | {"edges": samples.edges}, self.chains * self.draws, self.chains, info=samples.info
             )
 
-        def converged(samples: Samples) -> bool:
-            return would_converge(self, partial(self._finish, fit_of(samples), np.asarray(cohort.design)))
-
         if self._is_blocked(cohort, events):
-            return fit_of(
-                blocked.sample(key, cohort, self._priors(), self._plan(cohort, _FIRST_BLOCKED), converged)
-            )
-        self._check_marginal(events)
-        return fit_of(marginal.sample(key, cohort, self._priors(), self._plan(cohort), converged))
+            sample, plan = blocked.sample, self._plan(cohort, _FIRST_BLOCKED)
+        else:
+            self._check_marginal(events)
+            sample, plan = marginal.sample, self._plan(cohort)
+
+        def converged(samples: Samples) -> bool:
+            return training.converged(fit_of(samples))
+
+        return fit_of(sample(training.key, cohort, self._priors(), plan, converged, training.checkpoints))
 
     def _check_marginal(self, events: int) -> None:
         EVENTS.check(events, "The cohort")
@@ -211,7 +202,7 @@ class MixtureHazards(SurvivalEstimator):
                 level="warning",
             )
 
-    def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
+    def _replicate(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
         priors = self._priors()
         if self._is_blocked(cohort):
             draws, edges = blocked.sample_pure(key, cohort, priors, self._plan(cohort, _STUDY_BLOCKED))
@@ -225,63 +216,16 @@ class MixtureHazards(SurvivalEstimator):
             point = Curves(*(part[None] for part in means))
         return Replicate(measure_curves(draws, edges, design, times, kernel=self.kernel), point, ok)
 
-    def _draws(self, chosen: np.ndarray | slice = slice(None)) -> Draw:
-        arrays = self.fit_.arrays
-        return Draw._make(arrays[name][chosen] if name in arrays else None for name in Draw._fields)
-
-    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        return _measure_curves(
-            self._draws(draws), self.fit_.arrays["edges"], design, times, kernel=self.kernel
+    def predictor(self, coding: Coding, fit: Fit) -> HazardPredictor:
+        closed, shared = self._closed_form(len(coding.terms.features)), self.coefficients == "shared"
+        return HazardPredictor(
+            **vars(coding),
+            fit=fit,
+            kernel=self.kernel,
+            priors=self._priors(),
+            closed_form=closed,
+            shared=shared,
         )
 
-    @property
-    def _has_point_curves(self) -> bool:
-        return "rates" in self.fit_.arrays and self._closed_form(self.fit_.arrays["coefficients"].shape[2])
-
-    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
-        draws, edges = jax.device_put((self._draws(), self.fit_.arrays["edges"]))
-        rows, which = np.unique(design, axis=0, return_inverse=True)
-        means = [
-            _expected_curves(draws, edges, self._priors(), row, times, kernel=self.kernel) for row in rows
-        ]
-        return Curves(*(np.stack(parts)[which.ravel()][None] for parts in zip(*means, strict=True)))
-
-    @property
-    def _holds_rows(self) -> bool:
-        """A rate sums the relative risks of those at risk, so its changes over time tell them one by one."""
-        return "rates" in self.fit_.arrays and bool(self.encoder_.features)
-
-    def _drop_rows(self, times: Any) -> None:
-        arrays = {name: array for name, array in self.fit_.arrays.items() if not name.endswith("rates")}
-        self.fit_ = replace(self.fit_, arrays=arrays)
-
-    def _coefficients(self) -> Coefficients:
-        draws = self.fit_.arrays["coefficients"].astype(float)
-        draws = np.broadcast_to(draws, (len(draws), len(self.causes_), draws.shape[2]))
-        return Coefficients(draws.mean(axis=0), draws)
-
-    def _log_hazard_ratios(self) -> np.ndarray:
-        """The coefficients on the user's scale, with axes (draws, 1 or causes, features)."""
-        scales = np.array([feature.scale for feature in self.encoder_.features])
-        return self.fit_.arrays["coefficients"] / scales
-
-    def _locations(self) -> np.ndarray:
-        return self.fit_.arrays["events"].any(axis=1).sum(axis=1)
-
-    def _parameters(self) -> list[Parameter]:
-        arrays = self.fit_.arrays
-        prefixes = [""] if self.coefficients == "shared" else [f"{cause}, " for cause in self.causes_]
-        parameters = [
-            Parameter(f"log_hazard_ratio[{prefix}{feature.name}]", draws)
-            for prefix, ratios in zip(prefixes, self._log_hazard_ratios().transpose(1, 2, 0), strict=True)
-            for feature, draws in zip(self.encoder_.features, ratios, strict=True)
-        ]
-        latent = {
-            "locations": self._locations().astype(float),
-            "concentration": arrays["concentration"] / self.time_scale_,
-            **{
-                f"kernel_{name}": draws * self.time_scale_ ** _TIME_POWERS[name]
-                for name, draws in zip(KERNELS[self.kernel], arrays["kernel"].T, strict=True)
-            },
-        }
-        return [*parameters, *(Parameter(name, draws, monitored=False) for name, draws in latent.items())]
+    def pure_fit(self) -> Callable[..., Replicate]:
+        return self._replicate

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from hcrm.estimator import MixtureHazards
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.notices import collect_notices
 from riskrace.numerics import largest
 from riskrace.report import Section, plots
 from riskrace.report.registry import model_in_words, model_sections
-from riskrace.report.wording import cause_name, time_axis
+from riskrace.report.wording import Words
 
 _CURVE_POINTS = 64
 _MOST_CAUSES = 6
@@ -23,22 +23,24 @@ def _(model: MixtureHazards) -> str:
 
 
 @model_sections.register
-def report_sections(model: MixtureHazards, X: pd.DataFrame, outcomes: Outcomes) -> list[Section]:
+def report_sections(
+    model: MixtureHazards, X: pd.DataFrame, outcomes: Outcomes, words: Words
+) -> list[Section]:
     """The sections that apply: prediction curves need two causes."""
     events = np.bincount(np.maximum(outcomes.cause[outcomes.used], 0), minlength=len(model.causes_) + 1)[1:]
     causes = largest(events, _MOST_CAUSES)
-    sections = [_prediction_curves(model, causes, outcomes.event_times())] if len(events) > 1 else []
+    sections = [_prediction_curves(model, causes, outcomes.event_times(), words)] if len(events) > 1 else []
     if len(causes) < len(events):
         sections[0].notes.append(f"The figures show the {len(causes)} commonest of {len(events)} causes.")
-    return [*sections, _locations(model)]
+    return [*sections, _locations(model, words)]
 
 
-def _prediction_curves(model: MixtureHazards, causes: list[int], events: np.ndarray) -> Section:
+def _prediction_curves(model: MixtureHazards, causes: list[int], events: np.ndarray, words: Words) -> Section:
     """From the first event to the last: outside them the curves would show only the prior."""
     start, end = float(events.min()), float(events.max())
     times = start + (end - start) * np.linspace(0, 1, _CURVE_POINTS) ** 1.5
     with collect_notices():
-        frame = model.predict_curves(model.encoder_.typical_row(), times, kind="cause_probability")
+        frame = model.predict_curves(model.terms_.typical_row(), times, kind="cause_probability")
     band = frame[["cause_probability", "lower", "upper"]].to_numpy().T.reshape(3, -1, len(times))
     figure, panels = plots.new_figure(
         len(causes), one_scale=True, alt="The chance that an event is of each cause, against its time"
@@ -48,8 +50,8 @@ def _prediction_curves(model: MixtureHazards, causes: list[int], events: np.ndar
         plots.draw_band(ax, times, middle, lower, upper, plots.cause_colour(cause))
         ax.set_xlim(0, end)
         plots.percent_axis(ax, 1)
-        title = cause_name(model.causes_[cause], capital=True)
-        plots.label_panel(ax, title, time_axis(), "" if place else "Chance of this cause")
+        title = words.cause(model.causes_[cause], capital=True)
+        plots.label_panel(ax, title, words.axis(), "" if place else "Chance of this cause")
     typical = ["The curves are for a typical subject, with median values and the commonest categories."]
     return Section(
         "Prediction curves",
@@ -57,14 +59,14 @@ def _prediction_curves(model: MixtureHazards, causes: list[int], events: np.ndar
         "to 100%. They say nothing of how likely an event is at that time. The shading is a 95% credible "
         "band, which is wide where events are few.",
         figures=[figure],
-        notes=typical if model.encoder_.features else [],
+        notes=typical if model.terms_.features else [],
     )
 
 
-def _locations(model: MixtureHazards) -> Section:
-    arrays, counts = model.fit_.arrays, model._locations()
+def _locations(model: MixtureHazards, words: Words) -> Section:
+    arrays, counts = model.fit_.arrays, model.predictor_.locations()
     sizes = arrays["events"].sum(axis=1)
-    places = arrays["atoms"][:, : sizes.shape[1]][sizes > 0] * model.time_scale_
+    places = arrays["atoms"][:, : sizes.shape[1]][sizes > 0] * model.predictor_.time_scale
     figure, (left, right) = plots.new_figure(
         2, height=1.8, alt="The number of latent locations, and their times"
     )
@@ -83,7 +85,7 @@ def _locations(model: MixtureHazards) -> Section:
         weights=np.full(len(places), 1 / len(counts)),
         color=plots.MUTED,
     )
-    plots.label_panel(right, "When", time_axis(), "Expected number")
+    plots.label_panel(right, "When", words.axis(), "Expected number")
     lower, middle, upper = np.quantile(counts, _BOUNDS, method="nearest")
     return Section(
         "Latent locations",

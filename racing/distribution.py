@@ -16,7 +16,7 @@ from racing.model.intervals import Race
 from racing.model.likelihood import SHAPES, Racing, race_log_likelihood
 from racing.priors import LARGEST_SHAPE, Priors
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.errors import InputError, check_choice
 from riskrace.numerics import inverse_softplus
 from riskrace.runtime.devices import precise

@@ -11,8 +11,8 @@ from racing.model.curves import CPU_LANES, block_curves
 from racing.model.likelihood import Racing, take
 from riskrace.cohort import Cohort
 from riskrace.curves import Curves
-from riskrace.estimator import SurvivalEstimator
 from riskrace.numerics import padded_range
+from riskrace.prediction.predictor import Predictor
 from riskrace.runtime.devices import in_parallel, on_cpu, one_core_jit
 
 RACING_ARRAYS = ("log_weights", "coefficients", "shapes", "log_ceilings")
@@ -24,17 +24,20 @@ _ACCELERATOR_LANES = 1 << 17
 _block_curves = one_core_jit(block_curves)
 
 
-def stored_rows(model: SurvivalEstimator, draws: np.ndarray | None) -> np.ndarray:
+def stored_rows(model: Predictor, draws: np.ndarray | None) -> np.ndarray:
     """Where the arrays hold these draws, or the mode."""
-    return (
-        np.zeros(1, int) if draws is None else draws + (len(model.fit_.arrays["shapes"]) - model.fit_.draws)
-    )
+    return np.zeros(1, int) if draws is None else draws + (len(model.fit.arrays["shapes"]) - model.fit.draws)
 
 
-def stored_racing(model: SurvivalEstimator, rows: Any = slice(None)) -> Racing:
+def stored_racing(model: Predictor, rows: Any = slice(None)) -> Racing:
     """Some rows of the stored parameters."""
-    arrays = model.fit_.arrays
+    arrays = model.fit.arrays
     return Racing(**{name: arrays[name][rows] for name in RACING_ARRAYS if name in arrays})
+
+
+def lateness(entry: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The last arguments of `race_curves` for periods, each of which draws fresh rates at its entry."""
+    return (entry, start) if (start > entry).any() else (entry,) if entry.any() else ()
 
 
 def race_curves(racing: Racing, design: np.ndarray, times: np.ndarray, *late: np.ndarray) -> Curves:
@@ -78,9 +81,9 @@ def training_arrays(cohort: Cohort) -> dict[str, np.ndarray]:
     return {f"training_{name}": np.asarray(getattr(cohort, name)) for name in names}
 
 
-def training_cohort(model: SurvivalEstimator) -> Cohort:
+def training_cohort(model: Predictor) -> Cohort:
     """The rows that a model was fitted to, if it kept them."""
-    rows: Any = {name: model.fit_.arrays[f"training_{name}"] for name in _STORED_FIELDS}
-    cohort = Cohort(**rows, weight=np.ones_like(rows["time"]), n_causes=len(model.causes_))  # type: ignore[arg-type]
+    rows: Any = {name: model.fit.arrays[f"training_{name}"] for name in _STORED_FIELDS}
+    cohort = Cohort(**rows, weight=np.ones_like(rows["time"]), n_causes=len(model.causes))  # type: ignore[arg-type]
     masks = {"delayed_entry": cohort.entry, "interval": cohort.hidden, "unknown_cause": cohort.cause < 0}
     return replace(cohort, kinds=frozenset(kind for kind, mask in masks.items() if mask.any()))

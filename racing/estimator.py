@@ -1,7 +1,7 @@
 """Delegate racing as a scikit-learn estimator."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,36 +11,33 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from racing.draws import (
-    race_curves,
-    stored_racing,
-    stored_rows,
     training_arrays,
-    training_cohort,
 )
 from racing.gibbs.schedule import Samples, sample, sample_chain
 from racing.gibbs.state import one_time_a_row
 from racing.gibbs.sweep import Sweep
 from racing.imputation import imputed_table
-from racing.map.fitting import batches_of, find_mode
+from racing.map.fitting import Mode, batches_of, find_mode
 from racing.model.curves import curves
 from racing.model.likelihood import SHAPES, Racing
-from racing.model.pointwise import expected_events, subject_log_likelihood, total_log_likelihood
+from racing.model.pointwise import expected_events, total_log_likelihood
+from racing.predictor import RacingPredictor
 from racing.priors import priors_of
 from racing.settings import RacingSettings
 from racing.subrisks import tables
 from racing.subrisks.alignment import alignment
 from racing.subrisks.hazards import log_hazard_ratios
 from riskrace.cohort import OUTCOME_KINDS, Cohort, bucket
-from riskrace.curves import Curves
-from riskrace.data.outcomes import Outcomes
 from riskrace.errors import InputError, check_choice, check_flag, check_number
-from riskrace.estimator.model import computing, design_of, require_finite, would_converge
-from riskrace.estimator.survival import SurvivalEstimator
+from riskrace.estimator.fitting import Training
+from riskrace.estimator.model import computing, require_finite
+from riskrace.estimator.survival import LARGE, SurvivalEstimator
 from riskrace.notices import notify
 from riskrace.numerics import merge_chains
 from riskrace.optimise.settings import Settings
-from riskrace.posterior import Fit, Parameter, Replicate
-from riskrace.streaming.batches import Batches
+from riskrace.posterior import Fit, Replicate
+from riskrace.prediction.coding import Coding
+from riskrace.prediction.predictor import Fitted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -72,10 +69,35 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         1.
     acceptance : float
         The acceptance rate at which NUTS aims. A higher one gives shorter steps and fewer divergences.
+    priors : {"default", "paper"} or dict
+        ``paper`` takes the papers' vague priors, which they use with ``standardise=False``. A dict changes
+        some numbers of the default `racing.priors.Priors`.
+    warmup, draws, chains, thin : int
+        Each chain keeps `draws` draws. By default they run until they converge. Given a `warmup` or a `thin`,
+        or fewer than 800 draws in all, they run exactly ``warmup + draws * thin`` sweeps.
+    max_seconds : float
+        The most time to spend on extending chains that have not converged.
+    prune : bool
+        Drop, during warm-up, the sub-risks that win no events. NUTS keeps all.
+    polya_gamma : {"inverse_gaussian", "gamma_sum"}
+        The approximate Pólya-Gamma sampler. ``gamma_sum`` is the papers', and slower.
+    gradient : {"exact", "score"}
+        With ``inference="map"``, differentiate the closed form, or use the score-function estimator.
+    proposal : {"conditional", "prior"}
+        Where the score-function estimator draws the rates from. ``prior`` is the papers', and biased.
+    particles : int
+        Its draws for each row.
+    batch_size, learning_rate, max_steps, restarts : number, optional
+        By default these follow from the number of rows.
+    select : {"auto", "validation", "bic", "none"}
+        What decides the number of sub-risks. ``none`` drops only the idle ones.
+    laplace : bool, optional
+        Give approximate credible bands, from the curvature at the mode. By default, where they are
+        affordable.
 
     Notes
     -----
-    `racing.settings.RacingSettings` and `riskrace.estimator.SurvivalEstimator` have the other arguments.
+    `riskrace.estimator.SurvivalEstimator` has the other arguments.
 
     Examples
     --------
@@ -89,12 +111,14 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     inferences = ("gibbs", "nuts", "map")
     outcome_kinds = frozenset(OUTCOME_KINDS)
     weightings = frozenset({"count", "weight"})
-    _remembers_entry = True
+    joins_periods = True
     _lengths = {"gibbs": ((1000, 8), (300, 2)), "nuts": ((400, 1), (400, 1))}
 
     shape: str = "per_subrisk"
     plateau: bool = True
     acceptance: float = 0.9
+
+    predictor_: RacingPredictor = field(init=False)
 
     @property
     def title(self) -> str:
@@ -124,7 +148,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             ``cause``. Given that cause, ``time`` is the median time of the event, between ``lower`` and
             ``upper``. A time that was seen fills all three.
         """
-        return imputed_table(self, X, y, level, max_draws)
+        with computing(self, level):
+            return imputed_table(self.predictor_, X, y, level, max_draws)
 
     def subrisk_summary(self, level: float = 0.95) -> pd.DataFrame:
         """The sub-risks that the data establish, on the user's scale.
@@ -136,7 +161,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             ``sd``, ``lower`` and ``upper``. The quantities are the ``share`` of the cause's events, the
             ``weight``, the ``shape``, the ``intercept`` and a ``coefficient`` for each feature.
         """
-        return tables.summary(self, level)
+        with computing(self, level):
+            return tables.summary(self.predictor_, level)
 
     def subrisk_probabilities(
         self,
@@ -161,7 +187,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         DataFrame
             Columns ``row`` (or ``id``), ``cause``, ``subrisk``, ``probability``, ``lower`` and ``upper``.
         """
-        return tables.probabilities(self, X, y, time, level, max_draws)
+        with computing(self, level):
+            return tables.probabilities(self.predictor_, X, y, time, level, max_draws)
 
     def subrisk_representatives(self, X: Any, y: Any, *, max_draws: int | None = None) -> pd.DataFrame:
         """The mean covariates of the subjects with an event, weighted by the chance of each sub-risk.
@@ -173,26 +200,29 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             covariate that is modelled on the log scale its geometric mean.
         """
         with computing(self):
-            (frame, outcomes), subrisks = self._outcomes(X, y), tables.model_subrisks(self)
-            _, rows, chances = tables.events_won(self, subrisks, design_of(self, frame), outcomes, max_draws)
-        return tables.representatives(self, subrisks, rows, chances)
+            (frame, outcomes), subrisks = self.predictor_.read(X, y), tables.model_subrisks(self.predictor_)
+            _, rows, chances = tables.events_won(
+                self.predictor_, subrisks, self.terms_.design(frame), outcomes, max_draws
+            )
+        return tables.representatives(self.predictor_, subrisks, rows, chances)
 
     def plot_subrisks(self, X: Any, y: Any) -> "Figure":
         """The report's Isomap picture of the subjects with an event and the sub-risks' representatives."""
         from racing.subrisks.plots import Subjects  # matplotlib is slow to import
+        from riskrace.report.wording import Words
 
         with computing(self):
-            frame, outcomes = self._outcomes(X, y)
-            if not self.encoder_.features:
+            frame, outcomes = self.predictor_.read(X, y)
+            if not self.terms_.features:
                 raise InputError(
                     "The model has no covariates, so there is nothing to set its subjects apart."
                 )
-            return Subjects(self, design_of(self, frame), outcomes).figure()
+            return Subjects(self, self.terms_.design(frame), outcomes, Words()).figure()
 
     # Settings.
 
-    def _check_settings(self) -> None:
-        super()._check_settings()
+    def check_settings(self) -> None:
+        super().check_settings()
         check_choice("model.shape", self.shape, (*SHAPES, "fixed"))
         check_number("inference.acceptance", self.acceptance, below=1)
         check_flag("model.plateau", self.plateau)
@@ -201,15 +231,15 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
                 "The papers' priors are too vague for NUTS. Use model.priors=default, or inference=gibbs."
             )
 
-    def _check_kinds(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
-        super()._check_kinds(kinds, weightings)
+    def check_outcomes(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
+        super().check_outcomes(kinds, weightings)
         if "weight" in weightings and self.inference != "map":
             raise InputError(
                 f"{self.title} cannot honour sampling weights with inference={self.inference}. "
                 "Use inference=map, or data.count if a row stands for so many identical subjects."
             )
 
-    def _optimiser_settings(self, n_rows: int, sample: Cohort) -> Settings:
+    def optimiser_settings(self, n_rows: int, sample: Cohort) -> Settings:
         hidden = np.asarray(jax.device_get(sample).hidden).mean()
         return Settings.of(self, n_rows, 1 + _QUADRATURE_COST * hidden)
 
@@ -218,141 +248,91 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     def _sweep(self) -> Sweep:
         return Sweep(self.shape, self.polya_gamma, self.plateau)
 
-    def _cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
-        """Each row draws fresh gamma rates, so a row that was split for no reason is joined again."""
-        return super()._cohort(frame, outcomes).merged()[0]
-
-    def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
-        priors = priors_of(self.priors)
+    def infer(self, training: Training) -> Fit:
+        cohort, priors, schedule = training.cohort, priors_of(self.priors), self.schedule
         if self.inference == "map":
-            with batches_of(self, cohort) as batches:
-                return self._fit_batches(batches, cohort.n_exact)
+            with training.batches or batches_of(self, cohort) as batches:
+                mode = find_mode(self, batches, priors, self.shape, checkpoints=training.checkpoints)
+                return _mode_fit(mode, batches.sample, training)
         passed: list[Fit] = []
 
         def converged(samples: Samples) -> bool:
             # Longer chains do not mend divergences, so those are left to the last verdict.
-            fit = replace(self._sampled_fit(samples, cohort), info={})
-            if would_converge(self, partial(self._finish, fit, np.asarray(cohort.design))):
+            if training.converged(fit := replace(self._sampled_fit(samples, training), info={})):
                 passed.append(fit)
             return bool(passed)
 
+        given, watch = (training.key, one_time_a_row(cohort), priors), (converged, training.checkpoints)
         if self.inference == "gibbs":
-            samples = sample(key, one_time_a_row(cohort), priors, self._sweep(), self._schedule(), converged)
+            samples = sample(*given, self._sweep(), schedule(), *watch)
         else:
             from racing.nuts import Nuts, sample_nuts  # blackjax is slow to import
 
-            kernel, lengths = Nuts(self.max_subrisks, self.shape, self.plateau), self._schedule().lengths
-            samples = sample_nuts(
-                key, one_time_a_row(cohort), priors, kernel, self.acceptance, lengths, converged
-            )
-        return replace(passed[0], info=samples.info) if passed else self._sampled_fit(samples, cohort)
+            kernel = Nuts(self.max_subrisks, self.shape, self.plateau)
+            samples = sample_nuts(*given, kernel, self.acceptance, schedule().lengths, *watch)
+        return replace(passed[0], info=samples.info) if passed else self._sampled_fit(samples, training)
 
-    def _sampled_fit(self, samples: Samples, cohort: Cohort) -> Fit:
-        racing, events, log_likelihood = merge_chains(
-            (samples.racing, samples.events, samples.log_likelihood)
-        )
-        if cohort.hides_times and self.inference == "gibbs":
-            log_likelihood = total_log_likelihood(racing, cohort.padded(bucket(cohort.n_rows)))
-        require_finite(self, log_likelihood)
-        arrays = self._posterior_arrays(racing, events, log_likelihood, cohort)
-        arrays |= training_arrays(cohort)
+    def predictor(self, coding: Coding, fit: Fit) -> RacingPredictor:
+        return RacingPredictor(**vars(coding), fit=fit, shape=self.shape)
+
+    def judge(self, fitted: Fitted, traces: Callable[[], dict[str, np.ndarray]]) -> dict[str, Any]:
+        verdict, fit = super().judge(fitted, traces), fitted.fit
+        if divergences := fit.info.get("divergences", 0):
+            remedy = f"Try inference.acceptance={1 - (1 - self.acceptance) / 5:.6g}, or inference=gibbs."
+            message = (
+                f"{divergences:,} of {fit.draws:,} trajectories diverged, so NUTS may have missed part of"
+            )
+            notify("divergences", f"{message} the posterior. {remedy}", divergences, level="warning")
+            if divergences > _MOST_DIVERGENT * fit.draws:
+                verdict.update(converged=False, remedy=verdict["remedy"] or remedy)
+        return verdict
+
+    def alternative(self, overall: bool, n_rows: int) -> str:
+        if overall and not self.plateau:
+            return "model.plateau=true if the curve goes flat"
+        if self.inference == "map" or (n_rows >= LARGE and not overall):
+            return "model=deep_wdr"
+        return "model=hcrm" if overall else "model=gp"
+
+    def pure_fit(self) -> Callable[..., Replicate] | None:
+        return self._replicate if self.inference == "gibbs" else None
+
+    def _sampled_fit(self, samples: Samples, training: Training) -> Fit:
+        racing, events, totals = merge_chains((samples.racing, samples.events, samples.log_likelihood))
+        if (cohort := training.cohort).hides_times and self.inference == "gibbs":
+            totals = total_log_likelihood(racing, cohort.padded(bucket(cohort.n_rows)))
+        require_finite(self, totals)
+        arrays = _posterior_arrays(racing, events, totals, cohort, training) | training_arrays(cohort)
         return Fit(arrays, draws=len(events), chains=self.chains, info=samples.info)
 
-    def _fit_batches(self, batches: Batches, n_exact: float) -> Fit:
-        """Fit rows that need not be in memory, `n_exact` of which are events at a known time."""
-        mode = find_mode(self, batches, priors_of(self.priors), self.shape)
-        totals = np.full(len(mode.racing.shapes), np.nan)  # known at the mode only
-        events = expected_events(jax.tree.map(lambda leaf: leaf[:1], mode.racing), batches.sample)
-        arrays = self._posterior_arrays(
-            mode.racing, np.repeat(events, len(totals), axis=0), totals, batches.sample
-        )
-        arrays["log_likelihood"][0] = mode.log_likelihood - n_exact * np.log(self.time_scale_)
-        return mode.fit(arrays)
-
-    def _posterior_arrays(
-        self, racing: Racing, events: np.ndarray, log_likelihood: np.ndarray, cohort: Cohort
-    ) -> dict[str, np.ndarray]:
-        """The arrays of a `Fit`, from draws along the first axis. Without chains, the first is the mode.
-
-        `events` counts each sub-risk's wins.
-        """
-        racing = jax.tree.map(np.asarray, racing)
-        places = (*np.indices(events.shape)[:2], alignment(racing, events))
-        arrays = {name: leaf[places] for name, leaf in vars(racing).items() if leaf is not None}
-        arrays["events"] = events[places]
-        arrays["log_likelihood"] = log_likelihood.astype(np.float64) - cohort.n_exact * np.log(
-            self.time_scale_
-        )
-        arrays["log_hazard_ratios"] = log_hazard_ratios(racing, cohort, self.encoder_.features)
-        return arrays
-
-    def _finish(self, fit: Fit, design: np.ndarray) -> None:
-        super()._finish(fit, design)
-        divergences = fit.info.get("divergences", 0)
-        if not divergences:
-            return
-        remedy = f"Try inference.acceptance={1 - (1 - self.acceptance) / 5:.6g}, or inference=gibbs."
-        message = f"{divergences:,} of {fit.draws:,} trajectories diverged, so NUTS may have missed part of"
-        notify("divergences", f"{message} the posterior. {remedy}", divergences, level="warning")
-        if divergences > _MOST_DIVERGENT * fit.draws:
-            self.diagnostics_.update(converged=False, remedy=self.diagnostics_["remedy"] or remedy)
-
-    def _fit_and_draw(
+    def _replicate(
         self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array, entry: Array | None = None
     ) -> Replicate:
         """Each chain prunes on its own here, and rows are not merged."""
-        settings = priors_of(self.priors), self._sweep(), self._schedule(fixed=True)
+        settings = priors_of(self.priors), self._sweep(), self.schedule(fixed=True)
         draws = jax.vmap(lambda key: sample_chain(key, cohort, *settings))(jax.random.split(key, self.chains))
         result = curves(merge_chains(draws), design, times, entry)
         return Replicate(result, None, jnp.isfinite(result.cif).all())
 
-    @property
-    def _fits_purely(self) -> bool:
-        return self.inference == "gibbs"
 
-    # What follows from the draws.
+def _mode_fit(mode: Mode, sample: Cohort, training: Training) -> Fit:
+    totals = np.r_[
+        mode.log_likelihood, np.full(len(mode.racing.shapes) - 1, np.nan)
+    ]  # known at the mode only
+    events = expected_events(jax.tree.map(lambda leaf: leaf[:1], mode.racing), sample)
+    return mode.fit(
+        _posterior_arrays(mode.racing, np.repeat(events, len(totals), axis=0), totals, sample, training)
+    )
 
-    @property
-    def _has_point_curves(self) -> bool:
-        return not self.fit_.chains
 
-    @property
-    def _compiles_curves(self) -> bool:
-        return False  # `race_curves` pads for itself
-
-    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        return race_curves(stored_racing(self, stored_rows(self, draws)), design, times)
-
-    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
-        return race_curves(stored_racing(self, stored_rows(self, None)), design, times)
-
-    def _period_curves(
-        self,
-        design: np.ndarray,
-        entry: np.ndarray,
-        start: np.ndarray,
-        times: np.ndarray,
-        draws: np.ndarray | None,
-    ) -> Curves:
-        """Each period draws fresh rates at its entry, as in the likelihood."""
-        late = (entry, start) if (start > entry).any() else (entry,) if entry.any() else ()
-        return race_curves(stored_racing(self, stored_rows(self, draws)), design, times, *late)
-
-    def _parameters(self) -> list[Parameter]:
-        return tables.parameters(self, self.shape)
-
-    def _arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
-        groups = super()._arviz_groups()
-        if "training_time" not in self.fit_.arrays:
-            if self.fit_.chains:
-                notify(
-                    "no_log_likelihood",
-                    "LOO and WAIC need the training rows, which this model was stored without. Use the model "
-                    "as it was fitted, or fit it with keep_rows=True (model.keep_rows=true).",
-                )
-            return groups
-        pointwise = subject_log_likelihood(stored_racing(self), training_cohort(self), self.time_scale_)
-        if "training_count" in (arrays := self.fit_.arrays):
-            firsts = np.unique(arrays["training_subject"], return_index=True)[1]
-            pointwise = np.repeat(pointwise, arrays["training_count"][firsts].astype(int), axis=1)
-        return groups | {"log_likelihood": {"outcome": pointwise}}
+def _posterior_arrays(
+    racing: Racing, events: np.ndarray, totals: np.ndarray, cohort: Cohort, training: Training
+) -> dict[str, np.ndarray]:
+    """The arrays of a `Fit`, from draws, each sub-risk's wins and the log-likelihoods."""
+    racing = jax.tree.map(np.asarray, racing)
+    places = (*np.indices(events.shape)[:2], alignment(racing, events))
+    return {name: leaf[places] for name, leaf in vars(racing).items() if leaf is not None} | {
+        "events": events[places],
+        "log_likelihood": totals.astype(np.float64) - training.n_exact * np.log(training.coding.time_scale),
+        "log_hazard_ratios": log_hazard_ratios(racing, cohort, training.coding.terms.features),
+    }

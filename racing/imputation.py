@@ -13,35 +13,29 @@ from racing.draws import stored_racing, stored_rows
 from racing.model.intervals import invert, window_panels
 from racing.model.likelihood import Racing, race_of, window_of, winner_probabilities
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
-from riskrace.errors import check_number
-from riskrace.estimator.model import chosen_draws, computing
-from riskrace.estimator.survival import SurvivalEstimator
+from riskrace.prediction.predictor import Predictor
 from riskrace.runtime.progress import progress_bar
 
 _BLOCK_ROWS = 64
 
 
-def imputed_table(
-    model: SurvivalEstimator, X: Any, y: Any, level: float, max_draws: int | None
-) -> pd.DataFrame:
+def imputed_table(model: Predictor, X: Any, y: Any, level: float, max_draws: int | None) -> pd.DataFrame:
     """A line for each event with an unknown part, and each cause that it may have."""
-    check_number("level", level, below=1)
-    with computing(model):
-        frame, outcomes = model._outcomes(X, y)
-        cohort, kept = jax.device_get(SurvivalEstimator._cohort(model, frame, outcomes).merged())
-        unknown = np.flatnonzero(cohort.hidden | (cohort.cause == UNKNOWN_CAUSE))
-        draws = chosen_draws(model, max_draws)
-        racing = stored_racing(model, stored_rows(model, draws if len(draws) else None))
-        levels = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
-        probabilities, times = unknown_outcomes(racing, cohort.take(unknown), levels)
+    frame, outcomes = model.read(X, y)
+    cohort, kept = jax.device_get(model.cohort(frame, outcomes).merged())
+    unknown = np.flatnonzero(cohort.hidden | (cohort.cause == UNKNOWN_CAUSE))
+    draws = model.chosen_draws(max_draws)
+    racing = stored_racing(model, stored_rows(model, draws if len(draws) else None))
+    levels = np.array([0.5, (1 - level) / 2, (1 + level) / 2])
+    probabilities, times = unknown_outcomes(racing, cohort.take(unknown), levels)
     rows = np.flatnonzero(outcomes.used)[kept[unknown]]
     known = outcomes.cause[rows, None]
-    event, cause = np.nonzero((known == UNKNOWN_CAUSE) | (known == np.arange(1, len(model.causes_) + 1)))
+    event, cause = np.nonzero((known == UNKNOWN_CAUSE) | (known == np.arange(1, len(model.causes) + 1)))
     row = rows[event]
-    times = np.clip(times[event, cause].T * model.time_scale_, outcomes.time[row], outcomes.upper[row])
+    times = np.clip(times[event, cause].T * model.time_scale, outcomes.time[row], outcomes.upper[row])
     table = {
         "row": row,
-        "cause": pd.Index(model.causes_)[cause],
+        "cause": pd.Index(model.causes)[cause],
         "probability": probabilities[event, cause],
     }
     return pd.DataFrame(table | dict(zip(("time", "lower", "upper"), times, strict=True)))

@@ -34,6 +34,7 @@ from racing.model.pointwise import expected_events, total_log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
 from riskrace.numerics import select_tree, softplus
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.sampling.chains import expect_sweeps, keep_info, run_chains
 from riskrace.sampling.stopping import Lengths, draw_until
 
@@ -134,6 +135,7 @@ def sample_nuts(
     acceptance: float,
     lengths: Lengths,
     converged: Callable[[Samples], bool],
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
     """Run the chains, with a trajectory for a sweep. `events` are expected numbers of wins."""
     hidden, cohort = room_for_hidden(cohort), cohort.padded(bucket(cohort.n_rows))
@@ -141,10 +143,19 @@ def sample_nuts(
     target = Target(data, float(acceptance), jnp.asarray(_stages(lengths.warmup)))
     keys, states = _start(kernel, key, target, lengths.chains)
 
-    def run(name: str, thin: int, draws: int = lengths.draws) -> Record:
+    def run(name: str, thin: int, deadline: float, draws: int = lengths.draws) -> Record:
         nonlocal states
         states, kept = run_chains(
-            kernel, keys, states, target, name=name, draws=draws, thin=thin, keep=keep_info
+            kernel,
+            keys,
+            states,
+            target,
+            name=name,
+            draws=draws,
+            thin=thin,
+            keep=keep_info,
+            checkpoints=checkpoints,
+            deadline=deadline,
         )
         return kept
 
@@ -160,7 +171,7 @@ def sample_nuts(
     with expect_sweeps(
         lengths.warmup + lengths.draws * lengths.thin if lengths.max_seconds is None else None
     ):
-        run("warm-up", lengths.warmup, 1)
+        run("warm-up", lengths.warmup, np.inf, 1)
         kept, facts = draw_until(lambda kept: converged(samples(kept)), run, lengths)
     return samples(kept, **facts)
 

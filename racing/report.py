@@ -13,11 +13,12 @@ from racing.subrisks.plots import MOST_DRAWN, Subjects, drawn_causes, subrisk_na
 from racing.subrisks.pooling import CONFIDENCE, LEAST_EVENTS, Subrisk
 from racing.subrisks.tables import model_subrisks, representatives
 from riskrace.data.columns import counted
-from riskrace.data.outcomes import Outcomes
-from riskrace.estimator.model import computing, design_of
+from riskrace.data.outcomes.validation import Outcomes
+from riskrace.estimator.model import computing
 from riskrace.report import Section, plots
+from riskrace.report.page import Captioned
 from riskrace.report.registry import classifier_page, listed_parameters, model_in_words, model_sections
-from riskrace.report.wording import cause_name, estimate, listed, number, risk
+from riskrace.report.wording import Words, estimate, listed, number, risk
 
 _MOST_FEATURES, _MOST_COLUMNS = 15, 3
 
@@ -42,22 +43,24 @@ def _without_subrisks(model: DelegateRacing, summary: pd.DataFrame) -> tuple[pd.
 
 
 @model_sections.register
-def subrisk_sections(model: DelegateRacing, X: pd.DataFrame, outcomes: Outcomes) -> list[Section]:
+def subrisk_sections(
+    model: DelegateRacing, X: pd.DataFrame, outcomes: Outcomes, words: Words
+) -> list[Section]:
     """If a cause has several sub-risks, what they are and whom they strike."""
-    if not any(one.number > 1 for one in model_subrisks(model)):
+    if not any(one.number > 1 for one in model_subrisks(model.predictor_)):
         return []
-    sections = [_weights_section(model)]
-    if model.encoder_.features and outcomes.cause.any():
+    sections = [_weights_section(words, model)]
+    if model.terms_.features and outcomes.cause.any():
         with computing(model):
-            if (subjects := Subjects(model, design_of(model, X), outcomes)).shown:
+            if (subjects := Subjects(model, model.terms_.design(X), outcomes, words)).shown:
                 sections.append(_subjects_section(subjects))
     return sections
 
 
-def _weights_section(model: DelegateRacing) -> Section:
-    fit, subrisks, causes = model.fit_, model_subrisks(model), drawn_causes(model)
+def _weights_section(words: Words, model: DelegateRacing) -> Section:
+    fit, subrisks, causes = model.fit_, model_subrisks(model.predictor_), drawn_causes(model)
     counts = np.bincount([one.cause for one in subrisks])
-    found = listed([f"{counted(counts[j], 'sub-risk')} for {cause_name(model.causes_[j])}" for j in causes])
+    found = listed([f"{counted(counts[j], 'sub-risk')} for {words.cause(model.causes_[j])}" for j in causes])
     text = [
         "The model lets each cause arise by several routes, called sub-risks, each with its own timing and "
         f"its own dependence on the covariates. The data establish {found}. A sub-risk is a statistical "
@@ -65,7 +68,7 @@ def _weights_section(model: DelegateRacing) -> Section:
     ]
     figures = []
     if fit.arrays["events"].shape[-1] > 1:
-        figures.append(_shares_figure(model, causes, counts))
+        figures.append(_shares_figure(words, model, causes, counts))
         text.append(
             "The bars rank the model's components by the share of a cause's events that they account for. "
             "Pale ones are not needed for certain, and are counted with the sub-risk most like them. A "
@@ -80,13 +83,15 @@ def _weights_section(model: DelegateRacing) -> Section:
         "A sub-risk with a small weight is slow to reach more than a few subjects. With a shape above 1 its "
         "hazard rises before it falls; otherwise it falls from the start."
     ]
-    if len(model.encoder_.features) > _MOST_FEATURES:
+    if len(model.terms_.features) > _MOST_FEATURES:
         notes.append(f"The table has the first {_MOST_FEATURES} coefficients. parameters.csv has them all.")
-    tables = _narrow(_summary_table(model, subrisks, causes))
-    tables[0].attrs["caption"] = "Each sub-risk's share of its cause's events, and its parameters" + (
+    first, *others = _narrow(_summary_table(words, model, subrisks, causes))
+    caption = "Each sub-risk's share of its cause's events, and its parameters" + (
         f", with {'approximate ' * fit.approximate}95% credible intervals" if fit.draws else ""
     )
-    return Section("Sub-risks", text, figures=figures, tables=tables, notes=notes)
+    return Section(
+        "Sub-risks", text, figures=figures, tables=[Captioned(caption, first), *others], notes=notes
+    )
 
 
 def _narrow(table: pd.DataFrame) -> list[pd.DataFrame]:
@@ -95,7 +100,7 @@ def _narrow(table: pd.DataFrame) -> list[pd.DataFrame]:
     return [table.iloc[:, [0, *part]] for part in np.array_split(others, -(-len(others) // _MOST_COLUMNS))]
 
 
-def _shares_figure(model: DelegateRacing, causes: list[int], counts: np.ndarray) -> Figure:
+def _shares_figure(words: Words, model: DelegateRacing, causes: list[int], counts: np.ndarray) -> Figure:
     ranked = -np.sort(-event_shares(model.fit_.arrays["events"]), axis=-1)
     mean = ranked.mean(axis=0) if model.fit_.chains else ranked[0]
     figure, panels = plots.new_figure(
@@ -112,19 +117,21 @@ def _shares_figure(model: DelegateRacing, causes: list[int], counts: np.ndarray)
         ax.set_xlim(0.4, max(np.count_nonzero(mean, axis=-1).max(), 1) + 0.6)
         plots.percent_axis(ax, 1)
         side = "Share of events" if j == causes[0] else ""
-        plots.label_panel(ax, cause_name(model.causes_[j], capital=True), "Component, busiest first", side)
+        plots.label_panel(ax, words.cause(model.causes_[j], capital=True), "Component, busiest first", side)
     return figure
 
 
-def _summary_table(model: DelegateRacing, subrisks: list[Subrisk], causes: list[int]) -> pd.DataFrame:
+def _summary_table(
+    words: Words, model: DelegateRacing, subrisks: list[Subrisk], causes: list[int]
+) -> pd.DataFrame:
     bounds = model.subrisk_summary()[["mean", "lower", "upper"]].to_numpy().reshape(len(subrisks), -1, 3)
-    names = [f"Coefficient of {feature.name}" for feature in model.encoder_.features[:_MOST_FEATURES]]
+    names = [f"Coefficient of {feature.name}" for feature in model.terms_.features[:_MOST_FEATURES]]
     columns = {"": ["Share", "Weight", "Shape", "Intercept", *names]}
     for one, (share, *others) in zip(subrisks, bounds, strict=True):
         if one.cause in causes:
             cells = [estimate(*line, write=_short) for line in others[: 3 + len(names)]]
             cells[1] = "1" if model.shape == "fixed" else cells[1]
-            columns[subrisk_name(model, one, subrisks)] = [
+            columns[subrisk_name(words, model, one, subrisks)] = [
                 "all" if np.nanmin(share) > 0.9999 else risk(*share),
                 *cells,
             ]
@@ -144,19 +151,25 @@ def _subjects_section(subjects: Subjects) -> Section:
         "right, each thin column is a subject, and shows from its first covariates alone which sub-risk "
         "it would be, should an event come during follow-up."
     )
-    table = representatives(subjects.model, subjects.subrisks, subjects.events, subjects.chances)
+    table = representatives(subjects.model.predictor_, subjects.subrisks, subjects.events, subjects.chances)
     table = table.iloc[subjects.shown, :_MOST_FEATURES].T.set_axis(
         [subjects.names[k] for k in subjects.shown], axis=1
     )
     table.insert(0, "", table.index)
-    table.attrs["caption"] = "The representatives: mean covariates, and the share in each category"
+    caption = "The representatives: mean covariates, and the share in each category"
     notes = ["In Python, subrisk_probabilities gives these probabilities for any subject."]
     if max(len(subjects.rows), subjects.outcomes.subject.max() + 1) > MOST_DRAWN:
         notes[0] += f" Each panel shows at most {MOST_DRAWN} subjects, drawn at random."
-    if subjects.design.shape[1] > _MOST_FEATURES:
-        notes[0] += f" The table has the first {_MOST_FEATURES} of {subjects.design.shape[1]:,} features."
+    if subjects.design.matrix.shape[1] > _MOST_FEATURES:
+        notes[0] += (
+            f" The table has the first {_MOST_FEATURES} of {subjects.design.matrix.shape[1]:,} features."
+        )
     if len(subjects.rows) < np.count_nonzero(subjects.outcomes.cause):
         notes[0] += f" The representatives are those of a random {len(subjects.rows):,} events."
     return Section(
-        "Whom each sub-risk strikes", text, figures=[subjects.figure()], tables=[table], notes=notes
+        "Whom each sub-risk strikes",
+        text,
+        figures=[subjects.figure()],
+        tables=[Captioned(caption, table)],
+        notes=notes,
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from riskrace.curves import Curves
 
@@ -58,3 +59,21 @@ class Parameter:
     sd: float | None = None
     log_scale: bool = False
     monitored: bool = True
+
+
+class Coefficients(NamedTuple):
+    """Log hazard ratios for a unit of each encoded feature, with posterior draws or a covariance."""
+
+    estimate: Float[np.ndarray, "causes features"]
+    draws: Float[np.ndarray, "draws causes features"] | None = None
+    covariance: Float[np.ndarray, "causes features features"] | None = None
+    measure: str = "hazard_ratio"
+
+    def of(self, changes: Float[np.ndarray, "terms features"]) -> tuple[np.ndarray, np.ndarray]:
+        """The log ratio for each cause and change of the features, and its standard error."""
+        estimate = self.estimate @ changes.T
+        if self.draws is not None:
+            return estimate, (self.draws @ changes.T).std(axis=0)
+        if self.covariance is None:
+            return estimate, np.full_like(estimate, np.nan)
+        return estimate, np.sqrt(((changes @ self.covariance) * changes).sum(axis=-1))

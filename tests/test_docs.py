@@ -30,8 +30,8 @@ MODULES = [
     ),
     *("riskrace.analysis", "racing.functional", "gp.functional", "hcrm.functional"),
 ]
-#: These are in the reference for the sake of the estimators that extend them.
-BASES = ("SurvivalEstimator", "RacingSettings", "LatentTimeEstimator")
+#: These are in the reference for the sake of the classes that extend them.
+BASES = ("SurvivalEstimator", "Predictor")
 SHORT = {"warmup": 40, "draws": 20, "thin": 1}
 
 

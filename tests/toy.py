@@ -6,6 +6,7 @@ import numpy as np
 from riskrace.curves import Curves
 from riskrace.estimator import SurvivalEstimator
 from riskrace.posterior import Fit, Parameter
+from riskrace.prediction.predictor import Predictor
 
 
 class Exponential(SurvivalEstimator):
@@ -37,28 +38,35 @@ class Exponential(SurvivalEstimator):
         self.precision = precision
         self.random_state = random_state
 
-    def _fit(self, cohort, key):
+    def infer(self, training):
         """With draws=0, a point estimate."""
+        cohort = training.cohort
         events = 0.5 + np.bincount(np.asarray(cohort.cause), minlength=cohort.n_causes + 1)[1:]
-        exposure = np.asarray(cohort.time) @ self._multiplier(np.asarray(cohort.design))
+        exposure = np.asarray(cohort.time) @ multiplier(np.asarray(cohort.design))
         if not self.draws:
             return Fit({"rates": events[None] / exposure}, draws=0)
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(training.key)))
         rates = rng.gamma(events, 1 / exposure, (self.chains * self.draws, cohort.n_causes))
         return Fit({"rates": rates}, draws=len(rates), chains=self.chains)
 
-    @staticmethod
-    def _multiplier(design):
-        return np.exp(design[:, :1].sum(axis=1) / 2)
+    def predictor(self, coding, fit):
+        return Rates(**vars(coding), fit=fit)
 
-    def _draw_curves(self, design, times, draws):
-        rates = self.fit_.arrays["rates"][draws][:, None, :, None] * self._multiplier(design)[:, None, None]
+
+def multiplier(design):
+    return np.exp(design[:, :1].sum(axis=1) / 2)
+
+
+class Rates(Predictor):
+    def curves(self, design, times, draws):
+        rates = self.fit.arrays["rates"][[0] if draws is None else draws]
+        rates = rates[:, None, :, None] * multiplier(design.matrix)[:, None, None]
         total = rates.sum(axis=2, keepdims=True)
         survival = np.exp(-total * times)
         return Curves(survival[:, :, 0], rates / total * (1 - survival), rates + 0 * times)
 
-    def _parameters(self):
-        rates = dict(zip(self.causes_, self.fit_.arrays["rates"].T / self.time_scale_, strict=True))
-        if not self.draws:
+    def parameters(self):
+        rates = dict(zip(self.causes, self.fit.arrays["rates"].T / self.time_scale, strict=True))
+        if not self.fit.draws:
             return [Parameter(f"rate[{cause}]", estimate=rate[0]) for cause, rate in rates.items()]
         return [Parameter(f"rate[{cause}]", draws=rate) for cause, rate in rates.items()]

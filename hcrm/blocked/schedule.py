@@ -15,12 +15,18 @@ from hcrm.model.curves import Draw
 from hcrm.model.priors import Priors
 from riskrace.cohort import Cohort, bucket
 from riskrace.numerics import merge_chains
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.sampling.chains import expect_sweeps, run_chains
 from riskrace.sampling.stopping import draw_until
 
 
 def sample(
-    key: PRNGKeyArray, cohort: Cohort, priors: Priors, plan: Plan, converged: Callable[[Samples], bool]
+    key: PRNGKeyArray,
+    cohort: Cohort,
+    priors: Priors,
+    plan: Plan,
+    converged: Callable[[Samples], bool],
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
     """Run the chains for as long as the plan says, or until they have `converged`."""
     lengths = plan.lengths
@@ -28,7 +34,7 @@ def sample(
         key, cohort.padded(bucket(cohort.n_rows)), priors, lengths.warmup, *_shape(plan)
     )
 
-    def stretch(name: str, thin: int, draws: int = lengths.draws) -> Draw:
+    def stretch(name: str, thin: int, deadline: float, draws: int = lengths.draws) -> Draw:
         nonlocal states
         states, kept = run_chains(
             Sweep(plan.kernel),
@@ -39,6 +45,8 @@ def sample(
             draws=draws,
             thin=thin,
             keep=keep_draw,
+            checkpoints=checkpoints,
+            deadline=deadline,
         )
         return kept
 
@@ -47,7 +55,7 @@ def sample(
 
     with expect_sweeps(lengths.warmup + lengths.draws * lengths.thin):
         if lengths.warmup:
-            stretch("warm-up", lengths.warmup, 1)
+            stretch("warm-up", lengths.warmup, np.inf, 1)
         kept, facts = draw_until(lambda kept: converged(completed(kept)), stretch, lengths)
     return completed(kept, **facts)
 

@@ -17,6 +17,7 @@ from hcrm.model.priors import Priors
 from riskrace.cohort import CENSORED, Cohort, bucket
 from riskrace.errors import FitError
 from riskrace.numerics import merge_chains
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.sampling.chains import Keep, Step, expect_sweeps, run_chains, scan_chain
 from riskrace.sampling.stopping import Lengths, draw_until
 
@@ -50,7 +51,12 @@ class Samples(NamedTuple):
 
 
 def sample(
-    key: PRNGKeyArray, cohort: Cohort, priors: Priors, plan: Plan, converged: Callable[[Samples], bool]
+    key: PRNGKeyArray,
+    cohort: Cohort,
+    priors: Priors,
+    plan: Plan,
+    converged: Callable[[Samples], bool],
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
     """Run the chains for as long as the plan says, or until they have `converged`."""
     count, lengths = int((np.asarray(cohort.cause) != CENSORED).sum()), plan.lengths
@@ -59,11 +65,20 @@ def sample(
     data = arrange(capacity=capacity)
     keys, states, draw_key = _start(key, data, plan.kernel, cohort.n_causes, capacity, lengths.chains)
 
-    def run(name: str, draws: int, thin: int, crowded: float = 1.0) -> Latent:
+    def run(name: str, draws: int, thin: int, crowded: float = 1.0, deadline: float = np.inf) -> Latent:
         nonlocal states, data, capacity
         while True:
             reached, kept = run_chains(
-                Sweep(plan.kernel), keys, states, data, name=name, draws=draws, thin=thin, keep=keep_latent
+                Sweep(plan.kernel),
+                keys,
+                states,
+                data,
+                name=name,
+                draws=draws,
+                thin=thin,
+                keep=keep_latent,
+                checkpoints=checkpoints,
+                deadline=deadline,
             )
             fullness = float(np.max(reached.fullness))
             if fullness < 1:
@@ -74,8 +89,10 @@ def sample(
             if fullness < 1:
                 return kept
 
-    def stretch(name: str, thin: int) -> Latent:
-        return _joined([run(f"{name} {number}", size, thin) for number, size in _parts(lengths.draws)])
+    def stretch(name: str, thin: int, end: float) -> Latent:
+        return _joined(
+            [run(f"{name} {number}", size, thin, deadline=end) for number, size in _parts(lengths.draws)]
+        )
 
     def completed(kept: Latent) -> Samples:
         draws, edges = jax.device_get(_complete(draw_key, merge_chains(kept), data, plan.kernel))

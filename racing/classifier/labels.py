@@ -10,7 +10,7 @@ from sklearn.utils.validation import column_or_1d
 from riskrace.data import limits
 from riskrace.data.cells import as_text, group_spellings, holds_dates, label_key, recode, spellings
 from riskrace.data.columns import listing, place
-from riskrace.data.events import notify_spellings
+from riskrace.data.outcomes.events import notify_spellings
 from riskrace.errors import InputError
 
 #: The codes of a row without a label, and of a label that is none of the classes. Classes count from 1.

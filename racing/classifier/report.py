@@ -49,8 +49,8 @@ def render_report(
     with collect_notices():  # predicting the training rows again would only repeat notices
         predicted = model.predict_proba(X, max_draws=_MOST_DRAWS).argmax(axis=1)
         columns = _by_influence(model)
-        numeric = [name for name in columns if model.encoder_.is_numeric(name)]
-        numeric = [name for name in numeric if len(model.encoder_.grid(name)) > 2]
+        numeric = [name for name in columns if model.terms_.is_numeric(name)]
+        numeric = [name for name in numeric if len(model.terms_.grid(name)) > 2]
         findings = [
             _classes_section(model, truth, predicted),
             *([_map_section(model, X, truth, numeric[:2])] if len(numeric) > 1 else []),
@@ -62,7 +62,7 @@ def render_report(
 
 
 def _headline(model: DelegateRacingClassifier, truth: np.ndarray, predicted: np.ndarray) -> str:
-    sizes = list(model._class_sizes().values())
+    sizes = list(model.class_sizes().values())
     return (
         f"The model was fitted to {counted(sum(sizes), 'row')} in {len(sizes)} classes, in which it finds "
         f"{len(model.subtypes())} subtypes. It puts {percent(np.mean(truth == predicted))} of the training "
@@ -72,7 +72,7 @@ def _headline(model: DelegateRacingClassifier, truth: np.ndarray, predicted: np.
 
 
 def _classes_section(model: DelegateRacingClassifier, truth: np.ndarray, predicted: np.ndarray) -> Section:
-    sizes = model._class_sizes()
+    sizes = model.class_sizes()
     confusion = np.zeros((len(sizes), len(sizes)), int)
     np.add.at(confusion, (truth, predicted), 1)
     with np.errstate(invalid="ignore"):
@@ -95,7 +95,7 @@ def _map_section(
     points = np.column_stack([to_numbers(X[name])[0] for name in pair])
     low, high = np.nanquantile(points, [0.005, 0.995], axis=0, method="nearest")
     across, up = np.meshgrid(*np.linspace(low, high, _MAP_POINTS).T)
-    rows = model.encoder_.typical_rows({pair[0]: across.ravel(), pair[1]: up.ravel()})
+    rows = model.terms_.typical_rows({pair[0]: across.ravel(), pair[1]: up.ravel()})
     chances = model.predict_proba(rows, max_draws=_MAP_DRAWS).T.reshape(-1, *across.shape)
     drawn = _drawn_classes(model)
     figure, panels = new_figure(len(drawn), alt=f"The probability of each class against {' and '.join(pair)}")
@@ -111,12 +111,12 @@ def _map_section(
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
         ax.grid(False)
         number_axis(ax, 5)
-        label_panel(ax, f"Class {model._labels[j]}", *pair)
+        label_panel(ax, f"Class {model.predictor_.labels[j]}", *pair)
     words = (
         "The three shades mark where a class has a probability above 10%, 50% and 90%. Each dot is the mean "
         "of five or more neighbouring training rows: coloured for that class, and grey for the others."
     )
-    if len(model.encoder_.columns) > 2:
+    if len(model.terms_.columns) > 2:
         words += (
             " The axes are the most influential numeric covariates. The others are held at typical "
             "values, so a row can lie outside its shade and still be classified rightly."
@@ -130,14 +130,12 @@ def _effects_section(model: DelegateRacingClassifier, columns: list[str], level:
         len(shown), height=1.8, one_scale=True, alt="The probability of each class against each covariate"
     )
     for name, ax in zip(shown, panels, strict=True):
-        numeric = model.encoder_.is_numeric(name)
-        grid = model.encoder_.grid(name, 60)[: None if numeric else 8]
-        table = model.predict_bands(
-            model.encoder_.typical_rows({name: grid}), level, max_draws=2 * _MOST_DRAWS
-        )
+        numeric = model.terms_.is_numeric(name)
+        grid = model.terms_.grid(name, 60)[: None if numeric else 8]
+        table = model.predict_bands(model.terms_.typical_rows({name: grid}), level, max_draws=2 * _MOST_DRAWS)
         bands = table[["probability", "lower", "upper"]].to_numpy().reshape(len(grid), -1, 3)
         for order, j in enumerate(drawn):
-            (estimate, lower, upper), label = bands[:, j].T, str(model._labels[j])
+            (estimate, lower, upper), label = bands[:, j].T, str(model.predictor_.labels[j])
             if numeric and len(grid) > 2:
                 draw_band(ax, grid, estimate, lower, upper, cause_colour(order), text(label, 20))
                 number_axis(ax, 5)
@@ -160,18 +158,18 @@ def _effects_section(model: DelegateRacingClassifier, columns: list[str], level:
 
 
 def _subtypes_section(model: DelegateRacingClassifier, level: float) -> Section:
-    subtypes, means = model._subtypes(), model.subtypes()
+    subtypes, means = model.predictor_.subtypes(), model.subtypes()
     shares = np.array([one.share for one in subtypes]).T
     bounds = np.quantile(shares, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    bounds[:, model._has_mode | (bounds[0] > 1 - 1e-6)] = np.nan
+    bounds[:, model.predictor_.has_mode | (bounds[0] > 1 - 1e-6)] = np.nan
     table = pd.DataFrame(
         {
-            "Class": [str(model._labels[one.cause]) for one in subtypes],
+            "Class": [str(model.predictor_.labels[one.cause]) for one in subtypes],
             "Subtype": [one.number for one in subtypes],
             "Share of its class": map(risk, shares.mean(axis=0).round(6), *bounds),
         }
     )
-    telling = np.sort(np.argsort(-model._centres(subtypes).std(axis=0))[:_TABLED_FEATURES]) + 1
+    telling = np.sort(np.argsort(-model.predictor_.centres(subtypes).std(axis=0))[:_TABLED_FEATURES]) + 1
     for name in means.columns[telling]:
         table[f"Mean {name.removeprefix('mean ')}"] = means[name].to_numpy()
     interval = (
@@ -188,14 +186,16 @@ def _subtypes_section(model: DelegateRacingClassifier, level: float) -> Section:
 
 def _by_influence(model: DelegateRacingClassifier) -> list[str]:
     """The covariates, those first along which the slopes are steepest and the subtypes lie furthest apart."""
-    arrays, features = model.fit_.arrays, model.encoder_.features
+    arrays, features = model.fit_.arrays, model.terms_.features
     slopes = np.abs(arrays["coefficients"][..., 1 : 1 + len(features)])
-    sizes = np.einsum("djk,djkv->v", arrays["events"], slopes) * model._centres(model._subtypes()).std(axis=0)
+    sizes = np.einsum("djk,djkv->v", arrays["events"], slopes) * model.predictor_.centres(
+        model.predictor_.subtypes()
+    ).std(axis=0)
     return list(dict.fromkeys(features[place].column for place in np.argsort(-sizes, kind="stable")))
 
 
 def _drawn_classes(model: DelegateRacingClassifier) -> list[int]:
-    sizes = np.array(list(model._class_sizes().values()))
+    sizes = np.array(list(model.class_sizes().values()))
     return largest(sizes, _DRAWN_CLASSES)
 
 

@@ -13,7 +13,7 @@ from racing.classifier.prediction import all_at_once, blocks, by_class
 from racing.model.likelihood import Racing, take
 from racing.subrisks.alignment import alignment, event_shares
 from racing.subrisks.pooling import Subrisk
-from riskrace.data.encoding import Feature
+from riskrace.data.design.terms import Feature
 from riskrace.numerics import evenly_spaced
 from riskrace.privacy import FEWEST_SUBJECTS
 

@@ -8,26 +8,28 @@ from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
-from jaxtyping import PRNGKeyArray
 
 from racing.deep.bands import ensemble_steps
 from racing.deep.network import Network
 from racing.deep.problem import EnsembleProblem, with_blanks
-from racing.draws import race_curves, stored_racing
+from racing.draws import lateness, race_curves, stored_racing
 from racing.map.fitting import batches_of, gradient_of
 from racing.map.problem import RacingProblem
 from racing.priors import priors_of
 from riskrace.cohort import OUTCOME_KINDS, Cohort
 from riskrace.curves import Curves
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.design.matrix import Design
 from riskrace.errors import check_flag, check_integer
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.mixture import gathered, mixed
+from riskrace.estimator.fitting import Training
 from riskrace.optimise.laplace import PARAMETERS, notify_no_bands
 from riskrace.optimise.settings import Settings
 from riskrace.optimise.stopping import train
 from riskrace.posterior import Fit, Parameter
+from riskrace.prediction.coding import Coding
+from riskrace.prediction.mixture import gathered, mixed
+from riskrace.prediction.predictor import Predictor
+from riskrace.runtime.checkpoint import Checkpoints
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
 
@@ -54,7 +56,7 @@ class DeepRacing(SurvivalEstimator):
     plateau : bool
         As in `racing.DelegateRacing`.
     priors, gradient, proposal, particles, batch_size, max_steps
-        As in `racing.settings.RacingSettings`.
+        As in `racing.DelegateRacing`.
     learning_rate : float, optional
         Adam's first rate for the network, by default 0.02.
     laplace : bool, optional
@@ -75,7 +77,7 @@ class DeepRacing(SurvivalEstimator):
     inferences = ("map",)
     outcome_kinds = frozenset(OUTCOME_KINDS)
     weightings = frozenset({"weight"})
-    _remembers_entry = True
+    joins_periods = True
 
     max_subrisks: int = 3
     width: int = 32
@@ -100,7 +102,7 @@ class DeepRacing(SurvivalEstimator):
 
     # Settings.
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         limits = {"max_subrisks": (1, 100), "width": (1, 4096), "depth": (1, 16), "members": (2, 100)}
         for name, bounds in limits.items():
             check_integer(f"model.{name}", getattr(self, name), *bounds)
@@ -108,35 +110,50 @@ class DeepRacing(SurvivalEstimator):
         priors_of(self.priors)
         Settings.check(self)
 
-    def _settings(self) -> dict[str, Any]:
-        return self.get_params(deep=False) | (self.fit_.info["settings"] if hasattr(self, "fit_") else {})
+    def settings_in_force(self) -> dict[str, Any]:
+        return self.get_params(deep=False) | (
+            self.fit_.info["settings"] if "predictor_" in vars(self) else {}
+        )
 
-    def _optimiser_settings(self, n_rows: int, sample: Cohort) -> Settings:
+    def _optimiser_settings(self, n_rows: int) -> Settings:
         size = self.batch_size or 1 << min(max(round(math.log2(math.sqrt(n_rows) / 2)), 8), 13)
         return Settings(size, self.learning_rate or 0.02, self.max_steps or 100_000 + 2 * (n_rows // size))
 
     # Fitting.
 
-    def _cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
-        return super()._cohort(frame, outcomes).merged()[0]
+    def batch_rows(self, n_rows: int, sample: Cohort) -> int:
+        return self._optimiser_settings(n_rows).batch_size
 
-    def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
-        with batches_of(self, cohort) as batches:
-            return self._fit_batches(batches, cohort.n_exact)
+    def infer(self, training: Training) -> Fit:
+        with training.batches or batches_of(self, training.cohort) as batches:
+            return self._fit_batches(batches, training.checkpoints)
 
-    def _fit_batches(self, batches: Batches, n_exact: float) -> Fit:
+    def predictor(self, coding: Coding, fit: Fit) -> Predictor:
+        return _Ensemble(
+            **vars(coding), fit=fit, sizes=(len(coding.terms.features), *[self.width] * self.depth)
+        )
+
+    def alternative(self, overall: bool, n_rows: int) -> str:
+        return "a larger model.width or model.max_subrisks"
+
+    def _fit_batches(self, batches: Batches, checkpoints: Checkpoints) -> Fit:
         """Fit rows that need not be in memory. Each member stores its mode, and then its draws."""
         sample, random = jax.device_get(batches.sample), np.random.default_rng(self.random_state)
         arguments = priors_of(self.priors), self.max_subrisks, "per_subrisk"
-        head = RacingProblem.of(with_blanks(sample, self.width), *arguments, **gradient_of(self))
+        head = RacingProblem.of(
+            with_blanks(sample, self.width),
+            *arguments,
+            **gradient_of(self.gradient, self.proposal, self.particles),
+        )
         head = head.suited(sample, self.plateau or None)
-        problem = EnsembleProblem(head, self._sizes, self.members)
+        sizes = sample.design.shape[1], *[self.width] * self.depth
+        problem = EnsembleProblem(head, sizes, self.members)
         start = hosts.from_lead(problem.start(random, sample))
         each = self._draws_each(problem.split(start)[1].shape[1])
-        settings = self._optimiser_settings(batches.n_rows, sample)
-        point, info = train(problem, start, batches, settings, self.random_state)
+        settings = self._optimiser_settings(batches.n_rows)
+        point, info = train(problem, start, batches, settings, self.random_state, checkpoints)
         weights, heads = problem.split(point.values)
-        count = self._sizes[0]
+        count = sizes[0]
         arrays = {
             "networks": weights * point.active,
             "centres": head.centres[:count],
@@ -145,7 +162,7 @@ class DeepRacing(SurvivalEstimator):
         modes = [problem.head_point(values) for values in heads]
         steps = np.zeros((self.members, 1 + each, heads.shape[1]), heads.dtype)
         if each:
-            features = partial(self._features, arrays)
+            features = partial(_features, arrays, sizes)
             rows = sample, batches.weights.sum()
             steps[:, 1:] = ensemble_steps(head, modes, features, *rows, each, random, widen=info["network"])
         members = map(head.moved, modes, steps)
@@ -163,57 +180,60 @@ class DeepRacing(SurvivalEstimator):
         wanted = parameters <= _AFFORDABLE if self.laplace is None else self.laplace
         return 2 * -(-_DRAWS // (2 * self.members)) if wanted else 0
 
-    # What follows from the members.
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Ensemble(Predictor):
+    sizes: tuple[int, ...]
 
     @property
-    def _sizes(self) -> tuple[int, ...]:
-        return len(self.encoder_.features), *[self.width] * self.depth
-
-    def _features(self, arrays: Mapping[str, np.ndarray], member: int, design: np.ndarray) -> np.ndarray:
-        """The covariates, and what a member's network makes of them."""
-        design = np.asarray(design)
-        inputs = ((design - arrays["centres"]) / arrays["spreads"]).astype(arrays["networks"].dtype)
-        return np.c_[design, Network.of(arrays["networks"][member], self._sizes)(inputs.T).T]
-
-    @property
-    def _has_point_curves(self) -> bool:
+    def has_point(self) -> bool:
         return True
 
     @property
-    def _compiles_curves(self) -> bool:
+    def compiles(self) -> bool:
         return False  # `race_curves` pads for itself
 
-    def _curves(self, draws: np.ndarray | None, design: np.ndarray, *when: np.ndarray) -> Curves:
+    @property
+    def remembers_entry(self) -> bool:
+        return True
+
+    def curves(
+        self, design: Design, times: np.ndarray, draws: np.ndarray | None, *late: np.ndarray
+    ) -> Curves:
         """Some draws, or the mean of the members' modes."""
-        each = self.fit_.draws // self.members
+        members = len(self.fit.arrays["networks"])
+        each = self.fit.draws // members
 
         def of(member: int, own: np.ndarray) -> Curves:
             racing = stored_racing(self, member * (1 + each) + own)
-            return race_curves(racing, self._features(self.fit_.arrays, member, design), *when)
+            return race_curves(
+                racing, _features(self.fit.arrays, self.sizes, member, design.matrix), times, *late
+            )
 
         if draws is None:
-            modes = [of(member, np.zeros(1, int)) for member in range(self.members)]
-            return mixed(modes, np.full(self.members, 1 / self.members))
+            return mixed([of(member, np.zeros(1, int)) for member in range(members)], [1 / members] * members)
         return gathered(draws // each, lambda member, places: of(member, 1 + draws[places] % each))
 
-    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        return self._curves(draws, design, times)
-
-    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
-        return self._curves(None, design, times)
-
-    def _period_curves(
+    def period_curves(
         self,
-        design: np.ndarray,
+        design: Design,
         entry: np.ndarray,
         start: np.ndarray,
         times: np.ndarray,
         draws: np.ndarray | None,
     ) -> Curves:
-        late = (entry, start) if (start > entry).any() else (entry,) if entry.any() else ()
-        return self._curves(draws, design, times, *late)
+        return self.curves(design, times, draws, *lateness(entry, start))
 
-    def _parameters(self) -> list[Parameter]:
+    def parameters(self) -> list[Parameter]:
         """No weight of a network means anything alone."""
-        info = self.fit_.info
+        info = self.fit.info
         return [Parameter("network_gain", estimate=info["network_gain"], sd=info["network_gain_se"])]
+
+
+def _features(
+    arrays: Mapping[str, np.ndarray], sizes: tuple[int, ...], member: int, design: Any
+) -> np.ndarray:
+    """The covariates, and what a member's network makes of them."""
+    design = np.asarray(design)
+    inputs = ((design - arrays["centres"]) / arrays["spreads"]).astype(arrays["networks"].dtype)
+    return np.c_[design, Network.of(arrays["networks"][member], sizes)(inputs.T).T]

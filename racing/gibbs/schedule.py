@@ -18,6 +18,7 @@ from racing.gibbs.tuning import tuned
 from racing.model.likelihood import Racing
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.sampling.chains import (
     Interleaved,
     Step,
@@ -96,6 +97,7 @@ def sample(
     sweep: Kernel,
     schedule: Schedule,
     converged: Callable[[Samples], bool] = lambda _: True,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
     """Run the chains. The cohort is padded here, to share compilations."""
     keys, states, data = _start(
@@ -107,7 +109,7 @@ def sample(
         schedule.chains,
         room_for_hidden(cohort),
     )
-    return run_schedule(sweep, keys, jax.device_get(states), data, schedule, converged)
+    return run_schedule(sweep, keys, jax.device_get(states), data, schedule, converged, checkpoints)
 
 
 def run_schedule(
@@ -117,12 +119,13 @@ def run_schedule(
     data: Data,
     schedule: Schedule,
     converged: Callable[[Samples], bool] = lambda _: True,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
     """Warm up, prune and draw with any kernel that gives a `Draw`, from one key and state for each chain.
 
     The survival model's sweep alternates with the joint moves, unless the priors are the papers' vague ones.
     """
-    chains, quarter = _Chains(sweep, keys, states, data), schedule.warmup // 4
+    chains, quarter = _Chains(sweep, keys, states, data, checkpoints), schedule.warmup // 4
     survival, free = isinstance(sweep, Sweep), schedule.max_seconds is not None
     if survival and schedule.warmup >= _SHORTEST_WARMUP and not data.priors.separate_precisions:
         chains.add_joint_moves(_JOINT_EVERY if free else max(schedule.thin, _JOINT_EVERY))
@@ -152,7 +155,9 @@ def run_schedule(
                 chains.states = compacted
         chains.run("warm-up", 1, schedule.warmup - 2 * quarter, _SLOW)
         lengths = lengths._replace(warmup=lengths.warmup + 2 * quarter * turn)
-        kept, facts = draw_until(look, lambda name, thin: chains.run(name, schedule.draws, thin), lengths)
+        kept, facts = draw_until(
+            look, lambda name, thin, end: chains.run(name, schedule.draws, thin, deadline=end), lengths
+        )
     return samples(kept, **facts)
 
 
@@ -164,6 +169,7 @@ class _Chains:
     keys: PRNGKeyArray
     states: Any
     data: Data
+    checkpoints: Checkpoints
 
     @property
     def joint(self) -> bool:
@@ -176,7 +182,13 @@ class _Chains:
         )
 
     def run(
-        self, name: str, draws: int, thin: int, gain: float = 0, change: Callable = lambda data: data
+        self,
+        name: str,
+        draws: int,
+        thin: int,
+        gain: float = 0,
+        change: Callable = lambda data: data,
+        deadline: float = np.inf,
     ) -> Draw:
         """With a `gain` the joint moves are tuned, and with them a `change` of the data applies."""
         data = self.data
@@ -186,7 +198,16 @@ class _Chains:
             self.data = replace(data, tuning=tuning._replace(gain=np.full_like(tuning.gain, gain)))  # type: ignore[arg-type]
             data = change(self.data)
         self.states, kept = run_chains(
-            self.kernel, self.keys, self.states, data, name=name, draws=draws, thin=thin, keep=keep_info
+            self.kernel,
+            self.keys,
+            self.states,
+            data,
+            name=name,
+            draws=draws,
+            thin=thin,
+            keep=keep_info,
+            checkpoints=self.checkpoints,
+            deadline=deadline,
         )
         return kept
 

@@ -16,8 +16,9 @@ from riskrace.optimise.laplace import PARAMETERS, affordable, laplace_steps, not
 from riskrace.optimise.problem import Point
 from riskrace.optimise.search import maximise
 from riskrace.posterior import Fit
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.streaming import hosts
-from riskrace.streaming.batches import Batches, sample_of
+from riskrace.streaming.batches import Batches, Optimised, sample_of
 
 LAPLACE_DRAWS = 400
 
@@ -35,15 +36,15 @@ class Mode(NamedTuple):
         return Fit(arrays, draws=draws, approximate=draws > 0, info=self.info)
 
 
-def batches_of(model: Any, cohort: Cohort) -> Batches:
+def batches_of(model: Optimised, cohort: Cohort) -> Batches:
     """A cohort in memory, dealt into batches."""
-    size = model._optimiser_settings(cohort.n_rows, sample_of(cohort)).batch_size
+    size = model.batch_rows(cohort.n_rows, sample_of(cohort))
     return Batches.of(cohort, size, hosts.mesh(model.device), model.random_state)
 
 
-def gradient_of(model: Any) -> dict[str, Any]:
+def gradient_of(gradient: str, proposal: str, particles: int) -> dict[str, Any]:
     """The arguments of a `RacingProblem` that say how its gradient is taken."""
-    return {"proposal": model.proposal, "particles": model.particles} if model.gradient == "score" else {}
+    return {"proposal": proposal, "particles": particles} if gradient == "score" else {}
 
 
 def find_mode(
@@ -52,19 +53,26 @@ def find_mode(
     priors: Priors,
     shape: str,
     kind: type[RacingProblem] = RacingProblem,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Mode:
     """Find the mode. A `kind` of problem may have its own likelihood of a row."""
-    problem = kind.of(batches.sample, priors, model.max_subrisks, shape, **gradient_of(model))
+    problem = kind.of(
+        batches.sample,
+        priors,
+        model.max_subrisks,
+        shape,
+        **gradient_of(model.gradient, model.proposal, model.particles),
+    )
     problem = problem.suited(batches.sample, False if getattr(model, "plateau", False) else None)
     if model.laplace:
         PARAMETERS.check(problem.free(np.ones(problem.size, bool)).sum(), "The Laplace approximation")
-    settings = model._optimiser_settings(batches.n_rows, batches.sample)
+    settings = model.optimiser_settings(batches.n_rows, batches.sample)
 
     def with_plateau(point: Point) -> tuple[RacingProblem, Point]:
         return replace(problem, levels_off=True), problem.with_ceilings(point, batches.sample)
 
     extend = None if problem.levels_off is None else with_plateau
-    optimum = maximise(problem, batches, settings, model.random_state, extend)
+    optimum = maximise(problem, batches, settings, model.random_state, extend, checkpoints)
     problem, (values, active) = optimum.problem, optimum.point
     steps = np.zeros((1, len(values)), values.dtype)
     parameters = int(problem.free(active).sum())

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from racing.model.exposure import Period
 from racing.model.likelihood import Racing, ceilings_of
 from riskrace.cohort import CENSORED, Cohort
-from riskrace.data.encoding import Feature
+from riskrace.data.design.terms import Feature
 from riskrace.numerics import softplus
 
 _REFERENCE_ROWS = 64

@@ -13,15 +13,16 @@ from matplotlib.lines import Line2D
 from racing.subrisks.pooling import Subrisk
 from racing.subrisks.tables import events_won, model_subrisks, winners
 from riskrace.data.columns import counted
-from riskrace.data.outcomes import Outcomes
-from riskrace.estimator.paths import Paths, Periods
+from riskrace.data.design.matrix import Design
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.estimator.survival import SurvivalEstimator
 from riskrace.metrics.life_table import first_rows
 from riskrace.numerics import largest
+from riskrace.prediction.paths import Paths
 from riskrace.privacy import FEWEST_SUBJECTS, neighbour_means
 from riskrace.report import plots
 from riskrace.report.fit.scope import MOST_CAUSES
-from riskrace.report.wording import cause_name
+from riskrace.report.wording import Words
 
 _DRAWS = 100
 
@@ -38,21 +39,26 @@ def drawn_causes(model: SurvivalEstimator) -> list[int]:
     return largest(totals, MOST_CAUSES)
 
 
-def subrisk_name(model: SurvivalEstimator, one: Subrisk, subrisks: list[Subrisk]) -> str:
+def subrisk_name(words: Words, model: SurvivalEstimator, one: Subrisk, subrisks: list[Subrisk]) -> str:
     """A sub-risk in words. One that is alone goes by its cause."""
     alone = sum(other.cause == one.cause for other in subrisks) == 1
-    return cause_name(model.causes_[one.cause], capital=True) + ("" if alone else f", sub-risk {one.number}")
+    return words.cause(model.causes_[one.cause], capital=True) + ("" if alone else f", sub-risk {one.number}")
 
 
 class Subjects:
     """The subjects with an event, or a sample of them, and the chance that each sub-risk struck them."""
 
-    def __init__(self, model: SurvivalEstimator, design: np.ndarray, outcomes: Outcomes) -> None:
-        self.model, self.design, self.outcomes, self.subrisks = model, design, outcomes, model_subrisks(model)
-        self.rows, self.events, self.chances = events_won(
-            model, self.subrisks, design, outcomes, _DRAWS, _MOST_EVENTS
+    def __init__(self, model: SurvivalEstimator, design: Design, outcomes: Outcomes, words: Words) -> None:
+        self.model, self.design, self.outcomes, self.subrisks = (
+            model,
+            design,
+            outcomes,
+            model_subrisks(model.predictor_),
         )
-        self.names = [subrisk_name(model, one, self.subrisks) for one in self.subrisks]
+        self.rows, self.events, self.chances = events_won(
+            model.predictor_, self.subrisks, design, outcomes, _DRAWS, _MOST_EVENTS, model.random_state
+        )
+        self.names = [subrisk_name(words, model, one, self.subrisks) for one in self.subrisks]
         causes, struck = drawn_causes(model), self.chances.sum(axis=0) >= FEWEST_SUBJECTS
         self.shown = [k for k, one in enumerate(self.subrisks) if one.cause in causes and struck[k]]
 
@@ -113,10 +119,10 @@ class Subjects:
     def _draw_probabilities(self, ax: Axes) -> None:
         rows = np.unique(first_rows(self.outcomes)[self.outcomes.used])
         rows = rows[self._sample(len(rows))]
-        paths = Paths.of(self.design[rows], Periods(self.outcomes.entry[rows], np.arange(len(rows))), "entry")
+        paths = Paths.entering(self.design[rows], self.outcomes.entry[rows])
         upper = np.maximum(self.model.last_time_, paths.start * (1 + 1e-3))
         chances = winners(
-            self.model, self.subrisks, paths, upper, np.zeros(len(rows), int), 0.5, _DRAWS
+            self.model.predictor_, self.subrisks, paths, upper, np.zeros(len(rows), int), 0.5, _DRAWS
         ).estimate
         direction = np.linalg.svd(chances - chances.mean(axis=0), full_matrices=False)[2][0]
         chances = chances[np.argsort(chances @ direction, kind="stable")][:, self.shown]

@@ -12,50 +12,46 @@ from racing.subrisks.hazards import winning_shares
 from racing.subrisks.pooling import Subrisk, subrisks_of
 from riskrace.cohort import CENSORED
 from riskrace.curves import Band, banded
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.design.matrix import Design
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError, check_number
-from riskrace.estimator.frames import row_labels
-from riskrace.estimator.model import chosen_draws, computing, design_of
-from riskrace.estimator.parameters import parameter_table
-from riskrace.estimator.paths import Paths, Periods
-from riskrace.estimator.survival import SurvivalEstimator
 from riskrace.posterior import Parameter
+from riskrace.prediction.paths import Paths, Periods
+from riskrace.prediction.predictor import Predictor
+from riskrace.quantities.frames import row_labels
+from riskrace.quantities.parameters import parameter_table
 
 #: The time, in typical event times, that stands for "ever".
 _EVER = 1e30
 _VALUES_AT_ONCE = 1 << 21
 
 
-def summary(model: SurvivalEstimator, level: float) -> pd.DataFrame:
+def summary(model: Predictor, level: float) -> pd.DataFrame:
     """A line for each quantity of each sub-risk."""
-    check_number("level", level, below=1)
-    with computing(model):
-        lines = list(_subrisk_draws(model))
+    lines = list(_subrisk_draws(model))
     table = parameter_table([_parameter(model, "", line[-1]) for line in lines], 0, level)
     labels = pd.DataFrame([line[:-1] for line in lines], columns=["cause", "subrisk", "quantity", "feature"])
     return labels.join(table[["mean", "sd", "lower", "upper"]])
 
 
 def probabilities(
-    model: SurvivalEstimator, X: Any, y: Any, time: float | None, level: float, max_draws: int | None
+    model: Predictor, X: Any, y: Any, time: float | None, level: float, max_draws: int | None
 ) -> pd.DataFrame:
     """A line for each subject and sub-risk."""
-    check_number("level", level, below=1)
     if time is not None:
         check_number("time", time)
         if y is not None:
             raise InputError("Give either the outcomes y or a time by which the event has come, not both.")
-    with computing(model):
-        design, subrisks, ids = design_of(model, X), model_subrisks(model), None
-        if y is None:
-            paths, causes = Paths.of(design), np.zeros(len(design), int)
-            upper = np.full(len(design), np.inf if time is None else float(time))
-        else:
-            outcomes = model._outcomes(X, y)[1]
-            paths, last = _last_periods(design, outcomes)
-            upper, causes = outcomes.upper[last], outcomes.cause[last]
-            ids = Periods.read(y, len(design)).ids if isinstance(y, pd.DataFrame | Mapping) else None
-        band = winners(model, subrisks, paths, upper, causes, level, max_draws)
+    design, subrisks, ids = model.terms.design(X), model_subrisks(model), None
+    if y is None:
+        paths, causes = Paths.of(design), np.zeros(len(design), int)
+        upper = np.full(len(design), np.inf if time is None else float(time))
+    else:
+        outcomes = model.read(X, y)[1]
+        paths, last = _last_periods(design, outcomes)
+        upper, causes = outcomes.upper[last], outcomes.cause[last]
+        ids = Periods.read(y, len(design)).ids if isinstance(y, pd.DataFrame | Mapping) else None
+    band = winners(model, subrisks, paths, upper, causes, level, max_draws)
     labels = _labels(model, subrisks).to_frame(index=False).iloc[np.tile(range(len(subrisks)), len(paths))]
     return pd.DataFrame(
         row_labels(len(paths), len(subrisks), ids)
@@ -64,24 +60,24 @@ def probabilities(
     )
 
 
-def parameters(model: SurvivalEstimator, shape: str) -> list[Parameter]:
+def parameters(model: Predictor, shape: str) -> list[Parameter]:
     """The identifiable quantities, then those of each sub-risk. `shape` says who shares one."""
-    arrays = model.fit_.arrays
+    arrays = model.fit.arrays
     named = {"total_log_likelihood": arrays["log_likelihood"]}
-    for j, cause in enumerate(model.causes_):
-        for feature, draws in zip(model.encoder_.features, arrays["log_hazard_ratios"][:, j].T, strict=True):
+    for j, cause in enumerate(model.causes):
+        for feature, draws in zip(model.terms.features, arrays["log_hazard_ratios"][:, j].T, strict=True):
             named[f"log_hazard_ratio[{cause}, {feature.name}]"] = draws
     shapes = arrays["shapes"][..., 0]
     if shape == "shared":
         named["shape"] = shapes[:, 0]
     elif shape == "per_cause":
-        named |= {f"shape[{cause}]": shapes[:, j] for j, cause in enumerate(model.causes_)}
+        named |= {f"shape[{cause}]": shapes[:, j] for j, cause in enumerate(model.causes)}
     parameters = [
         _parameter(model, name, draws, name == "total_log_likelihood") for name, draws in named.items()
     ]
     if "log_ceilings" in arrays:
-        ceilings = arrays["log_ceilings"][..., 0].T + np.log(model.time_scale_)
-        for cause, draws in zip(model.causes_, ceilings, strict=True):
+        ceilings = arrays["log_ceilings"][..., 0].T + np.log(model.time_scale)
+        for cause, draws in zip(model.causes, ceilings, strict=True):
             parameters.append(_parameter(model, f"log_ceiling[{cause}]", draws))
     lines = list(_subrisk_draws(model))
     split = {line[0] for line in lines if line[1] > 1}
@@ -92,42 +88,42 @@ def parameters(model: SurvivalEstimator, shape: str) -> list[Parameter]:
     return parameters
 
 
-def _parameter(model: SurvivalEstimator, name: str, values: np.ndarray, monitored: bool = False) -> Parameter:
+def _parameter(model: Predictor, name: str, values: np.ndarray, monitored: bool = False) -> Parameter:
     """A parameter from a value for each stored draw. Aligned labels say nothing of convergence."""
-    draws = values[stored_rows(model, np.arange(model.fit_.draws))]
-    estimate = float(values[0]) if model._has_point_curves else None
+    draws = values[stored_rows(model, np.arange(model.fit.draws))]
+    estimate = float(values[0]) if model.has_point else None
     known = estimate is None or not np.isnan(draws).all()
     return Parameter(name, draws if known else None, estimate, monitored=monitored)
 
 
-def model_subrisks(model: SurvivalEstimator) -> list[Subrisk]:
+def model_subrisks(model: Predictor) -> list[Subrisk]:
     """The sub-risks that a fit establishes."""
-    counted = slice(1) if model._has_point_curves else slice(None)
-    return subrisks_of(stored_racing(model), model.fit_.arrays["events"], counted)
+    counted = slice(1) if model.has_point else slice(None)
+    return subrisks_of(stored_racing(model), model.fit.arrays["events"], counted)
 
 
-def _labels(model: SurvivalEstimator, subrisks: list[Subrisk]) -> pd.MultiIndex:
-    pairs = [(model.causes_[one.cause], one.number) for one in subrisks]
+def _labels(model: Predictor, subrisks: list[Subrisk]) -> pd.MultiIndex:
+    pairs = [(model.causes[one.cause], one.number) for one in subrisks]
     return pd.MultiIndex.from_tuples(pairs, names=["cause", "subrisk"])
 
 
-def _subrisk_draws(model: SurvivalEstimator) -> Iterator[tuple[Any, int, str, str | None, np.ndarray]]:
+def _subrisk_draws(model: Predictor) -> Iterator[tuple[Any, int, str, str | None, np.ndarray]]:
     """The cause, number, quantity, feature and draws of each line of `subrisk_summary`."""
-    features = model.encoder_.features
+    features = model.terms.features
     for one in model_subrisks(model):
         slopes = one.coefficients[:, 1:] / [feature.scale for feature in features]
-        shift = slopes @ [feature.centre for feature in features] + one.shape * np.log(model.time_scale_)
+        shift = slopes @ [feature.centre for feature in features] + one.shape * np.log(model.time_scale)
         # A MAP fit counts wins at the mode only, so its shares have no interval.
-        share = one.share if model.fit_.chains else np.append(one.share[0], one.share[1:] * np.nan)
+        share = one.share if model.fit.chains else np.append(one.share[0], one.share[1:] * np.nan)
         own = {"share": share, "weight": one.weight, "shape": one.shape}
         for quantity, draws in (own | {"intercept": one.coefficients[:, 0] - shift}).items():
-            yield model.causes_[one.cause], one.number, quantity, None, draws
+            yield model.causes[one.cause], one.number, quantity, None, draws
         for feature, draws in zip(features, slopes.T, strict=True):
-            yield model.causes_[one.cause], one.number, "coefficient", feature.name, draws
+            yield model.causes[one.cause], one.number, "coefficient", feature.name, draws
 
 
 def winners(
-    model: SurvivalEstimator,
+    model: Predictor,
     subrisks: list[Subrisk],
     paths: Paths,
     upper: np.ndarray,
@@ -136,19 +132,19 @@ def winners(
     max_draws: int | None,
 ) -> Band:
     """Which sub-risk wins an event between each subject's landmark and `upper`: (subjects, sub-risks)."""
-    draws, point = chosen_draws(model, max_draws), model._has_point_curves
+    draws, point = model.chosen_draws(max_draws), model.has_point
     racing = stored_racing(model, np.append(np.zeros(int(point), int), stored_rows(model, draws)))
     n_draws, n_causes, n_components = racing.shapes.shape
     members = np.zeros((len(subrisks), n_causes, n_components), np.float32)
     for row, one in zip(members, subrisks, strict=True):
         row[one.cause, one.components] = 1
     apart = jax.tree.map(lambda leaf: leaf.reshape(n_draws, -1, 1, *leaf.shape[3:]), racing)
-    entry, lower, upper = (part / model.time_scale_ for part in (paths.entry, paths.start, upper))
+    entry, lower, upper = (part / model.time_scale for part in (paths.entry, paths.start, upper))
     result, size = np.empty((3, len(paths), len(subrisks))), max(_VALUES_AT_ONCE // racing.shapes.size, 1)
     for exact in (True, False):
         chosen = np.flatnonzero((upper == lower) == exact)
         for rows in (chosen[top : top + size] for top in range(0, len(chosen), size)):
-            design = paths.design[rows]
+            design = paths.design.matrix[rows]
             if exact:
                 won = winning_shares(racing, design, entry[rows], lower[rows], causes[rows])
                 won = won.transpose(0, 3, 1, 2)
@@ -165,35 +161,36 @@ def winners(
 
 
 def events_won(
-    model: SurvivalEstimator,
+    model: Predictor,
     subrisks: list[Subrisk],
-    design: np.ndarray,
+    design: Design,
     outcomes: Outcomes,
     max_draws: int | None,
     most: int | None = None,
+    seed: int = 0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At `most` so many rows with an event, their design, and the chance that each sub-risk won it."""
     rows = np.flatnonzero(outcomes.cause != CENSORED)
     if not len(rows):
         raise InputError("y has no events, so no subject stands for a sub-risk.")
     if most is not None and len(rows) > most:
-        rows = np.sort(np.random.default_rng(model.random_state).choice(rows, most, replace=False))
+        rows = np.sort(np.random.default_rng(seed).choice(rows, most, replace=False))
     kept = np.flatnonzero(np.isin(outcomes.subject, outcomes.subject[rows]))
     paths, last = _last_periods(design[kept], outcomes.take(kept))
     rows = kept[last]
     band = winners(model, subrisks, paths, outcomes.upper[rows], outcomes.cause[rows], 0.5, max_draws)
-    return rows, paths.design, band.estimate
+    return rows, paths.design.matrix, band.estimate
 
 
 def representatives(
-    model: SurvivalEstimator, subrisks: list[Subrisk], design: np.ndarray, chances: np.ndarray
+    model: Predictor, subrisks: list[Subrisk], design: np.ndarray, chances: np.ndarray
 ) -> pd.DataFrame:
     """The mean of the rows under each sub-risk's chances, on the user's scale."""
     with np.errstate(invalid="ignore"):  # a cause may have no events
         means = chances.T @ design / chances.sum(axis=0)[:, None]
-    shifts = {one.column: getattr(one, "shift", None) for one in model.encoder_.covariates}
+    shifts = {one.column: getattr(one, "shift", None) for one in model.terms.covariates}
     columns = {}
-    for feature, values in zip(model.encoder_.features, means.T, strict=True):
+    for feature, values in zip(model.terms.features, means.T, strict=True):
         values = values * feature.scale + feature.centre
         logged = feature.kind == "log"
         columns[feature.column if logged else feature.name] = (
@@ -202,7 +199,7 @@ def representatives(
     return pd.DataFrame(columns, index=_labels(model, subrisks))
 
 
-def _last_periods(design: np.ndarray, outcomes: Outcomes) -> tuple[Paths, np.ndarray]:
+def _last_periods(design: Design, outcomes: Outcomes) -> tuple[Paths, np.ndarray]:
     """Each subject's period after the last time at which it was event-free, and the row of that time."""
     order = np.lexsort((outcomes.entry, outcomes.used, outcomes.subject))
     last = order[np.diff(outcomes.subject[order], append=-1) != 0]

@@ -8,9 +8,8 @@ import pandas as pd
 
 from riskrace.analysis.groups import MISSING, read_groups
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
-from riskrace.data.encoding import paired_frame
-from riskrace.data.weights import repeated_quantiles
-from riskrace.estimator.derived import plain_encoder, read_column
+from riskrace.data.design.terms import Terms, paired_frame
+from riskrace.data.outcomes.weights import repeated_quantiles
 from riskrace.metrics.inputs import as_outcomes
 from riskrace.metrics.life_table import exit_times, first_rows, row_counts
 from riskrace.privacy import FEWEST_SUBJECTS
@@ -56,9 +55,9 @@ def describe_cohort(
         OUTCOME: pd.Series(pd.Categorical.from_codes(codes[rows], [*outcomes.causes, NO_EVENT, *unknown])),
         FOLLOW_UP: pd.Series(spans),
     }
-    encoder = plain_encoder(frame := frame.iloc[rows])
+    encoder = Terms.plain(frame := frame.iloc[rows])
     for column in encoder.columns:
-        values = read_column(encoder, frame, column)
+        values = encoder.read(frame, column)
         if encoder.is_numeric(column) and len(encoder.grid(column)) <= FEW_VALUES:
             values = values.astype("category").cat.rename_categories("{:.12g}".format)
         variables[column] = values

@@ -11,15 +11,15 @@ from riskrace.analysis.characteristics import SUBJECTS, describe_cohort
 from riskrace.analysis.groups import TEST_COLUMNS, gray_test, group_curves
 from riskrace.baselines.proportional import ProportionalHazards
 from riskrace.data.columns import listing
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.effects import Population, effects_table
-from riskrace.estimator.importance import permutation_importance
 from riskrace.estimator.model import computing
 from riskrace.metrics.life_table import row_counts
 from riskrace.notices import collect_notices, notify
 from riskrace.privacy import FEWEST_SUBJECTS
+from riskrace.quantities.effects import Population, effects_table
+from riskrace.quantities.importance import permutation_importance
 
 MOST_DESCRIBED, _MOST_SHUFFLED = 200, 50
 
@@ -39,7 +39,7 @@ class Analysis:
     @cached_property
     def population(self) -> Population:
         """The subjects that risks are averaged over."""
-        return Population.of(self.model, self.X, self.outcomes)
+        return Population.of(self.model.predictor_, self.X, self.outcomes)
 
     @cached_property
     def events(self) -> np.ndarray:
@@ -59,16 +59,21 @@ class Analysis:
     @cached_property
     def importance(self) -> pd.DataFrame:
         """The table of ``importance.csv``. It is empty where it cannot be had, or would take long."""
-        if 1 < len(self.model.encoder_.columns) <= _MOST_SHUFFLED:
-            with collect_notices(), suppress(InputError):  # nobody may be under observation at the horizons
+        if 1 < len(self.model.terms_.columns) <= _MOST_SHUFFLED:
+            with (
+                computing(self.model),
+                collect_notices(),
+                suppress(InputError),
+            ):  # nobody may be under observation at the horizons
                 return permutation_importance(
-                    self.model,
+                    self.model.predictor_,
                     self.X,
                     self.outcomes,
                     self.horizons,
                     self.level,
                     max_subjects=1000,
                     max_draws=32,
+                    seed=self.model.random_state,
                 )
         return pd.DataFrame()
 

@@ -8,9 +8,9 @@ from scipy.special import chdtrc
 
 from riskrace.curves import check_times
 from riskrace.data.columns import counted, quote
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError, check_number
-from riskrace.estimator.derived import plain_encoder, read_column
 from riskrace.metrics.inputs import as_outcomes
 from riskrace.metrics.jackknife import log_log_bounds, standard_errors
 from riskrace.metrics.life_table import LifeTable, accumulate, first_rows, inverse
@@ -88,7 +88,7 @@ def read_groups(cells: Any, outcomes: Outcomes) -> pd.Series:
     frame = cells.iloc[first_rows(outcomes)].astype("category").to_frame(name).reset_index(drop=True)
     count = frame[name][outcomes.used].nunique()
     if count <= 4 * MOST_GROUPS:  # spellings may yet join some
-        groups = read_column(encoder := plain_encoder(frame), frame, encoder.columns[0])
+        groups = (terms := Terms.plain(frame)).read(frame, terms.columns[0])
         count = groups[outcomes.used].nunique()
     if not 2 <= count <= MOST_GROUPS:
         raise InputError(

@@ -1,24 +1,25 @@
 """The Aalen-Johansen estimator: cumulative incidence with no model and no covariates."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
-from riskrace.cohort import OUTCOME_KINDS, Cohort
+from riskrace.cohort import OUTCOME_KINDS
 from riskrace.curves import Curves, check_times
-from riskrace.data.encoding import as_frame
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.design.matrix import Design
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError, check_integer
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.horizons import notify_late_start
-from riskrace.estimator.paths import Paths
+from riskrace.estimator.fitting import Training
 from riskrace.metrics.inputs import as_outcomes
 from riskrace.metrics.jackknife import standard_errors
 from riskrace.metrics.life_table import LifeTable, accumulate
 from riskrace.posterior import Fit, Parameter
+from riskrace.prediction.coding import Coding
+from riskrace.prediction.predictor import Predictor
 
 #: Draws are stored at no more than this many event times, closest together at the two ends of follow-up.
 _MOST_KNOTS = 256
@@ -67,26 +68,16 @@ class AalenJohansen(SurvivalEstimator):
 
     title = "Aalen-Johansen"
     outcome_kinds = frozenset(OUTCOME_KINDS)
-    _smooth = False
+    stepped = nonparametric = True
     weightings = frozenset({"count", "weight", "cluster"})
 
     draws: int = 1000
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Estimate the curves of `y`. The columns of `X` are not used."""
-        return super().fit(None if X is None else as_frame(X)[[]], y, sample_weight)
-
-    def _check_fit(self, cohort: Cohort) -> None:
-        """The estimate is what other fits are checked against."""
-        notify_late_start(cohort, self.time_scale_)
-
-    def _paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
-        return super()._paths(None if X is None else as_frame(X)[[]], landmark, periods)
-
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         check_integer("model.draws", self.draws, 0, 100_000)
 
-    def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
+    def infer(self, training: Training) -> Fit:
+        cohort, key, coding = training.cohort, training.key, training.coding
         entry, time, upper = (
             np.asarray(part, np.float64) for part in (cohort.entry, cohort.time, cohort.upper)
         )
@@ -102,7 +93,7 @@ class AalenJohansen(SurvivalEstimator):
                 cause,
                 subject,
                 used,
-                self.causes_,
+                coding.causes,
                 0,
                 cohort.kinds,
                 count=count,
@@ -113,7 +104,7 @@ class AalenJohansen(SurvivalEstimator):
         if not len(table.event_times):
             raise InputError(f"{self.title} needs at least one event at a known time.")
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        horizons = nudged(self.default_times_ / self.time_scale_, self.precision)
+        horizons = nudged(coding.default_times / coding.time_scale, self.precision)
         arrays = {
             "times": table.event_times.astype(self.precision),
             "incidence": table.incidence,
@@ -125,22 +116,26 @@ class AalenJohansen(SurvivalEstimator):
             arrays |= _reweighted(table, arrays, rng, self.draws)
         return Fit(arrays, draws=self.draws)
 
+    def predictor(self, coding: Coding, fit: Fit) -> Predictor:
+        return _Steps(**vars(coding), fit=fit)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Steps(Predictor):
     @property
-    def _has_point_curves(self) -> bool:
+    def has_point(self) -> bool:
         return True
 
     @property
-    def _compiles_curves(self) -> bool:
+    def compiles(self) -> bool:
         return False
 
-    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
-        arrays = self.fit_.arrays
-        cif = arrays["incidence"][:, self._steps(times)][None]
-        return self._for_every_row(len(design), times, cif, arrays["rates"][None])
-
-    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
+    def curves(self, design: Design, times: np.ndarray, draws: np.ndarray | None) -> Curves:
         """Between two knots, a draw rises in proportion to the estimate."""
-        arrays, steps = self.fit_.arrays, self._steps(times)
+        arrays, steps = self.fit.arrays, self._steps(times)
+        if draws is None:
+            cif = arrays["incidence"][:, steps][None]
+            return self._for_every_row(len(design), times, cif, arrays["rates"][None])
         knots, estimate = arrays["knots"], arrays["incidence"]
         after = np.maximum(np.searchsorted(knots, steps), 1)
         start, end = estimate[:, knots[after - 1]], estimate[:, knots[after]]
@@ -149,12 +144,12 @@ class AalenJohansen(SurvivalEstimator):
         cif = low * (1 - share) + high * share
         return self._for_every_row(len(design), times, cif, arrays["rate_draws"][draws])
 
-    def _parameters(self) -> list[Parameter]:
-        times, errors = self.default_times_, self.fit_.arrays["errors"]
-        risks = self.fit_.arrays["incidence"][:, self._steps(times / self.time_scale_)]
+    def parameters(self) -> list[Parameter]:
+        times, errors = self.default_times, self.fit.arrays["errors"]
+        risks = self.fit.arrays["incidence"][:, self._steps(times / self.time_scale)]
         return [
             Parameter(
-                f"cif[{self.causes_[cause]}, {times[column]:.6g}]",
+                f"cif[{self.causes[cause]}, {times[column]:.6g}]",
                 estimate=risk,
                 sd=errors[cause, column] / risk if risk else 0.0,
                 log_scale=True,
@@ -163,11 +158,11 @@ class AalenJohansen(SurvivalEstimator):
         ]
 
     def _steps(self, times: np.ndarray) -> np.ndarray:
-        known = self.fit_.arrays["times"]
+        known = self.fit.arrays["times"]
         return np.searchsorted(known, nudged(times, known.dtype), side="right")
 
     def _for_every_row(self, n_rows: int, times: np.ndarray, cif: np.ndarray, rates: np.ndarray) -> Curves:
-        hazard = rates[..., np.searchsorted(self.fit_.arrays["periods"], times)]
+        hazard = rates[..., np.searchsorted(self.fit.arrays["periods"], times)]
         parts = (np.maximum(1 - cif.sum(axis=1), 0), cif, hazard)
         return Curves(
             *(np.broadcast_to(part[:, None], (len(part), n_rows, *part.shape[1:])) for part in parts)

@@ -1,31 +1,27 @@
 """The two classical regressions: Cox's for the cause-specific hazards, and Fine and Gray's."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
 from scipy.special import chdtrc
 from sklearn.utils.validation import check_is_fitted
 
-from riskrace.baselines.nonparametric import nudged
 from riskrace.baselines.partial_likelihood import Evaluation
-from riskrace.baselines.pooling import pooled_jumps, pooled_law, turnover
+from riskrace.baselines.pooling import pooled_law, turnover
 from riskrace.baselines.regression import PRIOR_SD, Regression, Sample
-from riskrace.baselines.step_curves import StepModel
-from riskrace.cohort import CENSORED, Cohort
-from riskrace.curves import Curves, check_times
+from riskrace.baselines.step_predictor import StepPredictor
+from riskrace.cohort import CENSORED
 from riskrace.data.columns import counted, listing
 from riskrace.errors import InputError, check_integer
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.effects import Coefficients, ratio_terms
-from riskrace.estimator.paths import Paths
+from riskrace.estimator.fitting import Training
 from riskrace.metrics.life_table import accumulate
 from riskrace.notices import notify
-from riskrace.posterior import Fit, Parameter
+from riskrace.posterior import Fit
+from riskrace.prediction.coding import Coding
 
 #: The estimate takes up to `_EXACT_STEPS` event times one by one, and more in `_CELLS` groups.
 _EXACT_STEPS, _CELLS, _DRAWN_CELLS = 1024, 128, 32
@@ -40,7 +36,7 @@ class ProportionalHazards(SurvivalEstimator):
     """What the two regressions share: a partial likelihood for each cause, and baselines in steps."""
 
     _subdistribution: ClassVar[bool]
-    _smooth = False
+    stepped = True
     weightings = frozenset({"count", "weight", "cluster"})
 
     standardise: bool = False
@@ -60,15 +56,16 @@ class ProportionalHazards(SurvivalEstimator):
         lines = [
             ("proportional_hazards", cause, term, statistic, int(df), chdtrc(df, statistic))
             for cause, tests in zip(self.causes_, self.fit_.arrays["tests"], strict=True)
-            for term, (statistic, df) in zip([*self.encoder_.columns, GLOBAL], tests, strict=True)
+            for term, (statistic, df) in zip([*self.terms_.columns, GLOBAL], tests, strict=True)
             if df
         ]
         return pd.DataFrame(lines, columns=["test", "cause", "term", "statistic", "df", "p"])
 
-    def _check_settings(self) -> None:
+    def check_settings(self) -> None:
         check_integer("model.draws", self.draws, 0, 100_000)
 
-    def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
+    def infer(self, training: Training) -> Fit:
+        cohort, key, coding = training.cohort, training.key, training.coding
         sample, rng = Sample.of(cohort), np.random.default_rng(np.asarray(jax.random.key_data(key)))
         ended = sample.cause != CENSORED
         if not ended.any():
@@ -76,9 +73,9 @@ class ProportionalHazards(SurvivalEstimator):
         times, step = np.unique(sample.time[ended], return_inverse=True)
         events, hazard = np.bincount(step, sample.count[ended]), _marginal_hazard(sample, times, step)
         coarse = _knots(events, hazard, _DRAWN_CELLS)
-        columns = np.array([feature.column for feature in self.encoder_.features], object)
+        columns = np.array([feature.column for feature in coding.terms.features], object)
         terms = [
-            *(np.flatnonzero(columns == name) for name in self.encoder_.columns),
+            *(np.flatnonzero(columns == name) for name in coding.terms.columns),
             np.arange(len(columns)),
         ]
 
@@ -104,7 +101,7 @@ class ProportionalHazards(SurvivalEstimator):
             errors, factors = _draw(*pooled_law(*fit.sampling_law(cell, cells), sizes), rng, self.draws)
             drawn[:, j] = estimate[j] + errors / sample.scale
             rises[:, j] = np.minimum(np.add.reduceat(jumps[j], coarse[:-1]) * factors, 1e20)
-            self._notify_undetermined(j, fit.penalty > 0)
+            _notify_undetermined(coding, j, fit.penalty > 0)
         _notify_few_clusters(sample)
 
         fine = _knots(events, hazard, _EXACT_STEPS if len(times) <= _EXACT_STEPS else _CELLS)
@@ -129,89 +126,8 @@ class ProportionalHazards(SurvivalEstimator):
         sandwich = self._subdistribution or sample.robust
         return Fit(arrays, self.draws, info={"converged": converged, "remedy": remedy, "sandwich": sandwich})
 
-    def _drop_rows(self, times: Any) -> None:
-        arrays = self.fit_.arrays
-        horizons = np.append(self.default_times_, [] if times is None else check_times(times))
-        jumps, pinned = np.diff(arrays["cumulative"]), self._steps(horizons / self.time_scale_)
-        risk_sets = (arrays[f"training_{name}"] for name in ("null", "left", "at_risk"))
-        pooled = np.array(list(map(partial(pooled_jumps, pinned=pinned), jumps, *risk_sets)))
-        old, new = (np.add.reduceat(one, arrays["coarse"][:-1], axis=1) for one in (jumps, pooled))
-        super()._drop_rows(times)
-        self.fit_.arrays.update(
-            cumulative=accumulate(pooled),
-            rise_draws=(arrays["rise_draws"] * (new / np.where(old > 0, old, 1))).astype(np.float32),
-            **{name: arrays[name].round(1) for name in ("fine_parts", "coarse_parts")},
-        )
-
-    def _notify_undetermined(self, cause: int, loose: np.ndarray) -> None:
-        features = [feature for feature, one in zip(self.encoder_.features, loose, strict=True) if one]
-        if names := [feature.name for feature in features]:
-            notify(
-                "undetermined_effect",
-                f"For cause {self.causes_[cause]}, the data do not determine the ratio for "
-                f"{listing(names)}, because of separation (it tells who has the event) or collinearity. "
-                f"A normal prior with deviation {PRIOR_SD} keeps the log ratio finite, so do not quote it. "
-                "Merge rare categories, or leave a column out of data.covariates.",
-                level="info" if all(feature.kind == "missing" for feature in features) else "warning",
-            )
-
-    def _coefficients(self) -> Coefficients:
-        arrays = self.fit_.arrays
-        measure = "subdistribution_hazard_ratio" if self._subdistribution else "hazard_ratio"
-        return Coefficients(arrays["coefficients"], covariance=arrays["covariance"], measure=measure)
-
-    def _parameters(self) -> list[Parameter]:
-        names, changes = ratio_terms(self.encoder_)
-        estimates, errors = self._coefficients().of(changes)
-        return [
-            Parameter(f"beta[{self.causes_[j]}, {names[k]}]", estimate=estimate, sd=errors.item(j, k))
-            for (j, k), estimate in np.ndenumerate(estimates)
-        ]
-
-    @property
-    def _has_point_curves(self) -> bool:
-        return True
-
-    @property
-    def _compiles_curves(self) -> bool:
-        return False
-
-    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
-        return self._curves(None, design, np.zeros(1), times[None])
-
-    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        return self._curves(draws, design, np.zeros(1), times[None])
-
-    def _curves(
-        self, draws: np.ndarray | None, design: np.ndarray, start: np.ndarray, times: np.ndarray
-    ) -> Curves:
-        """Hazards are the baseline's mean slope within a few periods, since it only rises in steps."""
-        arrays = self.fit_.arrays
-        if draws is None:
-            coefficients, knots = np.nan_to_num(arrays["coefficients"])[None], "fine"
-            rises = np.diff(arrays["cumulative"][:, arrays["fine"]])[None]
-        else:
-            coefficients, rises, knots = (
-                arrays["coefficient_draws"][draws],
-                arrays["rise_draws"][draws],
-                "coarse",
-            )
-        model = StepModel(coefficients, rises, arrays["cumulative"], arrays[knots], arrays[f"{knots}_parts"])
-        ratios, periods = model.ratios(design - arrays["centre"]), arrays["periods"]
-        rates = np.diff(model.baseline(self._steps(periods)), axis=1) / np.diff(periods)[:, None]
-        rates = np.maximum(rates, 0).astype(ratios.dtype)[:, np.searchsorted(periods[1:-1], times)]
-        hazard = ratios[..., None] * rates.transpose(0, 1, 3, 2)
-        if not self._subdistribution:
-            return Curves(*model.cause_specific(ratios, self._steps(start), self._steps(times)), hazard)
-        survival, cif = model.subdistribution(ratios, self._steps(times[0]))
-        left = survival[:, :, None]
-        return Curves(
-            survival, cif, np.where(left > 1e-6, hazard * (1 - cif) / np.maximum(left, 1e-6), hazard)
-        )
-
-    def _steps(self, times: np.ndarray) -> np.ndarray:
-        known = self.fit_.arrays["times"]
-        return np.searchsorted(known, nudged(times, known.dtype), side="right")
+    def predictor(self, coding: Coding, fit: Fit) -> StepPredictor:
+        return StepPredictor(**vars(coding), fit=fit, subdistribution=self._subdistribution)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -239,16 +155,6 @@ class CauseSpecificCox(ProportionalHazards):
     outcome_kinds = frozenset({"delayed_entry", "time_varying"})
     _subdistribution = False
 
-    def _period_curves(
-        self,
-        design: np.ndarray,
-        entry: np.ndarray,
-        start: np.ndarray,
-        times: np.ndarray,
-        draws: np.ndarray | None,
-    ) -> Curves:
-        return self._curves(draws, design, start, times)
-
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class FineGray(ProportionalHazards):
@@ -272,12 +178,6 @@ class FineGray(ProportionalHazards):
     title = "Fine-Gray model"
     outcome_kinds = frozenset({"delayed_entry"})
     _subdistribution = True
-
-    def _paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
-        paths = super()._paths(X, landmark, periods)
-        if len(paths.start) > len(paths):
-            raise InputError(f"The {self.title} cannot follow time-varying covariates. Use model=cox.")
-        return paths
 
 
 def _marginal_hazard(sample: Sample, times: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -325,4 +225,17 @@ def _notify_few_clusters(sample: Sample) -> None:
             f"With only {counted(count, 'cluster')}, robust standard errors are too small. "
             "Leave data.cluster out, and make the column a covariate.",
             level="warning",
+        )
+
+
+def _notify_undetermined(coding: Coding, cause: int, loose: np.ndarray) -> None:
+    features = [feature for feature, one in zip(coding.terms.features, loose, strict=True) if one]
+    if names := [feature.name for feature in features]:
+        notify(
+            "undetermined_effect",
+            f"For cause {coding.causes[cause]}, the data do not determine the ratio for "
+            f"{listing(names)}, because of separation (it tells who has the event) or collinearity. "
+            f"A normal prior with deviation {PRIOR_SD} keeps the log ratio finite, so do not quote it. "
+            "Merge rare categories, or leave a column out of data.covariates.",
+            level="info" if all(feature.kind == "missing" for feature in features) else "warning",
         )

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError, check_choice, suggest
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.model import validate_settings
@@ -60,7 +60,7 @@ def able_models(
     able = {}
     for name, model in models.items():
         try:
-            model._check_kinds(outcomes.kinds, outcomes.weightings)
+            model.check_outcomes(outcomes.kinds, outcomes.weightings)
             able[name] = model
         except InputError as error:
             if config["compare"]["models"] is not None or name == config["model"]["name"]:

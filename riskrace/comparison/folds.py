@@ -8,7 +8,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from riskrace.cohort import CENSORED
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.data.table import Table
 from riskrace.errors import InputError, check_integer
 from riskrace.metrics.life_table import first_rows

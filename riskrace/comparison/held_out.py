@@ -16,15 +16,16 @@ from sklearn.base import clone
 from riskrace.baselines import aalen_johansen
 from riskrace.comparison.folds import Folds
 from riskrace.curves import check_times
+from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.data.table import Table
 from riskrace.errors import FitError, InputError
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.derived import plain_encoder, read_column
-from riskrace.estimator.survival import unchecked
+from riskrace.estimator.fitting import fit_table
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import first_rows
 from riskrace.notices import collect_notices, notify
-from riskrace.runtime.checkpoint import checkpoint, checkpoint_scope
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.fingerprint import fingerprint
 from riskrace.runtime.progress import progress_bar
 
@@ -67,10 +68,10 @@ class CrossValidation:
     def covariates(self) -> pd.DataFrame:
         """The covariates, with those categories declared that the rows outside some two folds lack."""
         X = self.table.X.copy(deep=False)
-        encoder = plain_encoder(X)
+        encoder = Terms.plain(X)
         for column in encoder.columns:
             if not encoder.is_numeric(column):
-                values = read_column(encoder, X, column)
+                values = encoder.read(X, column)
                 spread = pd.Series(self.folds.of_row).groupby(values, observed=True).nunique()
                 if (spread <= 2).any():
                     X[column] = values.array
@@ -152,7 +153,11 @@ def risks_from(
 
 
 def cross_validate(
-    models: Mapping[str, SurvivalEstimator], trial: CrossValidation, *, pairs: bool
+    models: Mapping[str, SurvivalEstimator],
+    trial: CrossValidation,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
+    *,
+    pairs: bool,
 ) -> dict[str, Record]:
     """Fit every model without each fold and, with `pairs`, without each two. A model that fails drops out."""
     sets = [held for size in range(1, 2 + pairs) for held in combinations(range(len(trial.folds)), size)]
@@ -163,7 +168,9 @@ def cross_validate(
                 where = f"without fold {' and '.join(str(trial.folds.labels[fold]) for fold in held)}"
                 try:
                     if name in records:
-                        _add_fit(records[name], name, model, trial, held)
+                        _add_fit(
+                            records[name], model, trial, held, checkpoints.within(name, trial.identity, held)
+                        )
                 except InputError as error:
                     raise InputError(f"{name}, fitted {where}: {error}") from error
                 except FitError as error:
@@ -199,15 +206,18 @@ def gather_notices(records: Mapping[str, Record], known: Collection[str]) -> Non
 
 
 def _add_fit(
-    record: Record, name: str, model: SurvivalEstimator, trial: CrossValidation, held: tuple[int, ...]
+    record: Record,
+    model: SurvivalEstimator,
+    trial: CrossValidation,
+    held: tuple[int, ...],
+    checkpoints: Checkpoints,
 ) -> None:
-    with checkpoint_scope(name, trial.identity, held):
-        saved = checkpoint("a fold")
-        if (found := saved.load(like=(0, 0))) is None:
-            risks, facts = _fit(model, trial, held)
-            saved.save((risks, np.frombuffer(json.dumps(facts).encode(), np.uint8)))
-        else:
-            risks, facts = found[0], json.loads(found[1].tobytes())
+    saved = checkpoints.next("a fold")
+    if (found := saved.load(like=(0, 0))) is None:
+        risks, facts = _fit(model, trial, held, checkpoints)
+        saved.save((risks, np.frombuffer(json.dumps(facts).encode(), np.uint8)))
+    else:
+        risks, facts = found[0], json.loads(found[1].tobytes())
     record.risks[held] = risks
     record.notices.append(facts["notices"])
     record.warnings.update(facts["warnings"])
@@ -216,13 +226,19 @@ def _add_fit(
 
 
 def _fit(
-    model: SurvivalEstimator, trial: CrossValidation, held: tuple[int, ...]
+    model: SurvivalEstimator, trial: CrossValidation, held: tuple[int, ...], checkpoints: Checkpoints
 ) -> tuple[np.ndarray, dict[str, Any]]:
     table, started = trial.table, time.perf_counter()
     training, new = ~np.isin(trial.folds.of_row, held), trial.subjects[np.isin(trial.fold, held)]
     model = clone(model).set_params(censored=table.outcomes.censored, causes=list(table.outcomes.causes))
-    with collect_notices() as notices, unchecked():
-        model.fit(trial.covariates[training], table.y[training])
+    with collect_notices() as notices:
+        outcomes = validate_outcomes(y := table.y[training], censored=model.censored, causes=model.causes)
+        fit_table(
+            model,
+            Table(trial.covariates[training], y, outcomes, None, table.source),
+            checkpoints,
+            check=False,
+        )
         risks = risks_from(model, trial.covariates.iloc[new], trial.times, trial.start, trial.max_draws)
     if not np.isfinite(risks).all():
         raise FitError(f"{model.title} gave risks that are not finite. Try precision=float64.")

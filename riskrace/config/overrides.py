@@ -188,7 +188,7 @@ def _value_in(section: Any, name: Any) -> Any:
         value = section[name]
         return list(value) if isinstance(value, ListConfig) else value
     with suppress(OmegaConfBaseException):
-        if section._get_parent() is not None:
+        if section._get_parent() is not None:  # noqa: SLF001
             value = section[name]
             return escape(
                 OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value

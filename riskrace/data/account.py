@@ -14,8 +14,8 @@ from riskrace.context import setting
 from riskrace.data import limits
 from riskrace.data.cells import MISSING_WORDS, label_key, spellings, to_label, to_numbers
 from riskrace.data.columns import counted, listing, place, quote
-from riskrace.data.outcomes import Outcomes
-from riskrace.data.roles import Roles
+from riskrace.data.outcomes.roles import Roles
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.data.units import to_quantities
 
 _listener: ContextVar[Callable[["Reading"], None] | None] = ContextVar("listener", default=None)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from riskrace.data.reading import read_table
+from riskrace.data.files.reading import read_table
 from riskrace.errors import InputError, check_choice
 from riskrace.runtime.packaged import group_options
 

@@ -6,22 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskrace.data.checks.layout import review
+from riskrace.data.checks.screening import leave_out, objections
 from riskrace.data.columns import quote
-from riskrace.data.encoding import paired_frame
-from riskrace.data.layout import review
-from riskrace.data.outcomes import Outcomes, outcome_columns, validate_outcomes
-from riskrace.data.screening import objections
+from riskrace.data.design.terms import paired_frame
+from riskrace.data.outcomes.validation import outcome_columns, validate_outcomes
+from riskrace.data.table import Table
 from riskrace.errors import InputError
 from riskrace.notices import notify
 
 
-def read_pair(
-    X: Any, y: Any, *, censored: Any = 0, causes: Any = None, sample_weight: Any = None
-) -> tuple[pd.DataFrame, Outcomes]:
-    """The covariates as a frame and the validated outcomes, with the warnings that a file would get.
-
-    No column is left out here. ``X.attrs["screened"]`` says that the covariates are meant as they are.
-    """
+def read_pair(X: Any, y: Any, *, censored: Any = 0, causes: Any = None, sample_weight: Any = None) -> Table:
+    """The covariates and the validated outcomes, with the warnings that a file would get."""
     columns, spare = outcome_columns(y, censored)
     if "weight" in columns and (name := columns.attrs["names"]["weight"]) in list(getattr(X, "columns", ())):
         notify(
@@ -38,22 +34,26 @@ def read_pair(
     outcomes = validate_outcomes(columns, censored=censored, causes=causes)
     frame = paired_frame(X, len(outcomes))
     _check_order(X, y)
-    if not columns.attrs.get("reviewed"):
-        spare = spare.drop(columns=[name for name in spare.columns if name in frame.columns])
-        others = pd.concat([frame.reset_index(drop=True), spare.reset_index(drop=True)], axis=1)
-        data = {"censored": censored, "causes": causes}
-        if frame.attrs.get("screened"):
-            data |= {"covariates": list(frame.columns), "missing": False}
-        unfit = {} if "covariates" in data else objections(frame.iloc[:20_000])
-        covariates = [name for name in frame.columns if name not in unfit]
-        for name, leak in review(columns, outcomes, others, covariates, data).items():
-            notify(
-                "possible_leak",
-                f"Column {quote(name)} {leak.reason}, so the model may be told the answer. Drop it from X, "
-                "or set X.attrs['screened'] = True if it was known when follow-up began.",
-                level="warning",
-            )
-    return frame, outcomes
+    spare = spare.drop(columns=[name for name in spare.columns if name in frame.columns])
+    others = pd.concat([frame.reset_index(drop=True), spare.reset_index(drop=True)], axis=1)
+    data, chosen = {"censored": censored, "causes": causes}, screened(frame)
+    if frame.attrs.get("screened"):
+        data |= {"covariates": list(frame.columns), "missing": False}
+    for name, leak in review(columns, outcomes, others, list(chosen), data).items():
+        notify(
+            "possible_leak",
+            f"Column {quote(name)} {leak.reason}, so the model may be told the answer. Drop it from X, "
+            "or set X.attrs['screened'] = True if it was known when follow-up began.",
+            level="warning",
+        )
+    return Table(chosen, columns.set_axis(frame.index), outcomes, None, "y", inputs=tuple(frame.columns))
+
+
+def screened(frame: pd.DataFrame) -> pd.DataFrame:
+    """The columns that are covariates by default: all, if the user has set ``attrs["screened"]``."""
+    reasons = {} if frame.attrs.get("screened") else objections(frame)
+    leave_out(reasons, "set X.attrs['screened'] = True")
+    return frame.drop(columns=list(reasons)) if reasons else frame
 
 
 def _check_order(X: Any, y: Any) -> None:

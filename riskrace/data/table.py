@@ -11,12 +11,12 @@ import pandas as pd
 from riskrace.data.account import Census, Reading
 from riskrace.data.bundled import COHORTS, NAMES, default_rows, read_cohort
 from riskrace.data.cells import as_text, label_key
+from riskrace.data.checks.layout import review
+from riskrace.data.checks.screening import leave_out, objections
 from riskrace.data.columns import find_column, listing, quote, refuse_rows, require_columns
-from riskrace.data.layout import review
-from riskrace.data.outcomes import Outcomes, validate_outcomes
-from riskrace.data.reading import read_table
-from riskrace.data.roles import Roles, find_roles
-from riskrace.data.screening import leave_out, objections
+from riskrace.data.files.reading import read_table
+from riskrace.data.outcomes.roles import Roles, find_roles
+from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
 from riskrace.errors import InputError
 from riskrace.notices import notify
 
@@ -39,6 +39,10 @@ class Table:
     labels: dict[Any, str] = field(default_factory=dict)
     unit: str | None = None
     reading: Reading | None = None
+    #: What the file calls each column of `y`.
+    columns: dict[str, str] = field(default_factory=dict)
+    #: All that came as covariates, if some were left out and an array may come again.
+    inputs: tuple[str, ...] = ()
 
 
 def load_table(data: Mapping[str, Any]) -> Table:
@@ -47,7 +51,7 @@ def load_table(data: Mapping[str, Any]) -> Table:
     if "rows" in settings and "scenario" not in settings:
         raise InputError("data.rows is the size of a simulated set, such as data=wdr1. Leave it out.")
     if "path" in settings:
-        frame = read_table(settings["path"])
+        frame = read_table(settings["path"], settings.get("encoding"))
     elif "scenario" in settings:
         frame, columns = _simulate(settings)
         settings |= columns
@@ -79,14 +83,13 @@ def table_of(
     outcomes = validate_outcomes(y, censored=data.get("censored", 0), causes=data.get("causes"))
     others = frame.drop(columns=[name for name in columns.values() if name not in (roles.covariates or ())])
     if left_out is None:
-        left_out = {} if roles.covariates is not None else objections(others, roles.categorical)
+        left_out = {} if roles.covariates is not None else objections(others, roles.categorical, in_file=True)
     covariates = (
         [name for name in others if name not in left_out] if roles.covariates is None else roles.covariates
     )
     leaks = review(y, outcomes, others, covariates, data)
     left_out = {**left_out, **{name: leak.reason for name, leak in leaks.items() if leak.certain}}
-    for name, reason in left_out.items():
-        leave_out(frame, name, reason)
+    leave_out(left_out)
     for name in (name for name in leaks if name not in left_out):
         notify(
             "possible_leak",
@@ -95,7 +98,7 @@ def table_of(
             level="warning",
         )
     X = frame[[name for name in covariates if name not in left_out]]
-    X.attrs, y.attrs = {"source": source, "screened": True}, {**y.attrs, "reviewed": True}
+    X.attrs = {"source": source}
     folds = (
         _filled(frame, columns["fold"], "Every row needs a fold.").to_numpy() if "fold" in columns else None
     )
@@ -112,7 +115,19 @@ def table_of(
     census = census or Census.of(y, outcomes.subject)
     reading = Reading.of(source, census, roles, outcomes, list(X), left_out, labels, unit)
     reading.announce()
-    return Table(X, y, outcomes, folds, source, group, groups, labels, unit, reading)
+    return Table(
+        X,
+        y,
+        outcomes,
+        folds,
+        source,
+        group,
+        groups,
+        labels,
+        unit,
+        reading,
+        {role: columns[role] for role in y},
+    )
 
 
 def _cause_names(names: Any, outcomes: Outcomes) -> dict[Any, str]:
@@ -136,7 +151,7 @@ def load_new_rows(
     path: str | os.PathLike[str], data: Mapping[str, Any], columns: Iterable[str]
 ) -> tuple[pd.DataFrame, pd.Series | None]:
     """Read the covariates `columns` of rows to predict, and their ids if the file has ``data["id"]``."""
-    frame, columns = read_table(path), list(columns)
+    frame, columns = read_table(path, data.get("encoding")), list(columns)
     names = require_columns(frame, columns, "The model needs every covariate that it was fitted with.")
     ids = find_column(frame, data["id"]) if data.get("id") else None
     X = frame[names].set_axis(columns, axis=1)

@@ -1,20 +1,24 @@
-"""What every estimator is asked for, whether it predicts curves or classes, and the steps that all take."""
+"""What every estimator is, whether it predicts curves or classes, and the blocks in which it works."""
 
-import os
-from collections.abc import Callable, Iterator
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, ClassVar, Protocol
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.design.terms import Terms
 from riskrace.errors import FitError, InputError, check_flag, check_integer, check_number
-from riskrace.estimator.parameters import parameter_table
 from riskrace.notices import Notice, collect_notices
-from riskrace.numerics import evenly_spaced
-from riskrace.posterior import Fit, Parameter
+from riskrace.posterior import Fit
+from riskrace.prediction.predictor import Fitted
+from riskrace.quantities.arviz import to_arviz
+from riskrace.quantities.parameters import parameter_table
 from riskrace.runtime.devices import compute, short_of_memory
 from riskrace.sampling.convergence import judge_chains
 from riskrace.sampling.stopping import advice
@@ -26,44 +30,133 @@ _SIZES = (
 )
 
 
-class Model(Protocol):
-    """A scikit-learn estimator whose ``fit`` works inside `fitting` and calls `set_encoder`."""
+@dataclass(kw_only=True, repr=False, eq=False)
+class Estimator(BaseEstimator, ABC):
+    """Settings and, once fitted, a frozen `predictor_` to which it forwards."""
 
-    outcome_kinds: ClassVar[frozenset[str]]
-    inferences: ClassVar[tuple[str, ...]]
-    standardise: bool
-    device: str
-    precision: str
-    random_state: int
-    fit_: Fit
-    encoder_: CovariateEncoder
-    diagnostics_: dict[str, Any]
-    notices_: list[Notice]
+    #: The `riskrace.cohort.OUTCOME_KINDS` that the model can fit.
+    outcome_kinds: ClassVar[frozenset[str]] = frozenset()
+    #: Which of "count", "weight" and "cluster" the fit honours. Without "count", it is given repeated rows.
+    weightings: ClassVar[frozenset[str]] = frozenset()
+    #: The values that `inference` can take.
+    inferences: ClassVar[tuple[str, ...]] = ()
+
+    standardise: bool = True
+    device: str = "auto"
+    precision: str = "float64"
+    random_state: int = 0
+
+    predictor_: Fitted = field(init=False)
+    diagnostics_: dict[str, Any] = field(init=False)
+    notices_: list[Notice] = field(init=False)
 
     @property
-    def title(self) -> str: ...
-    def summary(self, level: float = 0.95) -> pd.DataFrame: ...
-    def save(self, path: str | os.PathLike[str]) -> None: ...
-    def _check_settings(self) -> None: ...
-    def _settings(self) -> dict[str, Any]: ...
-    def _parameters(self) -> list[Parameter]: ...
+    def title(self) -> str:
+        """The model's name in words."""
+        return type(self).__name__
+
+    @property
+    def fit_(self) -> Fit:
+        """The fitted arrays, and the facts of the fit in ``info``."""
+        return self.predictor_.fit
+
+    @property
+    def terms_(self) -> Terms:
+        return self.predictor_.terms
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        return np.array(self.terms_.columns, dtype=object)
+
+    @property
+    def n_features_in_(self) -> int:
+        return len(self.terms_.columns)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters on the user's scale: name, mean, sd, lower, upper, ess and rhat."""
+        with computing(self, level):
+            return parameter_table(self.predictor_.parameters(), self.fit_.chains, level)
+
+    def to_arviz(self) -> Any:
+        """The posterior draws as ArviZ data. Needs the ``arviz`` extra."""
+        with computing(self):
+            return to_arviz(self.predictor_.arviz_groups(), self.fit_.chains)
+
+    # What a model may refine.
+
+    def check_settings(self) -> None:
+        """Refuse wrong values of the model's own settings."""
+
+    def settings_in_force(self) -> dict[str, Any]:
+        """The settings. A model fills in those whose default depends on another, or on the fit."""
+        return self.get_params(deep=False)
+
+    def judge(self, fitted: Fitted, traces: Callable[[], dict[str, np.ndarray]]) -> dict[str, Any]:
+        """The ``diagnostics_`` of a fit. Chains go by its identifiable parameters, and by `traces`."""
+        if not (fit := fitted.fit).chains:
+            converged = bool(fit.info.get("converged", True))
+            return {"converged": converged, "remedy": fit.info.get("remedy"), "model": fit.info}
+        named = {
+            one.name: one.draws for one in fitted.parameters() if one.monitored and one.draws is not None
+        }
+        require_finite(self, *(risks := traces()).values())
+        by_chain = {name: np.reshape(draws, (fit.chains, -1)) for name, draws in (named | risks).items()}
+        verdict = judge_chains(by_chain, advice(self.settings_in_force(), fit.info.get("stopped")))
+        errors = [one["mcse"] for one in verdict["quantities"] if one["name"] in risks]
+        listed = [name.replace("_", " ") for name in dict.fromkeys(name.partition("[")[0] for name in named)]
+        verdict["covers"] = " and ".join(filter(None, [", ".join(listed), f"{len(risks)} predictions"]))
+        verdict["covers"] += " for typical and extreme subjects"
+        return verdict | {"max_mcse": max(errors, default=None), "model": fit.info}
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """What is saved beside the settings, the terms and the fit."""
+
+    @abstractmethod
+    def restored(self, terms: Terms, fit: Fit, state: Mapping[str, Any]) -> Fitted:
+        """The predictor that was saved."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.__sklearn_is_fitted__() and self.predictor_.holds_rows and not vars(self).get("keep_rows"):
+            return vars(self) | {"predictor_": self.predictor_.without_rows()}
+        return vars(self).copy()
+
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy stays in this process and keeps everything."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = vars(self).copy()
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__ = copy.deepcopy(self.__dict__, memo)
+        return twin
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "predictor_" in vars(self)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
+        return tags
 
 
-def validate_settings(model: Model) -> None:
+def validate_settings(model: Estimator) -> None:
     """Refuse wrong values of the shared settings, and of the model's own."""
     check_flag("model.standardise", model.standardise)
-    check_flag("model.keep_rows", getattr(model, "keep_rows", False))
+    check_flag("model.keep_rows", vars(model).get("keep_rows", False))
     check_integer("seed", model.random_state, 0, 2**31 - 1)
-    if hasattr(model, "inference") and model.inference not in model.inferences:
+    if "inference" in vars(model) and (method := vars(model)["inference"]) not in model.inferences:
         raise InputError(
-            f"{model.title} cannot be fitted with inference={model.inference}. "
+            f"{model.title} cannot be fitted with inference={method}. "
             f"Use inference={' or '.join(model.inferences)}."
         )
-    model._check_settings()
+    model.check_settings()
 
 
 @contextmanager
-def fitting(model: Model) -> Iterator[None]:
+def fitting(model: Estimator) -> Iterator[None]:
     """Check the settings and gather notices. A fit that fails leaves the estimator as it was."""
     validate_settings(model)
     before = dict(vars(model))
@@ -80,7 +173,7 @@ def fitting(model: Model) -> Iterator[None]:
         raise
 
 
-def _smaller_fit(model: Model) -> str:
+def _smaller_fit(model: Estimator) -> str:
     lower = [name for name in _SIZES if vars(model).get(name.partition(".")[2]) is not None]
     advice = "Name fewer columns in data.covariates: a category takes one for each of its levels."
     advice += f" Or lower {' or '.join(lower)}." * bool(lower)
@@ -90,82 +183,19 @@ def _smaller_fit(model: Model) -> str:
 
 
 @contextmanager
-def computing(model: Model) -> Iterator[None]:
-    """Work with a fitted model on its device and in its precision."""
+def computing(model: Estimator, level: float = 0.95) -> Iterator[None]:
+    """Work with a fitted model on its device and in its precision, for intervals of some `level`."""
     check_is_fitted(model)
+    check_number("level", level, below=1)
     advice = "Lower predict.max_draws, or give fewer predict.times or fewer rows in predict.path."
     with compute(model.device, model.precision), short_of_memory(advice):
         yield
 
 
-def set_encoder(model: Model, encoder: CovariateEncoder) -> None:
-    """Keep the encoder, and the attributes by which scikit-learn knows the covariates."""
-    names = np.array(encoder.columns, dtype=object)
-    vars(model).update(encoder_=encoder, feature_names_in_=names, n_features_in_=len(names))
-
-
-def chosen_draws(model: Model, max_draws: int | None) -> np.ndarray:
-    """The numbers of at most `max_draws` posterior draws, evenly spaced."""
-    if max_draws is not None:
-        check_integer("max_draws", max_draws, 1)
-    return evenly_spaced(model.fit_.draws, max_draws)
-
-
-def design_of(model: Model, X: Any) -> np.ndarray:
-    """The encoded covariates of some rows. None is one row without any."""
-    return model.encoder_.transform(pd.DataFrame(index=range(1)) if X is None else X)
-
-
-def summary_of(model: Model, level: float) -> pd.DataFrame:
-    """The table of a model's parameters."""
-    check_number("level", level, below=1)
-    with computing(model):
-        return parameter_table(model._parameters(), model.fit_.chains, level)
-
-
-def parameter_draws(model: Model) -> dict[str, np.ndarray]:
-    """The draws of each parameter that has any."""
-    return {one.name: one.draws for one in model._parameters() if one.draws is not None}
-
-
-def accept_messy_tables(tags: Any) -> Any:
-    """Tell scikit-learn that text and missing cells are welcome."""
-    tags.target_tags.required = True
-    tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.categorical = True
-    return tags
-
-
-def require_finite(model: Model, *values: Any) -> None:
+def require_finite(model: Estimator, *values: Any) -> None:
     """Refuse the draws of a sampler that has left the range of its floats."""
     if not all(np.isfinite(part).all() for part in values):
         raise FitError(
             f"{model.title[0].upper()}{model.title[1:]} reached values that are not finite. "
             "Try model.standardise=true, model.priors=default or precision=float64."
         )
-
-
-def judge(model: Model, traces: Callable[[], dict[str, np.ndarray]]) -> None:
-    """Set ``diagnostics_``. Chains are judged by their identifiable parameters and the draws in `traces`."""
-    fit = model.fit_
-    if fit.chains:
-        named = {
-            one.name: one.draws for one in model._parameters() if one.monitored and one.draws is not None
-        }
-        risks = traces()
-        by_chain = {name: np.reshape(draws, (fit.chains, -1)) for name, draws in (named | risks).items()}
-        verdict = judge_chains(by_chain, advice(model._settings(), fit.info.get("stopped")))
-        errors = [one["mcse"] for one in verdict["quantities"] if one["name"] in risks]
-        listed = [name.replace("_", " ") for name in dict.fromkeys(name.partition("[")[0] for name in named)]
-        verdict["covers"] = " and ".join(filter(None, [", ".join(listed), f"{len(risks)} predictions"]))
-        verdict["covers"] += " for typical and extreme subjects"
-        verdict["max_mcse"] = max(errors, default=None)
-    else:
-        verdict = {"converged": bool(fit.info.get("converged", True)), "remedy": fit.info.get("remedy")}
-    model.diagnostics_ = verdict | {"model": fit.info}
-
-
-def would_converge(model: Model, finish: Callable[[], None]) -> bool:
-    """The verdict that `finish` reaches on some draws of a fit in progress, without its notices."""
-    with collect_notices():
-        finish()
-    return bool(model.diagnostics_["converged"])

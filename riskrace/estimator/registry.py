@@ -2,31 +2,45 @@
 
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 from riskrace.errors import InputError, check_choice, suggest
-from riskrace.estimator.model import Model, validate_settings
+from riskrace.estimator.model import Estimator, validate_settings
 from riskrace.runtime.packaged import group_options
+
+
+class ShadowedError(InputError):
+    """A user's own module stands in the way of a family's package."""
 
 
 def import_model(target: str) -> Any:
     """The estimator class at an import path."""
     module, _, name = str(target).rpartition(".")
+    if module in ("gp", "racing", "hcrm") and (spec := find_spec(module)):
+        found_at = Path(spec.origin or next(iter(spec.submodule_search_locations or ()))).resolve()
+        if found_at != Path(__file__).resolve().parents[2] / module / "__init__.py":
+            raise ShadowedError(f"{found_at} hides riskrace's package {module}, which has {name}. Rename it.")
     try:
         found = getattr(import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(f"model._target_={target} cannot be imported: {error}.") from error
-    if not (isinstance(found, type) and hasattr(found, "inferences")):
+    if not (isinstance(found, type) and issubclass(found, Estimator)):
         raise InputError(f"model._target_={target} is not a riskrace estimator.")
     return found
 
 
 def models_supporting(kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> list[str]:
     """The names of the models that can fit all of these outcome kinds, the most versatile first."""
-    classes = {name: import_model(config["_target_"]) for name, config in group_options("model").items()}
+    classes = {}
+    for name, config in group_options("model").items():
+        with suppress(ShadowedError):
+            classes[name] = import_model(config["_target_"])
     able = [name for name in classes if kinds <= classes[name].outcome_kinds]
-    able = [name for name in able if weightings - {"count"} <= getattr(classes[name], "weightings", set())]
+    able = [name for name in able if weightings - {"count"} <= classes[name].weightings]
     return sorted(able, key=lambda name: -len(classes[name].inferences))
 
 
@@ -75,8 +89,8 @@ def model_from_config(config: Mapping[str, Any]) -> Any:
     return model
 
 
-def record_settings(model: Model, config: dict[str, Any]) -> None:
+def record_settings(model: Estimator, config: dict[str, Any]) -> None:
     """Write the defaults that a model took into its config, so that a later release repeats the same run."""
-    settings = model._settings()
+    settings = model.settings_in_force()
     config["inference"].update({key: settings[key] for key in config["inference"].keys() & settings.keys()})
     config["precision"] = model.precision

@@ -3,15 +3,15 @@
 import copy
 import os
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.design.terms import Terms
 from riskrace.errors import InputError, check_flag
-from riskrace.estimator.model import set_encoder, validate_settings
+from riskrace.estimator.model import Estimator, validate_settings
+from riskrace.estimator.registry import ShadowedError, import_model
 from riskrace.notices import Notice, notify
 from riskrace.posterior import Fit
 from riskrace.runtime.archive import ArchiveError, read_archive, write_archive
@@ -22,25 +22,27 @@ from riskrace.version import __version__
 _DOCUMENT = "model.json"
 
 
-def save_model(model: Any, path: str | os.PathLike[str], keep_rows: bool = False, times: Any = None) -> None:
-    """Write a fitted model. Its ``_stored`` gives what it keeps beside its settings, encoder and fit."""
+def save_model(
+    model: Estimator, path: str | os.PathLike[str], keep_rows: bool = False, times: Any = None
+) -> None:
+    """Write a fitted model."""
     check_is_fitted(model)
     check_flag("keep_rows", keep_rows)
     model = copy.copy(model)
     if "keep_rows" in model.get_params(deep=False):
-        model.keep_rows = keep_rows
-    if keep_rows and model._holds_rows:
+        model.set_params(keep_rows=keep_rows)
+    if keep_rows and model.predictor_.holds_rows:
         notify(
             "training_rows_saved",
             "The saved model holds its training rows, or enough to work them out, so share it as you would "
             "the data. For a file without them, set model.keep_rows=false.",
         )
-    elif model._holds_rows:
-        model._drop_rows(times)
+    elif model.predictor_.holds_rows:
+        model.predictor_ = model.predictor_.without_rows(times)
     write_archive(path, _DOCUMENT, *described(model))
 
 
-def described(model: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def described(model: Estimator) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The JSON-able document and the arrays from which a fitted model is `built` again."""
     fit, settings, arrays = model.fit_, model.get_params(deep=False), model.fit_.arrays
     document = {
@@ -48,8 +50,8 @@ def described(model: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "riskrace": __version__,
         "class": _target_of(type(model)),
         "settings": settings,
-        "encoder": model.encoder_.to_json(),
-        "state": model._stored(),
+        "encoder": model.terms_.to_json(),
+        "state": model.state(),
         "fit": {"draws": fit.draws, "chains": fit.chains, "approximate": fit.approximate, "info": fit.info},
         "diagnostics": model.diagnostics_,
         "notices": [notice.to_json() for notice in model.notices_],
@@ -76,6 +78,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"There is no saved model at {file}. Give the model.zip that a fit wrote.")
     try:
         return built(*read_archive(file, _DOCUMENT))
+    except ShadowedError:
+        raise
     except ArchiveError as error:
         reason = str(error)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
@@ -85,7 +89,7 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _target_of(model_class: type) -> str:
     for target in registered_targets():
-        if target.endswith(f".{model_class.__name__}") and resolve_name(target) is model_class:
+        if target.endswith(f".{model_class.__name__}") and import_model(target) is model_class:
             return target
     notify(
         "unregistered_model",
@@ -107,11 +111,10 @@ def built(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
         raise ArchiveError("some of its arrays are missing or of the wrong shape")
     upgrade_model(document, arrays)
     settings = document["settings"] | {"device": "auto"}
-    model = resolve_name(document["class"])(**settings)
+    model = import_model(document["class"])(**settings)
     validate_settings(model)
-    set_encoder(model, CovariateEncoder.from_json(document["encoder"]))
-    model.fit_ = Fit(arrays, **document["fit"])
-    model._restore(document["state"])
+    terms, fit = Terms.from_json(document["encoder"]), Fit(arrays, **document["fit"])
+    model.predictor_ = model.restored(terms, fit, document["state"])
     model.diagnostics_ = dict(document["diagnostics"])
     model.notices_ = [Notice(**notice) for notice in document["notices"]]
     return model

@@ -2,19 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from riskrace.cohort import Cohort
-from riskrace.data.events import code_events
-from riskrace.data.outcomes import Outcomes, validate_outcomes
-from riskrace.data.resolution import find_steps
+from riskrace.data.outcomes.events import code_events
+from riskrace.data.outcomes.resolution import find_steps
+from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
 from riskrace.data.table import table_of
 from riskrace.errors import InputError
+from riskrace.estimator.fitting import cohort_for, fit_cohort
 from riskrace.estimator.model import fitting
+from riskrace.estimator.survival import SurvivalEstimator
 from riskrace.notices import collect_notices, notify
+from riskrace.prediction.coding import Coding
+from riskrace.runtime.checkpoint import Checkpoints
+from riskrace.streaming.batches import Optimised
 from riskrace.streaming.scan import Scan
 
 
@@ -51,30 +57,34 @@ class StreamedCohort:
             if notice.count is None:  # the others come from the second pass, with their true counts
                 notify(**notice.to_json())
 
-    def fit(self, model: Any) -> dict[str, Any]:
-        """Fit an estimator that has ``_fit_batches``, and count the cohort as ``summary.json`` does."""
+    def fit(self, model: SurvivalEstimator, checkpoints: Checkpoints) -> dict[str, Any]:
+        """Fit an estimator that learns from batches, and count the cohort as ``summary.json`` does."""
         table = self.table
         with fitting(model):
-            model._check_kinds(frozenset(), table.outcomes.weightings)
+            model.check_outcomes(frozenset(), table.outcomes.weightings)
             if "count" in table.outcomes.weightings - model.weightings:
                 raise InputError(
                     f"{model.title} cannot honour data.count while streaming. Set data.stream=false."
                 )
-            model._adopt(self.scan.encoder(table.X, standardise=model.standardise), table.outcomes)
+            terms = self.scan.terms(table.X, standardise=model.standardise)
+            coding = Coding.learn(terms, table.outcomes, model.standardise)
             self._steps = find_steps(table.outcomes, model.resolution)
             if self._steps:
                 self._steps.announce()
             with collect_notices():
-                sample = model._cohort(table.X, self._widened(table.outcomes))
-            batches, told = self.scan.batches(model, sample, lambda frame: self._encode(model, frame))
+                sample = cohort_for(model, coding, table.X, self._widened(table.outcomes))
+            batches, told = self.scan.batches(
+                cast(Optimised, model), sample, partial(self._encode, model, coding)
+            )
             with batches:
                 kinds = frozenset(kind for chunk in told for kind in chunk.kinds)
-                model._check_kinds(kinds)
-                model.last_time_ = max(model.last_time_, *(chunk.last_time for chunk in told))
+                model.check_outcomes(kinds)
+                coding = replace(
+                    coding, last_time=max(coding.last_time, *(chunk.last_time for chunk in told))
+                )
                 batches.sample = replace(sample, kinds=kinds)
                 n_exact = sum(chunk.n_exact for chunk in told)
-                model._finish(model._fit_batches(batches, n_exact), np.asarray(sample.design))
-            model._check_fit(sample)
+                fit_cohort(model, table, coding, sample, checkpoints, batches, n_exact)
         unknown, _, *events = np.sum([chunk.causes for chunk in told], axis=0).tolist()
         return {
             "rows": self.scan.n_rows,
@@ -97,12 +107,14 @@ class StreamedCohort:
             self._y(frame), censored=censored, causes=causes, shortest=self.scan.shortest
         )
 
-    def _encode(self, model: Any, frame: pd.DataFrame) -> tuple[Cohort | None, _Counts]:
-        outcomes = self._outcomes(frame, model.censored_, model.causes_)
+    def _encode(
+        self, model: SurvivalEstimator, coding: Coding, frame: pd.DataFrame
+    ) -> tuple[Cohort | None, _Counts]:
+        outcomes = self._outcomes(frame, coding.censored, coding.causes)
         used = outcomes.used
         sizes = np.ones(used.sum()) if outcomes.count is None else outcomes.count[used]
         counts = _Counts(
-            np.bincount(outcomes.cause[used] + 1, sizes, len(model.causes_) + 2).astype(np.int64),
+            np.bincount(outcomes.cause[used] + 1, sizes, len(coding.causes) + 2).astype(np.int64),
             len(sizes),
             int(sizes[np.unique(outcomes.subject[used], return_index=True)[1]].sum()),
             float(np.where(np.isfinite(outcomes.upper), outcomes.upper, outcomes.time)[used].max(initial=0)),
@@ -110,6 +122,5 @@ class StreamedCohort:
         outcomes = self._widened(outcomes)
         if not outcomes.used.any():
             return None, counts
-        cohort = model._cohort(frame, outcomes)
-        n_exact = cohort.n_exact
-        return cohort, counts._replace(n_exact=n_exact, kinds=cohort.kinds)
+        cohort = cohort_for(model, coding, frame, outcomes)
+        return cohort, counts._replace(n_exact=cohort.n_exact, kinds=cohort.kinds)

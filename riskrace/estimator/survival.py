@@ -1,78 +1,43 @@
 """The scikit-learn estimator that every survival model extends."""
 
-import copy
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
-from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PRNGKeyArray
-from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_is_fitted
 
-from riskrace.cohort import OUTCOME_KINDS, Cohort
-from riskrace.context import setting
-from riskrace.curves import KINDS, Curves, summarise
-from riskrace.data.covariates import unseen_as_average
-from riskrace.data.encoding import CovariateEncoder, paired_frame
-from riskrace.data.outcomes import Outcomes, validate_outcomes
+from riskrace.cohort import OUTCOME_KINDS
+from riskrace.curves import summarise
+from riskrace.data.design.terms import Terms, as_frame
 from riskrace.data.pairs import read_pair
-from riskrace.data.resolution import as_intervals, warn_of_steps
-from riskrace.errors import InputError, check_choice, check_integer, check_number
-from riskrace.estimator import derived, event_times
-from riskrace.estimator.arviz import to_arviz
-from riskrace.estimator.blocks import CurveFunction, CurveSource
-from riskrace.estimator.effects import Coefficients, effects
-from riskrace.estimator.fit_check import check_fit
-from riskrace.estimator.frames import tidy
-from riskrace.estimator.horizons import horizons, notify_beyond, notify_late_start
-from riskrace.estimator.importance import permutation_importance
-from riskrace.estimator.model import (
-    accept_messy_tables,
-    chosen_draws,
-    computing,
-    design_of,
-    fitting,
-    judge,
-    parameter_draws,
-    require_finite,
-    set_encoder,
-    summary_of,
-)
-from riskrace.estimator.paths import Paths, Periods, conditioned
+from riskrace.errors import InputError, check_integer
+from riskrace.estimator.fitting import Training, fit_table
+from riskrace.estimator.model import Estimator, computing, fitting
 from riskrace.estimator.registry import models_supporting
 from riskrace.estimator.storage import save_model
 from riskrace.metrics import brier_score
-from riskrace.notices import Notice
-from riskrace.posterior import Fit, Parameter, Replicate
-from riskrace.runtime.checkpoint import checkpoint_scope
-from riskrace.runtime.devices import make_key
+from riskrace.posterior import Fit, Replicate
+from riskrace.prediction.coding import Coding
+from riskrace.prediction.paths import Paths
+from riskrace.prediction.predictor import Predictor
+from riskrace.quantities import contrasts, timing
+from riskrace.quantities.effects import effects
+from riskrace.quantities.frames import tidy
+from riskrace.quantities.importance import permutation_importance
 
-_PROBE_ROWS = 4
-#: A rate may be infinite at time 0, so there it is taken at this fraction of the typical event time.
-EARLIEST_RATE = 1e-6
-
-
-_checked: ContextVar[bool] = ContextVar("checked", default=True)
-
-
-def unchecked() -> AbstractContextManager[None]:
-    """In this block, fits are steps towards another result, and are not set against their data."""
-    return setting(_checked, False)
+#: From this many rows on, the model to try after a misfit is one that scales.
+LARGE = 5_000
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class SurvivalEstimator(BaseEstimator, ABC):
+class SurvivalEstimator(Estimator):
     """A model of the time and the cause of a first event: its validation, predictions and storage.
 
-    A subclass adds its settings and implements `_fit`, `_draw_curves` and `_parameters`. Those see encoded
-    covariates and scaled times only. Arguments that the predictions share mean the same in each.
+    A subclass adds its settings, `infer` and `predictor`. Arguments that the predictions share mean the same
+    in each.
 
     Parameters
     ----------
@@ -110,38 +75,33 @@ class SurvivalEstimator(BaseEstimator, ABC):
         The covariates that prediction needs, ``n_features_in_`` in number.
     """
 
-    #: Whether a hazard depends on when its covariates took hold. If so, `_period_curves` is overridden.
-    _remembers_entry: ClassVar[bool] = False
-    #: Whether `_fit_and_draw` may lack room that an ordinary fit would make. A study then tries that fit.
-    _outgrows: ClassVar[bool] = False
-    #: The `riskrace.cohort.OUTCOME_KINDS` that the model can fit.
-    outcome_kinds: ClassVar[frozenset[str]] = frozenset()
-    #: The values that `inference` can take.
-    inferences: ClassVar[tuple[str, ...]] = ()
-    #: Which of "count", "weight" and "cluster" `_fit` honours. Without "count", it is given repeated rows.
-    weightings: ClassVar[frozenset[str]] = frozenset()
-
-    #: Whether the curves are smooth. If not, they step at the recorded times, whatever their resolution.
-    _smooth: ClassVar[bool] = True
+    #: Whether the curves step at the recorded times, whatever their resolution.
+    stepped: ClassVar[bool] = False
+    #: Whether the model takes no covariates and assumes nothing.
+    nonparametric: ClassVar[bool] = False
+    #: Whether a subject's row that was split for no reason must be joined again.
+    joins_periods: ClassVar[bool] = False
+    #: Whether `pure_fit` may lack room that an ordinary fit would make. A study then tries that fit.
+    outgrows: ClassVar[bool] = False
 
     censored: Any = 0
     causes: Any = None
     resolution: Any = None
-    standardise: bool = True
     keep_rows: bool = False
-    device: str = "auto"
-    precision: str = "float64"
-    random_state: int = 0
 
-    fit_: Fit = field(init=False)
-    encoder_: CovariateEncoder = field(init=False)
-    diagnostics_: dict[str, Any] = field(init=False)
-    notices_: list[Notice] = field(init=False)
+    predictor_: Predictor = field(init=False)
 
     @property
-    def title(self) -> str:
-        """The model's name in words."""
-        return type(self).__name__
+    def causes_(self) -> tuple[Any, ...]:
+        return self.predictor_.causes
+
+    @property
+    def default_times_(self) -> np.ndarray:
+        return self.predictor_.default_times
+
+    @property
+    def last_time_(self) -> float:
+        return self.predictor_.last_time
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model.
@@ -157,26 +117,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
             Sampling weights, in place of a column ``weight``. A model that cannot honour them refuses.
         """
         with fitting(self):
-            frame, outcomes = read_pair(
-                X, y, censored=self.censored, causes=self.causes, sample_weight=sample_weight
-            )
-            self._check_kinds(outcomes.kinds, outcomes.weightings)
-            self._adopt(
-                CovariateEncoder.learn(frame, standardise=self.standardise, counts=outcomes.count), outcomes
-            )
-            scope = checkpoint_scope(outcomes.time, outcomes.cause, self.encoder_.columns)
-            if self._smooth and "interval" in self.outcome_kinds:
-                outcomes = as_intervals(outcomes, self.resolution)
-            elif self._smooth:
-                warn_of_steps(outcomes, self.resolution, self.title)
-            if "count" in outcomes.weightings - self.weightings:
-                outcomes, rows = outcomes.repeated()
-                frame = frame.iloc[rows]
-            cohort = self._cohort(frame, outcomes)
-            with scope:
-                self._finish(self._fit_table(frame, y, cohort), np.asarray(cohort.design))
-            if _checked.get():
-                self._check_fit(cohort)
+            X = as_frame(X)[[]] if self.nonparametric and X is not None else X
+            labels = {"censored": self.censored, "causes": self.causes}
+            fit_table(self, read_pair(X, y, sample_weight=sample_weight, **labels))
         return self
 
     def predict_cumulative_incidence(
@@ -212,9 +155,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
             Subjects come in order of first appearance. Index 0 of the middle axis is survival, and the others
             follow `causes_`. They sum to one.
         """
-        times = self._times(times, landmark)
         with computing(self):
-            return self._source(self._paths(X, landmark, periods), "cif", max_draws, False).expected(times)
+            times, paths = self._asked(X, times, landmark, periods)
+            return self.predictor_.source(paths, "cif", max_draws, False).expected(times)
 
     def predict(self, X: Any, times: Any = None, *, landmark: Any = None, periods: Any = None) -> np.ndarray:
         """`predict_cumulative_incidence`, under the name that a ``Pipeline`` passes on."""
@@ -249,10 +192,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
             Columns ``row`` (or ``id``, if `periods` has it), ``cause`` (not for survival), ``time``, the
             `kind`, ``lower`` and ``upper``. The bounds are NaN for a point estimate.
         """
-        times = self._times(times, landmark, level)
-        with computing(self):
-            paths = self._paths(X, landmark, periods)
-            band = self._source(paths, kind, max_draws).band(times, kind, level)
+        with computing(self, level):
+            times, paths = self._asked(X, times, landmark, periods)
+            band = self.predictor_.source(paths, kind, max_draws).band(times, kind, level)
         return tidy(band, kind, self.causes_, times, paths.ids)
 
     def predict_mean_curves(
@@ -267,9 +209,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
         max_draws: int | None = None,
     ) -> pd.DataFrame:
         """`predict_curves` for the subjects taken as one population, so without the column ``row``."""
-        times = self._times(times, landmark, level)
-        with computing(self):
-            pooled = self._pooled(self._paths(X, landmark, periods), times, kind, max_draws)
+        with computing(self, level):
+            times, paths = self._asked(X, times, landmark, periods)
+            pooled = contrasts.pooled(self.predictor_, paths, times, kind, max_draws)
         return tidy(summarise(*pooled, kind, level), kind, self.causes_, times).drop(columns="row")
 
     def predict_quantiles(
@@ -291,14 +233,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
             the predicted survival falls to ``1 - probability``, and inf if it has not by 1,000 times the end
             of follow-up.
         """
-        check_number("level", level, below=1)
-        with computing(self):
-            paths = self._paths(X, landmark, periods)
-            table = derived.quantiles(
-                self._source(paths, "incidence", max_draws), paths, self._grid(), probabilities, level
-            )
-        notify_beyond(table["time"].to_numpy(), self.last_time_)
-        return table
+        with computing(self, level):
+            paths = self.predictor_.paths(X, landmark, periods)
+            return timing.quantiles(self.predictor_, paths, probabilities, level, max_draws)
 
     def sample_events(
         self,
@@ -323,9 +260,8 @@ class SurvivalEstimator(BaseEstimator, ABC):
         seed = self.random_state if random_state is None else random_state
         check_integer("random_state", seed, 0)
         with computing(self):
-            paths, rng = self._paths(X, landmark, periods), np.random.default_rng(seed)
-            source = self._source_of(paths, "incidence", rng.permutation(self.fit_.draws)[:size])
-            return derived.sampled_events(source, paths, self._grid(), self.causes_, size, rng)
+            paths = self.predictor_.paths(X, landmark, periods)
+            return timing.sampled_events(self.predictor_, paths, size, np.random.default_rng(seed))
 
     def predict_time_lost(
         self,
@@ -344,12 +280,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
         DataFrame
             Columns ``row`` (or ``id``), ``cause``, ``time``, ``time_lost``, ``lower`` and ``upper``.
         """
-        times = self._times(times, landmark, level)
-        with computing(self):
-            paths = self._paths(X, landmark, periods)
-            band = derived.time_lost(
-                self._source(paths, "incidence", max_draws), paths, self._grid(), times, level
-            )
+        with computing(self, level):
+            times, paths = self._asked(X, times, landmark, periods)
+            band = timing.time_lost(self.predictor_, paths, times, level, max_draws)
         return tidy(band, "time_lost", self.causes_, times, paths.ids)
 
     def predict_contrast(
@@ -373,15 +306,11 @@ class SurvivalEstimator(BaseEstimator, ABC):
             Columns ``cause``, ``time``, the mean risks ``cif`` and ``reference_cif``, their ``difference``
             with ``lower`` and ``upper``, and their ``ratio`` with ``ratio_lower`` and ``ratio_upper``.
         """
-        times = self._times(times, landmark, level)
-        with computing(self):
-            design = design_of(self, X)
-            read = Periods.read(periods, len(design))
-            sides = [
-                self._pooled(Paths.of(changed, read, landmark), times, "cif", max_draws)
-                for changed in derived.with_values(self.encoder_, design, column, [value, reference])
-            ]
-        return derived.contrast_table(sides[0], sides[1], self.causes_, times, level)
+        with computing(self, level):
+            model = self.predictor_
+            tables = [contrasts.with_value(model, X, column, one) for one in (value, reference)]
+            sides = [model.paths(rows, landmark, periods) for rows in tables]
+            return contrasts.contrast(model, sides, model.horizons(times, landmark), level, max_draws)
 
     def predict_effect(
         self,
@@ -408,18 +337,14 @@ class SurvivalEstimator(BaseEstimator, ABC):
         DataFrame
             As `predict_curves`, with ``value`` in place of ``row``.
         """
-        times = self._times(times, level=level)
-        values = self.encoder_.grid(column) if values is None else values
-        values = list(values) if pd.api.types.is_list_like(values) else [values]
-        with computing(self):
-            design = design_of(self, self.encoder_.typical_row() if row is None else row)
-            if len(design) != 1 or not values:
-                raise InputError("predict_effect needs exactly one row, and at least one value.")
-            paths = Paths.of(np.concatenate(derived.with_values(self.encoder_, design, column, values)))
-            table = tidy(
-                self._source(paths, kind, max_draws).band(times, kind, level), kind, self.causes_, times
+        with computing(self, level):
+            times, (paths, values) = (
+                self.predictor_.horizons(times),
+                contrasts.along(self.predictor_, row, column, values),
             )
-        table.insert(0, "value", pd.Series(values).to_numpy()[table.pop("row")])
+            band = self.predictor_.source(paths, kind, max_draws).band(times, kind, level)
+        table = tidy(band, kind, self.causes_, times)
+        table.insert(0, "value", values[table.pop("row")])
         return table
 
     def effects(
@@ -442,9 +367,9 @@ class SurvivalEstimator(BaseEstimator, ABC):
             Columns ``cause``, ``term``, ``measure``, ``time``, ``estimate``, ``lower``, ``upper``, ``se``
             and ``p``.
         """
-        times = self._times(times, landmark, level)
-        with computing(self):
-            return effects(self, X, times, level, y, landmark, max_draws)
+        with computing(self, level):
+            times = self.predictor_.horizons(times, landmark)
+            return effects(self.predictor_, X, times, level, y, landmark, max_draws)
 
     def importance(
         self,
@@ -463,31 +388,23 @@ class SurvivalEstimator(BaseEstimator, ABC):
         DataFrame
             Columns ``cause``, ``covariate``, ``importance``, ``lower`` and ``upper``.
         """
-        return permutation_importance(
-            self, X, y, times, level, max_subjects=max_subjects, max_draws=max_draws
-        )
+        with computing(self, level):
+            sizes: dict[str, Any] = {"max_subjects": max_subjects, "max_draws": max_draws}
+            return permutation_importance(
+                self.predictor_, X, y, times, level, seed=self.random_state, **sizes
+            )
 
     def score(self, X: Any, y: Any) -> float:
         """Minus the IPCW Brier score, averaged over the causes and `default_times_`. Higher is better.
 
         With delayed entry, risks count from the earliest entry in `y`, as the metrics do.
         """
-        times = self._times(None)
-        frame, outcomes = self._outcomes(X, y)
-        start = float(outcomes.entry[outcomes.used].min(initial=self.last_time_))
-        late = {"periods": {"entry": start}, "landmark": "entry"} if start else {}
-        with unseen_as_average():
-            risks = self.predict_cumulative_incidence(frame, np.maximum(times, start), **late)  # type: ignore[arg-type]
-        return -float(np.nanmean(brier_score(outcomes, risks, times)))
-
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The parameters on the user's scale: name, mean, sd, lower, upper, ess and rhat."""
-        return summary_of(self, level)
-
-    def to_arviz(self) -> Any:
-        """The posterior draws as ArviZ data. Needs the ``arviz`` extra."""
         with computing(self):
-            return to_arviz(self._arviz_groups(), self.fit_.chains)
+            (frame, outcomes), times = self.predictor_.read(X, y), self.default_times_
+            start = float(outcomes.entry[outcomes.used].min(initial=self.last_time_))
+            paths = Paths.entering(self.terms_.design(frame, lenient=True), start)
+            risks = self.predictor_.source(paths, "cif", None, False).expected(np.maximum(times, start))
+        return -float(np.nanmean(brier_score(outcomes, risks, times)))
 
     def save(self, path: str | os.PathLike[str], *, keep_rows: bool | None = None, times: Any = None) -> None:
         """Write the fitted model to a zip file that `riskrace.load` reads.
@@ -501,126 +418,26 @@ class SurvivalEstimator(BaseEstimator, ABC):
         """
         save_model(self, path, self.keep_rows if keep_rows is None else keep_rows, times)
 
-    def __getstate__(self) -> dict[str, Any]:
-        model = copy.copy(self)
-        if self.__sklearn_is_fitted__() and self._holds_rows and not self.keep_rows:
-            model._drop_rows(None)
-        return vars(model)
-
-    def __copy__(self) -> Self:
-        """Unlike a pickle, a copy stays in this process and keeps everything."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
-        return twin
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "fit_")
-
-    def __sklearn_tags__(self) -> Any:
-        return accept_messy_tables(super().__sklearn_tags__())
-
     # What a model supplies.
 
     @abstractmethod
-    def _fit(self, cohort: Cohort, key: PRNGKeyArray) -> Fit:
-        """Fit the informative rows, whose times are divided by `time_scale_`."""
-
-    def _fit_table(self, frame: pd.DataFrame, y: Any, cohort: Cohort) -> Fit:
-        """`_fit`, for a model that also needs the table as it was given."""
-        return self._fit(cohort, make_key(self.random_state))
+    def infer(self, training: Training) -> Fit:
+        """Fit ``training.cohort``."""
 
     @abstractmethod
-    def _draw_curves(self, design: np.ndarray, times: np.ndarray, draws: np.ndarray) -> Curves:
-        """The curves of the posterior draws numbered `draws`, at sorted and scaled times."""
+    def predictor(self, coding: Coding, fit: Fit) -> Predictor:
+        """The predictor of a fit, whether it has just been made or loaded."""
 
-    def _check_settings(self) -> None:
-        """Refuse wrong values of the model's own settings."""
-
-    def _settings(self) -> dict[str, Any]:
-        """The settings in force. A model fills in those whose default depends on another."""
-        return self.get_params(deep=False)
-
-    @abstractmethod
-    def _parameters(self) -> list[Parameter]:
-        """The parameters on the user's scale."""
-
-    def _arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
-        """ArviZ groups of named arrays, each with all draws along its first axis."""
-        return {"posterior": parameter_draws(self)}
-
-    def _coefficients(self) -> Coefficients | None:
-        """The log hazard ratios, if hazards are proportional."""
+    def pure_fit(self) -> Callable[..., Replicate] | None:
+        """``(cohort, key, design, times)`` to curves, for a study to jit and vmap. Without one it loops."""
         return None
 
-    def _point_curves(self, design: np.ndarray, times: np.ndarray) -> Curves:
-        """The estimate, as a single draw. Used in place of the mean of the draws if `_has_point_curves`."""
-        return self._draw_curves(design, times, np.zeros(1, int))
+    def alternative(self, overall: bool, n_rows: int) -> str:
+        """What to try after a misfit: of the curves `overall`, or else of the effects."""
+        return "model=deep_wdr" if n_rows >= LARGE and not overall else "model=wdr"
 
-    @property
-    def _has_point_curves(self) -> bool:
-        return self.fit_.draws == 0
-
-    @property
-    def _compiles_curves(self) -> bool:
-        """Whether a new number of rows or times costs a compilation, which padding then avoids."""
-        return True
-
-    def _period_curves(
-        self,
-        design: np.ndarray,
-        entry: np.ndarray,
-        start: np.ndarray,
-        times: np.ndarray,
-        draws: np.ndarray | None,
-    ) -> Curves:
-        """The curves of rows that are event-free at `start`, at their own `times`: `draws`, or the point.
-
-        `entry` is when these covariates took hold.
-        """
-        return conditioned(self._curves_of(draws), design, start, times)
-
-    def _fit_and_draw(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
-        """`_fit` and the curves of `design` as a pure function, for a study to jit and vmap."""
-        raise NotImplementedError
-
-    @property
-    def _fits_purely(self) -> bool:
-        """Whether `_fit_and_draw` serves these settings. If not, a study's replicates are ordinary fits."""
-        return type(self)._fit_and_draw is not SurvivalEstimator._fit_and_draw
-
-    @property
-    def _holds_rows(self) -> bool:
-        """Whether `fit_` holds training rows, or enough to work them out."""
-        return any(name.startswith("training_") for name in self.fit_.arrays)
-
-    def _drop_rows(self, times: Any) -> None:
-        """Replace `fit_` by one that is fit to share. Predictions at `times` matter most."""
-        arrays = {name: array for name, array in self.fit_.arrays.items() if not name.startswith("training_")}
-        self.fit_ = replace(self.fit_, arrays=arrays)
-
-    def _stored(self) -> dict[str, Any]:
-        """What is saved beside the settings, the encoder and `fit_`."""
-        return {
-            "causes": self.causes_,
-            "censored": self.censored_,
-            "time_scale": self.time_scale_,
-            "last_time": self.last_time_,
-            "default_times": self.default_times_,
-        }
-
-    def _restore(self, stored: Mapping[str, Any]) -> None:
-        self.causes_, self.censored_ = tuple(stored["causes"]), stored["censored"]
-        self.time_scale_, self.last_time_ = float(stored["time_scale"]), float(stored["last_time"])
-        self.default_times_ = np.asarray(stored["default_times"], np.float64)
-
-    # The steps of a fit.
-
-    def _check_kinds(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
+    def check_outcomes(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
+        """Refuse the kinds of outcome and of weight that the model cannot fit."""
         for name in sorted(weightings - self.weightings - {"count"}):
             others = " or ".join(f"model={other}" for other in models_supporting(kinds, weightings))
             advice = f"Use {others}, or leave" if others else "Leave"
@@ -634,114 +451,11 @@ class SurvivalEstimator(BaseEstimator, ABC):
                 + (f"Use {others}." if others else "Leave those rows out.")
             )
 
-    def _adopt(self, encoder: CovariateEncoder, outcomes: Outcomes) -> None:
-        """Remember the covariates, labels and time scale of the training data."""
-        set_encoder(self, encoder)
-        self.causes_, self.censored_ = outcomes.causes, outcomes.censored
-        known = np.where(np.isfinite(outcomes.upper), outcomes.upper, outcomes.time)[outcomes.used]
-        events = outcomes.event_times()
-        if len(events):
-            quartiles = outcomes.event_quantiles([0.25, 0.5, 0.75])
-        else:  # every event's time is unknown
-            events = known[known > 0] if (known > 0).any() else np.ones(1)
-            quartiles = np.quantile(events, [0.25, 0.5, 0.75])
-        self.last_time_ = float(max(known.max(), events.max()))
-        self.default_times_ = np.unique(quartiles)
-        self.time_scale_ = float(quartiles[1]) if self.standardise else 1.0
+    def state(self) -> dict[str, Any]:
+        return self.predictor_.to_json()
 
-    def _cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
-        """The informative rows, encoded and on the model's time scale."""
-        used = outcomes.used
-        return Cohort.of(
-            self.encoder_.transform(frame)[used],
-            outcomes.time[used] / self.time_scale_,
-            outcomes.cause[used],
-            len(self.causes_),
-            entry=outcomes.entry[used] / self.time_scale_,
-            upper=outcomes.upper[used] / self.time_scale_,
-            subject=np.unique(outcomes.subject[used], return_inverse=True)[1],
-            kinds=outcomes.kinds,
-            **{name: getattr(outcomes, name)[used] for name in outcomes.weightings},
-        )
+    def restored(self, terms: Terms, fit: Fit, state: Mapping[str, Any]) -> Predictor:
+        return self.predictor(Coding.from_json(terms, state), fit)
 
-    def _finish(self, fit: Fit, design: np.ndarray) -> None:
-        """Keep a fit and judge it, at rows that range from the most typical to an unusual one."""
-        self.fit_ = fit
-        by_distance = np.argsort(np.square(design - design.mean(axis=0)).sum(axis=1).round(3), kind="stable")
-        places = np.linspace(0, 0.9 * (len(design) - 1), _PROBE_ROWS if design.shape[1] else 1).astype(int)
-        probe = np.asarray(design[by_distance[places]], np.float64)
-        judge(self, partial(self._risk_traces, probe))
-
-    def _check_fit(self, cohort: Cohort) -> None:
-        """Set the fitted curves against the data."""
-        notify_late_start(cohort, self.time_scale_)
-        self.diagnostics_["fit_check"] = check_fit(self, cohort)
-
-    def _risk_traces(self, probe: np.ndarray) -> dict[str, np.ndarray]:
-        blocks = self._source(Paths.of(probe), "cif", None).blocks(self.default_times_)
-        risks = np.concatenate([draws.cif for _, _, draws, _ in blocks if draws is not None], axis=1)
-        require_finite(self, risks)
-        return {
-            f"risk of cause {self.causes_[cause]} by {self.default_times_[column]:.4g} "
-            f"(example subject {row + 1})": risks[:, row, cause, column]
-            for row, cause, column in np.ndindex(risks.shape[1:])
-        }
-
-    def _outcomes(self, X: Any, y: Any) -> tuple[pd.DataFrame, Outcomes]:
-        """Rows like the training rows, read with the fitted labels."""
-        outcomes = validate_outcomes(y, censored=self.censored_, causes=self.causes_)
-        return paired_frame(X, len(outcomes)), outcomes
-
-    # The steps of a prediction.
-
-    def _times(self, times: Any, landmark: Any = None, level: float = 0.95) -> np.ndarray:
-        check_is_fitted(self)
-        check_number("level", level, below=1)
-        return horizons(times, landmark, self.default_times_, self.last_time_)
-
-    def _grid(self) -> np.ndarray:
-        earliest = EARLIEST_RATE * float(np.median(self.default_times_))
-        return event_times.time_grid(earliest, self.default_times_, self.last_time_)
-
-    def _paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
-        design = design_of(self, X)
-        return Paths.of(design, Periods.read(periods, len(design)), landmark)
-
-    def _curves_of(self, draws: np.ndarray | None) -> Callable[[np.ndarray, np.ndarray], Curves]:
-        return self._point_curves if draws is None else lambda *rows: self._draw_curves(*rows, draws)  # type: ignore[call-arg]
-
-    def _pooled(
-        self, paths: Paths, times: np.ndarray, kind: str, max_draws: int | None
-    ) -> tuple[Curves | None, Curves | None]:
-        if not len(paths):
-            raise InputError("X has no rows to average over.")
-        return self._source(paths, kind, max_draws).pooled(times)
-
-    def _source(self, paths: Paths, kind: str, max_draws: int | None, bands: bool = True) -> CurveSource:
-        """The curves of some subjects. Without `bands`, only those that make the estimate."""
-        alone = self._has_point_curves and max_draws == 0
-        draws = np.zeros(0, int) if alone else chosen_draws(self, max_draws)
-        return self._source_of(paths, kind, draws[:0] if self._has_point_curves and not bands else draws)
-
-    def _source_of(self, paths: Paths, kind: str, draws: np.ndarray) -> CurveSource:
-        """The curves of some subjects under `draws`, with times and hazards in the user's units."""
-        check_choice("kind", kind, KINDS)
-        rates, scale, plain = kind not in ("cif", "survival"), self.time_scale_, paths.plain
-        earliest = EARLIEST_RATE * np.median(self.default_times_) if rates else 0.0
-
-        def evaluate(chosen: np.ndarray | None, rows: np.ndarray, times: np.ndarray) -> Curves:
-            def period(design: np.ndarray, entry: np.ndarray, start: np.ndarray, own: np.ndarray) -> Curves:
-                return self._period_curves(design, entry / scale, start / scale, own / scale, chosen)
-
-            times = np.maximum(times, earliest)
-            if plain:
-                curves = self._curves_of(chosen)(paths.design[rows], times / scale)
-            else:
-                curves = paths.curves(period, rows, times)
-            return curves._replace(hazard=np.asarray(curves.hazard) / scale) if rates else curves
-
-        sample: CurveFunction | None = partial(evaluate, draws) if len(draws) else None
-        point: CurveFunction | None = partial(evaluate, None) if self._has_point_curves else None
-        return CurveSource(
-            len(paths), len(self.causes_), len(draws), sample, point, plain and self._compiles_curves
-        )
+    def _asked(self, X: Any, times: Any, landmark: Any, periods: Any) -> tuple[np.ndarray, Paths]:
+        return self.predictor_.horizons(times, landmark), self.predictor_.paths(X, landmark, periods)

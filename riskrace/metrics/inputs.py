@@ -9,7 +9,7 @@ from jaxtyping import Float
 from riskrace.curves import check_times
 from riskrace.data.cells import label_key
 from riskrace.data.columns import listing
-from riskrace.data.outcomes import Outcomes, validate_outcomes
+from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
 from riskrace.errors import InputError
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import LifeTable, first_rows

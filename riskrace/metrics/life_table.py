@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.metrics.units import Units
 from riskrace.notices import notify
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from riskrace.optimise.problem import Point, Problem
 from riskrace.optimise.steps import AdamState, StepRange, advance, evaluate
-from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
@@ -62,6 +62,7 @@ class Ascent:
     batches: Batches
     held_out: int
     seed: int
+    checkpoints: Checkpoints = NO_CHECKPOINTS
     steps: int = 0
     divergences: int = 0
 
@@ -108,7 +109,7 @@ class Ascent:
         once the walk has found its orbit, so there every other cut leaves the rate as it is.
         """
         period = self.batches.count - (0 if final else self.held_out)
-        saved = checkpoint("optimisation")
+        saved = self.checkpoints.next("optimisation")
         state = State(AdamState.at(point.values), point.values, -np.inf, rate, cuts, self.steps)
         resumed = hosts.from_lead(saved.load(state))
         state = resumed or state._replace(score=self.merit(point, final)[0])

@@ -12,6 +12,7 @@ from riskrace.notices import notify
 from riskrace.optimise.ascent import RATE_CUT, ROUND_STEPS, Ascent, State
 from riskrace.optimise.problem import Point, Prunable
 from riskrace.optimise.settings import Settings
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
@@ -33,7 +34,12 @@ class Optimum:
 
 
 def maximise(
-    problem: Prunable, batches: Batches, settings: Settings, seed: int, extend: Extension | None = None
+    problem: Prunable,
+    batches: Batches,
+    settings: Settings,
+    seed: int,
+    extend: Extension | None = None,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Optimum:
     """Find a mode of the log posterior.
 
@@ -45,7 +51,7 @@ def maximise(
         If every restart diverges.
     """
     n_rows, sample = batches.n_rows, batches.sample
-    ascent = Ascent(problem, batches, settings.held_out(n_rows, batches.count), seed)
+    ascent = Ascent(problem, batches, settings.held_out(n_rows, batches.count), seed, checkpoints)
     budget = settings.max_steps
 
     def finish(problem: Prunable, point: Point, until: int) -> tuple[Point, State]:

@@ -10,6 +10,7 @@ from riskrace.optimise.ascent import RATE_CUT, ROUND_STEPS, Ascent, State
 from riskrace.optimise.problem import Point, Problem
 from riskrace.optimise.search import account
 from riskrace.optimise.settings import MOST_HELD_OUT, Settings
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming.batches import Batches
 
@@ -56,7 +57,12 @@ class _LastPass(_Training):
 
 
 def train(
-    problem: Problem, start: np.ndarray, batches: Batches, settings: Settings, seed: int
+    problem: Problem,
+    start: np.ndarray,
+    batches: Batches,
+    settings: Settings,
+    seed: int,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> tuple[Point, dict[str, Any]]:
     """The best point, and JSON-able facts about the search.
 
@@ -68,7 +74,7 @@ def train(
     FitError
         If the simple model diverges.
     """
-    ascent, budget = _Training(problem, batches, 0, seed), settings.max_steps
+    ascent, budget = _Training(problem, batches, 0, seed, checkpoints), settings.max_steps
     rates = {False: settings.learning_rate * _SIMPLE_RATE, True: settings.learning_rate}
 
     def climb(name: str, values: np.ndarray, flexible: bool, until: int) -> tuple[Point, State]:
@@ -88,7 +94,7 @@ def train(
         rows, error = batches.weights[ascent.validation].sum(), np.sqrt(gains.size) * gains.std()
         point, last = (flexible, second) if gains.sum() > error else (simple, first)
         if batches.count > ROUND_STEPS and ascent.steps < budget:
-            ascent = _LastPass(problem, batches, 0, seed, ascent.steps, ascent.divergences)
+            ascent = _LastPass(problem, batches, 0, seed, checkpoints, ascent.steps, ascent.divergences)
             rate = rates[bool(point.active)] * RATE_CUT**_CUTS
             point, _ = ascent.climb("last pass", point, rate, cuts=0, rounds=1, until=budget)
     return point, {

@@ -13,17 +13,24 @@ from riskrace.notices import Notice
 from riskrace.report.comparison_figures import calibration_figures, ipa_figures
 from riskrace.report.page import Section, render_page
 from riskrace.report.status import FOUND, notices_section, opening
-from riskrace.report.wording import BLANK, cause_name, level_name, listed, number, percent, time_axis, when
+from riskrace.report.wording import (
+    BLANK,
+    Words,
+    level_name,
+    listed,
+    number,
+    percent,
+)
 
 _MOST_LINES = 60
 
 
-def render_comparison(findings: Findings, notices: Sequence[Notice]) -> str:
+def render_comparison(findings: Findings, notices: Sequence[Notice], words: Words) -> str:
     """One self-contained page that says which model predicts best, and how sure that is."""
-    sections = [_headline(findings, notices), _ranking(findings)]
+    sections = [_headline(findings, notices), _ranking(findings, words)]
     if findings.with_covariates:
-        sections.append(_calibration(findings))
-    sections.append(_by_horizon(findings))
+        sections.append(_calibration(findings, words))
+    sections.append(_by_horizon(findings, words))
     if findings.weights is not None:
         sections.append(_stack(findings.weights))
     trial = findings.trial
@@ -57,7 +64,7 @@ def _headline(findings: Findings, notices: Sequence[Notice]) -> Section:
     return opening(title, {FOUND: [text, " ".join(verdicts)]}, notices, sound=helps)
 
 
-def _ranking(findings: Findings) -> Section:
+def _ranking(findings: Findings, words: Words) -> Section:
     trial, overall, level = findings.trial, findings.overall, level_name(findings.level)
     table = pd.DataFrame(
         {
@@ -70,7 +77,7 @@ def _ranking(findings: Findings) -> Section:
             **_columns(overall),
         }
     )
-    times = listed([when(time) for time in trial.times])
+    times = listed([words.when(time) for time in trial.times])
     text = [
         f"The subjects were split into {len(trial.folds)} folds, and each fold was predicted by models "
         f"fitted to the others. The table averages over the causes and the horizons ({times}).",
@@ -86,15 +93,15 @@ def _ranking(findings: Findings) -> Section:
     return Section("Ranking", text, tables=[table], notes=notes)
 
 
-def _by_horizon(findings: Findings) -> Section:
+def _by_horizon(findings: Findings, words: Words) -> Section:
     cells = findings.scores.dropna(subset="time")
     wide = cells.loc[cells["metric"] == "ipa", ["cause", "time", "model"]]
     wide = wide.assign(**{str(name): lines["value"].to_numpy() for name, lines in cells.groupby("metric")})
     shown = wide.head(max(_MOST_LINES // len(findings.titles), 1) * len(findings.titles))
     table = pd.DataFrame(
         {
-            "Cause": shown["cause"].map(lambda label: cause_name(label, capital=True)),
-            time_axis("Horizon"): [number(time, 4) for time in shown["time"]],
+            "Cause": shown["cause"].map(lambda label: words.cause(label, capital=True)),
+            words.axis("Horizon"): [number(time, 4) for time in shown["time"]],
             "Model": shown["model"],
             "IPA, %": shown["ipa"].map(_points),
             **_columns(shown),
@@ -105,10 +112,12 @@ def _by_horizon(findings: Findings) -> Section:
         "Above the line at 0, a model beats giving everyone the same risk. A rare cause has wide intervals."
     )
     notes = ["metrics.csv has all of these scores, and differences.csv the gap between every two models."]
-    return Section("By cause and horizon", text, figures=ipa_figures(findings), tables=[table], notes=notes)
+    return Section(
+        "By cause and horizon", text, figures=ipa_figures(findings, words), tables=[table], notes=notes
+    )
 
 
-def _calibration(findings: Findings) -> Section:
+def _calibration(findings: Findings, words: Words) -> Section:
     text = (
         "Can the predicted risks be taken at face value? Each dot is a group of held-out subjects with "
         "similar predictions. A well-calibrated model stays near the dashed line. Dots above it are groups "
@@ -118,7 +127,7 @@ def _calibration(findings: Findings) -> Section:
         f"Observed risks are Aalen-Johansen estimates, with {level_name(findings.level)} intervals. "
         "calibration.csv has every model, cause and horizon."
     ]
-    return Section("Calibration", text, figures=calibration_figures(findings), notes=notes)
+    return Section("Calibration", text, figures=calibration_figures(findings, words), notes=notes)
 
 
 def _stack(weights: pd.DataFrame) -> Section:

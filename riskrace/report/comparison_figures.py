@@ -11,14 +11,14 @@ from matplotlib.ticker import FuncFormatter
 
 from riskrace.comparison.findings import Findings
 from riskrace.report import plots
-from riskrace.report.wording import cause_name, number, time_axis, when
+from riskrace.report.wording import Words, number
 
 _MOST_HORIZONS = 3
 _MARKERS = "osD^vP"
 _LEGEND_LINE = 0.24  # inches
 
 
-def ipa_figures(findings: Findings) -> list[Figure]:
+def ipa_figures(findings: Findings, words: Words) -> list[Figure]:
     """A panel for each cause: every model's IPA against the horizon."""
     names, times = findings.with_covariates, findings.trial.times
     if not names:
@@ -32,7 +32,7 @@ def ipa_figures(findings: Findings) -> list[Figure]:
             lines = scores[(scores["model"] == name) & (scores["cause"] == cause)]
             aside = gap / 2 * (place - (len(names) - 1) / 2) / (len(names) + 3)
             _dots(ax, lines["time"] + aside, lines["value"], lines, place)
-        plots.label_panel(ax, cause_name(cause, capital=True), time_axis("Horizon"), "IPA")
+        plots.label_panel(ax, words.cause(cause, capital=True), words.axis("Horizon"), "IPA")
         if len(times) <= 4:
             ax.set_xticks(times, [number(time) for time in times])
         ax.set_xlim(times[0] - gap / 2, times[-1] + gap / 2)
@@ -43,7 +43,7 @@ def ipa_figures(findings: Findings) -> list[Figure]:
     return [figure]
 
 
-def calibration_figures(findings: Findings) -> list[Figure]:
+def calibration_figures(findings: Findings, words: Words) -> list[Figure]:
     """A figure for each cause: observed against predicted risk, at a few horizons."""
     names, groups = findings.with_covariates, findings.calibration.dropna(subset="observed")
     groups = groups[groups["model"].isin(names) & (groups["predicted"] > 0)]
@@ -54,7 +54,7 @@ def calibration_figures(findings: Findings) -> list[Figure]:
     )
     figures = []
     for cause in findings.causes:
-        title = cause_name(cause, capital=True)
+        title = words.cause(cause, capital=True)
         alt = f"{title}: observed against predicted risk"
         figure, panels = _figure(names, len(times), alt=alt, title=title, columns=max(len(times), 2))
         for ax, time in zip(panels, times, strict=True):
@@ -63,7 +63,7 @@ def calibration_figures(findings: Findings) -> list[Figure]:
             for place, name in enumerate(names):
                 lines = cell[cell["model"] == name]
                 _dots(ax, lines["predicted"], lines["observed"], lines, place)
-            plots.label_panel(ax, f"By {when(time)}", "Predicted risk", "Observed risk")
+            plots.label_panel(ax, f"By {words.when(time)}", "Predicted risk", "Observed risk")
             plots.percent_axis(
                 ax, np.max(groups.loc[groups["cause"] == cause, ["predicted", "upper"]].to_numpy(), initial=0)
             )

@@ -3,6 +3,7 @@
 Each returns its axis. Without `ax` it makes a figure, which ``ax.figure.savefig("name.pdf")`` saves.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from riskrace.data.cells import label_key
 from riskrace.data.columns import listing
 from riskrace.errors import InputError
 from riskrace.report import plots
-from riskrace.report.wording import MEASURES, cause_name, naming, number, time_axis, when
+from riskrace.report.wording import MEASURES, Words, number
 
 _DASHES = ("-", "--", "-.", ":")
 _LINE = 0.17  # inches of one line of numbers at risk
@@ -23,7 +24,12 @@ _MOST_CURVES = 20
 
 
 def plot_incidence(
-    table: pd.DataFrame, cause: Any = None, *, unit: str | None = None, ax: Axes | None = None
+    table: pd.DataFrame,
+    cause: Any = None,
+    *,
+    unit: str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Cumulative incidence curves of one cause with their bands, and the numbers at risk if there are any.
 
@@ -35,6 +41,8 @@ def plot_incidence(
         By default the table's first.
     unit : str, optional
         Of the times.
+    labels : dict, optional
+        Names for the causes.
     ax : Axes, optional
         Where to draw. The numbers at risk go below it.
     """
@@ -43,8 +51,8 @@ def plot_incidence(
     curves = [("", lines)] if by is None else list(lines.groupby(by, sort=False, observed=True))
     if len(curves) > _MOST_CURVES:
         raise InputError(f"The table has {len(curves):,} curves. Draw at most {_MOST_CURVES} at once.")
-    counted = "at_risk" in lines
-    alt = f"Cumulative incidence of {cause_name(cause)}" + f", by {by}" * bool(by)
+    counted, words = "at_risk" in lines, Words(labels, unit)
+    alt = f"Cumulative incidence of {words.cause(cause)}" + f", by {by}" * bool(by)
     ax = ax or plots.new_panel(
         alt, left=1.05 if counted else 0.7, foot=0.5 + counted * _LINE * (len(curves) + 1.3)
     )
@@ -66,8 +74,7 @@ def plot_incidence(
         }
         ax.plot(own["time"], own["cif"], color=colour, linewidth=1.6, label=plots.text(name, 22), **style)
     plots.percent_axis(ax, np.nanmax(table[["cif", "upper"]].to_numpy(), initial=0))
-    with naming(unit=unit):
-        plots.label_panel(ax, cause_name(cause, capital=True), time_axis(), "Cumulative incidence")
+    plots.label_panel(ax, words.cause(cause, capital=True), words.axis(), "Cumulative incidence")
     ax.margins(x=0)
     if by:
         plots.legend(ax, columns=1 + len(curves) // 7)
@@ -83,6 +90,7 @@ def plot_effects(
     time: float | None = None,
     *,
     unit: str | None = None,
+    labels: Mapping[Any, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A forest plot from ``effects`` or ``effects.csv``: one `measure` of one cause, at one `time`.
@@ -93,12 +101,12 @@ def plot_effects(
     if timed := table["time"].notna().any():
         table, time = _pick(table, "time", table["time"].max() if time is None else time)
     lines, cause = _pick(table, "cause", cause)
-    labels, ratio = [plots.text(term, 24) for term in lines["term"]], measure != "risk_difference"
-    with naming(unit=unit):
-        what = MEASURES[measure] + (f" by {when(time)}" if timed and time is not None else "")
-    left = 0.3 + 0.068 * max(map(len, labels))
+    words = Words(labels, unit)
+    terms, ratio = [plots.text(term, 24) for term in lines["term"]], measure != "risk_difference"
+    what = MEASURES[measure] + (f" by {words.when(time)}" if timed and time is not None else "")
+    left = 0.3 + 0.068 * max(map(len, terms))
     ax = ax or plots.new_panel(
-        f"{what} for {cause_name(cause)}, by covariate", left=left, height=0.24 * len(labels) + 0.15
+        f"{what} for {words.cause(cause)}, by covariate", left=left, height=0.24 * len(terms) + 0.15
     )
     low, high = _reach(table[["estimate", "lower", "upper"]].to_numpy(), ratio)
     colour, places = plots.cause_colour(list(table["cause"].unique()).index(cause)), np.arange(len(lines))
@@ -111,11 +119,11 @@ def plot_effects(
         if beyond.any():
             ax.plot([end] * beyond.sum(), places[beyond], marker, color=colour, markersize=5, clip_on=False)
     ax.set(xscale="log" if ratio else "linear", xlim=(low, high), ylim=(len(lines) - 0.4, -0.6))
-    ax.set_yticks(places, labels)
+    ax.set_yticks(places, terms)
     if ratio:
         ax.xaxis.set(major_locator=FixedLocator(_ratio_ticks(low, high)), minor_locator=NullLocator())
     ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value if ratio else 100 * value)))
-    plots.label_panel(ax, cause_name(cause, capital=True))
+    plots.label_panel(ax, words.cause(cause, capital=True))
     ax.set_xlabel(plots.text(what + ", points" * (not ratio), 50), size=9, color=plots.MUTED, loc="right")
     return ax
 
@@ -126,10 +134,13 @@ def plot_calibration(
     time: float | None = None,
     *,
     unit: str | None = None,
+    labels: Mapping[Any, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Observed against predicted risk, from ``calibration_curve`` or its file. See `plot_effects`."""
-    lines, title, table = _cell(table, cause, time, unit, ["predicted", "observed", "lower", "upper"])
+    lines, title, table = _cell(
+        table, cause, time, Words(labels, unit), ["predicted", "observed", "lower", "upper"]
+    )
     ax = ax or plots.new_panel(f"{title}: observed against predicted risk", height=2.6)
     ax.plot([0, 1], [0, 1], color=plots.INK, linewidth=0.8, linestyle="--")
     ax.vlines(lines["predicted"], lines["lower"], lines["upper"], color=plots.cause_colour(0), linewidth=1)
@@ -149,10 +160,13 @@ def plot_net_benefit(
     time: float | None = None,
     *,
     unit: str | None = None,
+    labels: Mapping[Any, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The decision curve, from ``net_benefit`` or ``net_benefit.csv``. See `plot_effects`."""
-    lines, title, table = _cell(table, cause, time, unit, ["threshold", "strategy", "net_benefit"])
+    lines, title, table = _cell(
+        table, cause, time, Words(labels, unit), ["threshold", "strategy", "net_benefit"]
+    )
     ax = ax or plots.new_panel(f"{title}: net benefit against the threshold of risk", left=0.8)
     looks = {
         "model": (plots.cause_colour(0), "-", "Use the model"),
@@ -188,13 +202,12 @@ def _pick(
 
 
 def _cell(
-    table: pd.DataFrame, cause: Any, time: float | None, unit: str | None, needed: list[str]
+    table: pd.DataFrame, cause: Any, time: float | None, words: Words, needed: list[str]
 ) -> tuple[pd.DataFrame, str, pd.DataFrame]:
     """The lines of one cause and time, their title, and the lines of all causes at that time."""
     cause = _pick(table, "cause", cause, ["time", *needed])[1]
     table, at = _pick(table, "time", table.dropna(subset=needed[-1])["time"].max() if time is None else time)
-    with naming(unit=unit):
-        return table[table["cause"] == cause], f"{cause_name(cause, capital=True)} by {when(at)}", table
+    return table[table["cause"] == cause], f"{words.cause(cause, capital=True)} by {words.when(at)}", table
 
 
 def _numbers_at_risk(ax: Axes, curves: list[tuple[Any, pd.DataFrame]], times: pd.Series) -> None:

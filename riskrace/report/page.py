@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib
@@ -14,12 +14,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from riskrace.report.plots import PANEL_WIDTH
-from riskrace.report.wording import BLANK, cause_name, cell
+from riskrace.report.wording import BLANK, Words, cell
 from riskrace.version import __version__
 
 _MOST_COLUMNS = 3
 _FIGURE_CELL = re.compile(rf"[-+<>]?\d|p [<=]|{BLANK}$|all$|$")
 _SVG_ID = re.compile(r'(?<=id=")[a-z][0-9a-f]{10}(?=")|(?<=#)[a-z][0-9a-f]{10}(?=[")])')
+
+
+class Captioned(NamedTuple):
+    caption: str
+    table: pd.DataFrame
 
 
 @dataclass
@@ -33,7 +38,7 @@ class Section:
     figures
         A figure's label (``alt`` in `plots.new_figure`) is its alternative text.
     tables
-        Shown without their index, under ``attrs["caption"]`` if they have one.
+        Shown without their index, and under a caption if they are `Captioned`.
     notes
         Small print under the figures and tables.
     tone
@@ -47,14 +52,14 @@ class Section:
     title: str
     text: str | list[str] = ""
     figures: list[Figure] = field(default_factory=list)
-    tables: list[pd.DataFrame] = field(default_factory=list)
+    tables: Sequence["pd.DataFrame | Captioned"] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     tone: str = ""
     facts: dict[str, list[str]] = field(default_factory=dict)
     folded: bool = False
 
 
-def side_by_side(lines: pd.DataFrame, rows: str, heading: str, caption: str) -> list[pd.DataFrame]:
+def side_by_side(words: Words, lines: pd.DataFrame, rows: str, heading: str, caption: str) -> list[Captioned]:
     """Tables of each line's ``cell``, with a column for each ``cause`` and a row for each value of `rows`."""
     causes, keys, tables = list(lines["cause"].unique()), list(lines[rows].unique()), []
     cells = dict(zip(zip(lines["cause"], lines[rows], strict=True), lines["cell"], strict=True))
@@ -62,10 +67,9 @@ def side_by_side(lines: pd.DataFrame, rows: str, heading: str, caption: str) -> 
         some = causes[first : first + _MOST_COLUMNS]
         table = pd.DataFrame(
             [[key, *(cells.get((cause, key), BLANK) for cause in some)] for key in keys],
-            columns=[heading, *(cause_name(cause, capital=True) for cause in some)],
+            columns=[heading, *(words.cause(cause, capital=True) for cause in some)],
         )
-        table.attrs["caption"] = caption + ", continued" * bool(first)
-        tables.append(table)
+        tables.append(Captioned(caption + ", continued" * bool(first), table))
     return tables
 
 
@@ -79,6 +83,7 @@ def render_page(title: str, sections: Sequence[Section], subtitle: str = "") -> 
         lstrip_blocks=True,
     )
     environment.filters.update(paragraphs=_paragraphs, image=_image, alt=_alt, columns=_columns)
+    environment.filters["captioned"] = lambda one: one if isinstance(one, Captioned) else Captioned("", one)
     environment.tests["wide"] = lambda figure: figure.get_figwidth() > PANEL_WIDTH
     template = environment.get_template("page.html")
     return template.render(title=title, subtitle=subtitle, sections=sections, version=__version__)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from riskrace.data.columns import counted
-from riskrace.estimator.model import Model
+from riskrace.estimator.model import Estimator
 from riskrace.notices import Notice
-from riskrace.report.page import Section
+from riskrace.report.page import Captioned, Section
 from riskrace.report.registry import listed_parameters, registered
 from riskrace.report.wording import BLANK, level_name
 from riskrace.sampling.convergence import LEAST_ESS, MOST_RHAT
@@ -26,7 +26,7 @@ class Verdict(NamedTuple):
     words: str
 
 
-def verdict(model: Model) -> Verdict:
+def verdict(model: Estimator) -> Verdict:
     """The convergence verdict, for a reader who has never heard of a Markov chain."""
     diagnostics, chains = model.diagnostics_, model.fit_.chains
     if diagnostics["converged"]:
@@ -54,7 +54,7 @@ def opening(
 
 
 def framed(
-    model: Model,
+    model: Estimator,
     headline: str | dict[str, list[str]],
     findings: list[Section],
     notices: Sequence[Notice],
@@ -74,7 +74,7 @@ def framed(
     ]
 
 
-def parameters_section(model: Model, level: float) -> Section:
+def parameters_section(model: Estimator, level: float) -> Section:
     """The model's parameters, without the columns that this kind of fit leaves empty."""
     summary, meaning = registered(listed_parameters, model, model.summary(level))
     if summary.empty:
@@ -92,7 +92,7 @@ def parameters_section(model: Model, level: float) -> Section:
     return Section("Parameters", text, tables=[table], notes=notes, folded=True)
 
 
-def convergence_section(model: Model) -> Section:
+def convergence_section(model: Estimator) -> Section:
     """The verdict and its evidence."""
     fit, diagnostics, judged = model.fit_, model.diagnostics_, verdict(model)
     text, tables = [f"{judged.heading}. {judged.words}"], []
@@ -128,8 +128,7 @@ def convergence_section(model: Model) -> Section:
             "chains disagree" if rhat > MOST_RHAT else "too few draws" if ess < LEAST_ESS else "fine"
             for rhat, ess in zip(shown["rhat"], shown["ess"], strict=True)
         ]
-        table.attrs["caption"] = f"The least settled of the {len(quantities):,} quantities checked"
-        tables.append(table)
+        tables.append(Captioned(f"The least settled of the {len(quantities):,} quantities checked", table))
     notes = [
         "Convergence says that the calculation is sound, not that the model predicts well for new subjects."
     ]

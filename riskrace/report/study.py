@@ -115,7 +115,7 @@ def _with_error(measure: str, value: float, error: float) -> str:
 
 
 def _pictures(study: Study, kind: str, model: str) -> Section:
-    places = [place for place, (own, _) in enumerate(study._curves) if own == kind]
+    places = [place for place, (own, _) in enumerate(study.curves) if own == kind]
     figures = [_curve_figure(study, place) for place in places[:_MOST_CAUSES]]
     share = level_name(study.summary["level"])
     whose = "the first subject's" if study.subjects.shape[1] else "the"
@@ -129,18 +129,18 @@ def _pictures(study: Study, kind: str, model: str) -> Section:
 
 
 def _curve_figure(study: Study, place: int) -> Figure:
-    (kind, cause), times, level = study._curves[place], study._times, study.summary["level"]
+    (kind, cause), times, level = study.curves[place], study.times, study.summary["level"]
     name = _NAMES[kind] + ("" if cause is None else f", cause {cause}")
     colour = MUTED if cause is None else cause_colour(cause - 1)
     figure, (curve, bias, coverage) = new_figure(3, height=1.7, alt=f"{name}: estimates, bias and coverage")
-    truth = study._truth[0, place]
-    estimates = study._errors[:, 0, place] + truth
+    truth = study.truth[0, place]
+    estimates = study.errors[:, 0, place] + truth
     lower, upper = np.quantile(estimates, [(1 - level) / 2, (1 + level) / 2], axis=0)
     draw_band(curve, times, estimates.mean(axis=0), lower, upper, colour)
     curve.plot(times, truth, color=INK, linestyle="--", linewidth=1.2, marker="x" if len(times) == 1 else "")
     label_panel(curve, "Any cause" if cause is None else f"Cause {cause}", "Time")
     for ax, measure, ideal in ((bias, "bias", 0), (coverage, "coverage", level)):
-        mean, error = (part[place] for part in study._by_time[measure])
+        mean, error = (part[place] for part in study.by_time[measure])
         draw_band(ax, times, mean, mean - 2 * error, mean + 2 * error, colour)
         ax.axhline(ideal, color=INK, linestyle="--", linewidth=1.2)
         label_panel(

@@ -18,7 +18,7 @@ from riskrace.report.figures import plot_calibration, plot_net_benefit
 from riskrace.report.fit.scope import MOST_CAUSES
 from riskrace.report.page import Section, render_page, side_by_side
 from riskrace.report.status import ANALYSED, FOUND, TRUST, notices_section, opening, verdict
-from riskrace.report.wording import cause_name, estimate, level_name, listed, when
+from riskrace.report.wording import Words, estimate, level_name, listed
 from riskrace.version import __version__
 
 _NAMES = {
@@ -42,6 +42,7 @@ class Validation:
     causes: Sequence[Any]
     cohort: LifeTable
     level: float
+    words: Words
     validation: pd.DataFrame
     calibration: pd.DataFrame
     net_benefit: pd.DataFrame
@@ -74,7 +75,7 @@ class Validation:
             faults = ["too high"] * (ratio.upper < 1) + ["too low"] * (ratio.lower > 1)
             faults += ["too extreme"] * (slope.upper < 1) + ["too close together"] * (slope.lower > 1)
             sentences.append(
-                f"{cause_name(cause, capital=True)} by {when(self.horizon)}: AUC "
+                f"{self.words.cause(cause, capital=True)} by {self.words.when(self.horizon)}: AUC "
                 f"{_written(found['auc'], 2)}, "
                 f"observed over expected {_written(ratio, 2)}, calibration slope {_written(slope, 2)}. "
                 + (f"The predicted risks are {listed(faults)}." if faults else "No miscalibration is clear.")
@@ -84,12 +85,12 @@ class Validation:
 
 def render_validation(found: Validation, notices: Sequence[Notice]) -> str:
     """One self-contained page that says how well a model predicts in another cohort."""
-    counts = listed([f"{count:,} had {cause_name(cause)}" for cause, count in found.events.items()])
-    few = [cause_name(cause) for cause, count in found.events.items() if count < _ENOUGH_EVENTS]
+    counts = listed([f"{count:,} had {found.words.cause(cause)}" for cause, count in found.events.items()])
+    few = [found.words.cause(cause) for cause, count in found.events.items() if count < _ENOUGH_EVENTS]
     facts = {
         ANALYSED: [
             f"The saved model predicted {counted(found.subjects, 'subject')}, of whom {counts} by "
-            f"{when(found.horizon)}."
+            f"{found.words.when(found.horizon)}."
         ],
         FOUND: found.sentences(),
         TRUST: [
@@ -110,7 +111,7 @@ def render_validation(found: Validation, notices: Sequence[Notice]) -> str:
         lines = lines.assign(
             metric=lines["metric"].map(_NAMES), cell=[_written(line, 3) for line in lines.itertuples()]
         )
-        tables += side_by_side(lines, "metric", "Measure", f"By {when(time)}")
+        tables += side_by_side(found.words, lines, "metric", "Measure", f"By {found.words.when(time)}")
     sections = [
         opening("how the model predicts here", facts, notices),
         Section(
@@ -118,7 +119,9 @@ def render_validation(found: Validation, notices: Sequence[Notice]) -> str:
             "Each dot is a group of subjects with similar predictions. Dots above the dashed line are groups "
             "whose risk the model underestimates.",
             figures=[
-                plots.figure_of(plot_calibration(found.calibration, cause, found.horizon))
+                plots.figure_of(
+                    plot_calibration(found.calibration, cause, found.horizon, **vars(found.words))
+                )
                 for cause in found.events
             ],
         ),
@@ -131,7 +134,9 @@ def render_validation(found: Validation, notices: Sequence[Notice]) -> str:
             "model "
             "is of use at the thresholds where its line is the highest.",
             figures=[
-                plots.figure_of(plot_net_benefit(found.net_benefit, cause, found.horizon))
+                plots.figure_of(
+                    plot_net_benefit(found.net_benefit, cause, found.horizon, **vars(found.words))
+                )
                 for cause in found.events
             ],
         ),

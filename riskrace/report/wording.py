@@ -1,14 +1,11 @@
 """Numbers and labels as the report writes them."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-
-from riskrace.context import setting
 
 BLANK = "–"
 MEASURES = {
@@ -18,27 +15,31 @@ MEASURES = {
     "risk_ratio": "Risk ratio",
 }
 
-_names: ContextVar[tuple[Mapping[Any, str] | None, str | None]] = ContextVar("names", default=(None, None))
 
+@dataclass(frozen=True)
+class Words:
+    """The names of some causes, by their labels, and the unit of time."""
 
-@contextmanager
-def naming(labels: Mapping[Any, str] | None = None, unit: str | None = None) -> Iterator[None]:
-    """In this block, causes go by these names and times have this unit. What is not given stays."""
-    with setting(_names, (labels or _names.get()[0], unit or _names.get()[1])):
-        yield
+    labels: Mapping[Any, str] | None = None
+    unit: str | None = None
 
+    def cause(self, label: object, *, capital: bool = False) -> str:
+        """A cause as the user named or labelled it, with "cause" before a bare code."""
+        if name := (self.labels or {}).get(label):
+            return name[0].upper() + name[1:] if capital and name.partition(" ")[0].islower() else name
+        if isinstance(label, str) and not label.isdigit():
+            return label
+        return f"{'Cause' if capital else 'cause'} {label}"
 
-def when(time: float) -> str:
-    """A time to follow "by" or "at": "5 years", or "time 5" if there is no unit."""
-    unit = _names.get()[1]
-    if not unit:
-        return f"time {number(time, 4)}"
-    return f"{number(time, 4)} {unit.removesuffix('s') if time == 1 and len(unit) > 3 else unit}"
+    def when(self, time: float) -> str:
+        """A time to follow "by" or "at": "5 years", or "time 5" if there is no unit."""
+        if not (unit := self.unit):
+            return f"time {number(time, 4)}"
+        return f"{number(time, 4)} {unit.removesuffix('s') if time == 1 and len(unit) > 3 else unit}"
 
-
-def time_axis(title: str = "Time") -> str:
-    """The heading of some times, with their unit."""
-    return f"{title} ({unit})" if (unit := _names.get()[1]) else title
+    def axis(self, title: str = "Time") -> str:
+        """The heading of some times, with their unit."""
+        return f"{title} ({self.unit})" if self.unit else title
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -111,15 +112,6 @@ def listed(items: Sequence[str], most: int = 8) -> str:
     if len(items) > most:
         items = [*items[:most], f"{len(items) - most:,} more"]
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
-
-
-def cause_name(label: object, *, capital: bool = False) -> str:
-    """A cause as the user named or labelled it, with "cause" before a bare code."""
-    if name := (_names.get()[0] or {}).get(label):
-        return name[0].upper() + name[1:] if capital and name.partition(" ")[0].islower() else name
-    if isinstance(label, str) and not label.isdigit():
-        return label
-    return f"{'Cause' if capital else 'cause'} {label}"
 
 
 def cell(value: object) -> str:

@@ -1,7 +1,7 @@
 """Checkpoints: the state of a long computation, kept so that the same command can go on from it.
 
-A computation that can resume asks for a `checkpoint`, tries `load`, and calls `save` whenever it is `due`,
-when it is interrupted, and when it ends. Outside `checkpointing` all three do nothing.
+A computation that can resume is given `Checkpoints`, takes the `next`, tries `load`, and calls `save`
+whenever it is `due`, when it is interrupted, and when it ends. Without a folder all three do nothing.
 
 A run's folder is named by its config, its data and the code, so a file needs only the name of its step and
 a count of that step's turns.
@@ -9,16 +9,14 @@ a count of that step's turns.
 
 import time
 from collections import Counter
-from contextlib import AbstractContextManager
-from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from riskrace.context import setting
 from riskrace.notices import notify
 from riskrace.runtime.archive import ArchiveError, read_archive, write_archive
 from riskrace.runtime.fingerprint import fingerprint
@@ -29,35 +27,29 @@ _DOCUMENT = "checkpoint.json"
 _PATIENCE = 20
 
 
-class _Store(NamedTuple):
-    folder: Path
-    seconds: float
-    turns: Counter[str]
-    scope: str = ""
+@dataclass(frozen=True)
+class Checkpoints:
+    """The checkpoints of a computation: in `folder`, at most `seconds` apart."""
+
+    folder: Path | None = None
+    seconds: float = 10.0
+    prefix: str = ""
+    turns: Counter[str] = field(default_factory=Counter)
+
+    def within(self, *data: Any) -> "Checkpoints":
+        """Those of one part of it, set apart by a digest of its `data`."""
+        return replace(self, prefix=f"{fingerprint(self.prefix, *data)}-") if self.folder else self
+
+    def next(self, name: str) -> "Checkpoint":
+        """The checkpoint of the next step called `name`."""
+        if self.folder is None:
+            return Checkpoint(None, name, 0.0)
+        stem = self.prefix + name.replace(" ", "-")
+        self.turns[stem] += 1
+        return Checkpoint(self.folder / f"{stem}-{self.turns[stem]}.zip", name, self.seconds)
 
 
-_store: ContextVar[_Store | None] = ContextVar("checkpoints", default=None)
-
-
-def checkpointing(folder: Path | None, seconds: float = 10.0) -> AbstractContextManager[None]:
-    """Keep a block's checkpoints in `folder`, at most `seconds` apart. None turns them off."""
-    return setting(_store, folder and _Store(folder, seconds, Counter()))
-
-
-def checkpoint_scope(*data: Any) -> AbstractContextManager[None]:
-    """Set apart the checkpoints of one fit by a digest of its `data`."""
-    store = _store.get()
-    return setting(_store, store and store._replace(scope=f"{fingerprint(store.scope, *data)}-"))
-
-
-def checkpoint(name: str) -> "Checkpoint":
-    """The checkpoint of the next step called `name`."""
-    store = _store.get()
-    if store is None:
-        return Checkpoint(None, name, 0.0)
-    stem = store.scope + name.replace(" ", "-")
-    store.turns[stem] += 1
-    return Checkpoint(store.folder / f"{stem}-{store.turns[stem]}.zip", name, store.seconds)
+NO_CHECKPOINTS = Checkpoints()
 
 
 class Checkpoint:

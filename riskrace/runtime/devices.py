@@ -5,15 +5,13 @@ import os
 import re
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
 import jaxlib
 from jaxtyping import PRNGKeyArray
 
-from riskrace.context import setting
 from riskrace.errors import FitError, InputError, check_choice
 
 DEVICES = ("auto", "cpu", "gpu", "tpu")
@@ -24,19 +22,15 @@ R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc", re.IGNORECASE)
-_only: ContextVar[list[jax.Device] | None] = ContextVar("devices", default=None)
 
 
-def only(devices: list[jax.Device]) -> AbstractContextManager[None]:
-    """In this block, these are all the devices of their kind."""
-    return setting(_only, devices)
-
-
-def local_devices(device: str) -> list[jax.Device]:
-    """This process's devices of one kind. ``auto`` takes an accelerator if there is one."""
+def local_devices(device: str | tuple[jax.Device, ...]) -> list[jax.Device]:
+    """This process's devices of one kind, or those given. ``auto`` takes an accelerator if there is one."""
+    if isinstance(device, tuple):
+        return list(device)
     check_choice("device", device, DEVICES)
     try:
-        devices = jax.local_devices(backend=None if device == "auto" else device)
+        return jax.local_devices(backend=None if device == "auto" else device)
     except RuntimeError:
         found = ", ".join(sorted({"cpu", jax.default_backend()}))
         extra = "cuda" if device == "gpu" else device
@@ -44,7 +38,6 @@ def local_devices(device: str) -> list[jax.Device]:
             f"device={device} is not available. Devices found: {found}. "
             f"Use device=auto, or install riskrace with its '{extra}' extra."
         ) from None
-    return [one for one in _only.get() or () if one in devices] or devices
 
 
 class NoMemoryError(FitError):
@@ -145,6 +138,6 @@ def precise(function: F) -> F:
     return wrapped  # type: ignore[return-value]
 
 
-def make_key(seed: int) -> PRNGKeyArray:
+def make_key(seed: int | jax.Array) -> PRNGKeyArray:
     """A Philox key, whose variates cost a fraction of the default generator's on a CPU."""
     return jax.random.key(seed, impl="philox4x32")

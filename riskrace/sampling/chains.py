@@ -9,7 +9,6 @@ import time
 import zlib
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -19,9 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from riskrace.context import setting
 from riskrace.numerics import select_tree
-from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.devices import in_parallel, one_core_jit, peer_devices
 from riskrace.runtime.progress import progress_bar
 from riskrace.sampling.philox import shifted
@@ -33,11 +31,9 @@ _CHUNK_SECONDS = 0.5
 _BUFFER_BYTES = 1 << 24
 _BUFFER_DRAWS = 256
 
-_deadline: ContextVar[float] = ContextVar("deadline", default=np.inf)
-
 
 class OutOfTime(Exception):
-    """The `deadline` passed before the chains were done."""
+    """The deadline passed before the chains were done."""
 
 
 class Interleaved(eqx.Module):
@@ -46,11 +42,6 @@ class Interleaved(eqx.Module):
     step: Step
     occasional: Callable[[PRNGKeyArray, Any, Any], Any]
     every: int
-
-
-def deadline(moment: float) -> AbstractContextManager[None]:
-    """In this block `run_chains` gives up once ``time.monotonic()`` passes `moment`."""
-    return setting(_deadline, moment)
 
 
 def keep_state(state: PyTree, info: PyTree) -> PyTree:
@@ -78,6 +69,8 @@ def run_chains(
     draws: int,
     thin: int = 1,
     keep: Keep = keep_state,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
+    deadline: float = np.inf,
 ) -> tuple[PyTree, PyTree]:
     """Run ``draws * thin`` sweeps of several chains side by side, in chunks of about half a second.
 
@@ -97,6 +90,8 @@ def run_chains(
         How many records to keep, and the sweeps from one to the next. Neither causes a compilation.
     keep
         ``keep(state, info)`` gives what to record. By default, the state.
+    deadline
+        The moment of ``time.monotonic()`` after which to give up, with `OutOfTime`.
 
     Returns
     -------
@@ -118,7 +113,7 @@ def run_chains(
     _, buffer = advance(states, 0, 0, groups[0])  # compiles once, before the threads start
     capacity = min((leaf.shape[1] for leaf in jax.tree.leaves(buffer)), default=_BUFFER_DRAWS)
     kept = jax.tree.map(lambda leaf: np.zeros((len(words), draws, *leaf.shape[2:]), leaf.dtype), buffer)
-    saved = checkpoint(name)
+    saved = checkpoints.next(name)
     done, states, kept = saved.load((0, states, kept)) or (0, states, kept)
     done, sweeps = int(done), 1
     reached = done, states  # one name, so that an interruption cannot part the two
@@ -127,7 +122,7 @@ def run_chains(
         try:
             while done < total:
                 stop = min(done + sweeps, total, (done // thin + capacity) * thin)
-                if (started := time.monotonic()) > _deadline.get():
+                if (started := time.monotonic()) > deadline:
                     raise OutOfTime
                 parts = in_parallel(partial(advance, states, done, stop), groups)
                 states, buffer = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from riskrace.errors import check_integer, check_number
-from riskrace.sampling.chains import OutOfTime, deadline
+from riskrace.sampling.chains import OutOfTime
 from riskrace.sampling.convergence import LEAST_ESS
 
 MAX_SECONDS = 120.0
@@ -46,13 +46,13 @@ class Lengths(NamedTuple):
         return {"warmup": self.warmup, "thin": self.thin} if self.max_seconds is None else {}
 
 
-def check_lengths(model: Any) -> None:
+def check_lengths(settings: Mapping[str, Any]) -> None:
     """Refuse wrong values of the settings that `Lengths` reads."""
     for name, least in {"warmup": 0, "draws": 1, "chains": 1, "thin": 1}.items():
-        if getattr(model, name) is not None or name in ("draws", "chains"):
-            check_integer(f"inference.{name}", getattr(model, name), least)
-    if model.max_seconds != 0 or isinstance(model.max_seconds, bool):
-        check_number("inference.max_seconds", model.max_seconds)
+        if settings[name] is not None or name in ("draws", "chains"):
+            check_integer(f"inference.{name}", settings[name], least)
+    if settings["max_seconds"] != 0 or isinstance(settings["max_seconds"], bool):
+        check_number("inference.max_seconds", settings["max_seconds"])
 
 
 def advice(settings: Mapping[str, Any], stopped: str | None) -> str:
@@ -66,18 +66,19 @@ def advice(settings: Mapping[str, Any], stopped: str | None) -> str:
 
 
 def draw_until(
-    converged: Callable[[PyTree], bool], stretch: Callable[[str, int], PyTree], lengths: Lengths
+    converged: Callable[[PyTree], bool], stretch: Callable[[str, int, float], PyTree], lengths: Lengths
 ) -> tuple[PyTree, dict[str, Any]]:
     """Sample after warm-up, and go on while `lengths` allows it and the draws have not `converged`.
 
-    ``stretch(name, thin)`` takes the chains on from where they stand, and returns ``lengths.draws`` records
-    with axes (chains, draws, ...). Records whose other axes differ between stretches are padded with zeros.
+    ``stretch(name, thin, deadline)`` takes the chains on from where they stand, and returns ``lengths.draws``
+    records with axes (chains, draws, ...). Records whose other axes differ between stretches are padded with
+    zeros.
 
     Returns that many records, evenly spread over the whole run, and facts for ``Fit.info``: the ``sweeps`` of
     a chain, and what ``stopped`` it: ``"length"``, ``"convergence"`` or ``"time"``.
     """
     started, steps = time.monotonic(), np.arange(1, lengths.draws + 1)
-    kept = history = stretch("sampling", lengths.thin)
+    kept = history = stretch("sampling", lengths.thin, np.inf)
     places, stopped = lengths.thin * steps, "length"
     if lengths.max_seconds is not None:
         pace, end = (time.monotonic() - started) / places[-1], time.monotonic() + lengths.max_seconds
@@ -86,8 +87,7 @@ def draw_until(
             if started + pace * thin * lengths.draws >= end:
                 break
             try:
-                with deadline(end):
-                    more = stretch(f"sampling {len(places) // lengths.draws + 1}", thin)
+                more = stretch(f"sampling {len(places) // lengths.draws + 1}", thin, end)
             except OutOfTime:
                 break
             pace = (time.monotonic() - started) / (thin * lengths.draws)

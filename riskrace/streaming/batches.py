@@ -12,7 +12,7 @@ from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import IO, Any, Self
+from typing import IO, Any, Protocol, Self
 
 import jax
 import numpy as np
@@ -72,6 +72,16 @@ def sample_of(rows: PyTree) -> PyTree:
     n_rows = len(jax.tree.leaves(rows)[0])
     chosen = np.sort(np.random.default_rng(0).choice(n_rows, min(n_rows, SAMPLE_ROWS), replace=False))
     return jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], rows)
+
+
+class Optimised(Protocol):
+    """An estimator that learns from batches."""
+
+    device: str
+    random_state: int
+
+    def batch_rows(self, n_rows: int, sample: PyTree) -> int:
+        """The size of a batch, for a table of `n_rows` rows like those of `sample`."""
 
 
 class Batches:

@@ -7,7 +7,6 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -26,7 +25,8 @@ AXIS = "rows"
 _LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
 _LOST_CONTACT = re.compile(r"gloo|nccl|coordination|UNAVAILABLE|DEADLINE_EXCEEDED", re.IGNORECASE)
 
-_joined: ContextVar[Cluster | None] = ContextVar("joined", default=None)
+#: The cluster that this process is in, if any. Like `jax.distributed`, that holds for the whole process.
+_joined: list[Cluster] = []
 
 
 @contextmanager
@@ -48,7 +48,7 @@ def joined(cluster: Cluster | None) -> Iterator[None]:
     ours = not jax.distributed.is_initialized()
     if ours:
         _connect(cluster)
-    token = _joined.set(cluster)
+    _joined.append(cluster)
     try:
         gather(None)  # connects the devices while all processes are in step
         yield
@@ -62,7 +62,7 @@ def joined(cluster: Cluster | None) -> Iterator[None]:
             "Start them all again, and they go on from the last checkpoint."
         ) from error
     finally:
-        _joined.reset(token)
+        _joined.pop()
     if ours:
         jax.distributed.shutdown()
 
@@ -99,7 +99,7 @@ def _leave() -> None:
 
 def count() -> int:
     """The number of processes."""
-    return jax.process_count() if _joined.get() else 1
+    return jax.process_count() if _joined else 1
 
 
 def rank() -> int:
@@ -107,14 +107,13 @@ def rank() -> int:
 
     On a TPU `jax.process_index` may be another, so nothing goes by that.
     """
-    cluster = _joined.get()
-    return cluster.process if cluster else 0
+    return _joined[-1].process if _joined else 0
 
 
 def mesh(device: str) -> Mesh:
     """Every device of one kind, in the order of their processes."""
     devices = local_devices(device)
-    if _joined.get():
+    if _joined:
         known = {one.id: one for one in jax.devices(devices[0].platform)}
         devices = [known[number] for own in gather([one.id for one in devices]) for number in own]
     return Mesh(np.array(devices), (AXIS,))

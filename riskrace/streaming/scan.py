@@ -17,21 +17,21 @@ from jaxtyping import PyTree
 from riskrace.data import limits
 from riskrace.data.account import Census
 from riskrace.data.cells import spellings
-from riskrace.data.chunks import Piece, find_pieces, first_chunk, rows_for, subject_starts
+from riskrace.data.checks.layout import is_watched
+from riskrace.data.checks.screening import objections
 from riskrace.data.columns import place, quote, require_columns
-from riskrace.data.encoding import CovariateEncoder
-from riskrace.data.layout import is_watched
-from riskrace.data.outcomes import shortest_stay
-from riskrace.data.roles import Roles, find_roles
-from riskrace.data.screening import objections
-from riskrace.data.tally import Tally
+from riskrace.data.design.tally import Tally
+from riskrace.data.design.terms import Terms
+from riskrace.data.files.chunks import Piece, find_pieces, first_chunk, rows_for, subject_starts
+from riskrace.data.outcomes.roles import Roles, find_roles
+from riskrace.data.outcomes.validation import shortest_stay
+from riskrace.data.outcomes.weights import read_amounts
 from riskrace.data.units import to_quantities
-from riskrace.data.weights import read_amounts
 from riskrace.errors import InputError
 from riskrace.notices import Notice, notify
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming import hosts
-from riskrace.streaming.batches import SAMPLE_ROWS, Batches
+from riskrace.streaming.batches import SAMPLE_ROWS, Batches, Optimised
 from riskrace.streaming.prefetch import ahead
 from riskrace.streaming.totals import noted, notify_totals, noting
 
@@ -81,7 +81,7 @@ class Scan:
         head = hosts.each(lambda: self._look(data, roles_of))[0]
         self.layout, self.columns, self.left_out, self._watched = head
         self.roles: dict[str, str] = self.layout.columns
-        self._pieces = find_pieces(data["path"], split="id" not in self.roles)
+        self._pieces = find_pieces(data["path"], data.get("encoding"), split="id" not in self.roles)
         self._most = min(SAMPLE_ROWS, 8 * rows_for(len(self.columns)))
         found = _Findings()
         for other in hosts.each(self._survey):
@@ -99,10 +99,10 @@ class Scan:
         self.sample = self._thinned(self.sample, self._draws)[0]
         self.sample.attrs = {"source": self.source, "first_row": None}
 
-    def encoder(self, columns: Iterable[str], *, standardise: bool) -> CovariateEncoder:
-        """The encoder of some of `columns`, learnt from all rows."""
+    def terms(self, columns: Iterable[str], *, standardise: bool) -> Terms:
+        """The terms of some of `columns`, learnt from all rows."""
         tallies = {name: self._tallies[name] for name in columns}
-        return CovariateEncoder.of_tallies(tallies, tuple(tallies), standardise=standardise)
+        return Terms.of_tallies(tallies, standardise=standardise)
 
     def chunks(self, rows: range | None = None) -> Iterator[tuple[int, pd.DataFrame]]:
         """The chunks that hold some rows, or all, each with the number of its first row in the table."""
@@ -120,14 +120,14 @@ class Scan:
                 raise InputError(f"{piece.source} changed while it was being read. Start again.")
 
     def batches(
-        self, model: Any, sample: PyTree, encode: Callable[[pd.DataFrame], tuple[PyTree, Any]]
+        self, model: Optimised, sample: PyTree, encode: Callable[[pd.DataFrame], tuple[PyTree, Any]]
     ) -> tuple[Batches, list[Any]]:
         """The second pass: deal the encoded rows into batches on disk, for a model with the MAP settings.
 
         ``encode(chunk)`` gives rows like `sample`, no more than the chunk has (None for none), and anything
         else that it has to tell. The list holds the latter for all chunks of the table, in order.
         """
-        size = model._optimiser_settings(self.n_rows, sample).batch_size
+        size = model.batch_rows(self.n_rows, sample)
         told: list[Any] = []
         notices: list[Notice] = []
 
@@ -153,11 +153,11 @@ class Scan:
 
     def _look(self, data: Mapping[str, Any], roles_of: RoleFinder) -> Any:
         """Give the columns their roles, from the first rows."""
-        head = first_chunk(data["path"])
+        head = first_chunk(data["path"], data.get("encoding"))
         layout = roles_of(head, data)
         others = head.drop(columns=layout.needed).astype(dict.fromkeys(layout.categorical, "category"))
         others.attrs = head.attrs
-        left_out = objections(others, layout.categorical) if layout.covariates is None else {}
+        left_out = objections(others, layout.categorical, in_file=True) if layout.covariates is None else {}
         chosen = (
             [name for name in others if name not in left_out]
             if layout.covariates is None

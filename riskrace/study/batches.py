@@ -78,7 +78,7 @@ def program_of(
     but jaxlib 0.10 cannot partition a program that holds the Philox generator.
     """
     cpu = devices[0].platform == "cpu"
-    if not plan.model._fits_purely:
+    if plan.model.pure_fit() is None:
 
         def fit(number: int, pairs: np.ndarray) -> ReplicateResult:
             return ReplicateResult(*(part[None] for part in plan.ordinary_fit(*pairs[:, 0].tolist())))
@@ -120,7 +120,7 @@ def program_of(
     def work(number: int, pairs: np.ndarray) -> ReplicateResult:
         place = number % len(devices)
         found = jax.tree.map(np.array, compiled[place](jax.device_put(pairs, devices[place])))
-        for lane in np.flatnonzero(~found.ok) if plan.model._outgrows else ():
+        for lane in np.flatnonzero(~found.ok) if plan.model.outgrows else ():
             for part, value in zip(found, plan.ordinary_fit(*pairs[:, lane].tolist()), strict=True):
                 part[lane] = value
         return found
@@ -130,7 +130,7 @@ def program_of(
 
 def _core_batch(plan: Plan) -> int:
     """Small Gibbs samplers gain by sharing kernels. An optimiser loses, as a batch waits for its slowest."""
-    settings, terms = plan.model._settings(), 1 + plan.design.shape[1]
+    settings, terms = plan.model.settings_in_force(), 1 + plan.design.shape[1]
     if settings.get("inference") != "gibbs":
         return 1
     return min(max(_CORE_ROWS // (settings["chains"] * (plan.rows + terms**3)), 1), _CORE_BATCH)

@@ -8,16 +8,16 @@ import pandas as pd
 
 from riskrace.curves import KINDS, check_times
 from riskrace.data.bundled import default_rows
-from riskrace.data.covariates import Numeric
-from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.design.covariates import Numeric
+from riskrace.data.design.terms import Terms
 from riskrace.data.limits import TABLE_CELLS, Limit
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.data.simulated import Scenario, load_scenario
 from riskrace.errors import FitError, InputError, check_choice, check_integer, check_number
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.model import validate_settings
 from riskrace.notices import collect_notices, notify
-from riskrace.runtime.checkpoint import checkpoint
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.devices import compute, local_devices, short_of_memory
 from riskrace.runtime.fingerprint import fingerprint
 from riskrace.study.batches import program_of
@@ -51,6 +51,7 @@ def run_study(
     data_seed: int = 0,
     memory: float = 2.0,
     batch: int | None = None,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Study:
     """Fit a model to many simulated cohorts, and compare its curves with the true ones.
 
@@ -96,11 +97,11 @@ def run_study(
     numbers = np.arange(replicates)
     data_seeds, seeds = data_seed + numbers, model.random_state + numbers
     # A run is named by its config, which does not tell when a function or a saved model has been changed.
-    name = "the study" if scenario._spelt_out else f"the study {fingerprint(truth.round(6))}"
+    name = "the study" if scenario.spelt_out else f"the study {fingerprint(truth.round(6))}"
     advice = "Lower study.memory, study.batch or data.rows."
     with compute(model.device, model.precision), short_of_memory(advice):
         program = program_of(plan, local_devices(model.device), replicates, memory, batch)
-        outcome = program.run(data_seeds, seeds, checkpoint(name))
+        outcome = program.run(data_seeds, seeds, checkpoints.next(name))
     summary = {
         "replicates": replicates,
         **_count_failures(outcome),
@@ -127,7 +128,7 @@ def run_paired_study(
         raise InputError('models must name some estimators, as in {"cox": CauseSpecificCox()}.')
     kinds = (load_scenario(scenario) if isinstance(scenario, str) else scenario).kinds
     for model in models.values():
-        _check_model(model)._check_kinds(kinds)
+        _check_model(model).check_outcomes(kinds)
     studies = {}
     for name, model in models.items():
         with collect_notices() as notices:
@@ -138,7 +139,7 @@ def run_paired_study(
     return PairedStudy(studies)
 
 
-def _check_model(model: Any) -> SurvivalEstimator:
+def _check_model(model: object) -> SurvivalEstimator:
     if not isinstance(model, SurvivalEstimator):
         raise InputError(f"{type(model).__name__} predicts no curves, so it cannot take part in a study.")
     validate_settings(model)
@@ -164,27 +165,26 @@ def make_plan(
     kinds = list(kinds) if pd.api.types.is_list_like(kinds) else [kinds]  # type: ignore[list-item]
     for kind in kinds or [None]:  # type: ignore[list-item]
         check_choice("Each of study.kinds", kind, KINDS)
-    model._check_kinds(scenario.kinds)
+    model.check_outcomes(scenario.kinds)
     drawn = not pd.api.types.is_list_like(subjects)
     if drawn:
         check_integer("study.subjects", subjects, 1, _PILOT_ROWS)
 
     X, y = scenario.simulate(_PILOT_ROWS, _PILOT_SEED)
-    X.attrs["screened"] = True
     with collect_notices():
         event_times = validate_outcomes(y, causes=range(1, scenario.n_causes + 1)).event_times()
-        encoding = CovariateEncoder.learn(X).covariates
+        encoding = Terms.learn(X).covariates
     if not len(event_times):
         raise InputError(f"The scenario gave no timed event in {_PILOT_ROWS:,} subjects. Follow them longer.")
-    design = X.head(subjects if X.shape[1] else 1).to_numpy(float) if drawn else scenario._as_design(subjects)
+    design = X.head(subjects if X.shape[1] else 1).to_numpy(float) if drawn else scenario.as_design(subjects)
     if not len(design):
         raise InputError("There are no subjects to score.")
     if times is None:
         times = np.quantile(event_times, [0.25, 0.5, 0.75]) if scenario.times is None else scenario.times
-    times, start = np.unique(check_times(times, "predict.times")), scenario._follow_up.first_entry
+    times, start = np.unique(check_times(times, "predict.times")), scenario.observation.first_entry
     if times[0] <= start:
         raise InputError(f"predict.times must be later than {start:g}, when follow-up starts.")
-    if times[-1] > (end := scenario._follow_up.end or np.inf):
+    if times[-1] > (end := scenario.observation.end or np.inf):
         notify("extrapolation", f"Follow-up ends at {end:g}, so scores at later times judge extrapolation.")
     numeric = tuple(one for one in encoding if isinstance(one, Numeric))
     return Plan(

@@ -10,14 +10,15 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
 from riskrace.curves import Curves
+from riskrace.data.design.matrix import Design
 from riskrace.data.simulated import Scenario
 from riskrace.data.simulated.laws import Mixture, Piecewise, race_curves
 from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.model import computing, design_of
-from riskrace.estimator.paths import Paths
+from riskrace.estimator.model import computing
 from riskrace.notices import notify
 from riskrace.numerics import evenly_spaced
+from riskrace.prediction.paths import Paths
 
 #: The times at which the model is read, as shares of the follow-up. Hazards are constant between them.
 _GRID = np.linspace(0, 1, 129) ** 2
@@ -61,13 +62,13 @@ class FittedScenario(Scenario):
         if not isinstance(model, SurvivalEstimator):
             raise InputError(f"{type(model).__name__} predicts no curves, so it cannot be a scenario.")
         with computing(model):
-            self._model, features = model, model.encoder_.features
+            self._model, features = model, model.terms_.features
         self._watch_with(len(model.causes_), follow_up, times)
-        end = self._follow_up.end or model.last_time_
+        end = self.observation.end or model.last_time_
         if times is None:
             times = np.unique(np.minimum(model.default_times_, end)).tolist()
         self._watch_with(len(model.causes_), {**(follow_up or {}), "end": end}, times)
-        if self._follow_up.unknown_time:
+        if self.observation.unknown_time:
             raise InputError("A fitted model says nothing of late times. Leave follow_up.unknown_time out.")
         if end > model.last_time_:
             notify("extrapolation", f"The model saw no time after {model.last_time_:g}, so it extrapolates.")
@@ -75,13 +76,13 @@ class FittedScenario(Scenario):
         self._centres, self._scales = (
             np.array([[getattr(feature, name) for feature in features]]) for name in ("centre", "scale")
         )
-        pool = self._features_of(X)
+        pool = self.features_of(X)
         if not len(pool):
             raise InputError("X has no rows to draw subjects from.")
         self._pool, self._grid = pool[evenly_spaced(len(pool), _MOST_ROWS)], end * _GRID
         self._table = self._cumulative_hazards(self._pool)
-        self._n_variates = 1 + 2 * self.n_causes
-        self._recipe, self._spelt_out = f"{model.title} at {id(self):#x}", False
+        self.n_variates = 1 + 2 * self.n_causes
+        self._recipe, self.spelt_out = f"{model.title} at {id(self):#x}", False
 
     def curves(
         self, design: Float[ArrayLike, "rows features"], times: Float[ArrayLike, " times"], start: Any = 0.0
@@ -94,24 +95,24 @@ class FittedScenario(Scenario):
         table = self._cumulative_hazards(np.asarray(design, float))
         return _curves(self._grid, table, times, jnp.full(len(table), start, float))
 
-    def _as_design(self, X: Any) -> np.ndarray:
+    def as_design(self, X: Any) -> np.ndarray:
         original = isinstance(X, pd.DataFrame) and not set(self.columns) <= set(X.columns)
-        return self._features_of(X) if original else super()._as_design(X)
+        return self.features_of(X) if original else super().as_design(X)
 
-    def _features_of(self, X: Any) -> np.ndarray:
-        return design_of(self._model, X) * self._scales + self._centres
+    def features_of(self, X: Any) -> np.ndarray:
+        return self._model.terms_.design(X).matrix * self._scales + self._centres
 
     def _cumulative_hazards(self, rows: np.ndarray) -> Float[np.ndarray, "rows causes times"]:
         """Each step of the cumulative hazard is shared among the causes as the risk is."""
         with computing(self._model):
-            paths = Paths.of((rows - self._centres) / self._scales)
-            risks = self._model._source(paths, "cif", _MOST_DRAWS, False).expected(self._grid[1:])
+            paths = Paths.of(Design((rows - self._centres) / self._scales))
+            risks = self._model.predictor_.source(paths, "cif", _MOST_DRAWS, False).expected(self._grid[1:])
         total = np.maximum.accumulate(-np.log(np.clip(risks[:, :1], 1e-12, 1)), axis=2)
         gains = np.maximum(np.diff(risks[:, 1:], prepend=0), 1e-300)
         steps = np.diff(total, prepend=0) * gains / gains.sum(axis=1, keepdims=True)
         return np.pad(steps.cumsum(axis=2), [(0, 0), (0, 0), (1, 0)])
 
-    def _subject(self, variates: Array) -> tuple[Array, list[Mixture], Array]:
+    def subject(self, variates: Array) -> tuple[Array, list[Mixture], Array]:
         place = jnp.minimum((variates[0] * len(self._pool)).astype(int), len(self._pool) - 1)
         row, table = (jnp.asarray(part, float)[place] for part in (self._pool, self._table))
         return row, _laws(jnp.asarray(self._grid, float), table), variates[1:].reshape(-1, 2)

@@ -47,11 +47,11 @@ class PairedStudy:
         (reference, first), *others = self.studies.items()
         rows = []
         for model, study in others:
-            both = study._outcome.ok & first._outcome.ok
-            for place, curve in enumerate(first._curves if both.any() else ()):
-                for measure in first._by_replicate:
+            both = study.outcome.ok & first.outcome.ok
+            for place, curve in enumerate(first.curves if both.any() else ()):
+                for measure in first.by_replicate:
                     ours, theirs = (
-                        _linearised(measure, one._by_replicate[measure][both[one._outcome.ok], place])
+                        _linearised(measure, one.by_replicate[measure][both[one.outcome.ok], place])
                         for one in (study, first)
                     )
                     rows.append(

@@ -14,14 +14,15 @@ from sklearn.base import clone
 
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.curves import Curves, select
-from riskrace.data.covariates import Numeric
+from riskrace.data.design.covariates import Numeric
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.data.simulated import Scenario
+from riskrace.data.table import Table
 from riskrace.errors import FitError
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.survival import unchecked
+from riskrace.estimator.fitting import fit_table
 from riskrace.notices import collect_notices
 from riskrace.numerics import evenly_spaced
-from riskrace.runtime.checkpoint import checkpointing
 from riskrace.runtime.devices import make_key
 from riskrace.runtime.progress import show_progress
 
@@ -60,16 +61,18 @@ class Plan:
 
     def replicate(self, data_seed: Array, seed: Array) -> ReplicateResult:
         """The result of ``data.seed=data_seed seed=seed``, as a pure function."""
-        cohort = self.scenario.draw(make_key(data_seed), self.rows)  # type: ignore[arg-type]
+        cohort = self.scenario.draw(make_key(data_seed), self.rows)
         events = jnp.sum(cohort.cause != CENSORED)
         design, unit = jnp.asarray(self.design, float), jnp.ones(())
         if self.model.standardise:
             cohort, design, unit = self._standardised(cohort, design)
         times = jnp.asarray(np.append(self.start, self.times) if self.start else self.times, float)
+        fit = self.model.pure_fit()
+        assert fit is not None
         # A model that takes `entry` is one whose subjects start afresh then, whatever came before.
-        afresh = self.start and "entry" in inspect.signature(self.model._fit_and_draw).parameters
+        afresh = self.start and "entry" in inspect.signature(fit).parameters
         entry = {"entry": jnp.full(len(design), self.start / unit)} if afresh else {}
-        fitted = self.model._fit_and_draw(cohort, make_key(seed), design, times / unit, **entry)  # type: ignore[arg-type]
+        fitted = fit(cohort, make_key(seed), design, times / unit, **entry)
         draws, point = (None if one is None else self._landmarked(one, unit) for one in fitted[:2])
         rhat = self._rhat(draws)
         if draws is not None and self.max_draws and self.max_draws < len(draws.cif):
@@ -91,7 +94,6 @@ class Plan:
     def ordinary_fit(self, data_seed: int, seed: int) -> ReplicateResult:
         """`replicate` through the estimator, for a model whose fit is steered from the host."""
         X, y = self.scenario.simulate(self.rows, data_seed)
-        X.attrs["screened"] = True
         causes, events = range(1, self.scenario.n_causes + 1), np.int32((y["event"] != CENSORED).sum())
         model = clone(self.model).set_params(random_state=seed, censored=CENSORED, causes=list(causes))
         subjects = pd.DataFrame(self.design, columns=list(self.scenario.columns))
@@ -104,9 +106,10 @@ class Plan:
             for kind in self.kinds
         ]
         verdict: dict[str, Any] = {}
-        with collect_notices(), unchecked(), show_progress(False), checkpointing(None), suppress(FitError):
+        with collect_notices(), show_progress(False), suppress(FitError):
             if events:
-                verdict = model.fit(X, y).diagnostics_
+                fit_table(model, Table(X, y, validate_outcomes(y, causes=causes), None, "y"), check=False)
+                verdict = model.diagnostics_
                 tables = [model.predict_curves(subjects, self.times, kind, **options) for kind in self.kinds]
                 bands = [table.iloc[:, -3:].to_numpy(float).reshape(shape) for table in tables]
         estimate, lower, upper = np.moveaxis(np.concatenate(bands, axis=1), -1, 0)
@@ -173,7 +176,7 @@ class Plan:
 
     def _rhat(self, draws: Curves | None) -> Array:
         """The largest split R-hat of a few subjects' risks at the middle time. NaN without Markov chains."""
-        settings = self.model._settings()
+        settings = self.model.settings_in_force()
         chains = settings.get("chains") if settings.get("inference") in ("gibbs", "nuts") else None
         if draws is None or not chains or len(draws.cif) % chains or len(draws.cif) < 4 * chains:
             return jnp.full((), jnp.nan)

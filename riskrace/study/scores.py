@@ -38,10 +38,10 @@ class Study:
     subjects: pd.DataFrame
     replicates: pd.DataFrame
     summary: dict[str, Any]
-    _curves: list[tuple[str, int | None]]
-    _times: np.ndarray
-    _truth: np.ndarray
-    _outcome: ReplicateResult
+    curves: list[tuple[str, int | None]]
+    times: np.ndarray
+    truth: np.ndarray
+    outcome: ReplicateResult
 
     def __repr__(self) -> str:
         return f"<Study of {self.summary['replicates']:,} replicates, {self.summary['failed']:,} failed>"
@@ -54,8 +54,8 @@ class Study:
         """
         rows = [
             (kind, cause, name, *mean_and_error(name, values[:, place]))
-            for place, (kind, cause) in enumerate(self._curves)
-            for name, values in self._by_replicate.items()
+            for place, (kind, cause) in enumerate(self.curves)
+            for name, values in self.by_replicate.items()
         ]
         table = pd.DataFrame(rows, columns=["kind", "cause", "measure", "value", "mc_error"])
         return table.astype({"cause": "Int64", "value": float, "mc_error": float})
@@ -63,7 +63,7 @@ class Study:
     @cached_property
     def pointwise(self) -> pd.DataFrame:
         """The ``truth`` and each measure, with its ``_mc_error``, for every kind, subject, cause and time."""
-        table = self._points().assign(truth=self._truth.ravel())
+        table = self._points().assign(truth=self.truth.ravel())
         for name, values in self._measures():
             table[name], table[f"{name}_mc_error"] = map(np.ravel, mean_and_error(name, values))
         return table
@@ -76,49 +76,49 @@ class Study:
         table.insert(0, "replicate", np.repeat(np.arange(count), len(points)))
         for name in ("estimate", "lower", "upper"):
             table[name] = np.where(
-                self._outcome.ok[:, None], self._array(name).reshape(count, -1), np.nan
+                self.outcome.ok[:, None], self._array(name).reshape(count, -1), np.nan
             ).ravel()
         return table
 
     @cached_property
-    def _by_replicate(self) -> dict[str, np.ndarray]:
+    def by_replicate(self) -> dict[str, np.ndarray]:
         """What each score averages, with axes (replicates that did not fail, curves)."""
         measures = {name: values.mean(axis=(1, 3)) for name, values in self._measures()}
-        return measures | {"max_error": np.abs(self._errors).max(axis=3).mean(axis=1)}
+        return measures | {"max_error": np.abs(self.errors).max(axis=3).mean(axis=1)}
 
     @cached_property
-    def _by_time(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    def by_time(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each measure over all subjects, and its error, with axes (curves, times)."""
         return {name: mean_and_error(name, values.mean(axis=1)) for name, values in self._measures()}
 
     def _array(self, name: str) -> np.ndarray:
-        return np.asarray(getattr(self._outcome, name), np.float64)
+        return np.asarray(getattr(self.outcome, name), np.float64)
 
     @cached_property
-    def _errors(self) -> np.ndarray:
-        return self._array("estimate")[self._outcome.ok] - self._truth
+    def errors(self) -> np.ndarray:
+        return self._array("estimate")[self.outcome.ok] - self.truth
 
     def _measures(self) -> Iterator[tuple[str, np.ndarray]]:
         """What each measure averages, with axes (replicates, subjects, curves, times)."""
-        lower, upper = (self._array(name)[self._outcome.ok] for name in ("lower", "upper"))
+        lower, upper = (self._array(name)[self.outcome.ok] for name in ("lower", "upper"))
         slack = (
-            _ROUNDING * np.array([kind not in ("hazard", "incidence") for kind, _ in self._curves])[:, None]
+            _ROUNDING * np.array([kind not in ("hazard", "incidence") for kind, _ in self.curves])[:, None]
         )
-        covered = (lower - slack <= self._truth) & (self._truth <= upper + slack)
-        yield "bias", self._errors
-        yield "rmse", self._errors**2
+        covered = (lower - slack <= self.truth) & (self.truth <= upper + slack)
+        yield "bias", self.errors
+        yield "rmse", self.errors**2
         yield "coverage", np.where(np.isnan(lower), np.nan, covered)
         yield "width", upper - lower
 
     def _points(self) -> pd.DataFrame:
-        row, curve, time = np.indices(self._truth.shape).reshape(3, -1)
-        kinds, causes = zip(*self._curves, strict=True)
+        row, curve, time = np.indices(self.truth.shape).reshape(3, -1)
+        kinds, causes = zip(*self.curves, strict=True)
         return pd.DataFrame(
             {
                 "kind": pd.Categorical(kinds, categories=list(dict.fromkeys(kinds)))[curve],
                 "row": row,
                 "cause": pd.array(causes, "Int64")[curve],
-                "time": self._times[time],
+                "time": self.times[time],
             }
         )
 

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from riskrace.data.pairs import read_pair
 from riskrace.data.simulated import load_scenario
 from riskrace.errors import InputError, check_choice, check_integer
+from riskrace.estimator.fitting import fit_table
 from riskrace.estimator.model import computing
 from riskrace.estimator.registry import build_model
-from riskrace.estimator.survival import unchecked
+from riskrace.estimator.survival import SurvivalEstimator
 from riskrace.notices import collect_notices, notify
-from riskrace.runtime.checkpoint import checkpoint, checkpointing
-from riskrace.runtime.devices import compute, local_devices, only
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS
+from riskrace.runtime.devices import compute, local_devices
 from riskrace.runtime.progress import show_progress
 from riskrace.runtime.tables import write_csv
 from riskrace.sampling.diagnostics import mcse
@@ -39,12 +41,17 @@ class Outcome(NamedTuple):
 Work = Callable[[], Outcome]
 
 
+def _fitted(model: SurvivalEstimator, X: pd.DataFrame, y: pd.DataFrame) -> SurvivalEstimator:
+    fit_table(model, read_pair(X, y), check=False)
+    return model
+
+
 def _sweep(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
     model = build_model("wdr", warmup=200, draws=200, thin=1, **where)
 
     def work() -> Outcome:
-        with computing(model.fit(X, y)):
-            risks = np.array(list(model._risk_traces(np.zeros((1, X.shape[1]))).values())).T
+        with computing(_fitted(model, X, y)):
+            risks = np.array(list(model.predictor_.traces(np.zeros((1, X.shape[1]))).values())).T
         error = _ERRORS * mcse(risks.reshape(model.chains, model.draws, -1))
         return Outcome(model.chains * model.fit_.info["sweeps"], risks.mean(axis=0), error)
 
@@ -54,19 +61,19 @@ def _sweep(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
 def _prediction(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
     """Both sides predict from the same draws, which the CPU makes."""
     model = build_model("wdr", warmup=40, thin=1, **where | {"device": "cpu"})
-    model.fit(X[:200], y[:200]).set_params(device=where["device"])
+    _fitted(model, X[:200], y[:200]).set_params(device=where["device"])
     return lambda: Outcome(len(X), model.predict_curves(X)[["cif", "lower", "upper"]].to_numpy(), 1e-4)
 
 
 def _map(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
     settings = {"inference": "map", "max_steps": 400, "restarts": 1, "select": "none", "laplace": False}
     model = build_model("wdr", max_subrisks=2, **settings, **where)
-    return lambda: Outcome(model.fit(X, y).fit_.info["steps"], model.predict(X[:_SUBJECTS]), 0.005)
+    return lambda: Outcome(_fitted(model, X, y).fit_.info["steps"], model.predict(X[:_SUBJECTS]), 0.005)
 
 
 def _gp(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
     model = build_model("gp", restarts=0, max_steps=10, draws=2, **where)
-    return lambda: Outcome(model.fit(X, y).fit_.info["evaluations"], model.predict(X[:_SUBJECTS]), 0.005)
+    return lambda: Outcome(_fitted(model, X, y).fit_.info["evaluations"], model.predict(X[:_SUBJECTS]), 0.005)
 
 
 def _study(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
@@ -78,7 +85,7 @@ def _study(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
 
     def work() -> Outcome:
         with compute(model.device, model.precision):
-            found = program.run(seeds, seeds, checkpoint("the benchmark"))
+            found = program.run(seeds, seeds, NO_CHECKPOINTS.next("the benchmark"))
         # Each replicate's chain holds 25 effective draws or more, and its band spans four deviations.
         error = np.sqrt((((found.upper - found.lower) / 4) ** 2).mean(axis=0) / 25 / len(seeds))
         return Outcome(len(seeds), found.estimate.mean(axis=0), _ERRORS * error)  # type: ignore[arg-type]
@@ -112,18 +119,15 @@ def run(job: Job) -> Result:
             raise InputError(f"{key} does not apply to task=benchmark, which makes its own. Leave it out.")
     # In reverse, several CPU devices differ from the baseline even for work that takes only the first.
     chosen = local_devices(config["device"])[::-1]
-    sides = ("cpu", local_devices("cpu")[:1]), (config["device"], chosen)
+    sides = tuple(local_devices("cpu")[:1]), tuple(chosen)
     config["precision"] = config["precision"] or "float32"
     data, lines = load_scenario(_SCENARIO).simulate(rows), []
     for part in parts:
         (unit, prepare), seconds, outcomes = PARTS[part], [], []
-        for device, devices in sides:
+        for device in sides:
             with (
                 job.timed(part),
-                only(devices),
                 collect_notices(),
-                unchecked(),
-                checkpointing(None),
                 show_progress(False),
             ):
                 work = prepare(

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskrace.data.checks.screening import leave_out, objections
 from riskrace.data.columns import find_column, quote, refuse_rows, require_columns
-from riskrace.data.encoding import CovariateEncoder
-from riskrace.data.reading import read_table
-from riskrace.data.roles import Roles, listed, missing_codes
-from riskrace.data.screening import leave_out, screen
+from riskrace.data.design.terms import Terms
+from riskrace.data.files.reading import read_table
+from riskrace.data.outcomes.roles import Roles, listed, missing_codes
+from riskrace.data.outcomes.weights import WEIGHTINGS
 from riskrace.data.table import load_table
-from riskrace.data.weights import WEIGHTINGS
 from riskrace.errors import InputError, check_choice
+from riskrace.estimator.classifier import Classifier
 from riskrace.notices import collect_notices, notify
 from riskrace.report.registry import classifier_page, registered
+from riskrace.runtime.checkpoint import Checkpoints
 from riskrace.runtime.tables import FORMATS, write_table
 from riskrace.streaming.scan import Scan
 from riskrace.tasks.launch import streams
@@ -39,7 +41,7 @@ _SURVIVAL_DEFAULTS = {
 }
 
 
-def fit(job: Job, model: Any) -> Result:
+def fit(job: Job, model: Classifier) -> Result:
     """Check all input, fit, and write the model, its tables and the report."""
     config = job.config
     _check_settings(config)
@@ -47,19 +49,19 @@ def fit(job: Job, model: Any) -> Result:
         frame = _read_data(config["data"])
         X, labels = _split(frame, config["data"])
         if config["predict"]["path"] is not None:
-            frame = read_table(config["predict"]["path"])
+            frame = read_table(config["predict"]["path"], config["data"]["encoding"])
         _ids(config, frame)
         with collect_notices():  # a fault in the rows to predict must not surface after a long fit
-            CovariateEncoder.learn(X).transform(frame)
+            Terms.learn(X).design(frame)
     with job.timed("fit"):
-        model.fit(X, labels)
+        model.fit_rows(X, labels, job.checkpoints)
     predictions = _write_predictions(job, model, frame)
     result = _finish(model, X, labels, len(X), job)
     result.predictions = predictions
     return result
 
 
-def fit_streamed(config: dict[str, Any], model: Any) -> Fitted:
+def fit_streamed(config: dict[str, Any], model: Classifier, checkpoints: Checkpoints) -> Fitted:
     """The fit of `riskrace.tasks.stream`, to a table that stays on disk or on several processes."""
 
     _check_settings(config)
@@ -67,24 +69,24 @@ def fit_streamed(config: dict[str, Any], model: Any) -> Fitted:
         frame = _read_data(config["data"])
         X, labels = _split(frame, config["data"])
         with collect_notices():
-            try_new_rows(config, CovariateEncoder.learn(X))
-        return Fitted(frame, partial(_finish, model.fit(X, labels), X, labels, len(X)))
+            try_new_rows(config, Terms.learn(X))
+        model.fit_rows(X, labels, checkpoints)
+        return Fitted(frame, partial(_finish, model, X, labels, len(X)))
     scan = Scan(config["data"], _roles)
-    for name, reason in scan.left_out.items():
-        leave_out(scan.sample, name, reason)
+    leave_out(scan.left_out)
     with collect_notices():
-        try_new_rows(config, scan.encoder(scan.columns, standardise=model.standardise))
-    model._fit_scan(scan)
+        try_new_rows(config, scan.terms(scan.columns, standardise=model.standardise))
+    model.fit_scan(scan, checkpoints)
     return Fitted(scan, partial(_finish, model, scan.sample, scan.sample[scan.roles["event"]], scan.n_rows))
 
 
-def predict(job: Job, model: Any) -> Result:
+def predict(job: Job, model: Classifier) -> Result:
     """Write the predictions of a loaded model."""
-    config, columns = job.config, model.encoder_.columns
+    config, columns = job.config, model.terms_.columns
     _check_settings(config)
     with job.timed("read"):
         if config["predict"]["path"] is not None:
-            frame = read_table(config["predict"]["path"])
+            frame = read_table(config["predict"]["path"], config["data"]["encoding"])
         elif config["data"]["path"] is not None or config["data"]["name"] is not None:
             frame = _read_data(config["data"])
         elif columns:
@@ -97,7 +99,7 @@ def predict(job: Job, model: Any) -> Result:
     return predicted(job, model, len(frame), predictions, "Classified")
 
 
-def prediction_table(config: Mapping[str, Any], model: Any, frame: pd.DataFrame) -> pd.DataFrame:
+def prediction_table(config: Mapping[str, Any], model: Classifier, frame: pd.DataFrame) -> pd.DataFrame:
     """The lines of ``predictions.csv`` for a table as it was read."""
     ids, settings = _ids(config, frame), config["predict"]
     frame = Roles({}, missing=missing_codes(frame, config["data"]["missing"], strict=False)).plain(frame)
@@ -148,19 +150,19 @@ def _split(frame: pd.DataFrame, data: Mapping[str, Any]) -> tuple[pd.DataFrame, 
     roles = _roles(frame, data)
     frame = roles.plain(frame)
     X = frame.drop(columns=roles.needed)
+    leave_out(unfit := objections(X, roles.categorical, in_file=True) if roles.covariates is None else {})
+    X = X.drop(columns=list(unfit)) if roles.covariates is None else X[roles.covariates]
     X.attrs = frame.attrs
-    X = X[screen(X, roles.categorical) if roles.covariates is None else roles.covariates]
-    X.attrs = {**frame.attrs, "screened": True}
     return X, frame[roles.columns["event"]]
 
 
-def _finish(model: Any, X: pd.DataFrame, labels: pd.Series, n_rows: int, job: Job) -> Result:
+def _finish(model: Classifier, X: pd.DataFrame, labels: pd.Series, n_rows: int, job: Job) -> Result:
     """Write the model, its parameters and the report. `X` and `labels` may be a sample of the `n_rows`."""
     config, source = job.config, X.attrs["source"]
     parameters = write_model(job, model)
     level = config["predict"]["level"]
     write_report(job, lambda: registered(classifier_page, model, X, labels, source, job.notices, level))
-    sizes = model._class_sizes()
+    sizes = model.class_sizes()
     summary = {
         "headline": f"Fitted {model.title} to {source}: {sum(sizes.values()):,} rows, {len(sizes)} classes.",
         "model": config["model"]["name"],
@@ -170,7 +172,7 @@ def _finish(model: Any, X: pd.DataFrame, labels: pd.Series, n_rows: int, job: Jo
         "rows": n_rows,
         "rows_used": sum(sizes.values()),
         "classes": sizes,
-        "covariates": model.encoder_.columns,
+        "covariates": model.terms_.columns,
         "diagnostics": model.diagnostics_,
     }
     return Result(model=model, parameters=parameters, summary=summary)
@@ -179,7 +181,7 @@ def _finish(model: Any, X: pd.DataFrame, labels: pd.Series, n_rows: int, job: Jo
 def _read_data(data: Mapping[str, Any]) -> pd.DataFrame:
     """A file, or the covariates and events of a bundled or simulated set."""
     if data["path"] is not None and data["rows"] is None:
-        return read_table(data["path"])
+        return read_table(data["path"], data["encoding"])
     table = load_table(data)
     notify("survival_data", f"{table.source} is a survival cohort. Its times are ignored, and 0 is a class.")
     columns = {**table.y, "fold": table.fold}
@@ -196,7 +198,7 @@ def _ids(config: Mapping[str, Any], frame: pd.DataFrame) -> np.ndarray | None:
     return frame[name].to_numpy()
 
 
-def _write_predictions(job: Job, model: Any, frame: pd.DataFrame) -> pd.DataFrame:
+def _write_predictions(job: Job, model: Classifier, frame: pd.DataFrame) -> pd.DataFrame:
     with job.timed("predict"):
         table = prediction_table(job.config, model, frame)
         write_table(job.folder.staged(f"predictions.{job.config['predict']['format']}"), table)

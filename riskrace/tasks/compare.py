@@ -21,16 +21,16 @@ from riskrace.comparison.held_out import (
 from riskrace.comparison.scoring import score
 from riskrace.comparison.stacking import stack
 from riskrace.data.columns import counted
+from riskrace.data.design.terms import Terms
 from riskrace.data.table import Table, load_table
 from riskrace.errors import InputError, check_flag
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.derived import plain_encoder
 from riskrace.metrics import calibration_curve
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import LifeTable
 from riskrace.notices import collect_notices, notify
 from riskrace.report.comparison import render_comparison
-from riskrace.report.wording import naming
+from riskrace.report.wording import Words
 from riskrace.runtime.devices import local_devices
 from riskrace.runtime.tables import write_csv
 from riskrace.tasks.fit import count_outcomes
@@ -61,7 +61,7 @@ def run(job: Job) -> Result:
         )
 
     with job.timed("fit"):
-        records = cross_validate(models, trial, pairs=stacked)
+        records = cross_validate(models, trial, job.checkpoints, pairs=stacked)
     gather_notices(records, {notice.code for notice in job.notices})
     with job.timed("score"):
         risks = {name: record.pooled(trial) for name, record in records.items()}
@@ -92,8 +92,7 @@ def run(job: Job) -> Result:
     tables |= {} if shares is None else {"weights": shares}
     for name, frame in {"metrics": metrics, **tables}.items():
         write_csv(job.folder.staged(f"{name}.csv"), frame)
-    with naming(table.labels, table.unit):
-        write_report(job, lambda: render_comparison(findings, job.notices))
+    write_report(job, lambda: render_comparison(findings, job.notices, Words(table.labels, table.unit)))
     return Result(metrics=metrics, tables=tables, summary=_summary(findings, models, records) | counts)
 
 
@@ -115,7 +114,7 @@ def _trial(config: Mapping[str, Any], table: Table, weights: CensoringWeights) -
     )
     trial = CrossValidation(table, folds, times, config["predict"]["max_draws"])
     with collect_notices():  # what some fold could not read is refused now
-        plain_encoder(trial.covariates).transform(trial.covariates)
+        Terms.plain(trial.covariates).design(trial.covariates)
     if "time_varying" in table.outcomes.kinds:
         notify(
             "first_row_only",
@@ -160,7 +159,7 @@ def _summary(
             "fits_converged": record.converged,
             "seconds": round(record.seconds, 3),
             "settings": {
-                k: v for k, v in models[name]._settings().items() if k not in ("censored", "causes")
+                k: v for k, v in models[name].settings_in_force().items() if k not in ("censored", "causes")
             },
         }
     ranking = ", ".join(f"{name} {100 * gain:z.1f}%" for name, gain in overall["ipa"].items())

@@ -1,15 +1,16 @@
 """``task=fit``: fit one model to a cohort, and write all that follows from it."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from riskrace.cohort import UNKNOWN_CAUSE
-from riskrace.data.encoding import CovariateEncoder
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.data.table import Table, load_table
 from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.fitting import fit_table
 from riskrace.notices import collect_notices
 from riskrace.report import render_report
 from riskrace.runtime.devices import local_devices
@@ -30,6 +31,11 @@ FILES = (
 )
 
 
+@runtime_checkable
+class _Imputing(Protocol):
+    def impute_outcomes(self, X: Any, y: Any, level: float) -> pd.DataFrame: ...
+
+
 def run(job: Job) -> Result:
     """Check all input, fit, and write the model, its tables and the report."""
     config = job.config
@@ -43,7 +49,7 @@ def run(job: Job) -> Result:
         rows = _rows_to_predict(config, table)
         analysis.groups_of(table)
     with job.timed("fit"):
-        model.fit(table.X, table.y)
+        fit_table(model, table, job.checkpoints)
     with affordable_bands(job, model, len(rows.X)):
         predictions = write_predictions(job, model, rows)
     tables = _write_imputed(job, model, table)
@@ -83,7 +89,7 @@ def fit_summary(
         "inference": config["inference"]["name"],
         "source": source,
         **counts,
-        "covariates": model.encoder_.columns,
+        "covariates": model.terms_.columns,
         "diagnostics": model.diagnostics_,
     }
 
@@ -108,10 +114,10 @@ def _rows_to_predict(config: dict[str, Any], table: Table) -> Rows:
         rows = Rows.of_table(table)
     else:
         with collect_notices():
-            encoder = CovariateEncoder.learn(table.X)
-        rows = read_rows(path, config["data"] | table.y.attrs["names"], encoder.columns)
+            terms = Terms.learn(table.X)
+        rows = read_rows(path, config["data"] | table.columns, terms.columns)
         with collect_notices():
-            encoder.transform(rows.X)
+            terms.design(rows.X)
     rows.check(config["predict"]["landmark"])
     return rows
 
@@ -119,7 +125,7 @@ def _rows_to_predict(config: dict[str, Any], table: Table) -> Rows:
 def _write_imputed(job: Job, model: SurvivalEstimator, table: Table) -> dict[str, pd.DataFrame]:
     """Write ``imputed.csv`` if some causes or times are unknown, and the model can give their posterior."""
     unknown = table.outcomes.kinds & {"interval", "unknown_cause", "unknown_time"}
-    if not (unknown and hasattr(model, "impute_outcomes")):
+    if not (unknown and isinstance(model, _Imputing)):
         return {}
     with job.timed("impute"):
         imputed = model.impute_outcomes(table.X, table.y, job.config["predict"]["level"])

@@ -8,16 +8,16 @@ import pandas as pd
 
 from riskrace.curves import check_times
 from riskrace.data.columns import find_column, quote, require_columns
-from riskrace.data.outcomes import number_subjects
-from riskrace.data.reading import read_table
-from riskrace.data.roles import Roles, missing_codes, with_dates
+from riskrace.data.files.reading import read_table
+from riskrace.data.outcomes.roles import Roles, missing_codes, with_dates
+from riskrace.data.outcomes.validation import number_subjects
 from riskrace.data.table import Table, load_table
 from riskrace.errors import InputError, check_choice
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.frames import row_labels
-from riskrace.estimator.paths import Periods, check_landmark
 from riskrace.estimator.storage import load
 from riskrace.notices import notify
+from riskrace.prediction.paths import Periods, check_landmark
+from riskrace.quantities.frames import row_labels
 from riskrace.runtime.tables import FORMATS, write_table
 from riskrace.tasks import classify
 from riskrace.tasks.result import Job, Result
@@ -82,7 +82,7 @@ def run(job: Job) -> Result:
     if not isinstance(model, SurvivalEstimator):
         return classify.predict(job, model)
     with job.timed("read"):
-        rows = _rows_of(config, model.encoder_.columns)
+        rows = _rows_of(config, model.terms_.columns)
     predictions = write_predictions(job, model, rows)
     return predicted(job, model, len(rows.X), predictions)
 
@@ -116,7 +116,7 @@ def check_horizons(config: Mapping[str, Any]) -> None:
 
 def read_rows(path: str, data: Mapping[str, Any], columns: Sequence[str]) -> Rows:
     """Read the rows to predict, whose covariates are `columns`."""
-    frame = read_table(path)
+    frame = read_table(path, data.get("encoding"))
     return Rows.of_frame(frame, recognise_columns(frame, data, columns), columns)
 
 
@@ -149,7 +149,7 @@ def prediction_table(
     config: Mapping[str, Any], model: SurvivalEstimator, frame: pd.DataFrame
 ) -> pd.DataFrame:
     """The predictions for a table as it was read, which may be one chunk of a file."""
-    return _predict(config["predict"], model, Rows.of_frame(frame, config["data"], model.encoder_.columns))
+    return _predict(config["predict"], model, Rows.of_frame(frame, config["data"], model.terms_.columns))
 
 
 def write_predictions(job: Job, model: SurvivalEstimator, rows: Rows) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from riskrace.notices import Notice
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.tasks.output import OutputFolder
 
 if TYPE_CHECKING:
@@ -60,6 +61,7 @@ class Job:
     config: dict[str, Any]
     folder: OutputFolder
     notices: list[Notice]
+    checkpoints: Checkpoints = NO_CHECKPOINTS
     timings: dict[str, float] = field(default_factory=dict)
 
     @contextmanager

@@ -12,7 +12,7 @@ from riskrace.config.identity import LIBRARIES, code_identity, inputs, run_ident
 from riskrace.config.resolving import Config, resolve, to_yaml
 from riskrace.errors import FitError
 from riskrace.notices import collect_notices, notify
-from riskrace.runtime.checkpoint import checkpointing
+from riskrace.runtime.checkpoint import Checkpoints
 from riskrace.runtime.files import atomic_write, plain, to_json
 from riskrace.runtime.fingerprint import fingerprint
 from riskrace.runtime.progress import show_progress
@@ -68,9 +68,12 @@ def run_resolved(config: Config) -> Result:
             "Name fewer columns in data.covariates, or read the table in chunks: data.stream=true, with "
             "inference=map or task=predict, and a lower data.chunk_rows."
         ),
-        _resumable(folder, config["checkpoint"]),
+        _resumable(folder),
     ):
-        job = Job(config, folder, notices)
+        seconds = config["checkpoint"]
+        job = Job(
+            config, folder, notices, Checkpoints(None if seconds is False else folder.checkpoints, seconds)
+        )
         with job.timed("total"):
             result: Result = task.run(job)
         result.output = folder.path
@@ -85,8 +88,8 @@ def run_resolved(config: Config) -> Result:
 
 
 @contextmanager
-def _resumable(folder: OutputFolder, seconds: float | bool) -> Iterator[None]:
-    """Keep checkpoints in the output folder. A fit that failed would fail again, so it leaves none."""
+def _resumable(folder: OutputFolder) -> Iterator[None]:
+    """A fit that failed would fail again, so it leaves no checkpoints."""
     from riskrace.runtime.devices import NoMemoryError
 
     if folder.holds_other_checkpoints():
@@ -96,8 +99,7 @@ def _resumable(folder: OutputFolder, seconds: float | bool) -> Iterator[None]:
             "They were left alone, and that work is done again.",
         )
     try:
-        with checkpointing(None if seconds is False else folder.checkpoints, seconds):
-            yield
+        yield
     except NoMemoryError:
         raise
     except FitError:

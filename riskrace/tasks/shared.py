@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskrace.data.chunks import find_pieces, first_chunk, rows_for
 from riskrace.data.columns import counted
-from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.design.terms import Terms
+from riskrace.data.files.chunks import find_pieces, first_chunk, rows_for
 from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.model import Model
+from riskrace.estimator.model import Estimator
 from riskrace.estimator.registry import model_from_config, record_settings
+from riskrace.estimator.storage import save_model
 from riskrace.notices import collect_notices, notify
 from riskrace.runtime.files import atomic_write
 from riskrace.runtime.tables import write_csv
@@ -24,7 +25,7 @@ from riskrace.tasks.result import Job, Result
 _MOST_BANDED_ROWS = 20_000
 
 
-def write_model(job: Job, model: Model) -> pd.DataFrame:
+def write_model(job: Job, model: Estimator) -> pd.DataFrame:
     """Write ``model.zip`` and ``parameters.csv``, and return the parameters."""
     record_settings(model, job.config)
     file, predict = job.folder.staged("model.zip"), job.config["predict"]
@@ -32,7 +33,7 @@ def write_model(job: Job, model: Model) -> pd.DataFrame:
         given = [one for one in (predict["times"], predict["landmark"]) if one not in (None, "entry")]
         model.save(file, times=np.hstack(given) if given else None)
     else:
-        model.save(file)
+        save_model(model, file)
     parameters = model.summary(job.config["predict"]["level"])
     write_csv(job.folder.staged("parameters.csv"), parameters)
     return parameters
@@ -60,16 +61,16 @@ class Fitted(NamedTuple):
     finish: Callable[[Job], Result]
 
 
-def try_new_rows(config: Mapping[str, Any], encoder: CovariateEncoder) -> None:
+def try_new_rows(config: Mapping[str, Any], terms: Terms) -> None:
     """Encode the rows to predict now, so that a fault in them does not surface after a long fit."""
 
     def encode() -> None:
         if config["predict"]["path"] is not None and hosts.rank() == 0:
-            rows = config["data"]["chunk_rows"] or rows_for(len(encoder.features))
-            first_chunk(config["predict"]["path"])
-            for piece in find_pieces(config["predict"]["path"]):
+            rows = config["data"]["chunk_rows"] or rows_for(len(terms.features))
+            first_chunk(config["predict"]["path"], config["data"]["encoding"])
+            for piece in find_pieces(config["predict"]["path"], config["data"]["encoding"]):
                 for chunk in piece.chunks(rows):
-                    encoder.transform(chunk)
+                    terms.design(chunk)
 
     with collect_notices():
         hosts.each(encode)
@@ -83,7 +84,7 @@ def model_to_fit(config: dict[str, Any]) -> Any:
 
 
 def predicted(
-    job: Job, model: Model, rows: int, predictions: pd.DataFrame | None = None, verb: str = "Predicted"
+    job: Job, model: Estimator, rows: int, predictions: pd.DataFrame | None = None, verb: str = "Predicted"
 ) -> Result:
     """The result of ``task=predict``."""
     del job.config["model"], job.config["inference"]  # the saved model has its own
@@ -98,10 +99,10 @@ def predicted(
 
 
 @contextmanager
-def affordable_bands(job: Job, model: Any, n_rows: int) -> Iterator[None]:
+def affordable_bands(job: Job, model: Estimator, n_rows: int) -> Iterator[None]:
     """In this block a MAP fit predicts many training rows without bands, unless they were asked for."""
     predict, before = job.config["predict"], job.config["predict"]["max_draws"]
-    unasked = predict["path"] is None and before is None and not getattr(model, "laplace", None)
+    unasked = predict["path"] is None and before is None and not vars(model).get("laplace")
     if (
         unasked
         and job.config["inference"]["name"] == "map"

@@ -7,12 +7,15 @@ from typing import Any
 import pandas as pd
 
 from riskrace.data.cells import as_text
-from riskrace.data.chunks import find_pieces, first_chunk, rows_for
-from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.design.terms import Terms
+from riskrace.data.files.chunks import find_pieces, first_chunk, rows_for
 from riskrace.data.table import Table, load_table
 from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.classifier import Classifier
+from riskrace.estimator.fitting import fit_table
 from riskrace.estimator.streamed import StreamedCohort
 from riskrace.notices import Notice, collect_notices, notify
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.devices import local_devices
 from riskrace.runtime.progress import progress_bar, show_progress
 from riskrace.runtime.tables import write_table
@@ -39,7 +42,7 @@ def run(job: Job) -> Result:
     if config["task"] == "predict":
         return _predict(job)
     with job.timed("fit"):
-        model, fitted = _fit(config)
+        model, fitted = _fit(config, job.checkpoints)
     config["cluster"].update(coordinator=None, processes=None, process=None)  # no part of the result
     if config["predict"]["path"] is not None:
         _write_file_predictions(job, model, config["predict"]["path"])
@@ -56,7 +59,7 @@ def run(job: Job) -> Result:
             "use task=predict, or give the same path as predict.path.",
         )
         with affordable_bands(job, model, len(fitted.rows.sample)):
-            _write_predictions(job, model, [fitted.rows.sample], fitted.rows.roles)
+            _write_predictions(job, model, [fitted.rows.sample], fitted.rows.roles, sampled=True)
     if isinstance(scan := fitted.rows, Scan) and len(scan.sample) < scan.n_rows:
         notify(
             "report_from_sample",
@@ -75,29 +78,31 @@ def take_part(config: dict[str, Any]) -> Result:
     return Result(model=model, summary={"headline": headline})
 
 
-def _fit(config: dict[str, Any]) -> tuple[Any, Fitted]:
+def _fit(config: dict[str, Any], checkpoints: Checkpoints = NO_CHECKPOINTS) -> tuple[Any, Fitted]:
     model = model_to_fit(config)
     with hosts.joined(cluster_of(config)):
         local_devices(config["device"])
         if not isinstance(model, SurvivalEstimator):
-            return model, classify.fit_streamed(config, model)
-        return model, _fit_streamed(config, model) if streams(config) else _fit_whole(config, model)
+            return model, classify.fit_streamed(config, model, checkpoints)
+        return model, _fit_streamed(config, model, checkpoints) if streams(config) else _fit_whole(
+            config, model, checkpoints
+        )
 
 
-def _fit_streamed(config: dict[str, Any], model: SurvivalEstimator) -> Fitted:
+def _fit_streamed(config: dict[str, Any], model: SurvivalEstimator, checkpoints: Checkpoints) -> Fitted:
     cohort = StreamedCohort(config["data"])
     with collect_notices():
-        try_new_rows(config, cohort.scan.encoder(cohort.table.X, standardise=model.standardise))
-    return Fitted(cohort.scan, partial(_finish, model, cohort.table, cohort.fit(model)))
+        try_new_rows(config, cohort.scan.terms(cohort.table.X, standardise=model.standardise))
+    return Fitted(cohort.scan, partial(_finish, model, cohort.table, cohort.fit(model, checkpoints)))
 
 
-def _fit_whole(config: dict[str, Any], model: SurvivalEstimator) -> Fitted:
+def _fit_whole(config: dict[str, Any], model: SurvivalEstimator, checkpoints: Checkpoints) -> Fitted:
     """Every process holds the whole table, and computes on its share of each batch."""
     table = load_table(config["data"])
     with collect_notices():
-        try_new_rows(config, CovariateEncoder.learn(table.X))
-    model.fit(table.X, table.y)
-    rows = pd.concat([table.y.rename(columns=table.y.attrs["names"]), table.X], axis=1)
+        try_new_rows(config, Terms.learn(table.X))
+    fit_table(model, table, checkpoints)
+    rows = pd.concat([table.y.rename(columns=table.columns), table.X], axis=1)
     return Fitted(rows, partial(_finish, model, table, fit.count_outcomes(table.outcomes)))
 
 
@@ -116,17 +121,19 @@ def _predict(job: Job) -> Result:
     return predicted(job, model, rows)
 
 
-def _write_file_predictions(job: Job, model: Any, path: str, roles: Mapping[str, str] | None = None) -> int:
+def _write_file_predictions(
+    job: Job, model: SurvivalEstimator | Classifier, path: str, roles: Mapping[str, str] | None = None
+) -> int:
     """Predict a file or a folder in chunks whose predictions take bounded memory."""
     data, times = {**job.config["data"], **(roles or {})}, job.config["predict"]["times"]
-    outcomes = len(getattr(model, "causes_", ())) or len(model.classes_)
+    outcomes = len(model.causes_ if isinstance(model, SurvivalEstimator) else model.classes_)
     lines = outcomes * (len(times) if isinstance(times, list) else 3)
-    rows = data["chunk_rows"] or min(rows_for(len(model.encoder_.features)), max(_LINES_AT_ONCE // lines, 1))
-    head = first_chunk(path)
+    rows = data["chunk_rows"] or min(rows_for(len(model.terms_.features)), max(_LINES_AT_ONCE // lines, 1))
+    head = first_chunk(path, data["encoding"])
     if roles is None and isinstance(model, SurvivalEstimator):
-        data = predict.recognise_columns(head, data, model.encoder_.columns)
+        data = predict.recognise_columns(head, data, model.terms_.columns)
     subject = data["id"] or None
-    pieces = find_pieces(path, split=subject is None)
+    pieces = find_pieces(path, data["encoding"], split=subject is None)
     whole_ids = subject is not None and all(piece.has_integers(subject) for piece in pieces)
     chunks = (chunk for piece in pieces for chunk in piece.chunks(rows, subject=subject))
     return _write_predictions(job, model, chunks, data, ids_as_text=not whole_ids)
@@ -134,26 +141,29 @@ def _write_file_predictions(job: Job, model: Any, path: str, roles: Mapping[str,
 
 def _write_predictions(
     job: Job,
-    model: Any,
+    model: SurvivalEstimator | Classifier,
     chunks: Iterable[pd.DataFrame],
     roles: Mapping[str, str] | None = None,
     *,
     ids_as_text: bool = False,
+    sampled: bool = False,
 ) -> int:
     """Write the predictions of one chunk after another, and return the number of rows."""
     config = {**job.config, "data": {**job.config["data"], **(roles or {})}}
     notices: list[Notice] = []
-    task, done = predict if isinstance(model, SurvivalEstimator) else classify, 0
+    done = 0
 
     def tables() -> Iterator[pd.DataFrame]:
         nonlocal done
         with progress_bar(None, "row", "predicting"):
             for chunk in ahead(noted(chunks, notices)):
                 with noting(notices):
-                    table = task.prediction_table(config, model, chunk)
+                    if isinstance(model, SurvivalEstimator):
+                        table = predict.prediction_table(config, model, chunk)
+                    else:
+                        table = classify.prediction_table(config, model, chunk)
                 if "row" in table:
-                    in_sample = chunk.attrs.get("first_row", 0) is None
-                    table["row"] = chunk.index.to_numpy()[table["row"]] if in_sample else table["row"] + done
+                    table["row"] = chunk.index.to_numpy()[table["row"]] if sampled else table["row"] + done
                 elif ids_as_text:
                     table["id"] = as_text(table["id"]).to_pandas().array
                 done += len(chunk)

@@ -48,12 +48,12 @@ def run(job: Job) -> Result:
     settings |= {key: predict[key] for key in ("times", "level", "max_draws")}
     with job.timed("study"):
         if several:
-            paired = run_paired_study(models, scenario, **settings)
+            paired = run_paired_study(models, scenario, checkpoints=job.checkpoints, **settings)
             studies, differences, title = paired.studies, paired.differences, ", ".join(models)
             tables = {name: paired.table(name) for name in _TABLES} | {"differences": differences}
         else:
             studies, differences, title = (
-                {"": run_study(models[""], scenario, **settings)},
+                {"": run_study(models[""], scenario, checkpoints=job.checkpoints, **settings)},
                 None,
                 models[""].title,
             )
@@ -86,19 +86,21 @@ def _truth(config: dict[str, Any], settings: dict[str, Any]) -> tuple[Scenario, 
     data, path = config["data"], config["predict"]["path"]
     if config["load"] is None:
         scenario, source = Scenario.from_config(data["scenario"]), data["name"] or "the scenario"
-        subjects = path and load_new_rows(path, {}, scenario.columns)[0]
+        subjects = path and load_new_rows(path, {"encoding": data["encoding"]}, scenario.columns)[0]
     else:
         model, design = load(config["load"]), data["scenario"] or {}
         for key in design:
             check_choice("With load, a key of data.scenario", key, ("follow_up", "times"))
-        columns = model.encoder_.columns
+        columns = model.terms_.columns
         if data["path"] is not None:
-            pool = load_new_rows(data["path"], {}, columns)[0]
+            pool = load_new_rows(data["path"], {"encoding": data["encoding"]}, columns)[0]
         elif data["name"] is not None:
             pool = load_table(data | {"rows": None, "seed": None, "scenario": None, "covariates": columns}).X
         elif columns:
             raise InputError("A saved model needs covariates to draw subjects from. Give data.path.")
         fitted = FittedScenario(model, pool if columns else None, **design)
         scenario, source = fitted, f"{model.title} in {Path(config['load']).name}"
-        subjects = path and fitted._features_of(load_new_rows(path, {}, columns)[0])
+        subjects = path and fitted.features_of(
+            load_new_rows(path, {"encoding": data["encoding"]}, columns)[0]
+        )
     return scenario, source, settings if path is None else settings | {"subjects": subjects}

@@ -15,7 +15,7 @@ from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import LifeTable, first_rows
 from riskrace.notices import collect_notices, notify
 from riskrace.report.validation import Validation, render_validation
-from riskrace.report.wording import naming
+from riskrace.report.wording import Words
 from riskrace.runtime.tables import write_csv
 from riskrace.tasks.fit import count_outcomes
 from riskrace.tasks.predict import load_model
@@ -54,11 +54,18 @@ def run(job: Job) -> Result:
         }
     for name, frame in tables.items():
         write_csv(job.folder.staged(f"{name}.csv"), frame)
-    found = Validation(model, table.source, outcomes.causes, weights.table, settings["level"], **tables)
-    with naming(table.labels, table.unit):
-        write_report(job, lambda: render_validation(found, job.notices))
-        headline = f"Validated {model.title} on {table.source}: {counted(found.subjects, 'subject')}."
-        headline = " ".join([headline, *found.sentences()])
+    found = Validation(
+        model,
+        table.source,
+        outcomes.causes,
+        weights.table,
+        settings["level"],
+        Words(table.labels, table.unit),
+        **tables,
+    )
+    write_report(job, lambda: render_validation(found, job.notices))
+    headline = f"Validated {model.title} on {table.source}: {counted(found.subjects, 'subject')}."
+    headline = " ".join([headline, *found.sentences()])
     del config["model"], config["inference"]  # the saved model has its own
     summary = {
         "headline": headline,
@@ -85,7 +92,7 @@ def _check_settings(config: dict[str, Any]) -> None:
 def _cohort(data: dict[str, Any], model: SurvivalEstimator) -> Table:
     """The new cohort, read with the model's covariates and labels."""
     own: dict[str, Any] = {
-        "covariates": list(model.encoder_.columns),
+        "covariates": list(model.terms_.columns),
         "causes": list(model.causes_),
         "categorical": None,
     }

@@ -11,7 +11,7 @@ import pytest
 import riskrace
 from riskrace.baselines import CauseSpecificCox, FineGray
 from riskrace.data import load_dataset
-from riskrace.data.screening import objections
+from riskrace.data.checks.screening import objections
 from tests.contract.cases import CASES, config_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
@@ -57,8 +57,8 @@ def test_a_run_writes_nobodys_record(case, tmp_path):
     for model in (riskrace.load(result.output), pickle.loads(pickle.dumps(result.model))):
         columns = [frame["marker"], frame["dose"]]
         if model.n_features_in_:
-            names = [feature.name for feature in model.encoder_.features]
-            design = model.encoder_.transform(frame)
+            names = [feature.name for feature in model.terms_.features]
+            design = model.terms_.design(frame).matrix
             columns += [design[:, names.index(name)] for name in ("marker", "dose")]
         for name, array in model.fit_.arrays.items():
             assert max(subjects_in(array, np.asarray(column)) for column in columns) <= 2, name

@@ -56,7 +56,10 @@ def test_a_stored_run_opens_with_the_same_results(folder, tmp_path):
 
     again = model_from_config(resolve(folder / "config.yaml"))
     unused = {} if getattr(model, "inference", None) == "map" else {"laplace": None}
-    assert type(again) is type(model) and again._settings() | unused == model._settings() | unused
+    assert (
+        type(again) is type(model)
+        and again.settings_in_force() | unused == model.settings_in_force() | unused
+    )
 
 
 def store(case, folder, scratch):

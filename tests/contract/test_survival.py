@@ -21,7 +21,7 @@ from tests.programs import faults, recording
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
 CAUSES = ("leak", "never seen", "wear")
-LABELS = {"censored": "running", "causes": CAUSES, "resolution": False}
+LABELS = {"censored": "running", "causes": CAUSES}
 TIMES = np.array([0.0, 0.5, 3.0, 7.0, 12.0, 20.0])
 
 

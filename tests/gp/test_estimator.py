@@ -12,18 +12,20 @@ from sklearn.gaussian_process.kernels import RBF
 from tqdm import tqdm
 
 import riskrace
-from experiments import gp_paper
-from experiments.gp_paper import PAPER
+from experiments.papers import gp_paper
+from experiments.papers.gp_paper import PAPER
 from gp import GPHazard, GPSurvival, WeibullHazards, process
 from gp.sizes import inducing_count
 from gp.solver.search import Evaluation, Loops, minimise
 from riskrace.cohort import Cohort
 from riskrace.data import load_dataset
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
+from riskrace.data.pairs import read_pair
 from riskrace.errors import InputError
+from riskrace.estimator.fitting import fit_table
 from riskrace.notices import Notice
 from riskrace.report.registry import model_sections, registered
-from riskrace.runtime.checkpoint import checkpointing
+from riskrace.runtime.checkpoint import Checkpoints
 from riskrace.runtime.devices import make_key
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
@@ -173,10 +175,9 @@ def test_an_interrupted_search_resumes(censored, tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(tqdm, "update", interrupted)
-    with checkpointing(tmp_path), pytest.raises(KeyboardInterrupt):
-        GPSurvival(**PAPER).fit(*wavy(end=5.5))
-    with checkpointing(tmp_path):
-        resumed = GPSurvival(**PAPER).fit(*wavy(end=5.5))
+    with pytest.raises(KeyboardInterrupt):
+        fit_table(GPSurvival(**PAPER), read_pair(*wavy(end=5.5)), Checkpoints(tmp_path))
+    fit_table(resumed := GPSurvival(**PAPER), read_pair(*wavy(end=5.5)), Checkpoints(tmp_path))
     assert len(calls) == censored.fit_.info["evaluations"]
     pd.testing.assert_frame_equal(resumed.summary(), censored.summary())
 
@@ -199,7 +200,7 @@ def test_the_whole_fit_vmaps_over_data_sets_and_lowers_for_accelerators(censored
     cohorts = [Cohort.of(x, y["time"], y["event"], 1) for x, y in sets]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *cohorts)
     model = GPSurvival(**PAPER)
-    run = jax.jit(jax.vmap(lambda cohort: model._fit_and_draw(cohort, make_key(0), NEW, TIMES).point))
+    run = jax.jit(jax.vmap(lambda cohort: model.pure_fit()(cohort, make_key(0), NEW, TIMES).point))
     for found, data in zip(run(batch).cif, sets, strict=True):
         single = GPSurvival(**PAPER).fit(*data).predict_cumulative_incidence(NEW, TIMES)
         np.testing.assert_allclose(found[0], single[:, 1:], atol=1e-6)
@@ -212,7 +213,7 @@ def test_a_sparse_fit_of_coupled_causes_lowers_for_tpu():
         x, y["time"], 1 + np.arange(30) % 2, 2, upper=y["time"] + 1, kinds=frozenset({"interval"})
     )
     model = GPSurvival(inducing=8, precision="float32")
-    run = jax.jit(lambda cohort: model._fit_and_draw(cohort, make_key(0), cohort.design, cohort.time[:2]))
+    run = jax.jit(lambda cohort: model.pure_fit()(cohort, make_key(0), cohort.design, cohort.time[:2]))
     assert jax.export.export(run, platforms=["tpu"])(cohort).platforms == ("tpu",)
 
 
@@ -237,7 +238,7 @@ def check_survreg(model, references):
         sum(r["loglik"] for r in references), abs=1e-6
     )
     for cause, reference in enumerate(references, 1):
-        slopes = [f"log_time_ratio[{cause}, {feature.name}]" for feature in model.encoder_.features]
+        slopes = [f"log_time_ratio[{cause}, {feature.name}]" for feature in model.terms_.features]
         rows, shape = table.loc[[f"intercept[{cause}]", *slopes]], table.loc[f"shape[{cause}]"]
         np.testing.assert_allclose(rows["mean"], list(reference["coef"].values()), rtol=1e-5)
         np.testing.assert_allclose(rows["sd"], list(reference["se"].values()), rtol=1e-4)
@@ -252,9 +253,11 @@ def test_weibull_matches_survreg_with_competing_causes(public_data):
     X, y = load_dataset("melanoma")
     model = WeibullHazards().fit(X[["sex", "age", "thickness", "ulcer"]], y)
     check_survreg(model, [reference["cause_1"], reference["cause_2"]])
-    units = np.diag([1 / feature.scale for feature in model.encoder_.features])
+    units = np.diag([1 / feature.scale for feature in model.terms_.features])
     ratios = model.summary().set_index("name").filter(like="log_hazard_ratio", axis=0)
-    np.testing.assert_allclose(np.reshape(model._coefficients().of(units), (2, -1)).T, ratios[["mean", "sd"]])
+    np.testing.assert_allclose(
+        np.reshape(model.predictor_.coefficients().of(units), (2, -1)).T, ratios[["mean", "sd"]]
+    )
 
 
 def test_weibull_matches_survreg_with_interval_censoring(public_data):

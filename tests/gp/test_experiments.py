@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from experiments import benchmark_gp, gp_paper
+from experiments.benchmarks import gp as benchmark_gp
+from experiments.papers import gp_paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.notices.Notice")
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from experiments.calibrate_hcrm import fit_case
+from experiments.calibration.hcrm import fit_case
 
 
 @pytest.fixture(scope="session")

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
 
-from experiments.calibrate_hcrm import LIMIT, z_scores
-from experiments.calibrate_hcrm_updates import UPDATES, drifts
+from experiments.calibration.hcrm import LIMIT, z_scores
+from experiments.calibration.hcrm_updates import UPDATES, drifts
 from riskrace.curves import select
+from riskrace.data.design.matrix import Design
 from riskrace.estimator.model import computing
 
 ROW = np.array([[0.6]])
@@ -35,7 +36,7 @@ def test_each_update_alone_keeps_the_posterior_and_is_caught_if_broken(sampler):
 def test_a_fit_that_runs_out_of_room_grows_and_stays_exact(fitted):
     model = fitted("default", capacity=4)
     assert model.fit_.info["capacity"] == 8
-    assert model._locations().max() == 4
+    assert model.predictor_.locations().max() == 4
     scores = z_scores(model, points=128)
     assert (scores.abs() < LIMIT).all(), scores
 
@@ -45,8 +46,8 @@ def test_a_fit_that_runs_out_of_room_grows_and_stays_exact(fitted):
 def test_averages_over_drawn_measures_match_the_closed_forms(fitted, case, time):
     model, times = fitted(case), np.array([time])
     with computing(model):
-        draws = model._draw_curves(ROW, times, np.arange(model.fit_.draws))
-        point = model._point_curves(ROW, times)
+        draws = model.predictor_.curves(Design(ROW), times, np.arange(model.fit_.draws))
+        point = model.predictor_.curves(Design(ROW), times, None)
     for kind in ("survival", "cif", "incidence"):
         # Given the latent states, which both sides share, the draws are independent.
         values = np.asarray(select(draws, kind), float)
@@ -58,7 +59,7 @@ def test_cumulative_incidence_is_the_integral_of_incidence(fitted):
     model = fitted("default")
     times = np.linspace(0, 3, 6001)
     with computing(model):
-        draws = model._draw_curves(ROW, times, np.arange(0, 4000, 100))
+        draws = model.predictor_.curves(Design(ROW), times, np.arange(0, 4000, 100))
     integral = cumulative_trapezoid(select(draws, "incidence").mean(axis=0), times, initial=0)
     np.testing.assert_allclose(draws.cif.mean(axis=0), integral, atol=3e-4)
     np.testing.assert_allclose(draws.cif.sum(axis=2) + draws.survival, 1, atol=1e-5)

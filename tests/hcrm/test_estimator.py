@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 
 import riskrace
-from experiments.calibrate_hcrm import COHORT
+from experiments.calibration.hcrm import COHORT
 from hcrm import MixtureHazards
 from hcrm.gibbs import schedule
 from riskrace.cohort import Cohort
 from riskrace.config.resolving import resolve
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.errors import FitError
 from riskrace.estimator.registry import model_from_config
 from riskrace.notices import collect_notices
@@ -82,7 +82,7 @@ def test_the_report_has_prediction_curves_and_locations(model):
 
 
 def test_the_table_of_effects_gets_the_hazard_ratios(model):
-    ratios, errors = model._coefficients().of(np.array([[1 / model.encoder_.features[0].scale]]))
+    ratios, errors = model.predictor_.coefficients().of(np.array([[1 / model.terms_.features[0].scale]]))
     np.testing.assert_allclose(np.c_[ratios, errors], model.summary()[["mean", "sd"]][:2], rtol=1e-3)
 
 
@@ -108,7 +108,7 @@ def test_a_blocked_fit_lowers_for_accelerators_with_no_loop_over_events():
 
     def replicate(design, time):
         cohort = Cohort.of(design, time, np.arange(len(time)) % 3, 2, kinds=kinds)
-        return model._fit_and_draw(cohort, make_key(0), design[:4], time[:5])
+        return model.pure_fit()(cohort, make_key(0), design[:4], time[:5])
 
     traced = jax.jit(replicate).trace(jnp.ones((4321, 2)), jnp.ones(4321))
     assert max(map(int, re.findall(r"length=(\d+)", str(traced.jaxpr)))) < 100
@@ -120,7 +120,7 @@ def test_a_whole_fit_vmaps_over_data_sets_and_lowers_for_accelerators():
 
     def replicate(design, time):
         cohort = Cohort.of(design, time, np.arange(12) % 3, 2)
-        return model._fit_and_draw(cohort, make_key(0), design[:4], time[:5])
+        return model.pure_fit()(cohort, make_key(0), design[:4], time[:5])
 
     exported = jax.export.export(jax.jit(jax.vmap(replicate)), platforms=["cuda", "tpu"])(
         jnp.ones((7, 12, 2)), jnp.ones((7, 12))

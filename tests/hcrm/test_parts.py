@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from experiments.calibrate_hcrm import kernel_and_integral
+from experiments.calibration.hcrm import kernel_and_integral
 from hcrm import MixtureHazards
 from hcrm.blocked.events import impute
 from hcrm.blocked.state import initial_state, prepare, spread

@@ -71,7 +71,7 @@ def test_only_identifiable_quantities_are_diagnosed(model):
 def test_default_chains_converge_and_seeds_agree_within_their_stated_error(cohort):
     fits = [DelegateRacing(max_subrisks=2, prune=False, random_state=seed).fit(*cohort) for seed in (0, 1)]
     assert all(fit.diagnostics_["converged"] and fit.fit_.info["stopped"] == "convergence" for fit in fits)
-    assert fits[0]._settings()["thin"] is None
+    assert fits[0].settings_in_force()["thin"] is None
     gap = abs(fits[0].predict(cohort[0][:32]) - fits[1].predict(cohort[0][:32]))[:, 1:]
     assert 0 < gap.max() < 3 * np.hypot(*(fit.diagnostics_["max_mcse"] for fit in fits)) < 0.01
 

@@ -8,8 +8,10 @@ from sklearn.base import clone
 import riskrace
 from racing import DelegateRacing
 from riskrace.cohort import OUTCOME_KINDS
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.design.matrix import Design
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.errors import InputError
+from riskrace.estimator.fitting import cohort_for
 from riskrace.estimator.registry import build_model
 from riskrace.sampling.diagnostics import ess
 
@@ -55,8 +57,12 @@ def model(table):
 
 
 def risk_draws(model):
-    design = model.encoder_.transform(pd.DataFrame({"x": [-1.0, 0.0, 1.0]}))
-    return np.float64(model._draw_curves(design, TIMES / model.time_scale_, np.arange(model.fit_.draws)).cif)
+    design = model.terms_.design(pd.DataFrame({"x": [-1.0, 0.0, 1.0]})).matrix
+    return np.float64(
+        model.predictor_.curves(
+            Design(design), TIMES / model.predictor_.time_scale, np.arange(model.fit_.draws)
+        ).cif
+    )
 
 
 def test_true_risks_are_within_posterior_error(model):
@@ -90,16 +96,19 @@ def test_splitting_a_row_changes_nothing(model, table):
     middle = long["entry"] + 50
     first = long.assign(time=middle, upper=np.nan, event="none")
     split = pd.concat([first, table.assign(entry=middle.reindex(table.index).fillna(table["entry"]))])
-    cohorts = [model._cohort(one[["x"]], validate_outcomes(one, censored="none")) for one in (table, split)]
+    cohorts = [
+        cohort_for(model, model.predictor_, one[["x"]], validate_outcomes(one, censored="none"))
+        for one in (table, split)
+    ]
     for name in ("design", "entry", "time", "upper", "cause"):
         np.testing.assert_array_equal(*(getattr(cohort, name) for cohort in cohorts))
 
 
 def densities(model, row, times):
     """Each cause's density for a row, with axes (draws, causes, times), by the paper's formulas."""
-    arrays, scale = model.fit_.arrays, model.time_scale_
+    arrays, scale = model.fit_.arrays, model.predictor_.time_scale
     r, a = (np.float64(values)[..., None] for values in (np.exp(arrays["log_weights"]), arrays["shapes"]))
-    x = model.encoder_.transform(pd.DataFrame({"x": [row["x"]]}))[0]
+    x = model.terms_.design(pd.DataFrame({"x": [row["x"]]})).matrix[0]
     rate = np.exp(arrays["coefficients"] @ np.r_[1, x])[..., None]
     ceiling = np.exp(np.float64(arrays["log_ceilings"]))[..., None]
     now, entry = (t / (1 + (t / ceiling) ** 4) ** 0.25 for t in (times / scale, row["entry"] / scale))
@@ -161,7 +170,9 @@ def test_loo_works_on_the_fit_and_a_loaded_model_says_what_it_needs(model, tmp_p
 
 
 def test_each_sampler_has_its_own_default_length():
-    gibbs, nuts = (build_model("wdr", inference=name, draws=50)._settings() for name in ("gibbs", "nuts"))
+    gibbs, nuts = (
+        build_model("wdr", inference=name, draws=50).settings_in_force() for name in ("gibbs", "nuts")
+    )
     assert (gibbs["warmup"], gibbs["thin"], nuts["warmup"], nuts["thin"]) == (1000, 8, 400, 1)
 
 

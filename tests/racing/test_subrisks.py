@@ -6,13 +6,14 @@ import pytest
 from scipy.integrate import quad
 
 from racing import DelegateRacing
+from racing.estimator import _posterior_arrays
 from racing.model.likelihood import Racing
 from racing.model.pointwise import expected_events
 from racing.subrisks.alignment import alignment
 from racing.subrisks.plots import isomap
 from racing.subrisks.pooling import established
 from riskrace import InputError
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.posterior import Fit
 from riskrace.report import render_report
 from riskrace.report.registry import model_sections, registered
@@ -29,13 +30,14 @@ TRUTH = np.array([[1, 0.9, 1.5, -15, 0.1, 0.5], [1, 0.5, 0.8, 0, -0.1, 0], [2, 0
 class Known(DelegateRacing):
     """Draws near `TRUTH`, with labels that switch, and cause 2's sub-risk split at random between twins."""
 
-    def _fit(self, cohort, key):
+    def infer(self, training):
+        cohort, coding = training.cohort, training.coding
         rng, point = np.random.default_rng(0), self.inference == "map"
         count = 1 if point and not self.laplace else 40 + point
         _, weights, shapes, intercepts, *slopes = TRUTH[[0, 1, 2, 2]].T
-        features, slopes = self.encoder_.features, np.transpose(slopes)
+        features, slopes = coding.terms.features, np.transpose(slopes)
         intercepts = (
-            intercepts + slopes @ [one.centre for one in features] + shapes * np.log(self.time_scale_)
+            intercepts + slopes @ [one.centre for one in features] + shapes * np.log(coding.time_scale)
         )
         terms = np.column_stack([intercepts, slopes * [one.scale for one in features]])
         noise = rng.normal(0, 1e-3, (count, 4, 3)) * (np.arange(count) > 0)[:, None, None]
@@ -44,8 +46,8 @@ class Known(DelegateRacing):
         order = np.where(rng.random((count, 1)) < 0.5, [0, 1, 2, 3], [1, 0, 3, 2])
         leaves = [leaf[np.arange(count)[:, None], order] for leaf in (log_weights, terms + noise)]
         racing = Racing(*(leaf.reshape(count, 2, 2, *leaf.shape[2:]) for leaf in (*leaves, shapes[order])))
-        arrays = self._posterior_arrays(
-            racing, expected_events(racing, cohort), rng.normal(size=count), cohort
+        arrays = _posterior_arrays(
+            racing, expected_events(racing, cohort), rng.normal(size=count), cohort, training
         )
         return Fit(arrays, count - point, chains=0 if point else 2, approximate=bool(point and self.laplace))
 

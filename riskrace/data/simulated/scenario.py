@@ -78,8 +78,8 @@ class Scenario:
         self._values = _section(f"{_KEY}.values", values)
         self._watch_with(len(self._causes), follow_up, times)
         self._recipe = json.dumps([self._causes, self._covariates, self._values], default=repr)
-        self._recipe += f", {self._follow_up}"
-        self._spelt_out = not any(map(callable, [*self._causes, *self._covariates.values()]))
+        self._recipe += f", {self.observation}"
+        self.spelt_out = not any(map(callable, [*self._causes, *self._covariates.values()]))
         with compute("cpu", "float64"):
             counts: list[int] = []
 
@@ -89,17 +89,17 @@ class Scenario:
                 return jnp.zeros(count)
 
             shapes = jax.eval_shape(lambda: self._draw_covariates(tally))
-            self._n_variates = sum(counts) + 2 * self.n_causes
+            self.n_variates = sum(counts) + 2 * self.n_causes
             self._shapes = dict(zip(self._covariates, (one.shape for one in shapes), strict=True))
             self.columns = _column_names(self._shapes)
             jax.eval_shape(lambda row: len(self._laws(row)), np.zeros(len(self.columns)))
 
     def _watch_with(self, n_causes: int, follow_up: Mapping[str, Any] | None, times: Any) -> None:
         keys = [one.name for one in dataclasses.fields(FollowUp)]
-        self._follow_up = FollowUp(**_section(f"{_KEY}.follow_up", follow_up, keys))
+        self.observation = FollowUp(**_section(f"{_KEY}.follow_up", follow_up, keys))
         self.times = None if times is None else check_times(times, f"{_KEY}.times")
         self.n_causes = n_causes
-        self.kinds = self._follow_up.kinds - ({"unknown_cause"} if n_causes == 1 else set())
+        self.kinds = self.observation.kinds - ({"unknown_cause"} if n_causes == 1 else set())
 
     @classmethod
     def from_config(cls, section: Any) -> "Scenario":
@@ -123,7 +123,7 @@ class Scenario:
         """
         check_integer("data.rows", rows, 1)
         check_integer("data.seed", seed, 0, 2**31 - 1)
-        periods = len(self._follow_up.updates) + 1
+        periods = len(self.observation.updates) + 1
         TABLE_CELLS.check(rows * periods * (len(self.columns) + 2), f"data.rows={rows}")
         step = 2048 if rows <= 32_768 else 32_768
         with compute("cpu", "float64"):
@@ -161,7 +161,7 @@ class Scenario:
         for each row. `times` defaults to the scenario's own.
         """
         times = check_times(self.times if times is None else times)
-        design, start = self._as_design(X), check_times(start, "start")
+        design, start = self.as_design(X), check_times(start, "start")
         if len(start) not in (1, len(design)):
             raise InputError(f"start must be one time, or one for each of the {len(design):,} rows.")
         start = np.broadcast_to(start, len(design))
@@ -197,7 +197,7 @@ class Scenario:
         """The true survival, cumulative incidences and hazards as a pure function, as a single draw."""
         return _curves(self, design, times, jnp.full(jnp.shape(design)[0], start, float))
 
-    def _as_design(self, X: Any) -> np.ndarray:
+    def as_design(self, X: Any) -> np.ndarray:
         if isinstance(X, pd.DataFrame) and set(self.columns) <= set(X.columns):
             X = X[list(self.columns)]
         elif isinstance(X, pd.DataFrame):
@@ -220,7 +220,7 @@ class Scenario:
                 drawn[name] = evaluate(key, formula, random_functions(take) | drawn)
         return list(drawn.values())
 
-    def _subject(self, variates: Array) -> tuple[Array, list[Mixture], Array]:
+    def subject(self, variates: Array) -> tuple[Array, list[Mixture], Array]:
         """Covariates, the laws that they imply, and the variates left over, two for each cause."""
 
         def take(count: int) -> Array:
@@ -256,14 +256,14 @@ def load_scenario(name: str, **changes: Any) -> Scenario:
 def _watch(scenario: Scenario, key: PRNGKeyArray, subjects: Array) -> History:
     def one(subject: Array) -> History:
         own = jax.random.fold_in(key, subject.astype(jnp.uint32) + np.uint32(_STREAM))
-        return scenario._follow_up.watch(own, scenario._n_variates, scenario._subject)
+        return scenario.observation.watch(own, scenario.n_variates, scenario.subject)
 
     return jax.vmap(one)(subjects)
 
 
 @partial(jax.jit, static_argnums=0)
 def _curves(scenario: Scenario, design: Array, times: Array, start: Array) -> Curves:
-    parts = jax.vmap(lambda row, start: race_curves(scenario._laws(row), times, start))(design, start)
+    parts = jax.vmap(lambda row, start: race_curves(scenario._laws(row), times, start))(design, start)  # noqa: SLF001
     return Curves(*(part[None] for part in parts))
 
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from riskrace.analysis.fitted import Analysis
 from riskrace.curves import check_times
-from riskrace.data.encoding import as_frame, paired_frame
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.design.terms import as_frame, paired_frame
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.data.table import Table
 from riskrace.errors import InputError, check_number
 from riskrace.estimator.model import computing
@@ -26,7 +26,7 @@ from riskrace.report.fit.summary import summary
 from riskrace.report.page import render_page
 from riskrace.report.registry import model_sections, registered
 from riskrace.report.status import framed
-from riskrace.report.wording import naming
+from riskrace.report.wording import Words
 
 
 def render_report(
@@ -66,13 +66,13 @@ def render_report(
     frame = paired_frame(X, len(outcomes))
     horizons = model.default_times_ if times is None else np.unique(check_times(times))
     labels = dict.fromkeys(model.causes_ if model.causes_ in ((1,), (True,)) else (), "the event")
+    words = Words(labels | (table.labels if table else {}), table.unit if table else None)
     # Predicting the cohort again would only repeat notices that the page already shows.
     with (
         collect_notices(),
         computing(model),
-        naming(labels | (table.labels if table else {}), table.unit if table else None),
     ):
-        scope = Scope(analysis or Analysis(model, frame, outcomes, horizons, level))
+        scope = Scope(analysis or Analysis(model, frame, outcomes, horizons, level), words)
         risks = MeanRisks.of(scope)
         findings = [
             incidence_section(scope, risks),
@@ -83,7 +83,7 @@ def render_report(
             cohort_section(scope, table),
             profiles_section(scope),
             importance_section(scope),
-            *(replace(one, folded=True) for one in registered(model_sections, model, frame, outcomes)),
+            *(replace(one, folded=True) for one in registered(model_sections, model, frame, outcomes, words)),
         ]
         sections = framed(model, summary(scope, risks), list(filter(None, findings)), notices, level)
     return render_page(f"Risk report: {source}", sections, subtitle=model.title)

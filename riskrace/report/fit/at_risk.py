@@ -9,9 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from riskrace.curves import Curves
-from riskrace.estimator.effects import MOST_DRAWS
-from riskrace.estimator.model import chosen_draws, design_of
-from riskrace.estimator.paths import Paths, Periods
+from riskrace.prediction.paths import Paths, Periods
+from riskrace.quantities.effects import MOST_DRAWS
 from riskrace.report.fit.scope import Scope
 
 _PERIODS_AT_ONCE, _MOST_PERIODS = 64, 8192
@@ -37,7 +36,9 @@ def _mean_hazards(scope: Scope, subjects: np.ndarray, times: np.ndarray) -> list
     rows = table.rows[chosen]
     subject = np.unique(outcomes.subject[rows], return_inverse=True)[1]
     paths = Paths.of(
-        design_of(scope.model, scope.analysis.X.iloc[rows]), Periods(outcomes.entry[rows], subject), "entry"
+        scope.model.terms_.design(scope.analysis.X.iloc[rows]),
+        Periods(outcomes.entry[rows], subject),
+        "entry",
     )
     exits = np.zeros(len(paths))
     np.maximum.at(exits, subject, table.exit[chosen])
@@ -51,12 +52,12 @@ def _mean_hazards(scope: Scope, subjects: np.ndarray, times: np.ndarray) -> list
     weights = at_risk * np.repeat(people, np.diff(paths.first))[:, None]
     weights /= np.maximum(weights[counted].sum(axis=0), 1e-300)
 
-    sizes = (len(chosen_draws(scope.model, MOST_DRAWS)), int(scope.model._has_point_curves))
+    sizes = (len(scope.model.predictor_.chosen_draws(MOST_DRAWS)), int(scope.model.predictor_.has_point))
     totals = [np.zeros((size, len(scope.events), len(times))) if size else None for size in sizes]
     for top in range(0, len(counted), _PERIODS_AT_ONCE):
         some = counted[top : top + _PERIODS_AT_ONCE]
         when, alone = np.flatnonzero(at_risk[some].any(axis=0)), Paths.of(paths.design[some])
-        if scope.model._remembers_entry:
+        if scope.model.predictor_.remembers_entry:
             alone = replace(alone, entry=paths.entry[some], start=paths.entry[some])
         for block, columns, *both in scope.source(alone, "hazard").blocks(times[when]):
             weight = weights[np.ix_(some[block], when[columns])][:, None]

@@ -11,7 +11,7 @@ from riskrace.report import plots
 from riskrace.report.fit.effects import MOST_TERMS
 from riskrace.report.fit.scope import Scope
 from riskrace.report.page import Section, side_by_side
-from riskrace.report.wording import p_value, time_axis
+from riskrace.report.wording import p_value
 
 _THIRDS = {"high": "Highest third", "middle": "Middle third", "low": "Lowest third"}
 
@@ -43,7 +43,11 @@ def checks_section(scope: Scope) -> Section | None:
         shown = [*tests.groupby("term", sort=False)["p"].min().nsmallest(MOST_TERMS).index, GLOBAL]
         tests = tests[tests["term"].isin(shown)].replace({"term": {GLOBAL: "All together"}})
         tables = side_by_side(
-            tests.assign(cell=tests["p"].map(p_value)), "term", "Covariate", "Tests of proportional hazards"
+            scope.words,
+            tests.assign(cell=tests["p"].map(p_value)),
+            "term",
+            "Covariate",
+            "Tests of proportional hazards",
         )
     notes = [
         "These checks use the subjects that the model was fitted to. task=compare and task=validate use "
@@ -69,6 +73,6 @@ def _figure(scope: Scope, cause: int, times: np.ndarray, curves: dict[str, Any],
             marks.append(Line2D([], [], marker="^so"[place], label=label, **look))
     ax.set_xlim(left=scope.origin)
     plots.percent_axis(ax, top)
-    plots.label_panel(ax, scope.name(cause, capital=True), time_axis(), "Risk")
+    plots.label_panel(ax, scope.name(cause, capital=True), scope.words.axis(), "Risk")
     plots.legend(ax, handles=marks)
     return plots.figure_of(ax)

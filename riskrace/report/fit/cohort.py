@@ -14,17 +14,14 @@ from riskrace.metrics.life_table import row_counts
 from riskrace.report import plots
 from riskrace.report.figures import plot_incidence
 from riskrace.report.fit.scope import Scope
-from riskrace.report.page import Section, side_by_side
+from riskrace.report.page import Captioned, Section, side_by_side
 from riskrace.report.wording import (
     BLANK,
-    cause_name,
     level_name,
     number,
     p_value,
     percent,
     risk,
-    time_axis,
-    when,
 )
 
 _MOST_COVARIATES, _MOST_LEVELS = 40, 8
@@ -64,18 +61,17 @@ def groups_section(scope: Scope) -> Section | None:
         return None
     name, causes = analysis.groups.name, [scope.model.causes_[j] for j in scope.drawn_causes]
     curves = analysis.curves[analysis.curves["cause"].isin(causes)]
-    figures = [plots.figure_of(plot_incidence(curves, cause)) for cause in causes]
+    figures = [plots.figure_of(plot_incidence(curves, cause, **vars(scope.words))) for cause in causes]
     lines = analysis.curves[analysis.curves["time"] == scope.main_horizon]
     lines = lines.assign(cell=[risk(line.cif, line.lower, line.upper) for line in lines.itertuples()])
     tests = analysis.tests.query("test == 'gray'")
     if len(tests):
         lines = pd.concat([lines, tests.assign(group="Gray's test", cell=tests["p"].map(p_value))])
-    caption = (
-        f"Observed risk by {when(scope.main_horizon)}, with {level_name(scope.level)} confidence intervals"
-    )
+    when = scope.words.when(scope.main_horizon)
+    caption = f"Observed risk by {when}, with {level_name(scope.level)} confidence intervals"
     text = "What was observed in each group (Aalen-Johansen estimates), with no model and no adjustment."
     text += " Gray's test compares the whole curves." * bool(len(tests))
-    tables = side_by_side(lines, "group", str(name), caption)
+    tables = side_by_side(scope.words, lines, "group", str(name), caption)
     return Section(
         f"Risk by {name}", text, figures=figures, tables=tables, notes=["groups.csv has the curves."]
     )
@@ -95,12 +91,12 @@ def _description(scope: Scope) -> str:
         sentences.append(f"For {counted(untimed, 'event')}, the time is unknown.")
     if not used.all():
         sentences.append(f"The fit leaves out {counted((~used).sum(), 'row')} with no information.")
-    if not scope.model.encoder_.columns:
+    if not scope.model.terms_.columns:
         sentences.append("The model has no covariates, so every subject gets the same risks.")
     return " ".join(sentences)
 
 
-def _characteristics(scope: Scope) -> pd.DataFrame:
+def _characteristics(scope: Scope) -> Captioned:
     whole = scope.analysis.characteristics
     whole = whole[whole["variable"].isin(whole["variable"].unique()[: 3 + _MOST_COVARIATES])]
     everybody = whole[whole["group"] == names.EVERYBODY]
@@ -109,25 +105,21 @@ def _characteristics(scope: Scope) -> pd.DataFrame:
         (rank <= _MOST_LEVELS) | (everybody["level"] == MISSING) | (everybody["variable"] == names.OUTCOME)
     ]
     keys = list(zip(shown["variable"], shown["level"], strict=True))
-    columns = {"": [_heading(*key) for key in keys]}
+    columns = {"": [_heading(scope, *key) for key in keys]}
     for group, lines in whole.groupby("group", sort=False):
         cells = {(line.variable, line.level): _cell(line) for line in lines.itertuples()}
         heading = (
             "All" if group == names.EVERYBODY else f"{getattr(scope.analysis.groups, 'name', '')}={group}"
         )
         columns[heading] = [cells.get(key, BLANK) for key in keys]
-    table = pd.DataFrame(columns)
-    table.attrs["caption"] = (
-        "Outcomes and covariates"
-        + f" (the {_MOST_LEVELS} commonest categories of each)" * (len(shown) < len(everybody))
-    )
-    return table
+    some = f" (the {_MOST_LEVELS} commonest categories of each)" * (len(shown) < len(everybody))
+    return Captioned(f"Outcomes and covariates{some}", pd.DataFrame(columns))
 
 
-def _heading(variable: str, level: Any) -> str:
+def _heading(scope: Scope, variable: str, level: Any) -> str:
     if variable == names.OUTCOME:
-        return _LEVELS.get(level) or cause_name(level, capital=True)
-    own = {names.SUBJECTS: "Subjects", names.FOLLOW_UP: time_axis("Follow-up")}.get(variable, variable)
+        return _LEVELS.get(level) or scope.words.cause(level, capital=True)
+    own = {names.SUBJECTS: "Subjects", names.FOLLOW_UP: scope.words.axis("Follow-up")}.get(variable, variable)
     return own if level is None else f"{own}: {'missing' if level == MISSING else level}"
 
 

@@ -7,7 +7,7 @@ from riskrace.report import plots
 from riskrace.report.figures import plot_effects
 from riskrace.report.fit.scope import Scope
 from riskrace.report.page import Section, side_by_side
-from riskrace.report.wording import MEASURES, effect, estimate, p_value, when
+from riskrace.report.wording import MEASURES, effect, estimate, p_value
 
 MOST_TERMS = 20
 _MEANINGS = {
@@ -32,18 +32,18 @@ def effects_section(scope: Scope) -> Section | None:
     causes = [scope.model.causes_[j] for j in scope.drawn_causes]
     first, measure, notes = _strongest(first), first["measure"].iloc[0], []
     drawn = first[first["cause"].isin(causes)]
-    figures = [plots.figure_of(plot_effects(drawn, cause)) for cause in causes]
+    figures = [plots.figure_of(plot_effects(drawn, cause, **vars(scope.words))) for cause in causes]
     tables = []
     for name, lines in whole.groupby("measure", sort=False):
         lines = _strongest(lines)
         cells = [
             effect(line) + (f"; {p_value(line.p)}" if line.p == line.p else "") for line in lines.itertuples()
         ]
-        caption = MEASURES[str(name)] + f" by {when(scope.main_horizon)}{scope.since}" * (
+        caption = MEASURES[str(name)] + f" by {scope.words.when(scope.main_horizon)}{scope.since}" * (
             name not in _MEANINGS
         )
         caption += ", in percentage points" * (name == "risk_difference")
-        tables += side_by_side(lines.assign(cell=cells), "term", "Term", caption)
+        tables += side_by_side(scope.words, lines.assign(cell=cells), "term", "Term", caption)
     text = (
         f"{_MEANINGS[measure]} It is for one unit of a number, and for a category against the first. "
         if measure in _MEANINGS
@@ -53,7 +53,7 @@ def effects_section(scope: Scope) -> Section | None:
         "everybody, against another: a number's upper quartile against its lower, or a category against the "
         "first."
     )
-    encoder = scope.model.encoder_
+    encoder = scope.model.terms_
     references = [f"{name}={encoder.grid(name)[0]}" for name in scope.varying if not encoder.is_numeric(name)]
     notes.append(
         f"In brackets and as lines, {scope.interval}s. " * bool(first["lower"].notna().any())
@@ -101,7 +101,9 @@ def importance_section(scope: Scope) -> Section | None:
         "the credit."
     )
     caption = "Rise in the Brier score, in thousandths, averaged over the horizons"
-    tables = side_by_side(table[table["covariate"].isin(shown)], "covariate", "Covariate", caption)
+    tables = side_by_side(
+        scope.words, table[table["covariate"].isin(shown)], "covariate", "Covariate", caption
+    )
     return Section(
         "Importance of the covariates", text, tables=tables, notes=["importance.csv has all."], folded=True
     )

@@ -11,14 +11,14 @@ from scipy.interpolate import PchipInterpolator
 
 from riskrace.baselines import aalen_johansen, aalen_johansen_se
 from riskrace.curves import Band, banded, summarise
-from riskrace.estimator.effects import MOST_DRAWS
 from riskrace.metrics.jackknife import log_log_bounds
 from riskrace.metrics.life_table import approximations, exit_times
+from riskrace.quantities.effects import MOST_DRAWS
 from riskrace.report import plots
 from riskrace.report.fit.at_risk import at_risk_curves
 from riskrace.report.fit.scope import MOST_CAUSES, Scope
-from riskrace.report.page import Section
-from riskrace.report.wording import BLANK, level_name, listed, number, percent, risk, time_axis, when
+from riskrace.report.page import Captioned, Section
+from riskrace.report.wording import BLANK, level_name, listed, number, percent, risk
 
 #: The mean curve takes this many subjects: drawn at random if the cohort changes, and else balanced.
 MOST_SUBJECTS, MOST_BALANCED = 2048, 512
@@ -52,14 +52,14 @@ class MeanRisks:
             band = Band(*np.where(times > scope.model.last_time_, np.nan, band))
             return cls(times, band, len(rows) * (len(rows) < len(scope.subjects)))
         times = np.unique([*_spread_times(scope, _last_drawn(scope), _CURVE_POINTS)[1:], *horizons])
-        design, shares = population.sample(MOST_BALANCED)
-        draws, point = population.mean_risks([design], shares, times, MOST_DRAWS)
+        rows, shares = population.sample(MOST_BALANCED)
+        draws, point = population.mean_risks([population.design[rows]], shares, times, MOST_DRAWS)
         central = draws if point is None else point
         assert central is not None
         return cls(
             times,
             banded(central.mean(axis=0), draws, scope.level),
-            len(design) * (population.distinct > MOST_BALANCED),
+            len(rows) * (population.distinct > MOST_BALANCED),
         )
 
     def at(self, cause: int, time: float) -> tuple[float, float, float]:
@@ -130,7 +130,9 @@ def _figures(scope: Scope, risks: MeanRisks) -> list[Figure]:
     }
     top, figures = np.nanmax(np.append(list(smooth.values()), observed[1:])), list[Figure]()
     for cause, (estimate, lower, upper) in smooth.items():
-        reached = f"By {when(horizon)} the model's average is {percent(risks.at(cause, horizon)[0])}."
+        reached = (
+            f"By {scope.words.when(horizon)} the model's average is {percent(risks.at(cause, horizon)[0])}."
+        )
         ax = plots.new_panel(f"Cumulative incidence of {scope.name(cause)}. {reached}", foot=0.66)
         plots.draw_band(ax, fine, estimate, lower, upper, plots.cause_colour(cause), "Model")
         if _observable(scope):
@@ -138,7 +140,9 @@ def _figures(scope: Scope, risks: MeanRisks) -> list[Figure]:
             ax.step(steps, observed[1 + cause], where="post", color=plots.INK, linewidth=1, label=label)
         ax.set_xlim(scope.origin, end)
         plots.percent_axis(ax, top)
-        plots.label_panel(ax, scope.name(cause, capital=True), f"{time_axis()} and number at risk", "Risk")
+        plots.label_panel(
+            ax, scope.name(cause, capital=True), f"{scope.words.axis()} and number at risk", "Risk"
+        )
         _count_under_ticks(ax, scope)
         if not figures:
             plots.legend(ax, "lower right" if estimate[len(fine) // 3] > 0.6 * top else "upper left")
@@ -164,7 +168,7 @@ def _count_under_ticks(ax: Axes, scope: Scope) -> None:
     )
 
 
-def _table(scope: Scope, risks: MeanRisks) -> pd.DataFrame:
+def _table(scope: Scope, risks: MeanRisks) -> Captioned:
     horizons = _table_horizons(scope)
     observed = aalen_johansen(scope.outcomes, horizons)[1:]
     lower, upper = log_log_bounds(observed, aalen_johansen_se(scope.outcomes, horizons)[1:], scope.level)
@@ -176,7 +180,7 @@ def _table(scope: Scope, risks: MeanRisks) -> pd.DataFrame:
         lines.append(
             {
                 "Outcome": "" if column else scope.name(cause, capital=True),
-                time_axis("By time"): number(time, 4)
+                scope.words.axis("By time"): number(time, 4)
                 + (" (after follow-up)" if scope.changing else " (extrapolated)") * bool(beyond),
                 "At risk": followed[column],
                 "Model": risk(*risks.at(cause, time)),
@@ -184,10 +188,8 @@ def _table(scope: Scope, risks: MeanRisks) -> pd.DataFrame:
             }
         )
     table = pd.DataFrame(lines).drop(columns=[] if _observable(scope) else ["Observed"])
-    table.attrs["caption"] = f"Average risk in the cohort, with {level_name(scope.level)} intervals"
-    if not scope.has_bands:
-        table.attrs["caption"] = "Average risk in the cohort"
-    return table
+    intervals = f", with {level_name(scope.level)} intervals" * scope.has_bands
+    return Captioned(f"Average risk in the cohort{intervals}", table)
 
 
 def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
@@ -213,7 +215,8 @@ def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
         details.append(f"Observed risks come with {level_name(scope.level)} confidence intervals.")
     if _last_drawn(scope) < model.last_time_:
         details.append(
-            f"The figure stops where few subjects remain; follow-up ends at {when(model.last_time_)}."
+            f"The figure stops where few subjects remain; "
+            f"follow-up ends at {scope.words.when(model.last_time_)}."
         )
     if len(scope.events) > MOST_CAUSES:
         details.append(f"The figures show the {MOST_CAUSES} commonest of {len(scope.events)} causes.")

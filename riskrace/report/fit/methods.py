@@ -6,7 +6,7 @@ from riskrace.data.columns import counted
 from riskrace.report.fit.scope import Scope
 from riskrace.report.page import Section
 from riskrace.report.registry import model_in_words, registered
-from riskrace.report.wording import listed, number, when
+from riskrace.report.wording import listed, number
 from riskrace.version import __version__
 
 _OUTCOMES = {
@@ -40,7 +40,8 @@ def methods_section(scope: Scope) -> Section:
     ]
     if len(scope.analysis.effects):
         sentences.append(
-            f"Risk differences and ratios by {listed([when(time) for time in scope.horizons])} were "
+            f"Risk differences and ratios by "
+            f"{listed([*map(scope.words.when, scope.horizons)])} were "
             "standardised "
             "to the cohort's covariates."
         )
@@ -58,7 +59,7 @@ def methods_section(scope: Scope) -> Section:
 
 
 def _covariates(scope: Scope) -> list[str]:
-    encoder = scope.model.encoder_
+    encoder = scope.model.terms_
     logged, missing = (
         [one.column for one in encoder.features if one.kind == kind] for kind in ("log", "missing")
     )

@@ -11,12 +11,10 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from riskrace.analysis.characteristics import FEW_VALUES
 from riskrace.curves import Band
-from riskrace.estimator.derived import read_column
-from riskrace.estimator.model import design_of
 from riskrace.report import plots
 from riskrace.report.fit.scope import Scope
 from riskrace.report.page import Section
-from riskrace.report.wording import listed, number, percent, time_axis, when, written
+from riskrace.report.wording import listed, number, percent, written
 
 MOST_EFFECTS = 12
 _MOST_SCREENED = 200
@@ -50,7 +48,7 @@ def profiles_section(scope: Scope) -> Section | None:
     """The shape of each effect. That of a classical regression is fixed, and its forest plot says it all."""
     if scope.classical or not scope.varying:
         return None
-    encoder, notes, count, columns = scope.model.encoder_, [], len(scope.varying), strongest(scope)
+    encoder, notes, count, columns = scope.model.terms_, [], len(scope.varying), strongest(scope)
     if len(columns) < count:
         among = f"the first {_MOST_SCREENED} of the" if count > _MOST_SCREENED else "the"
         notes.append(
@@ -84,7 +82,7 @@ def profiles_section(scope: Scope) -> Section | None:
 
 def _risk_figure(scope: Scope, columns: list[str]) -> Figure:
     effects, causes = _effects(scope, columns, scope.main_horizon), scope.drawn_causes
-    title = f"Risk by {when(scope.main_horizon)}{scope.since}"
+    title = f"Risk by {scope.words.when(scope.main_horizon)}{scope.since}"
     words = [
         f"{scope.name(j, capital=True)}. " + " ".join(_in_words(one, j) for one in effects) for j in causes
     ]
@@ -99,7 +97,7 @@ def _hazard_figure(scope: Scope, columns: list[str]) -> Figure:
     time = float(np.median(scope.model.default_times_))
     effects, title = (
         _effects(scope, columns, time, "hazard"),
-        f"Hazard at {when(time)}, in events per unit of {time_axis('time')}",
+        f"Hazard at {scope.words.when(time)}, in events per unit of {scope.words.axis('time')}",
     )
     figure, panels = _panels(scope, effects, title, f"{title}, for a typical subject.")
     low, high = _hazard_range(effects, scope.drawn_causes)
@@ -124,13 +122,11 @@ def _hazard_range(effects: list[Effect], causes: list[int]) -> tuple[float, floa
 
 def _grid(scope: Scope, column: str, points: int) -> list[Any]:
     """The values to try: a number's grid, or the commonest categories in their usual order."""
-    values = scope.model.encoder_.grid(column, points)
-    if scope.model.encoder_.is_numeric(column) or len(values) <= _MOST_LEVELS:
+    values = scope.model.terms_.grid(column, points)
+    if scope.model.terms_.is_numeric(column) or len(values) <= _MOST_LEVELS:
         return values
     commonest = (
-        read_column(scope.model.encoder_, scope.analysis.population.X, column)
-        .value_counts()
-        .index[:_MOST_LEVELS]
+        scope.model.terms_.read(scope.analysis.population.X, column).value_counts().index[:_MOST_LEVELS]
     )
     return [level for level in values if level in commonest]
 
@@ -140,15 +136,15 @@ def _effects(
 ) -> list[Effect]:
     """Predict all values of all covariates in one call."""
     grids = {column: _grid(scope, column, points) for column in columns}
-    typical = scope.model.encoder_.typical_row().iloc[0].to_dict()
+    typical = scope.model.terms_.typical_row().iloc[0].to_dict()
     rows = pd.DataFrame([typical | {column: value} for column, values in grids.items() for value in values])
     ends = np.cumsum([len(values) for values in grids.values()])[:-1]
-    parts = [np.split(part, ends) for part in scope.band(design_of(scope.model, rows), time, kind)]
+    parts = [np.split(part, ends) for part in scope.band(scope.model.terms_.design(rows), time, kind)]
     return [Effect(column, grids[column], Band(*own)) for column, *own in zip(grids, *parts, strict=True)]
 
 
 def _is_curve(scope: Scope, effect: Effect) -> bool:
-    return scope.model.encoder_.is_numeric(effect.column) and len(effect.values) > FEW_VALUES
+    return scope.model.terms_.is_numeric(effect.column) and len(effect.values) > FEW_VALUES
 
 
 def _panels(scope: Scope, effects: list[Effect], title: str, alt: str) -> tuple[Figure, list[Axes]]:

@@ -8,14 +8,15 @@ import numpy as np
 from riskrace.analysis.fitted import Analysis
 from riskrace.baselines.proportional import ProportionalHazards
 from riskrace.curves import Band
-from riskrace.data.outcomes import Outcomes
+from riskrace.data.design.matrix import Design
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.blocks import CurveSource
-from riskrace.estimator.effects import MOST_DRAWS
-from riskrace.estimator.paths import Paths
 from riskrace.metrics.life_table import LifeTable, first_rows, row_counts
 from riskrace.numerics import largest
-from riskrace.report.wording import cause_name, level_name, when
+from riskrace.prediction.blocks import CurveSource
+from riskrace.prediction.paths import Paths
+from riskrace.quantities.effects import MOST_DRAWS
+from riskrace.report.wording import Words, level_name
 
 MOST_CAUSES = 6
 
@@ -25,6 +26,7 @@ class Scope:
     """An analysis, as the report reads it."""
 
     analysis: Analysis
+    words: Words
 
     @property
     def model(self) -> SurvivalEstimator:
@@ -54,13 +56,13 @@ class Scope:
     @property
     def since(self) -> str:
         """Words to follow a risk, if it does not count from time 0."""
-        return f", if event-free at {when(self.origin)}" if self.origin else ""
+        return f", if event-free at {self.words.when(self.origin)}" if self.origin else ""
 
     @property
     def changing(self) -> bool:
         """Whether late entries or later rows change the mix of risks, so that no first rows describe it."""
         late = self.outcomes.entry[self.outcomes.used].max() > self.origin
-        return bool(late and (self.model.encoder_.features or self.model._remembers_entry))
+        return bool(late and (self.model.terms_.features or self.model.predictor_.remembers_entry))
 
     @cached_property
     def subjects(self) -> np.ndarray:
@@ -85,7 +87,7 @@ class Scope:
     @property
     def varying(self) -> list[str]:
         """The covariates whose value the model uses, which leaves out those that are constant."""
-        features = self.model.encoder_.features
+        features = self.model.terms_.features
         return list(dict.fromkeys(feature.column for feature in features if feature.kind != "missing"))
 
     @property
@@ -113,7 +115,7 @@ class Scope:
 
     def name(self, cause: int, *, capital: bool = False) -> str:
         """What to call the cause at this position."""
-        return cause_name(self.model.causes_[cause], capital=capital)
+        return self.words.cause(self.model.causes_[cause], capital=capital)
 
     def sample(self, most: int) -> np.ndarray:
         """The first rows of all subjects, or of a seeded sample that keeps the cohort's mix of outcomes."""
@@ -126,9 +128,9 @@ class Scope:
 
     def source(self, paths: Paths, kind: str) -> CurveSource:
         """The curves of some subjects under the report's draws."""
-        return self.model._source(paths, kind, MOST_DRAWS)
+        return self.model.predictor_.source(paths, kind, MOST_DRAWS)
 
-    def band(self, design: np.ndarray, time: float, kind: str = "cif") -> Band:
+    def band(self, design: Design, time: float, kind: str = "cif") -> Band:
         """One kind of curve at one time, with axes (rows, causes), for rows that enter at the origin."""
-        source = self.source(self.analysis.population.entering(design), kind)
+        source = self.source(Paths.entering(design, self.origin), kind)
         return Band(*(part[..., 0] for part in source.band(np.array([time]), kind, self.level)))

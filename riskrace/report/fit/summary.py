@@ -11,7 +11,7 @@ from riskrace.report.fit.effects import leading
 from riskrace.report.fit.incidence import MeanRisks
 from riskrace.report.fit.scope import Scope
 from riskrace.report.status import ANALYSED, FOUND, TRUST
-from riskrace.report.wording import MEASURES, cause_name, effect, listed, p_value, percent, risk, when
+from riskrace.report.wording import MEASURES, effect, listed, p_value, percent, risk
 
 _EVENTS_A_TERM = 10
 _MOST_CAUSES, _MOST_EFFECTS = 3, 3
@@ -33,7 +33,7 @@ def _analysed(scope: Scope) -> str:
     return (
         f"Of {counted(scope.n_subjects, 'subject')}, {events:,} had an event"
         + f" ({causes})" * (len(scope.events) > 1)
-        + f" in follow-up that ends at {when(scope.model.last_time_)}. "
+        + f" in follow-up that ends at {scope.words.when(scope.model.last_time_)}. "
         + (f"Covariates: {listed(scope.varying)}." if scope.varying else "The model uses no covariates.")
     )
 
@@ -48,13 +48,14 @@ def _risks(scope: Scope, risks: MeanRisks) -> str:
         findings.append(f"{words} for {scope.name(cause)}")
     beyond = ", which is after the end of follow-up" * (horizon > scope.model.last_time_)
     return (
-        f"By {when(horizon)}{beyond}, the model puts the average risk at {listed(findings)}{scope.since}."
+        f"By {scope.words.when(horizon)}{beyond}, the model puts the average risk at "
+        f"{listed(findings)}{scope.since}."
     ) + " The table of risks has the rarer causes too." * (len(findings) < len(scope.events))
 
 
 def _groups(scope: Scope) -> list[str]:
     tests = scope.analysis.tests.query("test == 'gray'")
-    found = [f"{p_value(line.p)} for {cause_name(line.cause)}" for line in tests.itertuples()]
+    found = [f"{p_value(line.p)} for {scope.words.cause(line.cause)}" for line in tests.itertuples()]
     return (
         [f"Gray's test of equal incidence by {tests['term'].iloc[0]}: {listed(found, 6)}."] if found else []
     )
@@ -68,7 +69,9 @@ def _effects(scope: Scope) -> list[str]:
     measure, sentences = table["measure"].iloc[0], []
     none = float(measure != "risk_difference")
     clear = table[(table["lower"] > none) | (table["upper"] < none)]
-    what = MEASURES[measure].lower() + ("" if none else f" by {when(scope.main_horizon)}, in points")
+    what = MEASURES[measure].lower() + (
+        "" if none else f" by {scope.words.when(scope.main_horizon)}, in points"
+    )
     for j in sorted(np.argsort(-scope.events, kind="stable")[:_MOST_CAUSES]):
         own = clear[clear["cause"] == scope.model.causes_[j]].sort_values("strength", ascending=False)
         found = [
@@ -83,7 +86,7 @@ def _effects(scope: Scope) -> list[str]:
 
 def _few_events(scope: Scope) -> list[str]:
     fault = "are unstable and tend to be overstated" if scope.classical else "lean on the prior"
-    terms = len(scope.model.encoder_.features)
+    terms = len(scope.model.terms_.features)
     few = [
         f"{scope.name(j)} has {counted(count, 'event')}"
         for j, count in enumerate(scope.events)
@@ -103,7 +106,7 @@ def _not_proportional(scope: Scope) -> list[str]:
     failed = tests[
         (tests["test"] == "proportional_hazards") & (tests["term"] == GLOBAL) & (tests["p"] < 0.05)
     ]
-    found = [f"{cause_name(line.cause)} ({p_value(line.p)})" for line in failed.itertuples()]
+    found = [f"{scope.words.cause(line.cause)} ({p_value(line.p)})" for line in failed.itertuples()]
     words = (
         f"Caution: hazards are not proportional for {listed(found)}, so a ratio is an average over follow-up."
     )

@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import riskrace
-from experiments.classification import square
+from experiments.papers.classification import square
 from racing import DelegateRacingClassifier
 from racing.classifier.layers import Layer, from_arrays, to_arrays, widen
 from racing.model.likelihood import Racing
@@ -75,9 +75,9 @@ def test_a_prediction_depends_on_neither_other_rows_nor_column_order(run):
 
 
 def test_parameters_are_on_the_users_scale(run):
-    draws = {one.name: one.draws for one in run.model._parameters()}
-    scale, centre = np.array([(one.scale, one.centre) for one in run.model.encoder_.features]).T
-    stored = next(one.coefficients for one in run.model._subtypes() if one.cause == 1)
+    draws = {one.name: one.draws for one in run.model.predictor_.parameters()}
+    scale, centre = np.array([(one.scale, one.centre) for one in run.model.terms_.features]).T
+    stored = next(one.coefficients for one in run.model.predictor_.subtypes() if one.cause == 1)
     reported = sum(draws[f"coefficient[left, subtype 1, {name}]"] * NEW[name][0] for name in ("across", "up"))
     standard = (NEW.loc[0, ["across", "up"]].to_numpy(float) - centre) / scale
     np.testing.assert_allclose(reported + draws["intercept[left, subtype 1]"], stored @ np.r_[1, standard])

@@ -1,9 +1,9 @@
-"""The classifier's sweep: the short version of experiments/calibrate_classifier.py, and accelerators."""
+"""The classifier's sweep: the short version of experiments/calibration/classifier.py, and accelerators."""
 
 import jax
 import numpy as np
 
-from experiments.calibrate_classifier import LIMIT, z_scores
+from experiments.calibration.classifier import LIMIT, z_scores
 from racing.classifier.gibbs import Sweep
 from racing.classifier.model import log_likelihood, subtype_probabilities
 from racing.gibbs.state import prepare

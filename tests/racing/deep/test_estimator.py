@@ -12,10 +12,12 @@ from racing.map.problem import RacingProblem
 from racing.priors import Priors
 from riskrace.cohort import Cohort
 from riskrace.config.resolving import resolve
+from riskrace.data.pairs import read_pair
+from riskrace.estimator.fitting import fit_table
 from riskrace.estimator.streamed import StreamedCohort
 from riskrace.optimise import ascent
 from riskrace.optimise.steps import AdamState, StepRange, advance
-from riskrace.runtime.checkpoint import checkpointing
+from riskrace.runtime.checkpoint import Checkpoints
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
 
@@ -79,11 +81,10 @@ def test_an_interrupted_fit_resumes_exactly(model, interacting, tmp_path, monkey
         return advance(*arguments)
 
     monkeypatch.setattr(ascent, "advance", interrupted)
-    with checkpointing(tmp_path), pytest.raises(KeyboardInterrupt):
-        DeepRacing(**SMALL, laplace=False).fit(X, y)
+    with pytest.raises(KeyboardInterrupt):
+        fit_table(DeepRacing(**SMALL, laplace=False), read_pair(X, y), Checkpoints(tmp_path))
     before = len(calls)
-    with checkpointing(tmp_path):
-        resumed = DeepRacing(**SMALL, laplace=False).fit(X, y)
+    fit_table(resumed := DeepRacing(**SMALL, laplace=False), read_pair(X, y), Checkpoints(tmp_path))
     assert all(calls[before:]) and resumed.fit_.draws == 0
     np.testing.assert_allclose(resumed.predict(X[:5], TIMES), model.predict(X[:5], TIMES), atol=1e-6)
 

@@ -1,8 +1,8 @@
-"""The short version of the joint-distribution test in experiments/calibrate_racing.py."""
+"""The short version of the joint-distribution test in experiments/calibration/racing.py."""
 
 import pytest
 
-from experiments.calibrate_racing import LIMIT, Joint, z_scores
+from experiments.calibration.racing import LIMIT, Joint, z_scores
 from racing.gibbs import joint
 from racing.gibbs.sweep import Sweep
 from riskrace.cohort import OUTCOME_KINDS

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import riskrace
 from riskrace.baselines import AalenJohansen, aalen_johansen, aalen_johansen_se
 from riskrace.data.bundled import load_dataset
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.errors import InputError
 from riskrace.notices import Notice, collect_notices
 

@@ -11,7 +11,6 @@ import riskrace
 from riskrace.baselines import CauseSpecificCox, FineGray, aalen_johansen, aalen_johansen_se
 from riskrace.baselines.partial_likelihood import Ties
 from riskrace.data import load_dataset
-from riskrace.estimator.survival import unchecked
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 MODELS = {"cox": CauseSpecificCox, "fine_gray": FineGray}
@@ -19,9 +18,8 @@ both = pytest.mark.parametrize("model", MODELS.values())
 
 
 @pytest.fixture(autouse=True)
-def quick():
-    with unchecked():
-        yield
+def quick(monkeypatch):
+    monkeypatch.setattr("riskrace.estimator.fitting.check_fit", lambda *_: {"verdict": "unchecked"})
 
 
 @pytest.fixture(scope="module")

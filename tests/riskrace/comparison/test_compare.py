@@ -14,7 +14,7 @@ from riskrace import metrics
 from riskrace.baselines import aalen_johansen
 from riskrace.comparison.candidates import compared_models
 from riskrace.config.resolving import resolve
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.errors import FitError, InputError
 from riskrace.posterior import Fit
 from riskrace.tasks import compare
@@ -176,7 +176,9 @@ def test_risks_count_from_the_first_entry(run, monkeypatch):
     table = cohort()
     monkeypatch.setattr(Exponential, "outcome_kinds", frozenset({"delayed_entry"}))
     monkeypatch.setattr(
-        Exponential, "_fit", lambda self, *_: Fit({"rates": np.full((1, 2), self.time_scale_)}, 0)
+        Exponential,
+        "infer",
+        lambda _, training: Fit({"rates": np.full((1, 2), training.coding.time_scale)}, 0),
     )
     late = run(table.assign(entry=3, time=table["time"] + 3), "predict.times=[3.5,4]")
     assert_allclose(predictions_of(late, "toy"), predictions_of(run(table), "toy"), atol=1e-9)
@@ -207,7 +209,7 @@ def test_the_stack_learns_a_folds_weights_without_that_fold(run):
 
 
 def test_an_interrupted_comparison_fits_only_the_remaining_folds(run, monkeypatch):
-    table, fit, calls = cohort(), Exponential._fit, []
+    table, fit, calls = cohort(), Exponential.infer, []
 
     def counted(self, *arguments):
         calls.append(1)
@@ -217,7 +219,7 @@ def test_an_interrupted_comparison_fits_only_the_remaining_folds(run, monkeypatc
 
     table.loc[:3, "x"] = np.nan
     expected = run(table)
-    monkeypatch.setattr(Exponential, "_fit", counted)
+    monkeypatch.setattr(Exponential, "infer", counted)
     with pytest.raises(KeyboardInterrupt):
         run(table)
     resumed = run(table)
@@ -231,7 +233,7 @@ def test_a_model_that_fails_is_left_out(run, monkeypatch):
     def fail(*_):
         raise FitError("It diverged.")
 
-    monkeypatch.setattr(Exponential, "_fit", fail)
+    monkeypatch.setattr(Exponential, "infer", fail)
     result = run(cohort(), "predict.times=[1,99]", report=True)
     assert set(result.metrics["model"]) == {"aalen_johansen"}
     page = (result.output / "report.html").read_text()

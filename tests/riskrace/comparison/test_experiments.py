@@ -8,8 +8,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from experiments import benchmark_metrics, ldr_tables, peers, wdr_tables
-from experiments.holdout import Split
+from experiments import peers
+from experiments.benchmarks import metrics as benchmark_metrics
+from experiments.papers import ldr_tables, wdr_tables
+from experiments.papers.holdout import Split
 
 
 @pytest.fixture

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from riskrace import InputError
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
 from riskrace.data import read_table
-from riskrace.data.encoding import CovariateEncoder
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.data.table import load_table
 
 WORDS = st.sampled_from(
@@ -62,16 +62,16 @@ def check_outcomes(result):
 def check_encoding(X):
     """Whatever an encoder was learnt from, it can encode."""
     try:
-        encoder = CovariateEncoder.learn(X)
+        encoder = Terms.learn(X)
     except InputError:
         return
-    encoder = CovariateEncoder.from_json(json.loads(json.dumps(encoder.to_json(), allow_nan=False)))
-    design = encoder.transform(X)
+    encoder = Terms.from_json(json.loads(json.dumps(encoder.to_json(), allow_nan=False)))
+    design = encoder.design(X).matrix
     assert design.shape == (len(X), len(encoder.features)) and (np.abs(design) <= 10 + 1e-9).all()
     for name in encoder.columns:
         grid = encoder.grid(name)
         assert np.isfinite(
-            encoder.transform(encoder.typical_row().loc[[0] * len(grid)].assign(**{name: grid}))
+            encoder.design(encoder.typical_row().loc[[0] * len(grid)].assign(**{name: grid})).matrix
         ).all()
 
 

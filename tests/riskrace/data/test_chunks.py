@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from riskrace.data.chunks import find_pieces
-from riskrace.data.reading import read_table
+from riskrace.data.files.chunks import find_pieces
+from riskrace.data.files.reading import read_table
 from riskrace.errors import InputError
 from riskrace.notices import collect_notices
 

@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from riskrace import InputError
 from riskrace.data import load_dataset
-from riskrace.data.encoding import CovariateEncoder, as_frame
-from riskrace.data.screening import screen
-from riskrace.data.tally import Tally
+from riskrace.data.checks.screening import screen
+from riskrace.data.design.tally import Tally
+from riskrace.data.design.terms import Terms, as_frame
+from riskrace.data.pairs import screened
 
-learn = CovariateEncoder.learn
+learn = Terms.learn
 
 
 @pytest.fixture(scope="module")
@@ -30,8 +31,8 @@ def test_the_design_matches_a_calculation_by_hand(noticed):
     raw = [[1, 0, 0, 0, 1, 0], [2, 0, 0, 1, 0, 1], [2, 1, 0, 0, 0, 0], [9, 0, 1, 0, 1, 0]]
     encoder = learn(X)
     assert names(encoder) == ["age", "age missing", "arm=a", "arm=c", "sex=m", "sex missing"]
-    assert_allclose(encoder.transform(X), (raw - np.mean(raw, 0)) / [np.std([1, 2, 2, 9]), *[0.5] * 5])
-    assert_array_equal(learn(X, standardise=False).transform(X), raw)
+    assert_allclose(encoder.design(X).matrix, (raw - np.mean(raw, 0)) / [np.std([1, 2, 2, 9]), *[0.5] * 5])
+    assert_array_equal(learn(X, standardise=False).design(X).matrix, raw)
     assert [notice.count for notice in noticed("missing_covariate")] == [1, 1]
 
 
@@ -41,7 +42,8 @@ def test_skewed_laboratory_values_are_logged_and_others_are_not(pbc, noticed):
     assert "'bili'" in noticed("log_covariate")[0].message
     logs = np.log(pbc["bili"])
     assert_allclose(
-        encoder.transform(pbc)[:, names(encoder).index("log(bili)")], (logs - logs.mean()) / logs.std(ddof=0)
+        encoder.design(pbc).matrix[:, names(encoder).index("log(bili)")],
+        (logs - logs.mean()) / logs.std(ddof=0),
     )
     assert not any("log" in name for name in names(learn(pbc, standardise=False)))
 
@@ -50,12 +52,12 @@ def test_skewed_laboratory_values_are_logged_and_others_are_not(pbc, noticed):
 def test_units_do_not_matter(pbc, unit):
     X = pbc.select_dtypes("number").assign(nodes=np.floor(pbc["bili"]))
     assert "log(nodes + 1)" in names(learn(X))
-    assert_allclose(learn(X * unit).transform(X * unit), learn(X).transform(X), atol=1e-9)
+    assert_allclose(learn(X * unit).design(X * unit).matrix, learn(X).design(X).matrix, atol=1e-9)
 
 
 @pytest.mark.parametrize("value", [0, -5, 1e-300, 1e100, -1e100])
 def test_values_far_out_of_range_stay_moderate(pbc, value, noticed):
-    design = learn(pbc).transform(pbc[:1].assign(bili=value, age=value))
+    design = learn(pbc).design(pbc[:1].assign(bili=value, age=value)).matrix
     assert np.abs(design).max() < 15 and noticed("extreme_covariate")
 
 
@@ -63,14 +65,14 @@ def test_one_wild_value_neither_flattens_a_column_nor_makes_it_logged(noticed):
     age = np.random.default_rng(0).normal(60, 10, 500)
     X = pd.DataFrame({"age": [*age, 99999]})
     encoder = learn(X)
-    assert names(encoder) == ["age"] and encoder.transform(X)[:-1].std() > 0.9
+    assert names(encoder) == ["age"] and encoder.design(X).matrix[:-1].std() > 0.9
     assert noticed("extreme_covariate")[0].count == 1
 
 
 def test_a_rare_indicator_is_neither_capped_nor_blown_up(noticed):
     flag = np.arange(1000) == 3
     X = pd.DataFrame({"number": flag * 7, "text": np.where(flag, "yes", "no"), "flag": flag})
-    assert_allclose(learn(X).transform(X), np.tile(2 * (flag - 0.001), (3, 1)).T)
+    assert_allclose(learn(X).design(X).matrix, np.tile(2 * (flag - 0.001), (3, 1)).T)
     assert not noticed()
 
 
@@ -80,25 +82,25 @@ def test_constant_empty_duplicated_and_wide_columns_give_a_finite_design(noticed
         copy=X["g0"], one=0.1, word="a", empty=None, noise=[0.3, 0.1 + 0.2] * 2, gaps=[1, None, 1, 1]
     )
     encoder = learn(X)
-    assert names(encoder)[30:] == ["copy", "gaps missing"] and np.isfinite(encoder.transform(X)).all()
+    assert names(encoder)[30:] == ["copy", "gaps missing"] and np.isfinite(encoder.design(X).matrix).all()
     assert "'one', 'word', 'empty', 'noise'" in noticed("constant_covariate")[0].message
-    assert learn(X[[]]).transform(X).shape == (4, 0)
+    assert learn(X[[]]).design(X).matrix.shape == (4, 0)
 
 
 def test_prediction_goes_by_name(pbc):
     encoder = learn(pbc)
-    design = encoder.transform(pbc)
+    design = encoder.design(pbc).matrix
     shuffled = pbc.assign(extra="x", sex=" " + pbc["sex"].str.upper()).iloc[:, ::-1].rename(columns=str.title)
-    assert_array_equal(encoder.transform(shuffled), design)
+    assert_array_equal(encoder.design(shuffled).matrix, design)
     for row in (pbc[1:2], pbc.iloc[1], pbc.iloc[1].to_dict(), pbc[1:2].to_numpy(), pbc[1:2].astype(str)):
-        assert_array_equal(encoder.transform(row), design[1:2])
-    assert encoder.transform(pbc[:0]).shape == (0, design.shape[1])
+        assert_array_equal(encoder.design(row).matrix, design[1:2])
+    assert encoder.design(pbc[:0]).matrix.shape == (0, design.shape[1])
 
 
 def test_cells_missing_only_at_prediction_get_the_median_or_the_average(noticed):
     encoder = learn(pd.DataFrame({"age": [1, 2, 9], "arm": ["a", "b", "b"]}))
     assert_array_equal(
-        encoder.transform({"age": None, "arm": "NA"}), [[encoder.transform([[2, "a"]])[0, 0], 0]]
+        encoder.design({"age": None, "arm": "NA"}).matrix, [[encoder.design([[2, "a"]]).matrix[0, 0], 0]]
     )
     assert len(noticed("missing_covariate")) == 2
 
@@ -109,14 +111,14 @@ def test_labels_match_across_types_and_spellings(noticed):
     )
     encoder = learn(X)
     assert names(encoder) == ["stage=1", "stage=2a", "town=Zürich"] and len(noticed("merged_labels")) == 2
-    assert_array_equal(encoder.transform({"stage": 1.0, "town": "ZÜRICH"}), encoder.transform(X[:1]))
+    assert_array_equal(encoder.design({"stage": 1.0, "town": "ZÜRICH"}).matrix, encoder.design(X[:1]).matrix)
 
 
 def test_a_declared_category_may_be_absent_from_training(noticed):
     X = pd.DataFrame({"centre": pd.Categorical([3, 1, 1, 20], [20, 3, 1])})
     encoder = learn(X[:3])
     assert names(encoder) == ["centre=1"] and encoder.grid("centre") == ["3", "1"]
-    assert encoder.transform(X)[3] == 0 and noticed("untrained_category")
+    assert encoder.design(X).matrix[3] == 0 and noticed("untrained_category")
 
 
 @pytest.mark.parametrize(
@@ -146,7 +148,7 @@ def test_refusals_at_prediction(pbc):
         (np.ones(15), "reshape"),
     ]:
         with pytest.raises(InputError, match=message):
-            encoder.transform(X)
+            encoder.design(X)
 
 
 def test_identifiers_and_outcomes_are_left_out_but_measurements_never(noticed):
@@ -167,12 +169,12 @@ def test_identifiers_and_outcomes_are_left_out_but_measurements_never(noticed):
     }
     dropped |= {"code": [f"P{row}" for row in count], "seen": pd.date_range("2020", periods=40)}
     X = pd.DataFrame(dropped | kept)
-    encoder = learn(X)
+    encoder = learn(screened(X))
     assert encoder.columns == tuple(kept) and len(noticed("column_left_out")) == len(dropped)
-    assert_array_equal(encoder.transform(X.to_numpy()), encoder.transform(X[list(kept)]))
+    assert_array_equal(encoder.design(X.to_numpy()).matrix, encoder.design(X[list(kept)]).matrix)
 
 
-def test_chunks_give_the_encoder_of_the_whole(pbc):
+def test_chunks_give_the_terms_of_the_whole(pbc):
     X = pbc.assign(
         late=[None] * 1000 + ["a", "b", "b"] * 315, stage=["1"] * 500 + ["2a", "2b", "3a", "3b", "4a"] * 289
     )
@@ -189,7 +191,7 @@ def learn_chunks(chunks):
     tallies = {
         name: reduce(add, (Tally.of(one, name) for one in frames if len(one))) for name in screen(frames[0])
     }
-    return CovariateEncoder.of_tallies(tallies, tuple(frames[0]), standardise=True)
+    return Terms.of_tallies(tallies, tuple(frames[0]), standardise=True)
 
 
 def test_many_distinct_values_are_summarised_closely():
@@ -202,7 +204,7 @@ def test_many_distinct_values_are_summarised_closely():
 
 def test_json_round_trip_typical_row_and_grids(pbc):
     encoder = learn(pbc)
-    assert CovariateEncoder.from_json(json.loads(json.dumps(encoder.to_json(), allow_nan=False))) == encoder
+    assert Terms.from_json(json.loads(json.dumps(encoder.to_json(), allow_nan=False))) == encoder
     assert encoder.typical_row().loc[0, ["sex", "bili"]].tolist() == ["female", pbc["bili"].median()]
     assert (encoder.grid("sex"), encoder.grid("edema")) == (["female", "male"], [0, 0.5, 1])
     assert_allclose(encoder.grid("bili", 5), np.linspace(*pbc["bili"].quantile([0.025, 0.975]), 5))

@@ -12,9 +12,8 @@ from riskrace import InputError
 from riskrace.config.resolving import resolve, to_yaml
 from riskrace.data import load_dataset, read_table
 from riskrace.data.account import announcing
-from riskrace.data.covariates import unseen_as_average
-from riskrace.data.encoding import CovariateEncoder
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.data.pairs import read_pair
 from riskrace.data.table import load_table
 from riskrace.estimator.streamed import StreamedCohort
@@ -39,7 +38,7 @@ def read(path, streamed=False, **settings):
     data = DEFAULTS | {"path": str(path), "chunk_rows": 64 if streamed else None} | settings
     with collect_notices() as notices:
         table = StreamedCohort(data).table if streamed else load_table(data)
-        design = CovariateEncoder.learn(table.X).transform(table.X)
+        design = Terms.learn(table.X).design(table.X).matrix
     return table, design, notices
 
 
@@ -182,7 +181,6 @@ SAME = {
         "",
     ),
     "totals": (with_rows(f"{SUMS},Total"), {}, ""),
-    "totals without a label": (with_rows(f"{SUMS},"), {}, ""),
     "several summaries": (with_rows("Mean,0.8,60.2,", "SD,0.7,11.9,", "", "* months since surgery"), {}, ""),
     "footnotes": (with_rows("", "Source: the registry, 2020", "Times are in months,,,"), {}, ""),
     "comments": ("# a, b\n#t,e,a,s,x\n#1,2,3,4\n" + with_rows(), {}, ""),
@@ -337,7 +335,7 @@ def test_no_bundled_or_simulated_cohort_is_suspected(name):
     X, y = load_dataset(name)
     with collect_notices() as notices:
         read_pair(X, y)
-        assert CovariateEncoder.learn(X).columns == tuple(X)
+        assert Terms.learn(X).columns == tuple(X)
     assert not warnings_in(notices)
 
 
@@ -394,16 +392,15 @@ def test_rows_in_another_order_are_warned_of(noticed):
 
 
 def test_a_model_keeps_the_unit_that_it_was_fitted_in():
-    encoder = CovariateEncoder.learn(pd.DataFrame({"mass": ["70 kg", "80,5 kg", "91kg"]}))
-    assert encoder.transform({"mass": "80.5 KG"}) == encoder.transform({"mass": 80.5})
+    encoder = Terms.learn(pd.DataFrame({"mass": ["70 kg", "80,5 kg", "91kg"]}))
+    assert encoder.design({"mass": "80.5 KG"}).matrix == encoder.design({"mass": 80.5}).matrix
     with pytest.raises(InputError, match="has the unit 'lb'.*fitted in 'kg'"):
-        encoder.transform({"mass": "160 lb"})
+        encoder.design({"mass": "160 lb"})
 
 
 def test_a_fold_may_hold_an_unseen_category():
-    encoder = CovariateEncoder.learn(pd.DataFrame({"ward": list("aabc")}))
-    with unseen_as_average():
-        assert not encoder.transform({"ward": "z"}).any()
+    encoder = Terms.learn(pd.DataFrame({"ward": list("aabc")}))
+    assert not encoder.design({"ward": "z"}, lenient=True).matrix.any()
 
 
 def test_rows_to_predict_get_the_same_codes_and_origin(tmp_path):

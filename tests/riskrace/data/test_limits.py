@@ -11,20 +11,20 @@ import pytest
 
 from riskrace import InputError
 from riskrace.data import limits, read_table
-from riskrace.data.encoding import CovariateEncoder
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.validation import validate_outcomes
 
 CAPPED = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
 from riskrace import InputError
-from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.design.terms import Terms
 from riskrace.data.table import load_table
 for path in sys.argv[1:]:
     try:
         X = load_table({"path": path}).X
-        CovariateEncoder.learn(X).transform(X)
+        Terms.learn(X).design(X).matrix
     except InputError as error:
         print(error)
 assert "jax" not in sys.modules
@@ -84,4 +84,4 @@ def test_inputs_at_the_limits_are_accepted():
     events = np.arange(1000) % (limits.CAUSES.most + 1)
     assert len(validate_outcomes({"time": events + 1, "event": events}).causes) == limits.CAUSES.most
     wards = pd.DataFrame({"ward": [f"w{row}" for row in range(limits.CATEGORIES.most)] * 2})
-    assert len(CovariateEncoder.learn(wards).features) == limits.CATEGORIES.most - 1
+    assert len(Terms.learn(wards).features) == limits.CATEGORIES.most - 1

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from riskrace import InputError, cohort
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
 
 INF = np.inf
 

@@ -13,7 +13,7 @@ import pytest
 
 from riskrace import InputError
 from riskrace.data import read_table
-from riskrace.data.dialect import sniff
+from riskrace.data.table import load_table
 
 CLEAN = pd.DataFrame(
     {
@@ -118,11 +118,27 @@ def test_a_legacy_byte_far_beyond_the_sample_is_found(read):
     assert frame["town"].iloc[-1] == "Zürich"
 
 
-def test_the_dialect_alone_lets_a_parser_start_at_the_rows(tmp_path):
-    (path := tmp_path / "a.csv").write_bytes(content := ("Étude\r\n" + EUROPEAN).encode("utf-16"))
-    dialect = sniff(path)
-    assert (dialect.separator, dialect.decimal, dialect.names) == (";", ",", tuple(CLEAN.columns))
-    assert content[dialect.offset :].decode(dialect.encoding).startswith("0,5;1;Zürich")
+@pytest.mark.parametrize(
+    ("encoding", "towns"),
+    [
+        ("cp1251", ["Москва", "Нижний Новгород", "Екатеринбург"]),
+        ("cp1250", ["Plzeň", "České Budějovice", "Žďár nad Sázavou"]),
+        ("gbk", ["北京市", "上海市", "广州市"]),
+        ("shift_jis", ["東京都", "大阪府", "さいたま市"]),
+    ],
+)
+def test_labels_in_any_script_keep_their_letters(read, encoding, towns):
+    text = "time,event,town\n" + "".join(f"{row}.5,1,{town}\n" for row, town in enumerate(towns * 10))
+    assert list(read(text.encode(encoding))["town"][:3]) == towns
+
+
+def test_a_wrong_guess_can_be_overruled(tmp_path):
+    (path := tmp_path / "a.csv").write_bytes("time,event,town\n1,1,Þ\n2,0,ß\n".encode("cp437", "replace"))
+    assert load_table({"path": path, "encoding": "cp437"}).X["town"][1] == "ß"
+    with pytest.raises(InputError, match="data.encoding=latin99 is not known"):
+        read_table(path, "latin99")
+    with pytest.raises(InputError, match="cannot be decoded.*data.encoding"):
+        read_table(path, "utf-8")
 
 
 def test_stata_gives_value_labels_and_short_floats(read):
@@ -245,7 +261,6 @@ REFUSED = {
     "line 3 has a quote that is not closed": 'a,b\n1,x\n2,"y\n3,z\n4,z\n',
     "two columns with one name.*'Age'.*'age'": "Age, age\n1,2\n",
     "units": "time,age\nyears,years\n1,2\n3,4\n",
-    "one encoding .see line 2": b"a,b\n1,\xe9\n" + "2,é\n".encode(),
     "not text": bytes(range(256)) * 4,
     "JSON": '[{"time": 1}]',
     "old or password-protected Excel": b"\xd0\xcf\x11\xe0" + bytes(100),

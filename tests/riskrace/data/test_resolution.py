@@ -3,8 +3,8 @@ import pytest
 
 from riskrace import InputError
 from riskrace.data import load_dataset
-from riskrace.data.outcomes import validate_outcomes
-from riskrace.data.resolution import as_intervals, find_steps, warn_of_steps
+from riskrace.data.outcomes.resolution import as_intervals, find_steps, warn_of_steps
+from riskrace.data.outcomes.validation import validate_outcomes
 
 
 def tied(times, **columns):

@@ -8,7 +8,7 @@ from riskrace import InputError
 from riskrace.baselines import aalen_johansen
 from riskrace.config.resolving import resolve
 from riskrace.data import load_dataset
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.data.simulated import Scenario, load_scenario
 from riskrace.data.simulated.formulas import evaluate, gaussian_process
 from riskrace.data.simulated.laws import LAWS

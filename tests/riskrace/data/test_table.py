@@ -3,7 +3,7 @@ import pytest
 
 from riskrace import InputError
 from riskrace.data import load_dataset
-from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.design.terms import Terms
 from riskrace.data.table import load_new_rows, load_table
 
 DEFAULTS = {"name": None, "path": None, "time": "time", "event": "event", "id": None, "censored": 0}
@@ -56,7 +56,7 @@ def test_public_files_work_as_they_stand(public_data, name, data, columns, kinds
         kinds,
         "fold" not in data,
     )
-    assert np.isfinite(CovariateEncoder.learn(table.X).transform(table.X)).all()
+    assert np.isfinite(Terms.learn(table.X).design(table.X).matrix).all()
 
 
 def test_names_match_whatever_their_case_and_padding(load):
@@ -89,12 +89,12 @@ def test_columns_that_are_no_covariates_are_left_out_with_a_notice(load, noticed
     assert (list(table.X), list(table.y)) == (["age"], ["time", "event"])
     assert len(noticed("column_left_out")) == 7
     chosen = load(text, time="years", covariates=["id", "entry"]).X
-    assert CovariateEncoder.learn(chosen).columns == ("id", "entry")
+    assert Terms.learn(chosen).columns == ("id", "entry")
 
 
 def test_number_codes_can_be_declared_categories(load):
     X = load("time,event,stage / 1,1,1 / 2,0,2 / 3,1,4S / 4,1,1", categorical=["Stage"]).X
-    assert [feature.name for feature in CovariateEncoder.learn(X).features] == ["stage=2", "stage=4S"]
+    assert [feature.name for feature in Terms.learn(X).features] == ["stage=2", "stage=4S"]
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_number_codes_can_be_declared_categories(load):
 )
 def test_refusals_name_the_file_and_its_column(load, text, data, message):
     with pytest.raises(InputError, match=f"cohort.csv.*{message}"):
-        CovariateEncoder.learn(load(text, **data).X)
+        Terms.learn(load(text, **data).X)
 
 
 def test_new_rows(tmp_path):

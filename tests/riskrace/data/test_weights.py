@@ -5,8 +5,8 @@ import pytest
 from riskrace import InputError
 from riskrace.cohort import Cohort
 from riskrace.config.resolving import resolve, to_yaml
-from riskrace.data.encoding import CovariateEncoder
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.data.table import load_table
 
 Y = {"time": [1.5, 2.5, 4.0, 7.0], "event": [1, 2, 1, 0]}
@@ -24,7 +24,7 @@ def test_a_counted_table_is_its_repeated_rows():
     repeated, origin = short.repeated()
     assert (origin == rows).all() and repeated.count is None and repeated.kinds == long.kinds
     assert (repeated.time == long.time).all() and (repeated.subject == long.subject).all()
-    assert CovariateEncoder.learn(X, counts=count) == CovariateEncoder.learn(X.iloc[rows])
+    assert Terms.learn(X, counts=count) == Terms.learn(X.iloc[rows])
 
 
 def test_each_copy_of_a_subject_keeps_its_periods():

@@ -6,16 +6,21 @@ import pytest
 
 from riskrace.baselines import AalenJohansen, CauseSpecificCox
 from riskrace.data import load_dataset
-from riskrace.estimator.effects import COLUMNS, Coefficients, Population
-from tests.toy import Exponential
+from riskrace.quantities.effects import COLUMNS, Coefficients, Population
+from tests.toy import Exponential, Rates
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 X, Y = load_dataset("melanoma")
 
 
 class Proportional(Exponential):
-    def _coefficients(self):
-        estimate = np.eye(1, len(self.encoder_.features)).repeat(2, axis=0) / 2
+    def predictor(self, coding, fit):
+        return Ratios(**vars(coding), fit=fit)
+
+
+class Ratios(Rates):
+    def coefficients(self):
+        estimate = np.eye(1, len(self.terms.features)).repeat(2, axis=0) / 2
         return Coefficients(estimate, draws=estimate * np.linspace(0, 2, 101)[:, None, None])
 
 
@@ -54,7 +59,7 @@ def test_the_designs_of_many_levels_are_not_held_at_once(monkeypatch):
         return mean_risks(self, designs, *arguments)
 
     monkeypatch.setattr(Population, "mean_risks", watched)
-    monkeypatch.setattr("riskrace.estimator.effects._MOST_CELLS", 200)
+    monkeypatch.setattr("riskrace.quantities.effects._MOST_CELLS", 200)
     pd.testing.assert_frame_equal(model.effects(rows, [5]), whole)
     assert len(held) > 1 and max(held) <= 200
 

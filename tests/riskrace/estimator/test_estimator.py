@@ -1,6 +1,8 @@
 """The shared estimator, on a model whose posterior and curves have closed forms."""
 
 import re
+import subprocess
+import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,11 @@ from scipy import stats
 
 from riskrace import FitError, InputError, Notice, curves
 from riskrace.baselines import AalenJohansen
-from tests.toy import Exponential
+from riskrace.data import load_dataset
+from riskrace.data.design.matrix import Design
+from riskrace.prediction.mixture import Member, Mixture
+from riskrace.prediction.paths import Paths, Periods
+from tests.toy import Exponential, Rates
 
 RNG = np.random.default_rng(0)
 X = pd.DataFrame({"dose": RNG.normal(size=300), "site": RNG.choice(["a", "b"], 300)})
@@ -46,7 +52,7 @@ def test_incidence_is_the_slope_of_the_cumulative_incidence(model):
 def test_blocks_do_not_change_a_prediction(model, monkeypatch):
     times = RNG.uniform(0, 100, 150)
     whole = model.predict_curves(X[:9], times)
-    monkeypatch.setattr("riskrace.estimator.blocks._BLOCK_VALUES", 1)
+    monkeypatch.setattr("riskrace.prediction.blocks._BLOCK_VALUES", 1)
     pd.testing.assert_frame_equal(model.predict_curves(X[:9], times), whole)
     np.testing.assert_allclose(model.predict_cumulative_incidence(X[:9], times)[:, 1:].ravel(), whole.cif)
 
@@ -119,8 +125,8 @@ def test_running_out_of_memory_names_what_to_lower(xp, monkeypatch):
 
     y = {"time": [1, 2, 3], "event": [1, 0, 1]}
     model = Exponential().fit(None, y)
-    for method in ("_fit", "_draw_curves"):
-        monkeypatch.setattr(Exponential, method, greedy)
+    monkeypatch.setattr(Exponential, "infer", greedy)
+    monkeypatch.setattr(Rates, "curves", greedy)
     with pytest.raises(FitError, match="memory ran out.*data.covariates.*inference.chains"):
         Exponential().fit(None, y)
     with pytest.raises(FitError, match="memory ran out.*predict.max_draws"):
@@ -135,3 +141,34 @@ def test_a_late_start_proposes_the_time_when_enough_are_at_risk(at_zero, landmar
     )
     found = [str(one) for one in model.notices_ if one.code == "unobserved_start"]
     assert [re.search(r"landmark=(\S+)", one)[1] for one in found] == [landmark] * bool(landmark)
+
+
+def test_a_users_own_gp_module_stands_only_in_the_way_of_a_gaussian_process(tmp_path):
+    (tmp_path / "gp.py").write_text("raise SystemExit('the user module ran')")
+    (tmp_path / "script.py").write_text(
+        "import riskrace\n"
+        "from riskrace.baselines import CauseSpecificCox\n"
+        "y = {'time': [1, 2, 3], 'upper': [2, 3, 4], 'event': [1, 1, 1]}\n"
+        "for job in (lambda: CauseSpecificCox().fit(None, y), lambda: riskrace.run('model=gp')):\n"
+        "    try: job()\n"
+        "    except riskrace.InputError as error: print(error)\n"
+    )
+    said = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True)
+    cox, process = said.stdout.splitlines()
+    assert "cannot fit" in cox and "model=wdr" in cox
+    assert "gp.py hides riskrace's package gp" in process
+
+
+def test_a_mixture_serves_members_with_terms_and_time_scales_of_their_own():
+    X, y = load_dataset("melanoma")
+    one, other = Exponential().fit(X[["thickness"]], y), Exponential(standardise=False).fit(X[["ulcer"]], y)
+    members = {"one": Member(one.predictor_, "float64"), "other": Member(other.predictor_, "float64")}
+    mixture = Mixture(**vars(one.predictor_), members=members, weights={"one": 0.25, "other": 0.75})
+    found = mixture.source(mixture.paths(X[:9]), "cif", None).expected(np.array([2.0, 5.0]))
+    np.testing.assert_allclose(found, 0.25 * one.predict(X[:9], [2, 5]) + 0.75 * other.predict(X[:9], [2, 5]))
+
+
+def test_periods_merge_only_where_the_whole_design_agrees():
+    periods = Periods(np.arange(3.0), np.zeros(3, int))
+    assert len(Paths.of(Design(np.ones((3, 1))), periods).design) == 1
+    assert Paths.of(Design(np.ones((3, 1)), stratum=np.array([0, 0, 1])), periods).entry.tolist() == [0, 2]

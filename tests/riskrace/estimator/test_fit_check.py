@@ -23,7 +23,7 @@ class Known(Exponential):
     outcome_kinds = frozenset(OUTCOME_KINDS)
     weightings = frozenset({"count", "weight"})
 
-    def _fit(self, cohort, key):
+    def infer(self, training):
         return Fit({"rates": RATES[None]}, draws=0)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from riskrace import InputError
 from riskrace.baselines import AalenJohansen, CauseSpecificCox
-from riskrace.estimator.importance import permutation_importance
+from riskrace.quantities.importance import permutation_importance
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 

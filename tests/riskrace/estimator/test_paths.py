@@ -28,8 +28,8 @@ def model():
 
 def rates(model, rows):
     """The constant hazards, with axes (draws, rows, causes)."""
-    multiplier = np.exp(model.encoder_.transform(rows)[:, 0] / 2)
-    return model.fit_.arrays["rates"][:, None] * multiplier[:, None] / model.time_scale_
+    multiplier = np.exp(model.terms_.design(rows).matrix[:, 0] / 2)
+    return model.fit_.arrays["rates"][:, None] * multiplier[:, None] / model.predictor_.time_scale
 
 
 def exposure_of_p(model, start, time):
@@ -182,7 +182,7 @@ def test_a_point_estimate_has_no_bounds():
 
 def test_memory_beyond_the_result_is_that_of_a_few_blocks(model, monkeypatch):
     """The draws of these curves take 200 MB, a copy of the result 5 MB, and a block 0.5 MB."""
-    monkeypatch.setattr("riskrace.estimator.blocks._BLOCK_VALUES", 1 << 15)
+    monkeypatch.setattr("riskrace.prediction.blocks._BLOCK_VALUES", 1 << 15)
     rows = X.sample(500, replace=True, random_state=0)
     tracemalloc.start()
     try:

@@ -66,7 +66,7 @@ def assert_same_fit(folder, alone, devices, processes):
     model, expected = riskrace.load(folder), alone.model
     info = model.fit_.info
     assert (info["devices"], info["processes"]) == (devices, processes)
-    assert info["steps"] == expected.fit_.info["steps"] and model.encoder_ == expected.encoder_
+    assert info["steps"] == expected.fit_.info["steps"] and model.terms_ == expected.terms_
     for name in ("log_weights", "coefficients", "shapes", "log_likelihood"):
         np.testing.assert_allclose(model.fit_.arrays[name], expected.fit_.arrays[name], atol=1e-3, rtol=1e-6)
 

@@ -14,7 +14,7 @@ from riskrace.optimise.laplace import laplace_steps, precision
 from riskrace.optimise.problem import Point, Prunable
 from riskrace.optimise.search import maximise
 from riskrace.optimise.settings import Settings
-from riskrace.runtime.checkpoint import checkpointing
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.streaming import batches as batches_module
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
@@ -59,9 +59,11 @@ def batches(rows, monkeypatch):
         yield dealt
 
 
-def solve(batches, **changes):
+def solve(batches, checkpoints=NO_CHECKPOINTS, **changes):
     with collect_notices() as notices:
-        optimum = maximise(Ridge(), batches, replace(Settings.of(BLANK, 6000), restarts=2, **changes), 0)
+        optimum = maximise(
+            Ridge(), batches, replace(Settings.of(BLANK, 6000), restarts=2, **changes), 0, None, checkpoints
+        )
     return optimum, [notice.code for notice in notices]
 
 
@@ -119,11 +121,10 @@ def test_an_interrupted_fit_resumes_exactly(batches, calls, tmp_path, monkeypatc
     monkeypatch.setattr(ascent, "advance", counted)
     expected, _ = solve(batches)
     total, limit = len(made), len(made) + calls
-    with checkpointing(tmp_path), pytest.raises(KeyboardInterrupt):
-        solve(batches)
-    with checkpointing(tmp_path):
-        limit = None
-        resumed, notices = solve(batches)
+    with pytest.raises(KeyboardInterrupt):
+        solve(batches, checkpoints=Checkpoints(tmp_path))
+    limit = None
+    resumed, notices = solve(batches, checkpoints=Checkpoints(tmp_path))
     assert notices == ["resumed"] and len(made) == 2 * total
     assert resumed.info == expected.info
     np.testing.assert_array_equal(resumed.point.values, expected.point.values)

@@ -14,14 +14,14 @@ import pytest
 from riskrace.analysis.fitted import Analysis
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.data.bundled import load_dataset
-from riskrace.data.outcomes import validate_outcomes
+from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.errors import InputError
 from riskrace.notices import Notice, collect_notices
 from riskrace.posterior import Fit
 from riskrace.report import Section, plots, render_page, render_report, wording
 from riskrace.report.fit import incidence, profiles, scope
 from riskrace.report.registry import model_sections
-from tests.toy import Exponential
+from tests.toy import Exponential, multiplier
 
 
 class Page(HTMLParser):
@@ -69,13 +69,13 @@ class Tolerant(Exponential):
 
     outcome_kinds = frozenset(OUTCOME_KINDS)
 
-    def _fit(self, cohort, key):
-        rates = np.random.default_rng(0).gamma(20, 0.01, (self.chains * self.draws, cohort.n_causes))
+    def infer(self, training):
+        rates = np.random.default_rng(0).gamma(20, 0.01, (self.chains * self.draws, training.cohort.n_causes))
         return Fit({"rates": rates}, draws=len(rates), chains=self.chains)
 
 
 @model_sections.register
-def own_sections(model: Tolerant, X, outcomes):
+def own_sections(model: Tolerant, X, outcomes, words):
     return [Section("Own section", f"Saw {len(X)} rows.")]
 
 
@@ -141,7 +141,7 @@ def test_the_risks_are_the_models_and_those_of_r(melanoma):
 
 def test_effects_are_those_of_a_typical_subject(melanoma):
     model, _, page = melanoma
-    ages = np.array(model.encoder_.grid("age"))[[0, -1]]
+    ages = np.array(model.terms_.grid("age"))[[0, -1]]
     risks = model.predict(pd.DataFrame({"age": ages, "ulcer": "absent"}), [10])[:, 2, 0]
     assert re.search(rf"age: from {risks[0]:.1%} at \S+ to {risks[1]:.1%} at", page.alt("Risk by time 10"))
 
@@ -226,8 +226,8 @@ def test_a_changing_cohort_is_compared_through_the_hazards_of_those_at_risk():
     y = pd.DataFrame({"id": [1, 1, 2, 2], "entry": [2, 0, 0, 2], "time": [4, 2, 2, 4], "event": [1, 0, 0, 0]})
     X, model = pd.DataFrame({"x": [9.0, 1, 2, 8]}), Tolerant(draws=100)
     page = report(model, X, y, times=[3, 5])
-    multipliers = model._multiplier(model.encoder_.transform(X))
-    exposure = (2 * multipliers[[1, 2]].mean() + multipliers[[0, 3]].mean()) / model.time_scale_
+    multipliers = multiplier(model.terms_.design(X).matrix)
+    exposure = (2 * multipliers[[1, 2]].mean() + multipliers[[0, 3]].mean()) / model.predictor_.time_scale
     expected = -np.expm1(-model.fit_.arrays["rates"] * exposure).mean()
     assert float(page.row("The event", "3")[3].split("%")[0]) == pytest.approx(100 * expected, abs=0.3)
     assert page.row("", "5 (after follow-up)")[3] == wording.BLANK
@@ -310,7 +310,7 @@ def test_numbers_keep_their_whole_part_and_percentages_claim_no_certainty():
     ]
 
 
-def test_cells_are_read_as_the_encoder_reads_them():
+def test_cells_are_read_as_the_terms_reads_them():
     X = pd.DataFrame(
         {"sex": ["Male", "male ", "female", "NA"] * 5, "stage": ["2", ".", "1", "1"] * 5, "same": 3}
     )

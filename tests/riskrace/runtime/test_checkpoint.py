@@ -17,7 +17,7 @@ from riskrace.config.identity import run_identity
 from riskrace.config.resolving import resolve
 from riskrace.data import load_dataset
 from riskrace.notices import collect_notices
-from riskrace.runtime.checkpoint import Checkpoint, checkpoint, checkpoint_scope, checkpointing
+from riskrace.runtime.checkpoint import Checkpoint, Checkpoints
 from riskrace.runtime.devices import make_key
 from riskrace.runtime.fingerprint import file_fingerprint, fingerprint
 from riskrace.runtime.packaged import group_options
@@ -32,11 +32,18 @@ def walk(key, state, scale):
     return state + scale * jax.random.normal(key), None
 
 
-def run(scale=1.0, seed=0):
+def run(folder=None, scale=1.0, seed=0):
     keys = jax.random.split(make_key(seed), 2)
     with collect_notices() as notices:
         _, kept = chains.run_chains(
-            walk, keys, jnp.zeros(2), jnp.float32(scale), name="walk", draws=9, thin=3
+            walk,
+            keys,
+            jnp.zeros(2),
+            jnp.float32(scale),
+            name="walk",
+            draws=9,
+            thin=3,
+            checkpoints=Checkpoints(folder),
         )
     return kept, [notice.code for notice in notices]
 
@@ -53,27 +60,24 @@ def interrupted(tmp_path, monkeypatch):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(tqdm, "update", update)
-    with checkpointing(tmp_path), pytest.raises(KeyboardInterrupt):
-        run()
-    with checkpointing(tmp_path):
-        yield steps
+    with pytest.raises(KeyboardInterrupt):
+        run(tmp_path)
+    return steps
 
 
-def test_chains_go_on_from_where_they_stopped(interrupted):
-    kept, notices = run()
+def test_chains_go_on_from_where_they_stopped(interrupted, tmp_path):
+    kept, notices = run(tmp_path)
     assert interrupted[13:] == [11] + [1] * 16
     assert notices == ["resumed"]
-    with checkpointing(None):
-        np.testing.assert_array_equal(kept, run()[0])
+    np.testing.assert_array_equal(kept, run()[0])
 
 
 def test_a_damaged_checkpoint_is_passed_over(interrupted, tmp_path):
     [file] = tmp_path.iterdir()
     file.write_bytes(file.read_bytes()[:-30])
-    kept, notices = run()
+    kept, notices = run(tmp_path)
     assert notices == ["checkpoint_unusable"]
-    with checkpointing(None):
-        np.testing.assert_array_equal(kept, run()[0])
+    np.testing.assert_array_equal(kept, run()[0])
 
 
 def test_a_full_disk_costs_only_the_checkpoint(tmp_path, monkeypatch):
@@ -81,8 +85,7 @@ def test_a_full_disk_costs_only_the_checkpoint(tmp_path, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", fill_up)
-    with checkpointing(tmp_path):
-        kept, notices = run()
+    kept, notices = run(tmp_path)
     assert np.isfinite(kept).all() and notices == ["checkpoint_failed"]
     assert not list(tmp_path.iterdir())
 
@@ -111,8 +114,8 @@ def test_a_fingerprint_tells_small_differences_apart():
 
 def test_turns_and_scopes_keep_checkpoints_apart(tmp_path):
     def steps(data):
-        with checkpointing(tmp_path), checkpoint_scope(data):
-            return checkpoint("step"), checkpoint("step")
+        own = Checkpoints(tmp_path).within(data)
+        return own.next("step"), own.next("step")
 
     for number, saved in enumerate(steps(np.arange(3))):
         saved.save(number)
@@ -151,14 +154,14 @@ def attempt(toy, monkeypatch):
     X, y = load_dataset("melanoma")
     X.join(y).to_csv("cohort.csv", index=False)
     monkeypatch.setattr(fit, "render_report", lambda *arguments, **options: "page")
-    finish = Exponential._fit
+    finish = Exponential.infer
 
-    def stumble(model, cohort, key):
-        saved = checkpoint("toy")
+    def stumble(model, training):
+        saved = training.checkpoints.next("toy")
         if saved.load(0) is None:
             saved.save(1)
             raise KeyboardInterrupt
-        return finish(model, cohort, key)
+        return finish(model, training)
 
     def attempt(*overrides):
         try:
@@ -166,7 +169,7 @@ def attempt(toy, monkeypatch):
         except KeyboardInterrupt:
             return None
 
-    monkeypatch.setattr(Exponential, "_fit", stumble)
+    monkeypatch.setattr(Exponential, "infer", stumble)
     return attempt
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from riskrace.notices import collect_notices
-from riskrace.runtime.checkpoint import checkpointing
+from riskrace.runtime.checkpoint import Checkpoints
 from riskrace.sampling.chains import run_chains
 from riskrace.sampling.convergence import judge_chains
 from riskrace.sampling.stopping import Lengths, advice, draw_until
@@ -20,13 +20,22 @@ def passes(kept):
         return judge_chains({"x": kept}, "")["converged"]
 
 
-def sample(correlation, converged=passes, **changes):
+def sample(correlation, converged=passes, folder=None, **changes):
     lengths, states = Lengths.of(SETTINGS | changes, (100, 8), (0, 1)), np.zeros(4, np.float32)
 
-    def stretch(name, thin):
+    watch = {"checkpoints": Checkpoints(folder), "draws": lengths.draws}
+
+    def stretch(name, thin, deadline):
         nonlocal states
         states, kept = run_chains(
-            autoregression, KEYS, states, np.float32(correlation), name=name, draws=lengths.draws, thin=thin
+            autoregression,
+            KEYS,
+            states,
+            np.float32(correlation),
+            name=name,
+            thin=thin,
+            deadline=deadline,
+            **watch,
         )
         return kept
 
@@ -57,9 +66,9 @@ def test_time_ends_a_run_that_never_converges():
 
 def test_an_extended_run_resumes_to_the_uninterrupted_result(tmp_path):
     looks = iter(range(3))
-    with checkpointing(tmp_path), pytest.raises(StopIteration):
-        sample(0.98, lambda kept: next(looks) < 0)
-    with checkpointing(tmp_path), collect_notices() as notices:
-        kept, info = sample(0.98)
+    with pytest.raises(StopIteration):
+        sample(0.98, lambda kept: next(looks) < 0, tmp_path)
+    with collect_notices() as notices:
+        kept, info = sample(0.98, folder=tmp_path)
     assert [notice.code for notice in notices] == ["resumed"]
     np.testing.assert_array_equal(kept, sample(0.98)[0])

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from experiments import hcrm_tables
+from experiments.papers import hcrm_tables
 from riskrace import InputError
 from riskrace.data.simulated import Scenario
 from riskrace.estimator.registry import build_model

@@ -18,7 +18,7 @@ from riskrace.data.simulated import Scenario
 from riskrace.estimator.registry import build_model
 from riskrace.notices import collect_notices
 from riskrace.posterior import Replicate
-from riskrace.runtime.checkpoint import Checkpoint, checkpointing
+from riskrace.runtime.checkpoint import Checkpoint, Checkpoints
 from riskrace.runtime.devices import cores
 from riskrace.study import batches, run_study
 from riskrace.study.driver import _count_failures, make_plan
@@ -110,7 +110,7 @@ def test_a_replicate_is_the_single_fit_with_its_seeds():
         **settings,
     )
     model = Pure(random_state=7).fit(*scenario.simulate(300, 11))
-    assert model.encoder_.features[2].kind == "log"
+    assert model.terms_.features[2].kind == "log"
     for kind in KINDS:
         alone = model.predict_curves(study.subjects, **{**settings, "times": [1, 5]}, kind=kind)
         ours = study.estimates.query("replicate == 2 and kind == @kind")
@@ -138,7 +138,7 @@ def test_failures_are_counted_and_left_out():
     errors = study.estimates.estimate.mean() - study.pointwise.truth.mean()
     assert study.scores.query("measure == 'bias'").value.mean() == pytest.approx(errors)
     with pytest.raises(FitError, match="Every replicate failed"):
-        _count_failures(study._outcome._replace(ok=np.zeros(12, bool)))
+        _count_failures(study.outcome._replace(ok=np.zeros(12, bool)))
 
 
 def test_a_memory_budget_changes_the_batch_and_not_the_result(counted):
@@ -165,17 +165,17 @@ def test_an_interrupted_study_goes_on(counted, tmp_path, monkeypatch):
     monkeypatch.setattr(batches, "cores", lambda: 2)
     monkeypatch.setattr(Checkpoint, "save", save_and_stop)
     monkeypatch.setattr(Checkpoint, "due", lambda self: True)
-    with checkpointing(tmp_path), pytest.raises(KeyboardInterrupt):
-        constant(replicates=21, kinds=["cif", "hazard"])
-    with checkpointing(tmp_path):
-        resumed = constant(replicates=21, kinds=["cif", "hazard"])
+    with pytest.raises(KeyboardInterrupt):
+        constant(replicates=21, kinds=["cif", "hazard"], checkpoints=Checkpoints(tmp_path))
+    resumed = constant(replicates=21, kinds=["cif", "hazard"], checkpoints=Checkpoints(tmp_path))
     assert sizes == [8, 16, 16, 21, 21]
     pd.testing.assert_frame_equal(resumed.estimates, counted[0].estimates.query("replicate < 21"))
 
 
 def test_a_model_without_a_pure_fit_gives_the_same_by_ordinary_fits():
     class Steered(Pure):
-        _fits_purely = False
+        def pure_fit(self):
+            return None
 
     scenario = Scenario(**{**CONSTANT, "times": [1.2, 1.5]}, follow_up={"entry": [1, 1.1]})
     settings = {"rows": 50, "replicates": 5, "kinds": ["survival", "cif"], "data_seed": 3}
@@ -189,7 +189,7 @@ def test_a_model_without_a_pure_fit_gives_the_same_by_ordinary_fits():
 
 def test_a_replicate_that_lacked_room_becomes_an_ordinary_fit():
     class Cramped(Pure):
-        _outgrows = True
+        outgrows = True
 
         def _fit_and_draw(self, cohort, *arguments):
             drawn, roomy = super()._fit_and_draw(cohort, *arguments).draws, cohort.cause[0] == 1
@@ -197,7 +197,7 @@ def test_a_replicate_that_lacked_room_becomes_an_ordinary_fit():
 
     whole, mended = (constant(model, replicates=6, batch=3) for model in (Pure(), Cramped()))
     pd.testing.assert_frame_equal(mended.estimates, whole.estimates, rtol=1e-6)
-    Cramped._outgrows = False
+    Cramped.outgrows = False
     assert 0 < constant(Cramped(), replicates=6, batch=3).summary["failed"] < 6
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.curves import Curves
 from riskrace.posterior import Fit, Replicate
-from tests.toy import Exponential
+from tests.toy import Exponential, Rates
 
 
 def multiplier(design):
@@ -21,6 +21,13 @@ def curves(rates, design, times):
     return Curves(survival[:, :, 0], rates / total * (1 - survival), rates * jnp.ones_like(survival))
 
 
+class Jitted(Rates):
+    def curves(self, design, times, draws):
+        return jax.jit(curves)(
+            self.fit.arrays["rates"][[0] if draws is None else draws], design.matrix, times
+        )
+
+
 class Pure(Exponential):
     """Constant hazards with log-normal posteriors. The prior makes the unit of time matter."""
 
@@ -32,12 +39,15 @@ class Pure(Exponential):
         noise = jax.random.normal(key, (self.chains * self.draws, cohort.n_causes))
         return rates * jnp.exp(noise / jnp.sqrt(events)) if self.draws else rates
 
-    def _fit(self, cohort, key):
-        rates = np.asarray(jax.jit(self._rates)(cohort, key))
+    def infer(self, training):
+        rates = np.asarray(jax.jit(self._rates)(training.cohort, training.key))
         return Fit({"rates": rates}, draws=self.chains * self.draws)
 
-    def _draw_curves(self, design, times, draws):
-        return jax.jit(curves)(self.fit_.arrays["rates"][draws], design, times)
+    def predictor(self, coding, fit):
+        return Jitted(**vars(coding), fit=fit)
+
+    def pure_fit(self):
+        return self._fit_and_draw
 
     def _fit_and_draw(self, cohort, key, design, times):
         drawn = curves(self._rates(cohort, key), design, times)

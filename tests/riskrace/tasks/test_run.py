@@ -186,7 +186,14 @@ def test_the_joblib_launcher_runs_a_sweep_in_other_processes(toy, monkeypatch):
 def test_a_sweep_skips_only_the_same_job(quick, change, capsys):
     X, y = load_dataset("melanoma")
     X.join(y)[:150].to_csv("cohort.csv", index=False)
-    sweep = ["-m", "model=aalen_johansen", "data.path=cohort.csv", "seed=0,1", "output=swept", "predict.level=0.5"]
+    sweep = [
+        "-m",
+        "model=aalen_johansen",
+        "data.path=cohort.csv",
+        "seed=0,1",
+        "output=swept",
+        "predict.level=0.5",
+    ]
     assert main(sweep) == main(sweep) == 0 and capsys.readouterr().out.count("already holds this run") == 2
     if change == "file grown":
         X.join(y).to_csv("cohort.csv", index=False)

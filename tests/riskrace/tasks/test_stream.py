@@ -9,11 +9,14 @@ from scipy.integrate import quad
 import riskrace
 from racing import DelegateRacing
 from riskrace.config.resolving import resolve
-from riskrace.data.encoding import CovariateEncoder
+from riskrace.data.design.terms import Terms
 from riskrace.data.table import load_table
 from riskrace.errors import InputError
+from riskrace.estimator.fitting import cohort_for
 from riskrace.estimator.streamed import StreamedCohort
 from riskrace.notices import collect_notices
+from riskrace.posterior import Fit
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS
 from riskrace.streaming import scan
 from riskrace.tasks.fit import count_outcomes
 
@@ -59,23 +62,20 @@ def test_a_streamed_prediction_keeps_subjects_and_their_ids(register, streamed, 
 class Recorder(DelegateRacing):
     """Keeps the rows that it is given, and fits nothing."""
 
-    def _fit_batches(self, batches, n_exact):
+    def infer(self, training):
+        batches, self.coding, self.design = training.batches, training.coding, training.cohort.design
         matrix = np.concatenate(
             [block[a:b] for block, a, b in jax.device_get(list(batches.blocks(range(batches.count))))]
         )
         matrix = np.hstack(matrix)
         self.rows = batches.packing.unpack(matrix[:, matrix[-1] == 1])[0]
-
-    def _finish(self, fit, design):
-        self.design = design
-
-    def _check_fit(self, cohort):
-        pass
+        return Fit({}, 0)
 
 
 def test_every_outcome_kind_reaches_the_batches(tmp_path, monkeypatch):
     """Some chunks have no follow-up at all, and the last cause and most kinds lie outside the sample."""
     monkeypatch.setattr(scan, "SAMPLE_ROWS", 20)
+    monkeypatch.setattr("riskrace.estimator.fitting.check_fit", lambda *_: {})
     nan = np.nan
     rows = [(n, 0, 0, nan, 0, n) for n in range(30)] + [(n, 0, n / 50, nan, n % 2, n) for n in range(30, 300)]
     rows += [(300, 0, 1, nan, 0, 5), (300, 1, 2, nan, 0, 5), (300, 2, 9, nan, 1, 6), (301, 1, 2, 3, 1, 7)]
@@ -86,9 +86,9 @@ def test_every_outcome_kind_reaches_the_batches(tmp_path, monkeypatch):
     data = resolve({"data": {"path": str(tmp_path / "a.csv"), "id": "id", "chunk_rows": 29}})["data"]
     model = Recorder(inference="map")
     with collect_notices():
-        counts = StreamedCohort(data).fit(model)
+        counts = StreamedCohort(data).fit(model, NO_CHECKPOINTS)
         table = load_table(data)
-        expected = model._cohort(table.X, table.outcomes)
+        expected = cohort_for(model, model.coding, table.X, table.outcomes)
     assert counts == count_outcomes(table.outcomes) and model.last_time_ == 9 and len(model.design) < 25
     assert model.rows.kinds == expected.kinds and len(expected.kinds) == 5
 
@@ -118,14 +118,14 @@ def test_a_fault_is_named_by_its_file_and_row(
         StreamedCohort(data).fit(Recorder(inference="map"))
 
 
-def test_counts_reach_the_encoder_and_the_batches(register, tmp_path):
+def test_counts_reach_the_terms_and_the_batches(register, tmp_path):
     short = register[::40].assign(n=lambda rows: np.arange(len(rows)) % 4)
     short.to_csv(tmp_path / "a.csv", index=False)
     data = resolve({"data": {"path": str(tmp_path / "a.csv"), "count": "n", "chunk_rows": 29}})["data"]
     model, long = Recorder(inference="map"), short.loc[short.index.repeat(short["n"])]
     with collect_notices():
-        counts = StreamedCohort(data).fit(model)
-        assert model.encoder_.features == CovariateEncoder.learn(long[["age", "ward", "dose"]]).features
+        counts = StreamedCohort(data).fit(model, NO_CHECKPOINTS)
+        assert model.terms_.features == Terms.learn(long[["age", "ward", "dose"]]).features
         assert counts == count_outcomes(load_table(data).outcomes) and model.rows.weight.sum() == len(long)
         for key, words in (("cluster", "cannot honour clusters"), ("group", "needs the whole table")):
             with pytest.raises(InputError, match=words):

@@ -1,0 +1,59 @@
+"""The whole default command on each cohort, from the start of Python to the last file, beside Cox's.
+
+The compilation cache is warmed by one run of each model on melanoma, so every other file is new to it.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from experiments.benchmarks.convergence_survey import load
+from experiments.common import parser, print_table
+
+COHORTS = ("melanoma", "follic", "hd", "mgus2", "breast_development", "breast_validation", "wdr1")
+
+
+def command(folder: Path, *settings: str) -> tuple[float, dict[str, Any]]:
+    """The seconds that the command takes in a new interpreter, and its summary. `folder` keeps the cache."""
+    started = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-m", "riskrace", *settings, "output=out", "overwrite=true"],
+        env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")},
+        cwd=folder,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise SystemExit(done.stderr)
+    return time.perf_counter() - started, json.loads((folder / "out" / "summary.json").read_bytes())
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Print a line for each cohort."""
+    options = parser(__doc__)
+    options.add_argument("--data", nargs="+", default=COHORTS)
+    options.add_argument("--rows", type=int, default=10_000, help="of a simulated cohort")
+    arguments, lines = options.parse_args(argv), []
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        for number, name in enumerate(["melanoma", *arguments.data[: 0 if arguments.quick else None]]):
+            X, y = load(name, arguments.rows)
+            X.join(y).to_csv(folder / "cohort.csv", index=False)
+            seconds, summary = command(folder, "data.path=cohort.csv")
+            cox = command(folder, "data.path=cohort.csv", "model=cox")[0]
+            fit, converged = summary["timings"]["fit"], summary["diagnostics"]["converged"]
+            lines.append((name + ", empty cache" * (not number), len(X), seconds, fit, converged, cox))
+            print(*lines[-1], flush=True)
+    table = pd.DataFrame(lines, columns=["cohort", "rows", "command, s", "fit, s", "converged", "Cox, s"])
+    print_table(table.assign(ratio=table["command, s"] / table["Cox, s"]))
+
+
+if __name__ == "__main__":
+    main()

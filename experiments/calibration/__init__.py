@@ -1,0 +1,1 @@
+"""Whether samplers, intervals and checks are right."""

@@ -1,0 +1,67 @@
+"""Fitted delegate racing: its curves and parameters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from racing.draws import lateness, race_curves, stored_racing, stored_rows, training_cohort
+from racing.model.pointwise import subject_log_likelihood
+from racing.subrisks import tables
+from riskrace.curves import Curves
+from riskrace.data.design.matrix import Design
+from riskrace.notices import notify
+from riskrace.posterior import Parameter
+from riskrace.prediction.predictor import Predictor
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RacingPredictor(Predictor):
+    """`shape` says which sub-risks share one. Without chains, the first stored draw is the mode."""
+
+    shape: str
+
+    @property
+    def has_point(self) -> bool:
+        return not self.fit.chains
+
+    @property
+    def compiles(self) -> bool:
+        return False  # `race_curves` pads for itself
+
+    @property
+    def remembers_entry(self) -> bool:
+        return True
+
+    def curves(
+        self, design: Design, times: np.ndarray, draws: np.ndarray | None, *late: np.ndarray
+    ) -> Curves:
+        return race_curves(stored_racing(self, stored_rows(self, draws)), design.matrix, times, *late)
+
+    def period_curves(
+        self,
+        design: Design,
+        entry: np.ndarray,
+        start: np.ndarray,
+        times: np.ndarray,
+        draws: np.ndarray | None,
+    ) -> Curves:
+        return self.curves(design, times, draws, *lateness(entry, start))
+
+    def parameters(self) -> list[Parameter]:
+        return tables.parameters(self, self.shape)
+
+    def arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
+        groups = super().arviz_groups()
+        if "training_time" not in self.fit.arrays:
+            if self.fit.chains:
+                notify(
+                    "no_log_likelihood",
+                    "LOO and WAIC need the training rows, which this model was stored without. Use the model "
+                    "as it was fitted, or fit it with keep_rows=True (model.keep_rows=true).",
+                )
+            return groups
+        pointwise = subject_log_likelihood(stored_racing(self), training_cohort(self), self.time_scale)
+        if "training_count" in (arrays := self.fit.arrays):
+            firsts = np.unique(arrays["training_subject"], return_index=True)[1]
+            pointwise = np.repeat(pointwise, arrays["training_count"][firsts].astype(int), axis=1)
+        return groups | {"log_likelihood": {"outcome": pointwise}}

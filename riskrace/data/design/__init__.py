@@ -1,0 +1,1 @@
+"""From raw rows to the matrix that a model sees."""

@@ -1,0 +1,113 @@
+"""The steps of a survival model's fit, which a table in memory and a streamed one share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from riskrace.cohort import Cohort
+from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.resolution import as_intervals, warn_of_steps
+from riskrace.data.outcomes.validation import Outcomes
+from riskrace.data.table import Table
+from riskrace.estimator.model import fitting
+from riskrace.notices import collect_notices
+from riskrace.posterior import Fit
+from riskrace.prediction.coding import Coding
+from riskrace.prediction.horizons import notify_late_start
+from riskrace.prediction.predictor import Predictor
+from riskrace.quantities.fit_check import check_fit
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
+from riskrace.runtime.devices import make_key
+from riskrace.streaming.batches import Batches
+
+if TYPE_CHECKING:
+    from riskrace.estimator.survival import SurvivalEstimator
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """All that a model's ``infer`` is given.
+
+    Attributes
+    ----------
+    cohort
+        The informative rows of `table`, encoded and with scaled times, as `coding` says.
+    converged
+        The verdict that some draws would get, for a sampler that can go on.
+    batches
+        All rows, if they stay on disk. `cohort` is then a sample.
+    n_exact
+        The number of events at a known time, among all rows.
+    """
+
+    table: Table
+    coding: Coding
+    cohort: Cohort
+    key: PRNGKeyArray
+    checkpoints: Checkpoints
+    converged: Callable[[Fit], bool]
+    batches: Batches | None
+    n_exact: float
+
+
+def fit_table(
+    model: "SurvivalEstimator", table: Table, checkpoints: Checkpoints = NO_CHECKPOINTS, *, check: bool = True
+) -> None:
+    """Fit a table that has been read. A fit that is a step towards another result needs no `check`."""
+    with fitting(model):
+        frame, outcomes = table.X[[]] if model.nonparametric else table.X, table.outcomes
+        model.check_outcomes(outcomes.kinds, outcomes.weightings)
+        terms = Terms.learn(frame, standardise=model.standardise, counts=outcomes.count)
+        coding = Coding.learn(
+            replace(terms, inputs=table.inputs or terms.inputs), outcomes, model.standardise
+        )
+        checkpoints = checkpoints.within(outcomes.time, outcomes.cause, terms.columns)
+        if not model.stepped and "interval" in model.outcome_kinds:
+            outcomes = as_intervals(outcomes, model.resolution)
+        elif not model.stepped:
+            warn_of_steps(outcomes, model.resolution, model.title)
+        if "count" in outcomes.weightings - model.weightings:
+            outcomes, rows = outcomes.repeated()
+            frame = frame.iloc[rows]
+        fit_cohort(model, table, coding, cohort_for(model, coding, frame, outcomes), checkpoints, check=check)
+
+
+def cohort_for(model: "SurvivalEstimator", coding: Coding, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
+    """Some rows as a model is fitted to them."""
+    cohort = coding.cohort(frame, outcomes)
+    return cohort.merged()[0] if model.joins_periods else cohort
+
+
+def fit_cohort(
+    model: "SurvivalEstimator",
+    table: Table,
+    coding: Coding,
+    cohort: Cohort,
+    checkpoints: Checkpoints,
+    batches: Batches | None = None,
+    n_exact: float | None = None,
+    *,
+    check: bool = True,
+) -> None:
+    """Infer, judge the result, and set it against the data."""
+
+    def judged(predictor: Predictor) -> dict[str, Any]:
+        return model.judge(predictor, partial(predictor.traces, np.asarray(cohort.design)))
+
+    def converged(fit: Fit) -> bool:
+        with collect_notices():
+            return bool(judged(model.predictor(coding, fit))["converged"])
+
+    key, n_exact = make_key(model.random_state), cohort.n_exact if n_exact is None else n_exact
+    fit = model.infer(Training(table, coding, cohort, key, checkpoints, converged, batches, n_exact))
+    model.predictor_ = model.predictor(coding, fit)
+    model.diagnostics_ = judged(model.predictor_)
+    if check:
+        notify_late_start(cohort, coding.time_scale)
+        if not model.nonparametric:  # which is what the others are checked against
+            model.diagnostics_["fit_check"] = check_fit(model.predictor_, cohort, model.alternative)

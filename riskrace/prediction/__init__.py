@@ -1,0 +1,1 @@
+"""A fitted model's way from raw rows to draws of its curves."""

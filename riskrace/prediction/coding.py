@@ -1,0 +1,78 @@
+"""How a cohort's covariates, causes and times are put to a model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from riskrace.cohort import Cohort
+from riskrace.data.design.terms import Terms, paired_frame
+from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
+from riskrace.prediction.horizons import horizons
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Coding:
+    """What is learnt of a cohort before any model is fitted. A model's times are divided by `time_scale`."""
+
+    terms: Terms
+    causes: tuple[Any, ...]
+    censored: Any
+    time_scale: float
+    last_time: float
+    default_times: np.ndarray
+
+    @staticmethod
+    def learn(terms: Terms, outcomes: Outcomes, standardise: bool) -> "Coding":
+        """The default times are the quartiles of the event times, and the time scale is their median."""
+        known = np.where(np.isfinite(outcomes.upper), outcomes.upper, outcomes.time)[outcomes.used]
+        if len(events := outcomes.event_times()):
+            quartiles = outcomes.event_quantiles([0.25, 0.5, 0.75])
+        else:  # every event's time is unknown
+            events = known[known > 0] if (known > 0).any() else np.ones(1)
+            quartiles = np.quantile(events, [0.25, 0.5, 0.75])
+        return Coding(
+            terms=terms,
+            causes=outcomes.causes,
+            censored=outcomes.censored,
+            time_scale=float(quartiles[1]) if standardise else 1.0,
+            last_time=float(max(known.max(), events.max())),
+            default_times=np.unique(quartiles),
+        )
+
+    @staticmethod
+    def from_json(terms: Terms, state: Mapping[str, Any]) -> "Coding":
+        """The coding that `to_json` described."""
+        own: dict[str, Any] = {name: float(state[name]) for name in ("time_scale", "last_time")}
+        own |= {"causes": tuple(state["causes"]), "censored": state["censored"]}
+        return Coding(terms=terms, default_times=np.asarray(state["default_times"], np.float64), **own)
+
+    def to_json(self) -> dict[str, Any]:
+        """All but the terms."""
+        return {one.name: getattr(self, one.name) for one in fields(Coding)[1:]}
+
+    def horizons(self, times: Any, landmark: Any = None) -> np.ndarray:
+        """The times asked for, or else the default ones that follow the landmark."""
+        return horizons(times, landmark, self.default_times, self.last_time)
+
+    def read(self, X: Any, y: Any) -> tuple[pd.DataFrame, Outcomes]:
+        """Rows like the training rows, read with their labels."""
+        outcomes = validate_outcomes(y, censored=self.censored, causes=self.causes)
+        return paired_frame(None if X is None else self.terms.rows(X), len(outcomes)), outcomes
+
+    def cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
+        """The informative rows, encoded and on the model's time scale."""
+        used = outcomes.used
+        return Cohort.of(
+            self.terms.design(frame).matrix[used],
+            outcomes.time[used] / self.time_scale,
+            outcomes.cause[used],
+            len(self.causes),
+            entry=outcomes.entry[used] / self.time_scale,
+            upper=outcomes.upper[used] / self.time_scale,
+            subject=np.unique(outcomes.subject[used], return_inverse=True)[1],
+            kinds=outcomes.kinds,
+            **{name: getattr(outcomes, name)[used] for name in outcomes.weightings},
+        )

@@ -1,0 +1,140 @@
+"""A weighted average of predictors, as a predictor."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from riskrace.curves import Curves
+from riskrace.data.design.matrix import Design
+from riskrace.posterior import Parameter
+from riskrace.prediction.predictor import Predictor
+
+#: A member without a point estimate gives the mean of this many draws, so many at a time.
+_MEAN_DRAWS, _AT_ONCE = 256, 64
+
+
+class Member(NamedTuple):
+    """A predictor with its own terms and time scale, and the precision in which it computes."""
+
+    predictor: Predictor
+    precision: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Mixture(Predictor):
+    """The members' draws, pooled by weight. A name in `weights` that has no member has weight 0.
+
+    Its terms include those of all members, so that one design serves them all.
+    """
+
+    members: Mapping[str, Member]
+    weights: Mapping[str, float]
+
+    def __post_init__(self) -> None:
+        terms = [term for one in (self, *self._predictors) for term in one.terms.covariates]
+        object.__setattr__(self, "terms", replace(self.terms, covariates=tuple(dict.fromkeys(terms))))
+
+    def curves(self, design: Design, times: np.ndarray, draws: np.ndarray | None) -> Curves:
+        return self._pooled(draws, design, times)
+
+    def period_curves(
+        self,
+        design: Design,
+        entry: np.ndarray,
+        start: np.ndarray,
+        times: np.ndarray,
+        draws: np.ndarray | None,
+    ) -> Curves:
+        return self._pooled(draws, design, entry, start, times)
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter(f"weight[{name}]", estimate=weight) for name, weight in self.weights.items()]
+
+    @property
+    def has_point(self) -> bool:
+        return True
+
+    @property
+    def compiles(self) -> bool:
+        return any(one.compiles for one in self._predictors)
+
+    @property
+    def remembers_entry(self) -> bool:
+        return any(one.remembers_entry for one in self._predictors)
+
+    @property
+    def holds_rows(self) -> bool:
+        return any(one.holds_rows for one in self._predictors)
+
+    def without_rows(self, times: Any = None) -> Self:
+        members = {
+            name: Member(one.without_rows(times) if one.holds_rows else one, precision)
+            for name, (one, precision) in self.members.items()
+        }
+        return replace(self, members=members).with_arrays(numbered([one for one, _ in members.values()]))
+
+    @property
+    def _predictors(self) -> list[Predictor]:
+        return [one.predictor for one in self.members.values()]
+
+    @cached_property
+    def _columns(self) -> list[np.ndarray]:
+        places = ([self.terms.places(term) for term in one.terms.covariates] for one in self._predictors)
+        return [np.r_[(slice(0), *own)].astype(int) for own in places]
+
+    def _pooled(self, draws: np.ndarray | None, design: Design, *when: np.ndarray) -> Curves:
+        """Some draws, or the weighted mean of the members' estimates."""
+        members, weights = list(self.members.values()), np.array([self.weights[one] for one in self.members])
+
+        def of(number: int, chosen: np.ndarray | None) -> Curves:
+            (one, precision), own = members[number], design.matrix[:, self._columns[number]]
+            ratio, function = self.time_scale / one.time_scale, one.period_curves if when[1:] else one.curves
+            arguments: list[Any] = [replace(design, matrix=own), *(ratio * part for part in when), chosen]
+            with jax.enable_x64(precision == "float64"):
+                survival, cif, hazard = map(np.asarray, function(*arguments))
+            return Curves(survival, cif, hazard * ratio)
+
+        def estimate(number: int, one: Predictor) -> Curves:
+            if one.has_point:
+                return of(number, None)
+            parts = np.array_split(chosen := one.chosen_draws(_MEAN_DRAWS), -(-len(chosen) // _AT_ONCE))
+            return mixed([mixed([of(number, x)], [1]) for x in parts], [len(x) / len(chosen) for x in parts])
+
+        if draws is None:
+            return mixed([estimate(*one) for one in enumerate(self._predictors)], weights)
+        edges, place = np.r_[0, weights.cumsum()], (draws + 0.5) / self.fit.draws
+        owners = np.searchsorted(edges, place) - 1
+        counts = np.array([one.fit.draws for one in self._predictors])[owners]
+        chosen = ((place - edges[owners]) / weights[owners] * counts).astype(int).clip(0, counts - 1)
+        return gathered(owners, lambda number, places: of(number, chosen[places]))
+
+
+def numbered(members: Sequence[Predictor]) -> dict[str, np.ndarray]:
+    """The arrays of all members, for the fit of their mixture."""
+    return {f"{n}/{name}": array for n, one in enumerate(members) for name, array in one.fit.arrays.items()}
+
+
+def mixed(members: Sequence[Curves], weights: Sequence[float] | np.ndarray) -> Curves:
+    """The mixture of the members' draws, as one draw. A hazard counts in proportion to its survival."""
+    shares = [
+        np.full(len(one.survival), weight / len(one.survival))
+        for one, weight in zip(members, weights, strict=True)
+    ]
+    share = np.concatenate(shares)
+    survival, cif, hazard = (np.concatenate(part) for part in zip(*members, strict=True))
+    alive = share[:, None, None, None] * (survival[:, :, None] + np.float64(1e-300))
+    hazard = (alive * hazard).sum(axis=0) / alive.sum(axis=0)
+    return Curves(np.tensordot(share, survival, 1)[None], np.tensordot(share, cif, 1)[None], hazard[None])
+
+
+def gathered(owners: Int[np.ndarray, " draws"], curves_of: Callable[[int, np.ndarray], Curves]) -> Curves:
+    """Draws that belong to several members. ``curves_of(member, places)`` gives those at some places."""
+    places = {member: np.flatnonzero(owners == member) for member in np.unique(owners).tolist()}
+    parts = [curves_of(member, own) for member, own in places.items()]
+    order = np.argsort(np.concatenate(list(places.values())))
+    return Curves(*(np.concatenate(part)[order] for part in zip(*parts, strict=True)))

@@ -1,0 +1,145 @@
+"""A fitted model, frozen: what ``model.zip`` holds, and all that a prediction needs."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from riskrace.curves import KINDS, Curves
+from riskrace.data.design.matrix import Design
+from riskrace.data.design.terms import Terms
+from riskrace.errors import check_choice, check_integer
+from riskrace.numerics import evenly_spaced
+from riskrace.posterior import Coefficients, Fit, Parameter
+from riskrace.prediction.blocks import CurveSource
+from riskrace.prediction.coding import Coding
+from riskrace.prediction.paths import Paths, Periods, conditioned
+
+#: A rate may be infinite at time 0, so there it is taken at this fraction of the typical event time.
+EARLIEST_RATE = 1e-6
+_PROBE_ROWS = 4
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Fitted(ABC):
+    """Terms and a fit, whether they predict curves or classes."""
+
+    terms: Terms
+    fit: Fit
+
+    @abstractmethod
+    def parameters(self) -> list[Parameter]:
+        """The parameters on the user's scale."""
+
+    def arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
+        """ArviZ groups of named arrays, each with all draws along its first axis."""
+        return {"posterior": {one.name: one.draws for one in self.parameters() if one.draws is not None}}
+
+    @property
+    def holds_rows(self) -> bool:
+        """Whether the fit holds training rows, or enough to work them out."""
+        return any(name.startswith("training_") for name in self.fit.arrays)
+
+    def without_rows(self, times: Any = None) -> Self:
+        """The same, fit to share. Predictions at `times` matter most."""
+        return self.with_arrays({k: x for k, x in self.fit.arrays.items() if not k.startswith("training_")})
+
+    def with_arrays(self, arrays: dict[str, np.ndarray]) -> Self:
+        """The same, with other arrays in its fit."""
+        return replace(self, fit=replace(self.fit, arrays=arrays))
+
+    def chosen_draws(self, max_draws: int | None) -> np.ndarray:
+        """The numbers of at most `max_draws` posterior draws, evenly spaced."""
+        if max_draws is not None:
+            check_integer("max_draws", max_draws, 1)
+        return evenly_spaced(self.fit.draws, max_draws)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Predictor(Fitted, Coding):
+    """A fitted survival model. A family supplies `curves` and `parameters`, and may refine what follows."""
+
+    @abstractmethod
+    def curves(self, design: Design, times: np.ndarray, draws: np.ndarray | None) -> Curves:
+        """At sorted and scaled times, the curves of the draws so numbered. None is the point estimate."""
+
+    def period_curves(
+        self,
+        design: Design,
+        entry: np.ndarray,
+        start: np.ndarray,
+        times: np.ndarray,
+        draws: np.ndarray | None,
+    ) -> Curves:
+        """The curves of rows that are event-free at `start`, at their own `times`.
+
+        `entry` is when these covariates took hold, which matters to a model that `remembers_entry`.
+        """
+        return conditioned(partial(self.curves, draws=draws), design, start, times)
+
+    def coefficients(self) -> Coefficients | None:
+        """The log hazard ratios, if hazards are proportional."""
+        return None
+
+    @property
+    def has_point(self) -> bool:
+        """Whether the estimate is a curve of its own, and not the mean of the draws."""
+        return self.fit.draws == 0
+
+    @property
+    def compiles(self) -> bool:
+        """Whether a new number of rows or times costs a compilation, which padding then avoids."""
+        return True
+
+    @property
+    def remembers_entry(self) -> bool:
+        """Whether a hazard depends on when its covariates took hold."""
+        return False
+
+    # From raw rows to draws of curves.
+
+    def paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
+        """Raw rows as subjects. The arguments are those of the estimator's predictions."""
+        design = self.terms.design(X)
+        return Paths.of(design, Periods.read(periods, len(design)), landmark)
+
+    def source(self, paths: Paths, kind: str, max_draws: int | None, bands: bool = True) -> CurveSource:
+        """The curves of some subjects. Without `bands`, only those that make the estimate."""
+        draws = np.zeros(0, int) if self.has_point and max_draws == 0 else self.chosen_draws(max_draws)
+        return self.source_of(paths, kind, draws[:0] if self.has_point and not bands else draws)
+
+    def source_of(self, paths: Paths, kind: str, draws: np.ndarray) -> CurveSource:
+        """The curves of some subjects under `draws`, with times and hazards in the user's units."""
+        check_choice("kind", kind, KINDS)
+        rates, scale, plain = kind not in ("cif", "survival"), self.time_scale, paths.plain
+        earliest = EARLIEST_RATE * np.median(self.default_times) if rates else 0.0
+
+        def evaluate(chosen: np.ndarray | None, rows: np.ndarray, times: np.ndarray) -> Curves:
+            def period(design: Design, entry: np.ndarray, start: np.ndarray, own: np.ndarray) -> Curves:
+                return self.period_curves(design, entry / scale, start / scale, own / scale, chosen)
+
+            times = np.maximum(times, earliest)
+            if plain:
+                curves = self.curves(paths.design[rows], times / scale, chosen)
+            else:
+                curves = paths.curves(period, rows, times)
+            return curves._replace(hazard=np.asarray(curves.hazard) / scale) if rates else curves
+
+        sample = partial(evaluate, draws) if len(draws) else None
+        point = partial(evaluate, None) if self.has_point else None
+        return CurveSource(len(paths), len(self.causes), len(draws), sample, point, plain and self.compiles)
+
+    def traces(self, matrix: np.ndarray) -> dict[str, np.ndarray]:
+        """The draws of some risks by which to judge chains, from the most typical row to an unusual one."""
+        by_distance = np.argsort(np.square(matrix - matrix.mean(axis=0)).sum(axis=1).round(3), kind="stable")
+        places = np.linspace(0, 0.9 * (len(matrix) - 1), _PROBE_ROWS if matrix.shape[1] else 1).astype(int)
+        probe = Paths.of(Design(np.asarray(matrix[by_distance[places]], np.float64)))
+        blocks = self.source(probe, "cif", None).blocks(self.default_times)
+        risks = np.concatenate([draws.cif for _, _, draws, _ in blocks if draws is not None], axis=1)
+        return {
+            f"risk of cause {self.causes[cause]} by {self.default_times[column]:.4g} "
+            f"(example subject {row + 1})": risks[:, row, cause, column]
+            for row, cause, column in np.ndindex(risks.shape[1:])
+        }

@@ -1,0 +1,1 @@
+"""What follows from any `Predictor`: bands, event times, contrasts, effects and checks."""

@@ -1,0 +1,61 @@
+"""Curves of subjects and of populations, as they are and with another value of a covariate."""
+
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from riskrace.curves import Curves, banded, reduce_draws
+from riskrace.data.columns import find_column
+from riskrace.errors import InputError
+from riskrace.prediction.paths import Paths
+from riskrace.prediction.predictor import Predictor
+from riskrace.quantities.frames import tidy
+
+
+def pooled(
+    model: Predictor, paths: Paths, times: np.ndarray, kind: str, max_draws: int | None
+) -> tuple[Curves | None, Curves | None]:
+    """The draws and the point curves of some subjects, taken as one population."""
+    if not len(paths):
+        raise InputError("X has no rows to average over.")
+    return model.source(paths, kind, max_draws).pooled(times)
+
+
+def with_value(model: Predictor, X: Any, column: str, value: Any) -> pd.DataFrame:
+    """Raw rows that all have one value for a covariate."""
+    model.terms.is_numeric(column)  # refuses a column that the model lacks
+    if pd.api.types.is_list_like(value):
+        raise InputError(f"Each value of '{column}' must be one number or one category.")
+    rows = model.terms.rows(X).copy(deep=False)
+    rows[find_column(rows, column) or column] = value
+    return rows
+
+
+def contrast(
+    model: Predictor, sides: list[Paths], times: np.ndarray, level: float, max_draws: int | None
+) -> pd.DataFrame:
+    """The mean risks of two populations, their difference and their ratio."""
+    first, second = (pooled(model, paths, times, "cif", max_draws) for paths in sides)
+    one, other = (reduce_draws(attrgetter("cif"), side, level).estimate for side in (first, second))
+    draws = first[0] and second[0] and (first[0].cif, second[0].cif)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = banded(one / other, draws[0] / draws[1] if draws else None, level)
+    difference = banded(one - other, draws[0] - draws[1] if draws else None, level)
+    table = tidy(difference, "difference", model.causes, times).drop(columns="row")
+    table.insert(2, "cif", one.ravel())
+    table.insert(3, "reference_cif", other.ravel())
+    table[["ratio", "ratio_lower", "ratio_upper"]] = np.reshape(ratio, (3, -1)).T
+    return table
+
+
+def along(model: Predictor, row: Any, column: str, values: Any) -> tuple[Paths, np.ndarray]:
+    """One subject, by default the typical one, with each of `values` for a covariate; and those values."""
+    values = model.terms.grid(column) if values is None else values
+    values = list(values) if pd.api.types.is_list_like(values) else [values]
+    row = model.terms.rows(model.terms.typical_row() if row is None else row)
+    if len(row) != 1 or not values:
+        raise InputError("predict_effect needs exactly one row, and at least one value.")
+    rows = pd.concat([with_value(model, row, column, value) for value in values], ignore_index=True)
+    return model.paths(rows), pd.Series(values).to_numpy()

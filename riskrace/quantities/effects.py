@@ -1,0 +1,283 @@
+"""What each covariate does: hazard ratios where a model has them, and standardised risk contrasts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+from scipy.special import ndtr, ndtri
+
+from riskrace.curves import banded, check_times
+from riskrace.data.design.covariates import Numeric
+from riskrace.data.design.matrix import Design
+from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.validation import Outcomes
+from riskrace.errors import InputError
+from riskrace.metrics.life_table import first_rows, row_weights
+from riskrace.notices import collect_notices, notify
+from riskrace.prediction.paths import Paths
+from riskrace.prediction.predictor import Predictor
+
+COLUMNS = ["cause", "term", "measure", "time", "estimate", "lower", "upper", "se", "p"]
+#: Contrasts use this many draws, unless told otherwise.
+MOST_DRAWS = 200
+#: All contrasts together predict about `_BUDGET` rows, and each takes from `_FEWEST_ROWS` to `_MOST_ROWS`.
+_BUDGET, _FEWEST_ROWS, _MOST_ROWS = 4096, 32, 256
+#: An estimate that needs no draws is cheap, and takes this many times the rows.
+_POINT_FACTOR = 16
+#: The cells of the changed designs that are held at once. A category makes them grow as its levels squared.
+_MOST_CELLS = 2**23
+
+
+class Contrast(NamedTuple):
+    """A covariate at one value against another, and the name of that comparison."""
+
+    term: str
+    column: str
+    value: Any
+    reference: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The subjects that risks are averaged over: each one's first row, and how many people it stands for.
+
+    Risks are those of subjects who are event-free at `origin`.
+    """
+
+    model: Predictor
+    X: pd.DataFrame
+    weight: np.ndarray
+    origin: float = 0.0
+
+    @classmethod
+    def of(
+        cls, model: Predictor, X: Any, outcomes: Outcomes | None = None, origin: float | None = None
+    ) -> "Population":
+        """The rows of `X`, or the subjects of a cohort. By default risks count from its first entry."""
+        if not len(frame := model.terms.rows(X)):
+            raise InputError("X has no rows to average over.")
+        if outcomes is None:
+            return cls(model, frame, np.ones(len(frame)), origin or 0.0)
+        rows = np.unique(first_rows(outcomes)[outcomes.used])
+        origin = float(outcomes.entry[outcomes.used].min()) if origin is None else origin
+        return cls(model, frame.iloc[rows], row_weights(outcomes)[rows], origin)
+
+    @cached_property
+    def design(self) -> Design:
+        """The encoded covariates. What encoding them has to say was said in the fit, or in predicting."""
+        with collect_notices():
+            return self.model.terms.design(self.X)
+
+    def sample(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of at most this many rows, and shares with which they stand for the population.
+
+        Equal rows are taken together. Of more, a systematic sample is weighted so that each feature has the
+        population's mean, which removes most of the sampling error of a mean risk.
+        """
+        places, shares = self._distinct
+        if len(places) <= most:
+            return places, shares
+        design = self.design.matrix[places]
+        picked, times = np.unique(
+            np.searchsorted(shares.cumsum(), (np.arange(most) + 0.5) / most), return_counts=True
+        )
+        rows, own = design[picked], times / most
+        centred = rows - own @ rows
+        if 4 * design.shape[1] <= most:
+            tilt = np.linalg.lstsq((centred.T * own) @ centred, shares @ design - own @ rows, rcond=1e-10)[0]
+            own = np.maximum(own * (1 + centred @ tilt), 0)
+        return places[picked], own / own.sum()
+
+    @property
+    def distinct(self) -> int:
+        """The number of different rows."""
+        return len(self._distinct[0])
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct rows, in order along one direction through the covariates, and their shares."""
+        design = self.design.keys
+        key = np.zeros(len(design))
+        for number, values in enumerate(design.T):
+            key += values * (np.sqrt(number + 2.1) / (np.ptp(values) or 1))
+        _, rows, codes = np.unique(key, return_index=True, return_inverse=True)
+        return rows, np.bincount(codes, self.weight) / self.weight.sum()
+
+    def mean_risks(
+        self,
+        designs: list[Design],
+        shares: np.ndarray,
+        times: np.ndarray,
+        max_draws: int | None,
+        bands: bool = True,
+    ) -> list[Float[np.ndarray, "draws designs causes times"] | None]:
+        """The mean incidences of each design under the draws, and under the point estimate."""
+        source = self.model.source(
+            Paths.entering(Design.joined(designs), self.origin), "cif", max_draws, bands
+        )
+        shape = (len(designs), source.n_causes, len(times))
+        totals = [
+            np.zeros((size, *shape)) if size else None for size in (source.n_draws, int(bool(source.point)))
+        ]
+        for rows, columns, *both in source.blocks(times):
+            design, row = np.divmod(np.arange(rows.start, rows.stop), len(shares))
+            own = np.unique(design)
+            for total, curves in zip(totals, both, strict=True):
+                if total is not None and curves is not None:
+                    sums = ((design == own[:, None]) * shares[row]) @ curves.cif.reshape(
+                        len(total), len(row), -1
+                    )
+                    total[:, own[0] : own[-1] + 1, :, columns] += sums.reshape(
+                        len(total), len(own), shape[1], -1
+                    )
+        return totals
+
+    @cached_property
+    def contrasts(self) -> list[Contrast]:
+        """Each category against the first, and each number at its upper quartile against its lower."""
+        terms, found = self.model.terms, []
+        for column in dict.fromkeys(one.column for one in terms.features if one.kind != "missing"):
+            grid = terms.grid(column)
+            if not terms.is_numeric(column):
+                found += [Contrast(f"{column}={level}", column, level, grid[0]) for level in grid[1:]]
+                continue
+            values = terms.read(self.X, column).to_numpy()
+            known, low, high = np.isfinite(values), grid[0], grid[-1]
+            if known.any() and len(grid) > 2:
+                quartiles = np.quantile(
+                    values[known], [0.25, 0.75], weights=self.weight[known], method="inverted_cdf"
+                )
+                low, high = _rounded(*quartiles) if quartiles[0] < quartiles[1] else _rounded(low, high)
+            term = column if len(grid) == 2 and high - low == 1 else f"{column}: {high:.10g} vs {low:.10g}"
+            found.append(Contrast(term, column, high, low))
+        return found
+
+
+def effects(
+    model: Predictor, X: Any, times: np.ndarray, level: float, y: Any, landmark: Any, max_draws: int | None
+) -> pd.DataFrame:
+    """`effects_table` for the rows of `X`, or for the subjects of the cohort that `X` and `y` make."""
+    X, outcomes = (X, None) if y is None else model.read(X, y)
+    origin, *others = [None] if landmark is None else check_times(landmark, "landmark")
+    if others:
+        raise InputError("landmark must be one time.")
+    return effects_table(Population.of(model, X, outcomes, origin), times, level, max_draws)
+
+
+def effects_table(
+    population: Population, times: np.ndarray, level: float, max_draws: int | None
+) -> pd.DataFrame:
+    """The table of ``effects.csv``: by cause, first the hazard ratios, then the risk contrasts."""
+    lines = [*_hazard_ratios(population, level), *_risk_contrasts(population, times, level, max_draws)]
+    causes = population.model.causes
+    lines = [(causes[j], *line) for j, *line in sorted(lines, key=lambda line: line[0])]
+    return pd.DataFrame(lines, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
+
+
+def ratio_terms(terms: Terms, contrasts: tuple[Contrast, ...] = ()) -> tuple[list[str], np.ndarray]:
+    """The terms that have a hazard ratio, and the change of the encoded features that each stands for.
+
+    A number is per unit. One that is modelled on the log scale takes its own of `contrasts`, if it has one.
+    """
+    names, changes, units = [], [], np.diag([1 / one.scale for one in terms.features])
+    place = {(one.column, one.name): unit for one, unit in zip(terms.features, units, strict=True)}
+    logged = {one.column: one for one in contrasts}
+    for covariate in terms.covariates:
+        column, features = covariate.column, covariate.features
+        base = np.zeros(len(units))
+        if not isinstance(covariate, Numeric) and features:
+            first, *others = terms.grid(column)
+            base = place.get((column, f"{column}={first}"), base)
+            for name in (f"{column}={level}" for level in others):
+                names.append(name)
+                changes.append(place.get((column, name), 0) - base)
+        for feature in features:
+            if feature.kind == "log" and column in logged:
+                term, _, *values = logged[column]
+                sides = terms.design(terms.typical_rows({column: values})).matrix
+                names.append(term)
+                changes.append(sides[0] - sides[1])
+            elif feature.kind != "level":
+                names.append(feature.name)
+                changes.append(place[column, feature.name] - base)
+    return names, np.reshape(changes, (len(names), len(units)))
+
+
+def _hazard_ratios(population: Population, level: float) -> list[tuple[Any, ...]]:
+    model = population.model
+    if (coefficients := model.coefficients()) is None:
+        return []
+    names, changes = ratio_terms(model.terms, tuple(population.contrasts))
+    estimate, error = coefficients.of(changes)
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+        if coefficients.draws is None:
+            reach, p = ndtri((1 + level) / 2) * error, 2 * ndtr(-np.abs(estimate / error))
+            bounds = np.array([estimate, estimate - reach, estimate + reach])
+        else:
+            bounds, p = np.array(banded(estimate, coefficients.draws @ changes.T, level)), estimate * np.nan
+        return [
+            (j, names[k], coefficients.measure, np.nan, *np.exp(bounds[:, j, k]), error[j, k], p[j, k])
+            for j, k in np.ndindex(estimate.shape)
+        ]
+
+
+def _risk_contrasts(
+    population: Population, times: np.ndarray, level: float, max_draws: int | None
+) -> list[tuple[Any, ...]]:
+    model, contrasts = population.model, population.contrasts
+    if not contrasts:
+        return []
+    sides = list(
+        dict.fromkeys((one.column, value) for one in contrasts for value in (one.value, one.reference))
+    )
+    most = int(np.clip(_BUDGET // len(sides), _FEWEST_ROWS, _MOST_ROWS))
+
+    def risks(most: int, bands: bool) -> list[np.ndarray | None]:
+        places, shares = population.sample(most)
+        rows, design = population.X.iloc[places], population.design[places]
+        step, blocks = max(_MOST_CELLS // design.matrix.size, 1), []
+        for start in range(0, len(sides), step):
+            with collect_notices():
+                designs = [model.terms.what_if(rows, design, *side) for side in sides[start : start + step]]
+            blocks.append(population.mean_risks(designs, shares, times, max_draws or MOST_DRAWS, bands))
+        return [None if parts[0] is None else np.concatenate(parts, 1) for parts in zip(*blocks, strict=True)]
+
+    (draws, point), distinct = risks(most, True), population.distinct
+    if point is not None and distinct > most and not model.compiles:
+        most, rough = most * _POINT_FACTOR, point
+        point = risks(most, False)[1]
+        assert point is not None
+        draws = None if draws is None else draws * (point + 1e-300) / (rough + 1e-300)
+    if distinct > most:
+        notify(
+            "effects_sampled",
+            f"Risk differences and ratios are averaged over {most:,} subjects, weighted to have the "
+            "covariate means of all. In Python, predict_contrast averages over everybody.",
+        )
+    centre = draws if point is None else point
+    assert centre is not None
+    centre, lines = centre.mean(axis=0), []
+    for term, column, *values in contrasts:
+        one, other = (sides.index((column, value)) for value in values)
+        for measure, combine, scale in (
+            ("risk_difference", np.subtract, np.positive),
+            ("risk_ratio", np.divide, np.log),
+        ):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                spread = None if draws is None else combine(draws[:, one], draws[:, other])
+                band = banded(combine(centre[one], centre[other]), spread, level)
+                error = band.lower if spread is None else scale(spread).std(axis=0)
+            lines += [
+                (j, term, measure, times[k], *(part[j, k] for part in (*band, error)), np.nan)
+                for j, k in np.ndindex(error.shape)
+            ]
+    return lines
+
+
+def _rounded(low: float, high: float) -> tuple[float, float]:
+    """Two values, to the three digits of their difference."""
+    digits = 2 - int(np.floor(np.log10(high - low)))
+    return round(float(low), digits), round(float(high), digits)

@@ -1,0 +1,82 @@
+"""When events come: their quantiles, draws of them, and the time that they take away."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from riskrace.curves import Band, banded, reduce_draws
+from riskrace.errors import check_number
+from riskrace.prediction.horizons import notify_beyond
+from riskrace.prediction.paths import Paths
+from riskrace.prediction.predictor import EARLIEST_RATE, Predictor
+from riskrace.quantities import event_times
+from riskrace.quantities.frames import row_labels
+
+
+def quantiles(
+    model: Predictor, paths: Paths, probabilities: Any, level: float, max_draws: int | None
+) -> pd.DataFrame:
+    """The time by which any event has happened with each probability."""
+    shares, source, grid = (
+        _probabilities(probabilities),
+        model.source(paths, "incidence", max_draws),
+        _grid(model),
+    )
+    targets, landmarks, result = shares[None, None], paths.landmarks, np.empty((3, len(paths), len(shares)))
+    for rows, _, draws, point in source.blocks(grid, whole=True):
+        knots = np.maximum(grid, landmarks[rows, None])
+        laws = [event_times.any_event(curves) for curves in (point, draws) if curves]
+        estimate = event_times.invert(knots, laws[0].mean(axis=1, keepdims=True), targets)[0][0]
+        spread = event_times.invert(knots, laws[-1], targets)[0] if draws else None
+        result[:, rows] = banded(estimate, spread, level)
+    notify_beyond(result[0].ravel(), model.last_time)
+    columns = row_labels(len(paths), len(shares), paths.ids) | {"probability": np.tile(shares, len(paths))}
+    return pd.DataFrame(columns | dict(zip(("time", "lower", "upper"), result.reshape(3, -1), strict=True)))
+
+
+def sampled_events(model: Predictor, paths: Paths, size: int, rng: np.random.Generator) -> pd.DataFrame:
+    """`size` event times and causes for each subject, from random draws in turn."""
+    source, grid = model.source_of(paths, "incidence", rng.permutation(model.fit.draws)[:size]), _grid(model)
+    times, causes = np.empty((len(paths), size)), np.empty((len(paths), size), np.int16)
+    landmarks, rounds = paths.landmarks, -(-size // max(source.n_draws, 1))
+    for rows, _, draws, point in source.blocks(grid, whole=True):
+        curves = draws or point
+        assert curves is not None
+        n_draws, n_rows = curves.cif.shape[:2]
+        uniforms = rng.random((n_rows, 2, rounds, n_draws)).transpose(1, 3, 0, 2)
+        knots = np.maximum(grid, landmarks[rows, None])
+        drawn, after = event_times.invert(knots, event_times.any_event(curves), uniforms[0])
+        picked = np.where(np.isinf(drawn), -1, event_times.pick_causes(curves.cif, after, uniforms[1]))
+        times[rows], causes[rows] = (
+            part.transpose(1, 2, 0).reshape(n_rows, -1)[:, :size] for part in (drawn, picked)
+        )
+    table = pd.DataFrame(row_labels(len(paths), size, paths.ids))
+    table["sample"], table["time"] = np.tile(np.arange(size), len(paths)), times.ravel()
+    return table.assign(cause=pd.Categorical.from_codes(causes.ravel(), categories=list(model.causes)))
+
+
+def time_lost(model: Predictor, paths: Paths, times: np.ndarray, level: float, max_draws: int | None) -> Band:
+    """The area under each cumulative incidence up to each time."""
+    source, grid = model.source(paths, "incidence", max_draws), _grid(model)
+    grid = np.append(0, grid[grid < times.max()])
+    needed = np.union1d(grid, times)
+    on_grid, horizons = np.searchsorted(needed, grid), np.searchsorted(needed, times)
+    landmarks, result = paths.landmarks, np.empty((3, len(paths), source.n_causes, len(times)))
+    for rows, _, *both in source.blocks(needed, whole=True):
+        own = np.maximum(needed, landmarks[rows, None])
+        result[:, rows] = reduce_draws(partial(event_times.areas, own, on_grid, horizons), both, level)
+    return Band(*result)
+
+
+def _grid(model: Predictor) -> np.ndarray:
+    earliest = EARLIEST_RATE * float(np.median(model.default_times))
+    return event_times.time_grid(earliest, model.default_times, model.last_time)
+
+
+def _probabilities(values: Any) -> np.ndarray:
+    shares = list(values) if pd.api.types.is_list_like(values) else [values]
+    for share in shares or [values]:
+        check_number("Each of probabilities", share, below=1)
+    return np.array(shares, np.float64)
