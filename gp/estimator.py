@@ -149,7 +149,4 @@ class _Hazards(Process):
     def parameters(self) -> list[Parameter]:
         arrays = self.fit.arrays
         shapes = (1 / (arrays["warp_scale"] * arrays[name]) for name in ("noise", "noise_draws"))
-        return [
-            *self.kernel_parameters(),
-            *self.each_cause("shape", *shapes),
-        ]
+        return [*self.kernel_parameters(), *self.each_cause("shape", *shapes)]

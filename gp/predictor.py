@@ -30,14 +30,11 @@ class LatentPredictor(Predictor):
     law: Law
     #: The positions of the causes that have not been disabled; None for all.
     enabled: tuple[int, ...] | None = None
+    has_point = True
 
     @abstractmethod
     def posterior(self) -> Posterior | LinearPosterior:
         """The posterior that the fit's arrays hold."""
-
-    @property
-    def has_point(self) -> bool:
-        return True
 
     def curves(self, design: Design, times: np.ndarray, draws: np.ndarray | None) -> Curves:
         latent = self._latent(design, self.chosen_draws(1) if draws is None else draws)

@@ -60,7 +60,7 @@ class Process(LatentPredictor):
             notify(
                 "saved_process_smoothed",
                 f"The process has detail that only its training rows can carry. Stored without them, it "
-                f"moves some by {error:.2g} posterior deviations. To keep it whole, set model.keep_rows=true.",
+                f"moves some by {error:.2g} posterior deviations. model.keep_rows=true keeps it whole.",
             )
         info = self.fit.info | {"synthetic_error": error}
         return replace(self, fit=replace(self.fit, arrays=to_arrays(found), info=info))

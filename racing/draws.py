@@ -11,6 +11,7 @@ from racing.model.curves import CPU_LANES, block_curves
 from racing.model.likelihood import Racing, take
 from riskrace.cohort import Cohort
 from riskrace.curves import Curves
+from riskrace.data.design.matrix import Design
 from riskrace.numerics import padded_range
 from riskrace.prediction.predictor import Predictor
 from riskrace.runtime.devices import in_parallel, on_cpu, one_core_jit
@@ -35,9 +36,22 @@ def stored_racing(model: Predictor, rows: Any = slice(None)) -> Racing:
     return Racing(**{name: arrays[name][rows] for name in RACING_ARRAYS if name in arrays})
 
 
-def lateness(entry: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The last arguments of `race_curves` for periods, each of which draws fresh rates at its entry."""
-    return (entry, start) if (start > entry).any() else (entry,) if entry.any() else ()
+class RacePredictor(Predictor):
+    """A predictor whose `curves` also take the last arguments of `race_curves`, which pads for itself."""
+
+    compiles, remembers_entry = False, True
+
+    def period_curves(
+        self,
+        design: Design,
+        entry: np.ndarray,
+        start: np.ndarray,
+        times: np.ndarray,
+        draws: np.ndarray | None,
+    ) -> Curves:
+        """Each period draws fresh rates at its entry, as in the likelihood."""
+        late = (entry, start) if (start > entry).any() else (entry,) if entry.any() else ()
+        return self.curves(design, times, draws, *late)
 
 
 def race_curves(racing: Racing, design: np.ndarray, times: np.ndarray, *late: np.ndarray) -> Curves:

@@ -10,9 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from racing.draws import (
-    training_arrays,
-)
+from racing.draws import training_arrays
 from racing.gibbs.schedule import Samples, sample, sample_chain
 from racing.gibbs.state import one_time_a_row
 from racing.gibbs.sweep import Sweep

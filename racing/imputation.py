@@ -33,11 +33,7 @@ def imputed_table(model: Predictor, X: Any, y: Any, level: float, max_draws: int
     event, cause = np.nonzero((known == UNKNOWN_CAUSE) | (known == np.arange(1, len(model.causes) + 1)))
     row = rows[event]
     times = np.clip(times[event, cause].T * model.time_scale, outcomes.time[row], outcomes.upper[row])
-    table = {
-        "row": row,
-        "cause": pd.Index(model.causes)[cause],
-        "probability": probabilities[event, cause],
-    }
+    table = {"row": row, "cause": pd.Index(model.causes)[cause], "probability": probabilities[event, cause]}
     return pd.DataFrame(table | dict(zip(("time", "lower", "upper"), times, strict=True)))
 
 

@@ -4,18 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from racing.draws import lateness, race_curves, stored_racing, stored_rows, training_cohort
+from racing.draws import RacePredictor, race_curves, stored_racing, stored_rows, training_cohort
 from racing.model.pointwise import subject_log_likelihood
 from racing.subrisks import tables
 from riskrace.curves import Curves
 from riskrace.data.design.matrix import Design
 from riskrace.notices import notify
 from riskrace.posterior import Parameter
-from riskrace.prediction.predictor import Predictor
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class RacingPredictor(Predictor):
+class RacingPredictor(RacePredictor):
     """`shape` says which sub-risks share one. Without chains, the first stored draw is the mode."""
 
     shape: str
@@ -24,28 +23,10 @@ class RacingPredictor(Predictor):
     def has_point(self) -> bool:
         return not self.fit.chains
 
-    @property
-    def compiles(self) -> bool:
-        return False  # `race_curves` pads for itself
-
-    @property
-    def remembers_entry(self) -> bool:
-        return True
-
     def curves(
         self, design: Design, times: np.ndarray, draws: np.ndarray | None, *late: np.ndarray
     ) -> Curves:
         return race_curves(stored_racing(self, stored_rows(self, draws)), design.matrix, times, *late)
-
-    def period_curves(
-        self,
-        design: Design,
-        entry: np.ndarray,
-        start: np.ndarray,
-        times: np.ndarray,
-        draws: np.ndarray | None,
-    ) -> Curves:
-        return self.curves(design, times, draws, *lateness(entry, start))
 
     def parameters(self) -> list[Parameter]:
         return tables.parameters(self, self.shape)

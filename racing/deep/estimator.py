@@ -12,7 +12,7 @@ import numpy as np
 from racing.deep.bands import ensemble_steps
 from racing.deep.network import Network
 from racing.deep.problem import EnsembleProblem, with_blanks
-from racing.draws import lateness, race_curves, stored_racing
+from racing.draws import RacePredictor, race_curves, stored_racing
 from racing.map.fitting import batches_of, gradient_of
 from racing.map.problem import RacingProblem
 from racing.priors import priors_of
@@ -182,20 +182,9 @@ class DeepRacing(SurvivalEstimator):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Ensemble(Predictor):
+class _Ensemble(RacePredictor):
     sizes: tuple[int, ...]
-
-    @property
-    def has_point(self) -> bool:
-        return True
-
-    @property
-    def compiles(self) -> bool:
-        return False  # `race_curves` pads for itself
-
-    @property
-    def remembers_entry(self) -> bool:
-        return True
+    has_point = True
 
     def curves(
         self, design: Design, times: np.ndarray, draws: np.ndarray | None, *late: np.ndarray
@@ -213,16 +202,6 @@ class _Ensemble(Predictor):
         if draws is None:
             return mixed([of(member, np.zeros(1, int)) for member in range(members)], [1 / members] * members)
         return gathered(draws // each, lambda member, places: of(member, 1 + draws[places] % each))
-
-    def period_curves(
-        self,
-        design: Design,
-        entry: np.ndarray,
-        start: np.ndarray,
-        times: np.ndarray,
-        draws: np.ndarray | None,
-    ) -> Curves:
-        return self.curves(design, times, draws, *lateness(entry, start))
 
     def parameters(self) -> list[Parameter]:
         """No weight of a network means anything alone."""

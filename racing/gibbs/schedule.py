@@ -19,14 +19,7 @@ from racing.model.likelihood import Racing
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
-from riskrace.sampling.chains import (
-    Interleaved,
-    Step,
-    expect_sweeps,
-    keep_info,
-    run_chains,
-    scan_phases,
-)
+from riskrace.sampling.chains import Interleaved, Step, expect_sweeps, keep_info, run_chains, scan_phases
 from riskrace.sampling.convergence import could_converge
 from riskrace.sampling.stopping import Lengths, draw_until
 

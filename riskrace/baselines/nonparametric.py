@@ -122,13 +122,8 @@ class AalenJohansen(SurvivalEstimator):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Steps(Predictor):
-    @property
-    def has_point(self) -> bool:
-        return True
-
-    @property
-    def compiles(self) -> bool:
-        return False
+    has_point = True
+    compiles = False
 
     def curves(self, design: Design, times: np.ndarray, draws: np.ndarray | None) -> Curves:
         """Between two knots, a draw rises in proportion to the estimate."""

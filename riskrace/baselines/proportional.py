@@ -74,10 +74,7 @@ class ProportionalHazards(SurvivalEstimator):
         events, hazard = np.bincount(step, sample.count[ended]), _marginal_hazard(sample, times, step)
         coarse = _knots(events, hazard, _DRAWN_CELLS)
         columns = np.array([feature.column for feature in coding.terms.features], object)
-        terms = [
-            *(np.flatnonzero(columns == name) for name in coding.terms.columns),
-            np.arange(len(columns)),
-        ]
+        terms = [*(np.flatnonzero(columns == name) for name in coding.terms.columns), np.arange(len(columns))]
 
         shape, cells = (cohort.n_causes, len(columns)), len(coarse) - 1
         jumps, tests = np.zeros((shape[0], len(times))), np.zeros((shape[0], len(terms), 2))

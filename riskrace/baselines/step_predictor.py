@@ -22,6 +22,8 @@ from riskrace.quantities.effects import ratio_terms
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StepPredictor(Predictor):
     subdistribution: bool
+    has_point = True
+    compiles = False
 
     def without_rows(self, times: Any = None) -> Self:
         arrays = self.fit.arrays
@@ -50,14 +52,6 @@ class StepPredictor(Predictor):
             Parameter(f"beta[{self.causes[j]}, {names[k]}]", estimate=estimate, sd=errors.item(j, k))
             for (j, k), estimate in np.ndenumerate(estimates)
         ]
-
-    @property
-    def has_point(self) -> bool:
-        return True
-
-    @property
-    def compiles(self) -> bool:
-        return False
 
     def paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
         paths = super().paths(X, landmark, periods)

@@ -34,6 +34,7 @@ class Mixture(Predictor):
 
     members: Mapping[str, Member]
     weights: Mapping[str, float]
+    has_point = True
 
     def __post_init__(self) -> None:
         terms = [term for one in (self, *self._predictors) for term in one.terms.covariates]
@@ -54,10 +55,6 @@ class Mixture(Predictor):
 
     def parameters(self) -> list[Parameter]:
         return [Parameter(f"weight[{name}]", estimate=weight) for name, weight in self.weights.items()]
-
-    @property
-    def has_point(self) -> bool:
-        return True
 
     @property
     def compiles(self) -> bool:

@@ -143,10 +143,7 @@ def check_landmark(landmark: Any, key: str = "landmark") -> Any:
 
 
 def conditioned(
-    function: Callable[[Design, np.ndarray], Curves],
-    design: Design,
-    start: np.ndarray,
-    times: np.ndarray,
+    function: Callable[[Design, np.ndarray], Curves], design: Design, start: np.ndarray, times: np.ndarray
 ) -> Curves:
     """The curves after each row's `start`, at its own `times`, from a `function` of times that rows share."""
     wanted = np.column_stack([start, times])

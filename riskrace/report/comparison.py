@@ -13,14 +13,7 @@ from riskrace.notices import Notice
 from riskrace.report.comparison_figures import calibration_figures, ipa_figures
 from riskrace.report.page import Section, render_page
 from riskrace.report.status import FOUND, notices_section, opening
-from riskrace.report.wording import (
-    BLANK,
-    Words,
-    level_name,
-    listed,
-    number,
-    percent,
-)
+from riskrace.report.wording import BLANK, Words, level_name, listed, number, percent
 
 _MOST_LINES = 60
 

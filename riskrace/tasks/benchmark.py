@@ -125,11 +125,7 @@ def run(job: Job) -> Result:
     for part in parts:
         (unit, prepare), seconds, outcomes = PARTS[part], [], []
         for device in sides:
-            with (
-                job.timed(part),
-                collect_notices(),
-                show_progress(False),
-            ):
+            with job.timed(part), collect_notices(), show_progress(False):
                 work = prepare(
                     *data, device=device, precision=config["precision"], random_state=config["seed"]
                 )

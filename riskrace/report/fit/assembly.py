@@ -68,10 +68,7 @@ def render_report(
     labels = dict.fromkeys(model.causes_ if model.causes_ in ((1,), (True,)) else (), "the event")
     words = Words(labels | (table.labels if table else {}), table.unit if table else None)
     # Predicting the cohort again would only repeat notices that the page already shows.
-    with (
-        collect_notices(),
-        computing(model),
-    ):
+    with collect_notices(), computing(model):
         scope = Scope(analysis or Analysis(model, frame, outcomes, horizons, level), words)
         risks = MeanRisks.of(scope)
         findings = [

@@ -15,14 +15,7 @@ from riskrace.report import plots
 from riskrace.report.figures import plot_incidence
 from riskrace.report.fit.scope import Scope
 from riskrace.report.page import Captioned, Section, side_by_side
-from riskrace.report.wording import (
-    BLANK,
-    level_name,
-    number,
-    p_value,
-    percent,
-    risk,
-)
+from riskrace.report.wording import BLANK, level_name, number, p_value, percent, risk
 
 _MOST_COVARIATES, _MOST_LEVELS = 40, 8
 _LEVELS = {names.NO_EVENT: "No event by the last contact (censored)", names.UNKNOWN: "Event of unknown cause"}
