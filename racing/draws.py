@@ -16,7 +16,7 @@ from riskrace.numerics import padded_range
 from riskrace.prediction.predictor import Predictor
 from riskrace.runtime.devices import in_parallel, on_cpu, one_core_jit
 
-RACING_ARRAYS = ("log_weights", "coefficients", "shapes", "log_ceilings")
+RACING_ARRAYS = ("log_weights", "coefficients", "shapes", "log_ceilings", "log_ratios", "bends")
 
 
 _STORED_FIELDS = ("design", "entry", "time", "upper", "cause", "subject")
@@ -30,10 +30,23 @@ def stored_rows(model: Predictor, draws: np.ndarray | None) -> np.ndarray:
     return np.zeros(1, int) if draws is None else draws + (len(model.fit.arrays["shapes"]) - model.fit.draws)
 
 
+def racing_arrays(racing: Racing) -> dict[str, np.ndarray]:
+    """What a `Fit` must hold for `stored_racing`."""
+    arrays = {name: np.asarray(leaf) for name in RACING_ARRAYS if (leaf := vars(racing)[name]) is not None}
+    return arrays | ({"bent": np.array(racing.bent)} if racing.bent else {})
+
+
 def stored_racing(model: Predictor, rows: Any = slice(None)) -> Racing:
     """Some rows of the stored parameters."""
-    arrays = model.fit.arrays
-    return Racing(**{name: arrays[name][rows] for name in RACING_ARRAYS if name in arrays})
+    return racing_from(model.fit.arrays, rows)
+
+
+def racing_from(arrays: dict[str, np.ndarray], rows: Any = slice(None)) -> Racing:
+    """Undo `racing_arrays`."""
+    return Racing(
+        **{name: arrays[name][rows] for name in RACING_ARRAYS if name in arrays},
+        bent=tuple(arrays.get("bent", np.zeros(0, int)).tolist()),
+    )
 
 
 class RacePredictor(Predictor):

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from racing.draws import training_arrays
+from racing.draws import racing_arrays, racing_from, training_arrays
+from racing.gibbs.from_mode import sample_from_mode, trace_from_mode
 from racing.gibbs.schedule import Samples, sample, sample_chain
 from racing.gibbs.state import one_time_a_row
 from racing.gibbs.sweep import Sweep
 from racing.imputation import imputed_table
 from racing.map.fitting import Mode, batches_of, find_mode
+from racing.mode.causes import Form
 from racing.model.curves import curves
 from racing.model.likelihood import SHAPES, Racing
 from racing.model.pointwise import expected_events, total_log_likelihood
@@ -110,10 +112,12 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     outcome_kinds = frozenset(OUTCOME_KINDS)
     weightings = frozenset({"count", "weight"})
     joins_periods = True
-    _lengths = {"gibbs": ((1000, 8), (300, 2)), "nuts": ((400, 1), (400, 1))}
+    _lengths = {"gibbs": ((1000, 8), (150, 2)), "nuts": ((400, 1), (400, 1))}
 
     shape: str = "per_subrisk"
     plateau: bool = True
+    proportional: bool = True
+    smooth: bool = True
     acceptance: float = 0.9
 
     predictor_: RacingPredictor = field(init=False)
@@ -223,7 +227,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         super().check_settings()
         check_choice("model.shape", self.shape, (*SHAPES, "fixed"))
         check_number("inference.acceptance", self.acceptance, below=1)
-        check_flag("model.plateau", self.plateau)
+        for name in ("plateau", "proportional", "smooth"):
+            check_flag(f"model.{name}", getattr(self, name))
         if priors_of(self.priors).separate_precisions and self.inference == "nuts":
             raise InputError(
                 "The papers' priors are too vague for NUTS. Use model.priors=default, or inference=gibbs."
@@ -243,6 +248,18 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
 
     # Fitting.
 
+    def form(self) -> Form:
+        """The papers' priors have no law for what the papers' model lacks."""
+        more = not priors_of(self.priors).separate_precisions
+        return Form(
+            self.max_subrisks,
+            self.shape,
+            self.plateau,
+            self.proportional and more,
+            self.smooth and more,
+            self.prune,
+        )
+
     def _sweep(self) -> Sweep:
         return Sweep(self.shape, self.polya_gamma, self.plateau)
 
@@ -253,22 +270,36 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
                 mode = find_mode(self, batches, priors, self.shape, checkpoints=training.checkpoints)
                 return _mode_fit(mode, batches.sample, training)
         passed: list[Fit] = []
+        drawn_times = cohort.hides_times and self.inference == "gibbs"
+
+        def integrated(fit: Fit) -> Fit:
+            """With the log-likelihood of the data as they are, which is costly where times are hidden."""
+            draws, rows = racing_from(fit.arrays), cohort.padded(bucket(cohort.n_rows))
+            totals = total_log_likelihood(draws, rows) - training.n_exact * np.log(training.coding.time_scale)
+            require_finite(self, totals)
+            return replace(fit, arrays=fit.arrays | {"log_likelihood": totals})
 
         def converged(samples: Samples) -> bool:
             # Longer chains do not mend divergences, so those are left to the last verdict.
-            if training.converged(fit := replace(self._sampled_fit(samples, training), info={})):
+            fit = replace(self._sampled_fit(samples, training), info={})
+            if training.converged(fit) and (not drawn_times or training.converged(fit := integrated(fit))):
                 passed.append(fit)
             return bool(passed)
 
         given, watch = (training.key, one_time_a_row(cohort), priors), (converged, training.checkpoints)
-        if self.inference == "gibbs":
+        if self.inference == "gibbs" and not priors.separate_precisions:
+            samples = sample_from_mode(*given, self._sweep(), self.form(), schedule().lengths, *watch)
+        elif self.inference == "gibbs":
             samples = sample(*given, self._sweep(), schedule(), *watch)
         else:
             from racing.nuts import Nuts, sample_nuts  # blackjax is slow to import
 
             kernel = Nuts(self.max_subrisks, self.shape, self.plateau)
             samples = sample_nuts(*given, kernel, self.acceptance, schedule().lengths, *watch)
-        return replace(passed[0], info=samples.info) if passed else self._sampled_fit(samples, training)
+        if passed:
+            return replace(passed[0], info=samples.info)
+        fit = self._sampled_fit(samples, training)
+        return integrated(fit) if drawn_times else fit
 
     def predictor(self, coding: Coding, fit: Fit) -> RacingPredictor:
         return RacingPredictor(**vars(coding), fit=fit, shape=self.shape)
@@ -297,8 +328,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
 
     def _sampled_fit(self, samples: Samples, training: Training) -> Fit:
         racing, events, totals = merge_chains((samples.racing, samples.events, samples.log_likelihood))
-        if (cohort := training.cohort).hides_times and self.inference == "gibbs":
-            totals = total_log_likelihood(racing, cohort.padded(bucket(cohort.n_rows)))
+        cohort = training.cohort
         require_finite(self, totals)
         arrays = _posterior_arrays(racing, events, totals, cohort, training) | training_arrays(cohort)
         return Fit(arrays, draws=len(events), chains=self.chains, info=samples.info)
@@ -306,10 +336,14 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     def _replicate(
         self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array, entry: Array | None = None
     ) -> Replicate:
-        """Each chain prunes on its own here, and rows are not merged."""
-        settings = priors_of(self.priors), self._sweep(), self.schedule(fixed=True)
-        draws = jax.vmap(lambda key: sample_chain(key, cohort, *settings))(jax.random.split(key, self.chains))
-        result = curves(merge_chains(draws), design, times, entry)
+        """Rows are not merged here. Under the papers' priors, each chain prunes on its own."""
+        priors, sweep, schedule = priors_of(self.priors), self._sweep(), self.schedule(fixed=True)
+        if priors.separate_precisions:
+            each = jax.vmap(lambda key: sample_chain(key, cohort, priors, sweep, schedule))
+            draws = merge_chains(each(jax.random.split(key, self.chains)))
+        else:
+            draws = trace_from_mode(key, cohort, priors, sweep, self.form(), self.schedule().lengths)
+        result = curves(draws, design, times, entry)
         return Replicate(result, None, jnp.isfinite(result.cif).all())
 
 
@@ -329,7 +363,7 @@ def _posterior_arrays(
     """The arrays of a `Fit`, from draws, each sub-risk's wins and the log-likelihoods."""
     racing = jax.tree.map(np.asarray, racing)
     places = (*np.indices(events.shape)[:2], alignment(racing, events))
-    return {name: leaf[places] for name, leaf in vars(racing).items() if leaf is not None} | {
+    return racing_arrays(jax.tree.map(lambda leaf: leaf[places], racing)) | {
         "events": events[places],
         "log_likelihood": totals.astype(np.float64) - training.n_exact * np.log(training.coding.time_scale),
         "log_hazard_ratios": log_hazard_ratios(racing, cohort, training.coding.terms.features),

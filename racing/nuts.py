@@ -6,6 +6,7 @@ makes a gradient far cheaper than a quadrature does.
 The adaptation is part of a chain's state, so that the chain driver can show progress and resume in warm-up.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -138,6 +139,7 @@ def sample_nuts(
     checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
     """Run the chains, with a trajectory for a sweep. `events` are expected numbers of wins."""
+    started = time.monotonic()
     hidden, cohort = room_for_hidden(cohort), cohort.padded(bucket(cohort.n_rows))
     data = _prepare(cohort, priors, kernel.max_subrisks, hidden)
     target = Target(data, float(acceptance), jnp.asarray(_stages(lengths.warmup)))
@@ -172,7 +174,7 @@ def sample_nuts(
         lengths.warmup + lengths.draws * lengths.thin if lengths.max_seconds is None else None
     ):
         run("warm-up", lengths.warmup, np.inf, 1)
-        kept, facts = draw_until(lambda kept: converged(samples(kept)), run, lengths)
+        kept, facts = draw_until(lambda kept: converged(samples(kept)), run, lengths, started)
     return samples(kept, **facts)
 
 
@@ -187,7 +189,7 @@ def _sample_log_waits(hidden: Hidden, n_rows: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _prepare(cohort: Cohort, priors: Priors, max_subrisks: int, hidden: int | None) -> Data:
+def _prepare(cohort: Cohort, priors: Priors, max_subrisks: int, hidden: tuple[int, int] | None) -> Data:
     return replace(prepare(cohort, priors, max_subrisks, hidden), products=None)
 
 

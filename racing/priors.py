@@ -24,17 +24,18 @@ class Priors(eqx.Module):
         common[j, v]     ~ Normal(0, slope_correlation / precision[j, v])
         precision[j, v]  ~ Gamma(precision_shape, precision_rate * spread[j])
         spread[j]        ~ Gamma(spread_shape, spread_shape)
-        log shape        ~ Normal(log shape_median, shape_log_sd^2)
-        log ceiling[j]   ~ Normal(log ceiling_median, ceiling_log_sd^2)
-        weight[j, k]     ~ Gamma(mass[j] / K, rate[j])
-        mass[j]          ~ Gamma(mass_shape, mass_rate)
-        rate[j]          ~ Gamma(rate_shape, rate_rate)
+        log ratio        ~ as a slope, with ratio_correlation, ratio_rate, and precisions and spreads of its
+        own bend[j, v, :]    ~ Normal(0, size[j, v]^2) size[j, v]       ~ LogNormal(log bend_median,
+        bend_log_sd^2) log shape        ~ Normal(log shape_median, shape_log_sd^2) log ceiling[j]   ~
+        Normal(log ceiling_median, ceiling_log_sd^2) weight[j, k]     ~ Gamma(mass[j] / K, rate[j]) mass[j]
+        ~ Gamma(mass_shape, mass_rate) rate[j]          ~ Gamma(rate_shape, rate_rate)
 
     The papers call the precision alpha, the weight r, the mass gamma0 and the rate c0. A slope is typically
     of size ``sqrt(precision_rate / precision_shape)``. `slope_correlation`, in [0, 1), is the correlation
     between the slopes of two sub-risks of one cause. A small `spread_shape` lets the data of each cause say
     how large its slopes are. Only a model with a plateau has ceilings, and most of their prior lies far
-    beyond any follow-up.
+    beyond any follow-up. The wide intercept and the small `rate_shape` give weight to a large r with small
+    odds, which is a plain Weibull law.
 
     With `separate_precisions`, which is static, every coefficient has a precision of its own, as in the
     papers: ``coefficient[j, k, v] ~ Normal(0, 1 / precision[j, k, v])``, the intercept included, and the
@@ -46,8 +47,8 @@ class Priors(eqx.Module):
     1.2
     """
 
-    intercept_mean: ScalarLike = 0.0
-    intercept_sd: ScalarLike = 2.0
+    intercept_mean: ScalarLike = -1.0
+    intercept_sd: ScalarLike = 3.5
     slope_correlation: ScalarLike = 0.5
     precision_shape: ScalarLike = 2.0
     precision_rate: ScalarLike = 0.5
@@ -56,11 +57,15 @@ class Priors(eqx.Module):
     shape_log_sd: ScalarLike = 0.6
     mass_shape: ScalarLike = 2.0
     mass_rate: ScalarLike = 1.0
-    rate_shape: ScalarLike = 2.0
-    rate_rate: ScalarLike = 1.0
+    rate_shape: ScalarLike = 0.2
+    rate_rate: ScalarLike = 0.2
     separate_precisions: bool = eqx.field(static=True, default=False)
     ceiling_median: ScalarLike = 100.0
     ceiling_log_sd: ScalarLike = 2.5
+    ratio_correlation: ScalarLike = 0.8
+    ratio_rate: ScalarLike = 0.15
+    bend_median: ScalarLike = 0.04
+    bend_log_sd: ScalarLike = 1.5
 
     @classmethod
     def paper(cls, precision_shape: float = 0.01, precision_rate: float = 0.01) -> "Priors":
@@ -86,8 +91,8 @@ def priors_of(setting: Any) -> Priors:
     names = [field.name for field in dataclasses.fields(Priors) if not field.metadata.get("static")]
     for name, value in setting.items():
         check_choice("Each key of model.priors", name, names)
-        signed = name in ("intercept_mean", "slope_correlation")
+        signed = name in ("intercept_mean", "slope_correlation", "ratio_correlation")
         check_number(f"model.priors.{name}", value, above=-math.inf if signed else 0)
-        if name == "slope_correlation" and not 0 <= value < 1:
+        if name.endswith("correlation") and not 0 <= value < 1:
             raise InputError(f"model.priors.{name} must be at least 0 and below 1, not {value!r}.")
     return Priors(**{name: float(value) for name, value in setting.items()})  # type: ignore[arg-type]

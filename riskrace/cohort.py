@@ -149,7 +149,7 @@ class Cohort(eqx.Module):
 
         def pad(values: Array, value: float) -> Array:
             widths = [(0, n_rows - self.n_rows)] + [(0, 0)] * (values.ndim - 1)
-            return jnp.pad(values, widths, constant_values=value)
+            return values.__array_namespace__().pad(values, widths, constant_values=value)
 
         return jax.tree.map(pad, self, fill)
 

@@ -1,5 +1,6 @@
 """A whole fit by the blocked sampler: start, warm up and sample."""
 
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -29,6 +30,7 @@ def sample(
     checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
     """Run the chains for as long as the plan says, or until they have `converged`."""
+    started = time.monotonic()
     lengths = plan.lengths
     keys, states, data = _start(
         key, cohort.padded(bucket(cohort.n_rows)), priors, lengths.warmup, *_shape(plan)
@@ -56,7 +58,7 @@ def sample(
     with expect_sweeps(lengths.warmup + lengths.draws * lengths.thin):
         if lengths.warmup:
             stretch("warm-up", lengths.warmup, np.inf, 1)
-        kept, facts = draw_until(lambda kept: converged(completed(kept)), stretch, lengths)
+        kept, facts = draw_until(lambda kept: converged(completed(kept)), stretch, lengths, started)
     return completed(kept, **facts)
 
 

@@ -1,5 +1,6 @@
 """A whole fit: start, warm up, sample, and make more room whenever the latent locations need it."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -59,6 +60,7 @@ def sample(
     checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
     """Run the chains for as long as the plan says, or until they have `converged`."""
+    started = time.monotonic()
     count, lengths = int((np.asarray(cohort.cause) != CENSORED).sum()), plan.lengths
     cohort, capacity = cohort.padded(bucket(cohort.n_rows)), plan.capacity
     arrange = partial(_prepare, cohort, priors, shared=plan.shared, warmup=lengths.warmup, room=bucket(count))
@@ -101,7 +103,7 @@ def sample(
     with expect_sweeps(lengths.warmup + lengths.draws * lengths.thin):
         for number, size in _parts(lengths.warmup):
             run(f"warm-up {number}", 1, size, _CROWDED)
-        kept, facts = draw_until(lambda kept: converged(completed(kept)), stretch, lengths)
+        kept, facts = draw_until(lambda kept: converged(completed(kept)), stretch, lengths, started)
     samples = completed(kept)
     return samples._replace(info=samples.info | facts)
 

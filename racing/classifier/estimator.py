@@ -53,6 +53,7 @@ from riskrace.streaming.scan import Scan
 #: Where the default priors differ from those for survival. A sharp boundary needs steep slopes, one far from
 #: the centre needs a large intercept, and the subtypes of a class may face any way.
 _PRIORS = {"intercept_sd": 8.0, "slope_correlation": 0.2, "precision_rate": 8.0, "spread_shape": 0.5}
+_PRIORS |= {"intercept_mean": 0.0, "rate_shape": 2.0, "rate_rate": 1.0}
 _GIBBS_SIZE = Limit(
     50_000_000,
     "values in a sweep (chains x classes x subtypes x (rows + features squared))",

@@ -12,7 +12,7 @@ import numpy as np
 from racing.deep.bands import ensemble_steps
 from racing.deep.network import Network
 from racing.deep.problem import EnsembleProblem, with_blanks
-from racing.draws import RacePredictor, race_curves, stored_racing
+from racing.draws import RacePredictor, race_curves, racing_arrays, stored_racing
 from racing.map.fitting import batches_of, gradient_of
 from racing.map.problem import RacingProblem
 from racing.priors import priors_of
@@ -167,7 +167,7 @@ class DeepRacing(SurvivalEstimator):
             steps[:, 1:] = ensemble_steps(head, modes, features, *rows, each, random, widen=info["network"])
         members = map(head.moved, modes, steps)
         racing = jax.tree.map(lambda *leaves: np.concatenate(leaves), *members)
-        arrays |= {name: leaf for name, leaf in vars(racing).items() if leaf is not None}
+        arrays |= racing_arrays(racing)
         taken = {name: getattr(settings, name) for name in ("batch_size", "learning_rate", "max_steps")}
         info["settings"] = taken | {"laplace": each > 0}
         return Fit(arrays, draws=each * self.members, approximate=each > 0, info=info)

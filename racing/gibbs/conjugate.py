@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from racing.gibbs.state import Allocation, Data, Normal, State
-from racing.model.likelihood import BySubrisk, candidate_causes, depletion_and_hazards, log_scales, race_of
+from racing.model.likelihood import BySubrisk, candidate_causes, depletion_and_hazards
+from racing.priors import Priors
 from riskrace.cohort import CENSORED
 from riskrace.numerics import diagonal, matvec, whitener
 from riskrace.sampling import variates
-from riskrace.sampling.philox import uniforms
+from riskrace.sampling.philox import shifted, uniforms
 
 # Vague priors reach values that float32 cannot hold, so draws stop at these floors.
 _LEAST_MASS = 1e-8
@@ -26,7 +28,7 @@ DAMPING = 16
 def allocate_events(key: PRNGKeyArray, state: State, data: Data) -> Allocation:
     """Draw the sub-risk that won each event, in proportion to its hazard, and so any unknown cause."""
     cohort = data.cohort
-    hazards = depletion_and_hazards(race_of(state.racing, cohort.design), data.at_risk)[1]
+    hazards = depletion_and_hazards(data.race(state.racing), data.at_risk)[1]
     n_causes, n_subrisks, _ = hazards.shape
     if cohort.count is not None:
         own = jnp.where(candidate_causes(cohort)[:, None], hazards, -jnp.inf).reshape(-1, cohort.n_rows)
@@ -56,8 +58,9 @@ def draw_coefficients(
     racing, wins = state.racing, allocation.wins
     old = racing.coefficients
     noise = variates.to_normal(uniforms(normal_key, (3, *old.shape), 1, old.dtype)[0])
-    log_odds = log_scales(racing, data.cohort.design) + data.log_exposure(racing.shapes)
-    weights = jnp.exp(racing.log_weights)[..., None] * data.cohort.weight[None, None]
+    race = data.race(racing)
+    log_odds = race.log_scales + data.log_exposure(racing.shapes)
+    weights = jnp.exp(race.log_weights) * data.cohort.weight[None, None]
     omega = variates.polya_gamma(augment_key, wins + weights, log_odds, method)
     gram = data.gram(omega)
     prior, common_sd = _coefficient_prior(state, data)
@@ -88,13 +91,14 @@ def draw_weights(
 ) -> State:
     """Draw table counts, then the masses, the weights and the rates.
 
-    `exposure` is the sum of softplus(psi) over the rows: the events expected for each unit of weight.
+    `exposure` is the sum of softplus(psi) over the rows, each times its lift: the events expected for each
+    unit of weight.
     """
     table_key, mass_key, weight_key = keys
     priors, active = data.priors, state.active
     tables = variates.crt(table_key, events, state.masses[:, None] / data.truncation).sum(1)
     log_totals = jnp.logaddexp(state.log_rates[:, None], jnp.log(exposure))
-    growth = jnp.where(active, log_totals - state.log_rates[:, None], 0).sum(1) / data.truncation
+    growth = jnp.where(active, log_totals - state.log_rates[:, None], 0).sum(1) / data.truncation[:, 0]
     masses = variates.gamma(mass_key, priors.mass_shape + tables) / (priors.mass_rate + growth)
     masses = jnp.maximum(masses, _LEAST_MASS)
 
@@ -119,18 +123,29 @@ def draw_precisions(key: PRNGKeyArray, state: State, data: Data) -> State:
         precisions = gammas / (priors.precision_rate + coefficients**2 / 2)
         return replace(state, precisions=jnp.maximum(precisions, _LEAST_PRECISION))
 
-    slopes, active, correlation = coefficients[..., 1:], state.active[..., None], priors.slope_correlation
+    own = priors.slope_correlation, priors.precision_rate
+    precisions, spreads = _shrinkage(key, coefficients[..., 1:], state.active, state.spreads, priors, *own)
+    state = replace(state, precisions=precisions[:, None], spreads=spreads)
+    if (ratios := state.racing.log_ratios) is None or state.ratio_spreads is None:
+        return state
+    own = priors.ratio_correlation, priors.ratio_rate
+    spreads = _shrinkage(shifted(key, 32, 1), ratios, state.active, state.ratio_spreads, priors, *own)[1]
+    return replace(state, ratio_spreads=spreads)
+
+
+def _shrinkage(
+    key: PRNGKeyArray, slopes: Array, active: Array, spreads: Array, priors: Priors, tie: Any, rate: Any
+) -> tuple[Array, Array]:
+    active = active[..., None]
     count, n_features = active.sum(1), slopes.shape[-1]
     mean = jnp.where(active, slopes, 0).sum(1) / count
     within = jnp.where(active, (slopes - mean[:, None]) ** 2, 0).sum(1)
-    squares = within / (1 - correlation) + count * mean**2 / (1 + (count - 1) * correlation)
+    squares = within / (1 - tie) + count * mean**2 / (1 + (count - 1) * tie)
     spread_shape = priors.spread_shape + n_features * priors.precision_shape
     first = np.arange(1 + n_features)[None] == 0
     gammas = variates.gamma(key, jnp.where(first, spread_shape, priors.precision_shape + count / 2))
-    precisions = gammas[:, 1:] / (priors.precision_rate * state.spreads[:, None] + squares / 2)
-    precisions = jnp.maximum(precisions, _LEAST_PRECISION)
-    spreads = gammas[:, 0] / (priors.spread_shape + priors.precision_rate * precisions.sum(1))
-    return replace(state, precisions=precisions[:, None], spreads=spreads)
+    precisions = jnp.maximum(gammas[:, 1:] / (rate * spreads[:, None] + squares / 2), _LEAST_PRECISION)
+    return precisions, gammas[:, 0] / (priors.spread_shape + rate * precisions.sum(1))
 
 
 def _coefficient_prior(state: State, data: Data) -> tuple[Normal, Array]:

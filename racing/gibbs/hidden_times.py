@@ -15,6 +15,8 @@ from riskrace.sampling.philox import uniforms
 
 _SLICE_WIDTH = 5.0
 _SLICE_TRIES = 5
+#: Of the narrow windows, a sweep draws this many again.
+_TURN = 512
 #: A wait stays within a factor of exp(11,000) of its anchor, where float32 can still tell its density.
 _FARTHEST = 10.0
 
@@ -25,10 +27,16 @@ def slice_times(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Dat
     The variable is the inverse hyperbolic sine of the log wait after the window opens, about an anchor. One
     bracket then suits a narrow interval, and also an unknown time under a hazard that dies away.
     """
-    hidden, old = data.hidden, state.waits
-    assert hidden is not None and old is not None
-    cohort = hidden.cohort
-    race = race_of(state.racing, cohort.design)
+    whole, waits = data.hidden, state.waits
+    assert whole is not None and waits is not None
+    hidden, places = whole, jnp.arange(len(waits))
+    if (narrow := len(waits) - whole.wide) > _TURN:
+        first = (uniforms(key, (1,), 1, waits.dtype, 1)[0] * narrow).astype(places.dtype)
+        places = jnp.concatenate([places[: whole.wide], whole.wide + (first + places[:_TURN]) % narrow])
+        hidden = jax.tree.map(lambda leaf: leaf[places], whole)
+    cohort, old = hidden.cohort, waits[places]
+    basis = None if data.splines is None else data.splines.take(hidden.rows, axis=1, mode="clip")
+    race = race_of(state.racing, cohort.design, basis)
 
     def log_density(waits: Array) -> Array:
         period = _period(cohort, hidden.anchors + jnp.sinh(waits))
@@ -50,10 +58,11 @@ def slice_times(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Dat
         low, high = jnp.where(trial < old, trial, low), jnp.where(trial > old, trial, high)
         return jnp.where(found, trial, waits), height, low, high
 
-    waits = jax.lax.fori_loop(
+    new = jax.lax.fori_loop(
         0, 1 + _SLICE_TRIES, shrink, varying((old, jnp.full_like(old, jnp.inf), low, high))
     )[0]
-    return replace(state, waits=waits), completed(data, hidden.anchors + jnp.sinh(waits))
+    waits = waits.at[places].set(new)
+    return replace(state, waits=waits), completed(data, whole.anchors + jnp.sinh(waits))
 
 
 def completed(data: Data, log_waits: Array) -> Data:

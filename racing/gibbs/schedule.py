@@ -1,5 +1,6 @@
-"""A whole fit: start, warm up, prune, compact, draw."""
+"""A whole fit as in the papers: start with all sub-risks, warm up, prune, compact, draw."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,16 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from racing.gibbs.exploring import LEAST_SHARE, lagging, lively, reseeded
-from racing.gibbs.joint import joint_moves
 from racing.gibbs.state import Data, State, prepare, room_for_hidden
 from racing.gibbs.sweep import Draw, Sweep
-from racing.gibbs.tuning import tuned
 from racing.model.likelihood import Racing
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
-from riskrace.sampling.chains import Interleaved, Step, expect_sweeps, keep_info, run_chains, scan_phases
+from riskrace.sampling.chains import Step, expect_sweeps, keep_info, run_chains, scan_phases
 from riskrace.sampling.convergence import could_converge
 from riskrace.sampling.stopping import Lengths, draw_until
 
@@ -27,15 +25,8 @@ from riskrace.sampling.stopping import Lengths, draw_until
 _SHORTEST_WARMUP = 40
 #: Updating this many pairs of a row and a sub-risk takes about as long as compiling a smaller sweep.
 _WORTH_COMPILING = 1e8
-#: About how many times as long the joint moves make a sweep.
-_JOINT_COST = 3
-#: The sweeps from one set of joint moves to the next. Chains of a given length have at most one for each
-#: draw.
-_JOINT_EVERY = 2
-#: The log of their first step size, and the gains with which it adapts early and late in warm-up.
-_FIRST_LOG_STEP, _FAST, _SLOW = -1.5, 0.6, 0.2
-#: How often the first half of warm-up may run, while some chains lag.
-_MOST_TURNS = 8
+#: A sub-risk is in use while it wins more than this share of its cause's events.
+LEAST_SHARE = 0.01
 
 
 class Kernel(Protocol):
@@ -114,17 +105,17 @@ def run_schedule(
     converged: Callable[[Samples], bool] = lambda _: True,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
-    """Warm up, prune and draw with any kernel that gives a `Draw`, from one key and state for each chain.
+    """Warm up, prune and draw with any kernel that gives a `Draw`, from one key and state for each chain."""
+    started, quarter, survival = time.monotonic(), schedule.warmup // 4, isinstance(sweep, Sweep)
 
-    The survival model's sweep alternates with the joint moves, unless the priors are the papers' vague ones.
-    """
-    chains, quarter = _Chains(sweep, keys, states, data, checkpoints), schedule.warmup // 4
-    survival, free = isinstance(sweep, Sweep), schedule.max_seconds is not None
-    if survival and schedule.warmup >= _SHORTEST_WARMUP and not data.priors.separate_precisions:
-        chains.add_joint_moves(_JOINT_EVERY if free else max(schedule.thin, _JOINT_EVERY))
+    def run(name: str, thin: int, deadline: float = np.inf, draws: int = schedule.draws) -> Draw:
+        nonlocal states
+        watch: dict[str, Any] = {"checkpoints": checkpoints, "deadline": deadline, "keep": keep_info}
+        states, kept = run_chains(sweep, keys, states, data, name=name, draws=draws, thin=thin, **watch)
+        return kept
 
     def samples(kept: Draw, **facts: Any) -> Samples:
-        active = np.isfinite(chains.states.racing.log_weights)
+        active = np.isfinite(states.racing.log_weights)
         racing, events = jax.tree.map(partial(_active_only, active[:, None]), (kept.racing, kept.events))
         return Samples(racing, kept.log_likelihood, events, {"subrisks": active[0].sum(-1).tolist(), **facts})  # type: ignore[arg-type]
 
@@ -133,76 +124,18 @@ def run_schedule(
         return (not survival or could_converge(kept.log_likelihood)) and converged(samples(kept))  # type: ignore[arg-type]
 
     sweeps, lengths = schedule.warmup + schedule.draws * schedule.thin, schedule.lengths
-    with expect_sweeps(None if free else sweeps):
-        for turn in range(_MOST_TURNS if free and chains.joint else 1):
-            chains.run(f"starting {turn + 1}" if turn else "starting", 1, quarter, _FAST, lively)
-            records = chains.run(f"exploring {turn + 1}" if turn else "exploring", quarter, 1, _FAST)
-            if turn + 1 == _MOST_TURNS or not (free and chains.joint and (behind := lagging(records)).any()):
-                break
-            chains.states = reseeded(chains.states, records, behind)
+    with expect_sweeps(sweeps):
+        run("starting", quarter, draws=1)
+        records = run("exploring", 1, draws=quarter)
         if schedule.watched:
-            chains.states = _masked(chains.states, needed_subrisks(records.events, np), np)
-            compacted = _compacted(chains.states)
-            spared = chains.states.racing.shapes.size - compacted.racing.shapes.size
-            if spared * data.cohort.n_rows * sweeps * (_JOINT_COST if chains.joint else 1) > _WORTH_COMPILING:
-                chains.states = compacted
-        chains.run("warm-up", 1, schedule.warmup - 2 * quarter, _SLOW)
-        lengths = lengths._replace(warmup=lengths.warmup + 2 * quarter * turn)
-        kept, facts = draw_until(
-            look, lambda name, thin, end: chains.run(name, schedule.draws, thin, deadline=end), lengths
-        )
+            states = _masked(states, needed_subrisks(records.events, np), np)
+            compacted = _compacted(states)
+            spared = states.racing.shapes.size - compacted.racing.shapes.size
+            if spared * data.cohort.n_rows * sweeps > _WORTH_COMPILING:
+                states = compacted
+        run("warm-up", schedule.warmup - 2 * quarter, draws=1)
+        kept, facts = draw_until(look, run, lengths, started)
     return samples(kept, **facts)
-
-
-@dataclass
-class _Chains:
-    """Chains that go on from one phase to the next."""
-
-    kernel: Any
-    keys: PRNGKeyArray
-    states: Any
-    data: Data
-    checkpoints: Checkpoints
-
-    @property
-    def joint(self) -> bool:
-        return isinstance(self.kernel, Interleaved)
-
-    def add_joint_moves(self, every: int) -> None:
-        self.kernel = Interleaved(self.kernel, joint_moves, np.int32(every))  # type: ignore[arg-type]
-        self.states = replace(
-            self.states, log_steps=np.full_like(self.states.masses[..., None], _FIRST_LOG_STEP)
-        )
-
-    def run(
-        self,
-        name: str,
-        draws: int,
-        thin: int,
-        gain: float = 0,
-        change: Callable = lambda data: data,
-        deadline: float = np.inf,
-    ) -> Draw:
-        """With a `gain` the joint moves are tuned, and with them a `change` of the data applies."""
-        data = self.data
-        if self.joint:
-            own_shapes = self.kernel.step.shape == "per_subrisk"
-            tuning = tuned(self.states, data, own_shapes) if gain or data.tuning is None else data.tuning
-            self.data = replace(data, tuning=tuning._replace(gain=np.full_like(tuning.gain, gain)))  # type: ignore[arg-type]
-            data = change(self.data)
-        self.states, kept = run_chains(
-            self.kernel,
-            self.keys,
-            self.states,
-            data,
-            name=name,
-            draws=draws,
-            thin=thin,
-            keep=keep_info,
-            checkpoints=self.checkpoints,
-            deadline=deadline,
-        )
-        return kept
 
 
 def sample_chain(
@@ -252,7 +185,7 @@ def _start(
     sweep: Kernel,
     max_subrisks: int,
     chains: int,
-    hidden: int | None,
+    hidden: tuple[int, int] | None,
 ) -> tuple[PRNGKeyArray, State, Data]:
     data = prepare(cohort, priors, max_subrisks, hidden)
     start_keys, keys = jax.random.split(key, (2, chains))

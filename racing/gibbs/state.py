@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from racing.model.exposure import Period
+from racing.model.intervals import Race
 from racing.model.likelihood import (
     BySubrisk,
     BySubriskAndRow,
@@ -29,59 +30,66 @@ Coefficients = Float[Array, "causes subrisks terms"]
 Matrices = Float[Array, "... terms terms"]
 
 _MOST_PRODUCTS = 1 << 26
+#: A window that opens after this share of its end leaves little doubt about the log time.
+_NARROW = 0.65
 
 
 class Hidden(eqx.Module):
     """The events whose times are hidden: their `rows`, padded with one past the last, and those rows' data.
 
-    An anchor is the log of a plausible wait after the row's `time`.
+    An anchor is the log of a plausible wait after the row's `time`. The widest windows come first.
     """
 
     rows: Int[Array, " hidden"]
     cohort: Cohort
     anchors: Float[Array, " hidden"]
+    #: How many of them each sweep draws again. The others take turns.
+    wide: int = eqx.field(static=True)
 
 
 class Tuning(NamedTuple):
-    """What `racing.gibbs.joint` needs to know of each cause. It is fixed once warm-up ends.
+    """What `racing.gibbs.travel` needs to know of each cause. It is fixed once warm-up ends.
 
-    Along the `axes` of a sub-risk's traits the prior has precision 1, and an event adds its `information`.
-    `leaps` is the mean length of a trajectory, and `divisions` the number of jumps to try. `gain` is the rate
+    ``whiten' whiten`` is the covariance of a cause's `racing.mode.density.Point`, and `along_shape` how that
+    follows a shape that all causes share. `sizes` are the prior deviations of the bends. `gain` is the rate
     at which the step sizes adapt.
     """
 
-    axes: Float[Array, "causes 1 traits traits"]
-    inverse: Float[Array, "causes 1 traits traits"]
-    information: Float[Array, "causes 1 traits"]
-    ceiling_scale: Float[Array, "causes 1"]
-    leaps: Float[Array, ""]
+    whiten: Float[Array, "causes values values"]
+    along_shape: Float[Array, "causes values"]
+    sizes: Float[Array, "causes splines"]
     gain: Float[Array, ""]
-    divisions: Int[Array, ""]
 
 
 class Data(eqx.Module):
     """What no sweep changes. `prepare` builds it.
 
     `terms` is the design under a row of ones, `columns` its transpose, and `products` holds the products of
-    all pairs of its rows while they fit in memory. `truncation` is the papers' K, which pruning leaves as it
-    was. `period` is each row's time at risk, where the cohort's `time` alone does not give it. Within a sweep
-    it ends at the times drawn for the `hidden` events.
+    all pairs of its rows while they fit in memory. `splines` is the basis of the bends. `truncation` is
+    the papers' K, which pruning leaves as it was, or else each cause's own number of sub-risks. `period` is
+    each row's time at risk, where the cohort's `time` alone does not give it. Within a sweep it ends at the
+    times drawn for the `hidden` events.
     """
 
     cohort: Cohort
     priors: Priors
-    truncation: Float[Array, ""]
+    truncation: Float[Array, "#causes 1"]
     terms: Float[Array, "terms rows"]
     columns: Float[Array, "rows terms"]
     products: Float[Array, "rows pairs"] | None
     period: Period | None = eqx.field(default=None, kw_only=True)
     hidden: Hidden | None = eqx.field(default=None, kw_only=True)
     tuning: Tuning | None = eqx.field(default=None, kw_only=True)
+    splines: Float[Array, "splines rows"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def at_risk(self) -> Period:
         """Each row's time at risk."""
         return self.period or Period.between(None, self.cohort.time)
+
+    def race(self, racing: Racing) -> Race:
+        """The sub-risks as each row meets them."""
+        return race_of(racing, self.cohort.design, self.splines)
 
     def on_clock(self, racing: Racing) -> "Data":
         """The data with each cause's times read from its clock, for the updates given the winners."""
@@ -115,9 +123,7 @@ class Data(eqx.Module):
     def log_likelihood(self, racing: Racing) -> Float[Array, ""]:
         """The total, with every event taken as seen at the end of its row's time at risk."""
         cohort = self.cohort
-        return (
-            cohort.weight * seen_log_likelihood(race_of(racing, cohort.design), self.at_risk, cohort)
-        ).sum()
+        return (cohort.weight * seen_log_likelihood(self.race(racing), self.at_risk, cohort)).sum()
 
     def log_exposure(self, shapes: BySubrisk) -> BySubriskAndRow:
         """log u for every sub-risk and row."""
@@ -129,7 +135,7 @@ class State(eqx.Module):
 
     `precisions` has a single row for the sub-risks of a cause and no column for the intercept, unless the
     priors ask for separate precisions. `waits` places the hidden events in time: see
-    `racing.gibbs.hidden_times`. `log_steps` are the step sizes of the joint moves.
+    `racing.gibbs.hidden_times`. `log_steps` are the step sizes of the trajectories.
     """
 
     racing: Racing
@@ -139,6 +145,7 @@ class State(eqx.Module):
     spreads: ByCause
     waits: Float[Array, " hidden"] | None = eqx.field(default=None, kw_only=True)
     log_steps: Float[Array, "causes 1"] | None = eqx.field(default=None, kw_only=True)
+    ratio_spreads: ByCause | None = eqx.field(default=None, kw_only=True)
 
     @property
     def position(self) -> Racing:
@@ -173,14 +180,16 @@ class Normal(eqx.Module):
         return -0.5 * (self.precision * (coefficients - self.mean) ** 2).sum(-1)
 
 
-def prepare(cohort: Cohort, priors: Priors, max_subrisks: int, most_hidden: int | None = None) -> Data:
+def prepare(
+    cohort: Cohort, priors: Priors, max_subrisks: int, most_hidden: tuple[int, int] | None = None
+) -> Data:
     """Lay out a cohort for the sweep. A bound on the number of hidden times spares the other rows work."""
     terms = jnp.concatenate([jnp.ones_like(cohort.time)[None], cohort.design.T])
     first, second = np.triu_indices(len(terms))
     products = (terms[first] * terms[second]).T if len(first) * cohort.n_rows <= _MOST_PRODUCTS else None
     priors = jax.tree.map(lambda value: jnp.asarray(value, terms.dtype), priors)
-    entry, truncation = delayed_entry(cohort), jnp.asarray(max_subrisks, terms.dtype)
-    hidden = _hidden(cohort, most_hidden or cohort.n_rows) if cohort.hides_times else None
+    entry, truncation = delayed_entry(cohort), jnp.full((1, 1), max_subrisks, terms.dtype)
+    hidden = _hidden(cohort, *(most_hidden or (cohort.n_rows,) * 2)) if cohort.hides_times else None
     period = None if entry is None and hidden is None else Period.between(entry, cohort.time)
     return Data(cohort, priors, truncation, terms, terms.T, products, period=period, hidden=hidden)
 
@@ -195,9 +204,11 @@ def one_time_a_row(cohort: Cohort) -> Cohort:
     return jax.device_put(replace(split, weight=counts, count=counts))
 
 
-def room_for_hidden(cohort: Cohort) -> int | None:
-    """A `most_hidden` that similar cohorts share. Not under jit."""
-    return bucket(int(jax.device_get(cohort).hidden.sum())) if cohort.hides_times else None
+def room_for_hidden(cohort: Cohort) -> tuple[int, int] | None:
+    """A `most_hidden` that similar cohorts share: room for all, and for the wide ones. Not under jit."""
+    host = jax.device_get(cohort)
+    counts = host.hidden.sum(), (host.hidden & (host.time < _NARROW * host.upper)).sum()
+    return (bucket(int(counts[0])), bucket(int(counts[1]))) if cohort.hides_times else None
 
 
 def _crude_rates(cohort: Cohort) -> ByCause:
@@ -209,10 +220,11 @@ def _crude_rates(cohort: Cohort) -> ByCause:
     return (observed @ cohort.weight + 0.5) / (at_risk @ cohort.weight)
 
 
-def _hidden(cohort: Cohort, size: int) -> Hidden:
-    [rows] = jnp.nonzero(cohort.hidden, size=size, fill_value=cohort.n_rows)
+def _hidden(cohort: Cohort, size: int, wide: int) -> Hidden:
+    rows = jnp.argsort(jnp.where(cohort.hidden, cohort.time / cohort.upper, 2))[:size]
+    rows = jnp.where(cohort.hidden[rows], rows, cohort.n_rows)
     within = jnp.minimum(rows, cohort.n_rows - 1)
-    return Hidden(rows, cohort.take(within), _anchors(cohort)[within])
+    return Hidden(rows, cohort.take(within), _anchors(cohort)[within], wide)
 
 
 def _anchors(cohort: Cohort) -> Float[Array, " rows"]:

@@ -9,6 +9,7 @@ from racing.gibbs.collapsed import hmc_coefficients, slice_shapes, walk_ceilings
 from racing.gibbs.conjugate import allocate_events, draw_coefficients, draw_precisions, draw_weights
 from racing.gibbs.hidden_times import slice_times
 from racing.gibbs.state import Data, State, initial_state
+from racing.gibbs.travel import exposures, travel
 from racing.model.likelihood import BySubrisk, Racing
 from riskrace.sampling.philox import shifted
 
@@ -25,7 +26,11 @@ class Draw(NamedTuple):
 
 
 class Sweep(eqx.Module):
-    """The Markov kernel ``step(key, state, data) -> (state, draw)`` for one chain, un-jitted."""
+    """The Markov kernel ``step(key, state, data) -> (state, draw)`` for one chain, un-jitted.
+
+    Data with a `tuning` get Hamiltonian trajectories over whole causes. Without one, only the papers' model
+    can be sampled, by moves that need none.
+    """
 
     shape: str = eqx.field(static=True)
     polya_gamma: str = eqx.field(static=True)
@@ -43,6 +48,11 @@ class Sweep(eqx.Module):
         draw = Draw(state.racing, data.log_likelihood(state.racing), allocation.events)
         timed = data.on_clock(state.racing)
         state, prior = draw_coefficients(keys[1:3], state, timed, allocation, self.polya_gamma)
+        if data.tuning is not None:
+            exposure = exposures(state.racing, timed)
+            state = draw_weights(keys[5:8], state, data, allocation.events, exposure)
+            state = travel(keys[3:5], state, data, allocation, exposure, self.shape)
+            return draw_precisions(keys[8], state, data), draw
         state, totals = hmc_coefficients(keys[3], state, timed, allocation, prior)
         if self.shape != "fixed":
             state, totals = slice_shapes(keys[4], state, timed, allocation, prior, totals, self.shape)

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from racing.model.exposure import Period
-from racing.model.likelihood import Racing
+from racing.model.likelihood import Racing, log_weights_of
 from riskrace.curves import Curves
 from riskrace.numerics import padded_range, select_tree, softplus, varying
 
@@ -147,7 +147,7 @@ def _race_of(draws: Racing, design: Array, entry: Array | None, landmark: Array 
 
     slopes = jnp.einsum("djkv,nv->kjnd", draws.coefficients[..., 1:], design)[None]
     race = _Race(
-        by_draw(jnp.exp(draws.log_weights)),
+        jnp.exp(log_weights_of(draws, design).clip(max=60)).transpose(2, 1, 3, 0)[None],
         by_draw(draws.shapes),
         by_draw(draws.coefficients[..., 0]) + slopes,
         None if draws.log_ceilings is None else by_draw(draws.log_ceilings[..., :1]),

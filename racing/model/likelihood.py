@@ -1,10 +1,12 @@
 """The likelihood of delegate racing, with the gamma rates integrated out.
 
 A sub-risk with weight r, coefficients beta and shape a has exposure ``u = t^a - entry^a`` and log-odds
-``psi = x'beta + log u``. It adds ``r softplus(psi)`` to the cumulative hazard. Under a ceiling the times
-are read from the cause's clock: see `racing.model.exposure`.
+``psi = x'beta + log u``. It adds ``r exp(eta) softplus(psi)`` to the cumulative hazard, where the lift
+``eta = x'gamma + bends(x)`` is 0 in the papers. Under a ceiling the times are read from the cause's clock:
+see `racing.model.exposure`.
 """
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from racing.model.bends import splines
 from racing.model.exposure import Period
 from racing.model.intervals import Race, Window, log_window_probability, window_winners
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
@@ -40,6 +43,11 @@ class Racing(eqx.Module):
     log_ceilings
         log tau, the time about which a cause's hazard dies away, repeated for each of its sub-risks. None, as
         in the papers, stands for no ceiling.
+    log_ratios
+        gamma, by which each feature scales a sub-risk's weight. None, as in the papers, stands for 0.
+    bends, bent
+        The coefficients of a cause's splines, three for each of the features at the positions `bent`, and
+        repeated for each of its sub-risks. None stands for no bends. `bent` is static.
 
     Examples
     --------
@@ -53,6 +61,26 @@ class Racing(eqx.Module):
     coefficients: Float[Array, "causes subrisks terms"]
     shapes: BySubrisk
     log_ceilings: BySubrisk | None = None
+    log_ratios: Float[Array, "causes subrisks features"] | None = None
+    bends: Float[Array, "causes subrisks splines"] | None = None
+    bent: tuple[int, ...] = eqx.field(static=True, default=())
+
+
+def log_weights_of(racing: Racing, design: Design, basis: Any = None) -> Float[Array, "... subrisks #rows"]:
+    """log r + eta, under any leading axes. `basis` spares working out the splines. NumPy arrays will do."""
+    found = racing.log_weights[..., None]
+    if racing.log_ratios is not None:
+        found = found + _products(racing.log_ratios, design.T)
+    if racing.bends is not None:
+        found = found + _products(
+            racing.bends[..., :1, :], splines(design, racing.bent) if basis is None else basis
+        )
+    return found
+
+
+def _products(coefficients: Array, columns: Array) -> Array:
+    flat = coefficients.reshape(math.prod(coefficients.shape[:-1]), len(columns))
+    return (flat @ columns).reshape(*coefficients.shape[:-1], columns.shape[1])
 
 
 def log_scales(racing: Racing, design: Design) -> BySubriskAndRow:
@@ -60,10 +88,10 @@ def log_scales(racing: Racing, design: Design) -> BySubriskAndRow:
     return racing.coefficients[..., :1] + jnp.einsum("jkv,nv->jkn", racing.coefficients[..., 1:], design)
 
 
-def race_of(racing: Racing, design: Design) -> Race:
+def race_of(racing: Racing, design: Design, basis: Any = None) -> Race:
     """The sub-risks as each row meets them."""
     scales = log_scales(racing, design)
-    return Race(racing.log_weights[..., None], racing.shapes[..., None], scales, ceilings_of(racing))
+    return Race(log_weights_of(racing, design, basis), racing.shapes[..., None], scales, ceilings_of(racing))
 
 
 def ceilings_of(racing: Racing) -> Float[Array, "... causes 1 1"] | None:

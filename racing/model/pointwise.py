@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 
 import jax
@@ -11,8 +12,9 @@ from jaxtyping import Array, Float
 from racing.model.likelihood import Racing, log_likelihood, winner_probabilities
 from riskrace.cohort import Cohort, bucket
 from riskrace.numerics import padded_range
+from riskrace.runtime.devices import cores, in_parallel, one_core_jit
 
-_BATCH_DRAWS = 50
+_BATCH_DRAWS = 25
 #: Kinds that the likelihood treats alike, and that so can share a compilation.
 _ALIKE = {"time_varying": "delayed_entry", "unknown_time": "interval"}
 
@@ -50,16 +52,22 @@ def _batches(
     flat = jax.tree.map(lambda leaf: np.reshape(leaf, (-1, *leaf.shape[lead:])), draws)
     count = len(flat.shapes)
     cohort = replace(cohort, kinds=frozenset(_ALIKE.get(kind, kind) for kind in cohort.kinds))
-    for first in range(0, count, _BATCH_DRAWS):
+
+    def batch(first: int) -> np.ndarray:
         chosen = padded_range(first, _BATCH_DRAWS, count)
-        yield np.asarray(function(jax.tree.map(itemgetter(chosen), flat), cohort))[: count - first]
+        return np.asarray(function(jax.tree.map(itemgetter(chosen), flat), cohort))[: count - first]
+
+    yield batch(0)  # compiles once, before the threads start
+    firsts = range(_BATCH_DRAWS, count, _BATCH_DRAWS)
+    for top in range(0, len(firsts), cores()):
+        yield from in_parallel(batch, firsts[top : top + cores()])
 
 
-@jax.jit
+@partial(one_core_jit, long=True)
 def _log_likelihoods(draws: Racing, cohort: Cohort) -> Array:
     return jax.lax.map(lambda racing: log_likelihood(racing, cohort), draws)
 
 
-@jax.jit
+@partial(one_core_jit, long=True)
 def _expected_events(draws: Racing, cohort: Cohort) -> Array:
     return jax.lax.map(lambda racing: winner_probabilities(racing, cohort).sum(-1), draws)

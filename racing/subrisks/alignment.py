@@ -37,6 +37,8 @@ def alignment(
 def traits_of(draws: Racing) -> Float[np.ndarray, "draws causes subrisks traits"]:
     """What tells sub-risks apart: the log shape, the intercept and the slopes."""
     traits = np.concatenate([np.log(draws.shapes)[..., None], draws.coefficients], axis=-1)
+    if draws.log_ratios is not None:  # where the odds are small, the data see only the sum
+        traits[..., 2:] += draws.log_ratios
     traits[..., 1] /= np.maximum(draws.shapes, 1)  # a steep sub-risk's intercept would outweigh all else
     return traits
 

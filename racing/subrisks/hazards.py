@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from racing.model.exposure import Period
-from racing.model.likelihood import Racing, ceilings_of
+from racing.model.likelihood import Racing, ceilings_of, log_weights_of
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.data.design.terms import Feature
 from riskrace.numerics import softplus
@@ -40,7 +40,7 @@ def log_hazard_ratios(
             changed[:, levels] = least[levels]
         for sign, value in ((-1, low[index]), (1, high[index])):
             changed[:, index] = value
-            rates = _log_rates(_predictors(draws, changed), *baselines)
+            rates = _log_rates(draws, changed, *baselines)
             largest = rates.max(axis=2)
             log_hazards = largest + np.log(np.exp(rates - largest[:, :, None]).sum(axis=2))
             changes[..., index] += sign * log_hazards.mean(axis=-1, dtype=np.float64)
@@ -52,7 +52,7 @@ def winning_shares(
     draws: Racing, design: np.ndarray, entry: np.ndarray, time: np.ndarray, cause: np.ndarray
 ) -> Float[np.ndarray, "draws causes subrisks rows"]:
     """The probability that each sub-risk won an event at a known time, whose cause may be unknown."""
-    rates = _log_rates(_predictors(draws, design), *_baselines(draws, entry, time))
+    rates = _log_rates(draws, design, *_baselines(draws, entry, time))
     possible = (cause == np.arange(1, rates.shape[1] + 1)[:, None]) | (cause <= CENSORED)
     return softmax(np.where(possible[:, None], rates, -np.inf), axis=(1, 2))
 
@@ -86,10 +86,13 @@ def _baselines(draws: Racing, entry: np.ndarray, time: np.ndarray) -> tuple[np.n
         span = np.minimum(np.log1p((time - entry) / entry), 1e6) if entry.any() else None
     period, log_speed = Period(np.log(time), span).on_clock(ceilings_of(draws))  # type: ignore[arg-type]
     shapes = draws.shapes[..., None]
-    pace = draws.log_weights[..., None] + np.log(shapes) + (shapes - 1) * period.log_time + log_speed
+    pace = np.log(shapes) + (shapes - 1) * period.log_time + log_speed
     return np.asarray(period.log_exposure(shapes)), np.asarray(pace)
 
 
-def _log_rates(predictors: np.ndarray, log_exposure: np.ndarray, pace: np.ndarray) -> np.ndarray:
+def _log_rates(draws: Racing, design: np.ndarray, log_exposure: np.ndarray, pace: np.ndarray) -> np.ndarray:
     """`racing.model.likelihood.log_subrisk_hazards` for many draws, with nothing to compile."""
-    return pace + (predictors - softplus(predictors + log_exposure))
+    predictors = _predictors(draws, design)
+    return (
+        np.asarray(log_weights_of(draws, design)) + pace + (predictors - softplus(predictors + log_exposure))
+    )

@@ -44,3 +44,9 @@ def progress_bar(total: int | None, unit: str, label: str | None = None) -> Iter
         setting(_bar, bar),
     ):
         yield bar
+
+
+def tell(words: str) -> None:
+    """Say at once how the work is going, unless progress has been turned off."""
+    if _wanted.get() is not False and sys.stderr is not None:
+        tqdm.write(words, sys.stderr)

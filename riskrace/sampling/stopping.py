@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from riskrace.errors import check_integer, check_number
+from riskrace.runtime.progress import tell
 from riskrace.sampling.chains import OutOfTime
 from riskrace.sampling.convergence import LEAST_ESS
 
@@ -19,6 +20,7 @@ FEWEST_DRAWS = 2 * LEAST_ESS
 _GROWTH = 0.5
 #: Chains that had to go on may have been slow to forget their start, so this share is taken as warm-up.
 _DOUBTED = 0.1
+_FEWEST_KEPT, _LONG_WAIT = 20, 15.0
 
 
 class Lengths(NamedTuple):
@@ -65,8 +67,27 @@ def advice(settings: Mapping[str, Any], stopped: str | None) -> str:
     return f"Leave out inference.warmup and inference.thin{more}, and they will run until they converge."
 
 
+def affordable(lengths: Lengths, pace: float, started: float) -> Lengths:
+    """Lengths that keep to `max_seconds` at `pace` seconds a sweep. A long wait is announced."""
+    sweeps, spent = lengths.warmup + lengths.draws * lengths.thin, time.monotonic() - started
+    share = 0.85 * (lengths.max_seconds - spent) / (pace * sweeps) if lengths.max_seconds else 1
+    if share < 1:
+        thin = max(int(lengths.thin * share), 1)
+        draws = int(np.clip(lengths.draws * share * lengths.thin / thin, _FEWEST_KEPT, lengths.draws))
+        lengths = lengths._replace(
+            warmup=max(int(lengths.warmup * share), _FEWEST_KEPT), draws=draws, thin=thin
+        )
+    if (seconds := pace * (lengths.warmup + lengths.draws * lengths.thin)) > _LONG_WAIT:
+        more = f", and up to {lengths.max_seconds:.0f} s in all" * bool(lengths.max_seconds and share > 1)
+        tell(f"Sampling will take about {seconds:.0f} s{more}.")
+    return lengths
+
+
 def draw_until(
-    converged: Callable[[PyTree], bool], stretch: Callable[[str, int, float], PyTree], lengths: Lengths
+    converged: Callable[[PyTree], bool],
+    stretch: Callable[[str, int, float], PyTree],
+    lengths: Lengths,
+    began: float | None = None,
 ) -> tuple[PyTree, dict[str, Any]]:
     """Sample after warm-up, and go on while `lengths` allows it and the draws have not `converged`.
 
@@ -81,7 +102,7 @@ def draw_until(
     kept = history = stretch("sampling", lengths.thin, np.inf)
     places, stopped = lengths.thin * steps, "length"
     if lengths.max_seconds is not None:
-        pace, end = (time.monotonic() - started) / places[-1], time.monotonic() + lengths.max_seconds
+        pace, end = (time.monotonic() - started) / places[-1], (began or started) + lengths.max_seconds
         while (stopped := "convergence" if converged(kept) else "time") == "time":
             thin, started = int(np.ceil(_GROWTH * places[-1] / lengths.draws)), time.monotonic()
             if started + pace * thin * lengths.draws >= end:

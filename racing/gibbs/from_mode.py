@@ -1,0 +1,222 @@
+"""A whole fit that starts from the mode: its chains scatter about it, and take their geometry from it."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from racing.gibbs.schedule import Samples
+from racing.gibbs.state import Data, State, Tuning, prepare, room_for_hidden
+from racing.gibbs.sweep import Draw, Sweep
+from racing.mode.causes import Form, causes_of, find_modes, points_of, racing_of, trace_modes
+from racing.mode.density import Cause, Point, whitened
+from racing.mode.search import Mode
+from racing.model.bends import splines
+from racing.model.likelihood import Racing, take
+from racing.priors import Priors
+from riskrace.cohort import Cohort, bucket
+from riskrace.numerics import merge_chains
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
+from riskrace.sampling.chains import expect_sweeps, keep_info, run_chains, scan_phases
+from riskrace.sampling.convergence import could_converge
+from riskrace.sampling.stopping import Lengths, affordable, draw_until
+
+#: The log of the first step size, and the gains with which it adapts early and late in warm-up.
+_FIRST_LOG_STEP, _FAST, _SLOW = -1.2, 0.4, 0.1
+#: Chains start so many posterior deviations from the mode: the first of these that is not absurd.
+_SCATTER = (1.5, 0.7, 0.2, 0.0)
+#: The curvature is averaged over about so many positions of the chains.
+_PROBES = 12
+#: What an intercept and a ceiling weigh at least, so that a trajectory does not run into their walls at
+#: speed.
+_INTERCEPT_MASS, _CEILING_MASS = 0.5, 10.0
+
+
+def sample_from_mode(
+    key: PRNGKeyArray,
+    cohort: Cohort,
+    priors: Priors,
+    sweep: Sweep,
+    form: Form,
+    lengths: Lengths,
+    converged: Callable[[Samples], bool] = lambda _: True,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
+) -> Samples:
+    """Search, warm up and draw. The cohort is padded here, to share compilations."""
+    started, dtype, priors = time.monotonic(), cohort.time.dtype, jax.tree.map(float, priors)
+    modes, bent = find_modes(cohort, priors, form)
+    every = causes_of(jax.tree.map(np.asarray, cohort), priors, bent)
+    modes_of = [jax.tree.map(lambda leaf, j=j: leaf[j], modes) for j in range(cohort.n_causes)]
+    causes = [
+        one.cause(every._replace(events=own), form.shape)
+        for one, own in zip(modes_of, every.events, strict=True)
+    ]
+
+    def tuned(points: list[list[Point]], spreads: np.ndarray) -> Tuning:
+        found = [
+            _geometry(cause._replace(spreads=own), some, form.shape)
+            for cause, some, own in zip(causes, points, spreads, strict=True)
+        ]
+        return _tuning(*map(np.stack, zip(*found, strict=True)), modes.sizes)
+
+    tuning = tuned([[one.point] for one in modes_of], np.ones((len(causes), 2)))
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    starts = [
+        [
+            _scattered(*own, random.standard_normal(len(own[2])))
+            for own in zip(causes, modes_of, tuning.whiten, strict=True)
+        ]
+        for _ in range(lengths.chains)
+    ]
+    padded = jax.device_get(cohort).padded(max(bucket(cohort.n_rows), 256))
+    keys, data = _prepare(key, padded, priors, bent, lengths.chains, room_for_hidden(cohort))
+    data = replace(data, truncation=modes.active.sum(axis=1).astype(dtype))
+    states = _stacked([_state(*_stacked(own), modes, data) for own in starts])
+    states = jax.tree.map(lambda leaf: leaf.astype(dtype), states)
+
+    def run(name: str, thin: int, deadline: float = np.inf, draws: int = 0, gain: float = 0) -> Draw:
+        nonlocal states
+        own = replace(data, tuning=jax.tree.map(lambda x: np.asarray(x, dtype), tuning._replace(gain=gain)))
+        watch: dict[str, Any] = {"checkpoints": checkpoints, "deadline": deadline, "keep": keep_info}
+        states, kept = run_chains(
+            sweep, keys, states, own, name=name, draws=draws or lengths.draws, thin=thin, **watch
+        )
+        return kept
+
+    def retuned(records: Draw) -> Tuning:
+        late = merge_chains(jax.tree.map(lambda leaf: leaf[:, leaf.shape[1] // 2 :], records))
+        chosen = np.linspace(0, len(late.events) - 1, _PROBES).astype(int)
+        points = [points_of(take(late.racing, draw), np.log(late.events[draw] + 0.5)) for draw in chosen]
+        spreads = np.stack(
+            [states.spreads, states.spreads if states.ratio_spreads is None else states.ratio_spreads], -1
+        )
+        by_cause = [
+            [Point._make(np.float64(part[j]) for part in one) for one in points] for j in range(len(causes))
+        ]
+        return tuned(by_cause, spreads.mean(axis=0))
+
+    def samples(kept: Draw, **facts: Any) -> Samples:
+        info = {"subrisks": modes.active.sum(axis=(1, 2)).tolist(), **facts}
+        racing, totals, events = kept
+        return Samples(replace(racing, bent=bent), np.asarray(totals), np.asarray(events), info)
+
+    with expect_sweeps(lengths.warmup + lengths.draws * lengths.thin) as bar:
+        if first := lengths.warmup // 10:
+            run("starting", 1, draws=1, gain=_FAST)  # compiles
+            began = time.monotonic()
+            records = run("settling", 1, draws=first, gain=_FAST)
+            lengths = affordable(lengths, (time.monotonic() - began) / first, started)
+            tuning, second = retuned(records), max(lengths.warmup // 2 - first - 1, 1)
+            tuning = retuned(run("exploring", 1, draws=second, gain=_FAST))
+            first += 1 + second
+        if lengths.warmup > first:
+            run("warm-up", lengths.warmup - first, draws=1, gain=_SLOW)
+        bar.total = lengths.warmup + lengths.draws * lengths.thin
+        look = lambda kept: could_converge(kept.log_likelihood) and converged(samples(kept))  # noqa: E731
+        kept, facts = draw_until(look, run, lengths, started)
+    return samples(kept, **facts, steps=np.exp(np.float64(states.log_steps)).mean((0, 2)).round(2).tolist())
+
+
+def trace_from_mode(
+    key: PRNGKeyArray, cohort: Cohort, priors: Priors, sweep: Sweep, form: Form, lengths: Lengths
+) -> Racing:
+    """The draws of all chains as a pure function, to jit and vmap. The geometry stays that of the mode."""
+    keys, data = _prepare(
+        key, cohort, priors, tuple(range(cohort.design.shape[1] * form.smooth)), lengths.chains, None
+    )
+    modes, bent = trace_modes(cohort, data.priors, form)
+    every = causes_of(cohort, data.priors, bent)
+
+    def cause_of(mode: Mode, events: Array) -> Cause:
+        return mode.cause(every._replace(events=events), form.shape)
+
+    geometry = jax.lax.map(
+        lambda own: _geometry(cause_of(*own), [own[0].point], form.shape), (modes, every.events)
+    )
+    tuning = _tuning(*geometry, modes.sizes)._replace(gain=jnp.asarray(_SLOW * 2, cohort.time.dtype))
+    data = replace(data, truncation=modes.active.sum(axis=1, dtype=cohort.time.dtype))
+
+    def step(key: PRNGKeyArray, carry: tuple[State, Array], data: Data) -> tuple[tuple[State, Array], Draw]:
+        state, draw = sweep(key, carry[0], replace(data, tuning=tuning._replace(gain=carry[1])))
+        return (state, carry[1]), draw
+
+    def chain(key: PRNGKeyArray) -> Racing:
+        noise = jax.random.normal(jax.random.fold_in(key, 0), tuning.along_shape.shape, cohort.time.dtype)
+        start = jax.vmap(lambda mode, events, *own: _scattered(cause_of(mode, events), mode, *own))
+        state = _state(*start(modes, every.events, tuning.whiten, noise), modes, data)
+        phases = {"warm-up": (1, lengths.warmup), "sampling": (lengths.draws, lengths.thin)}
+        frozen = lambda carry, _: (carry[0], 0 * carry[1])  # noqa: E731
+        return scan_phases(step, key, (state, tuning.gain), data, phases, frozen, lambda _, draw: draw.racing)
+
+    return replace(merge_chains(jax.vmap(chain)(keys)), bent=bent)
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _prepare(
+    key: PRNGKeyArray,
+    cohort: Cohort,
+    priors: Priors,
+    bent: tuple[int, ...],
+    chains: int,
+    hidden: tuple[int, int] | None,
+) -> tuple[PRNGKeyArray, Data]:
+    data = prepare(cohort, priors, 1, hidden)
+    return jax.random.split(key, chains), replace(
+        data, splines=splines(cohort.design, bent) if bent else None
+    )
+
+
+def _geometry(cause: Cause, points: list[Point], shape: str) -> tuple[Array, Array, Array]:
+    """The whitener under the mean curvature; how the rest follows a unit of all shapes; and its precision."""
+    precision = sum(cause.information(point) + cause.curvature(point) for point in points) / len(points)
+    none = points[0].like(0 * precision[0])
+    terms = none.coefficients + _INTERCEPT_MASS * (np.arange(none.coefficients.shape[1]) == 0)[None]
+    masses = none._replace(
+        coefficients=terms.astype(precision.dtype), log_ceiling=none.log_ceiling + _CEILING_MASS
+    ).flat
+    precision = precision + precision.__array_namespace__().diag(masses)
+    whiten = whitened(precision, cause.freedom(points[0], shape))[0]
+    shapes = none._replace(log_shapes=cause.active.astype(whiten.dtype)).flat
+    along = shapes - whiten.T @ (whiten @ (precision @ shapes))
+    return whiten, along, along @ precision @ along
+
+
+def _tuning(whiten: Array, along: Array, precisions: Array, sizes: Array) -> Tuning:
+    return Tuning(whiten, along / (precisions.sum() + 1) ** 0.5, sizes, 0 * precisions.sum())
+
+
+def _scattered(cause: Cause, mode: Mode, whiten: Array, noise: Array) -> tuple[Point, Array]:
+    """A chain's first point, and its log r."""
+    xp, centre = noise.__array_namespace__(), mode.point.flat
+    flats = centre[None] + xp.asarray(_SCATTER, dtype=centre.dtype)[:, None] * (noise @ whiten)[None]
+    with np.errstate(all="ignore"):
+        tried = [cause(mode.point.like(flat))[0] for flat in flats]
+    densities = xp.stack([one.density for one in tried])
+    first = xp.argmax(densities >= densities[-1] - 2 * len(centre) - 10)
+    return mode.point.like(flats[first]), xp.stack([one.log_weights for one in tried])[first]
+
+
+def _state(points: Point, log_weights: Array, modes: Mode, data: Data) -> State:
+    xp, racing = log_weights.__array_namespace__(), racing_of(points, log_weights, modes.active)
+    ones, priors = xp.ones_like(log_weights[:, 0, 0]), jax.tree.map(xp.asarray, data.priors)
+    masses, slopes = priors.mass_shape / priors.mass_rate * ones, points.coefficients[:, :1, 1:]
+    return State(
+        racing,
+        masses,
+        xp.log((priors.rate_shape + masses) / (priors.rate_rate + xp.exp(racing.log_weights).sum(axis=1))),
+        (priors.precision_shape + 0.5) / (priors.precision_rate + slopes**2 / 2),
+        ones,
+        waits=None if data.hidden is None else xp.full(data.hidden.rows.shape, -0.5, dtype=ones.dtype),
+        log_steps=_FIRST_LOG_STEP * ones[:, None],
+        ratio_spreads=None if racing.log_ratios is None else ones,
+    )
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

@@ -1,0 +1,124 @@
+"""Exact moves of all of a cause's parameters at once, with the winners summed out.
+
+A Hamiltonian trajectory does most of the work. An intercept and a ceiling often have a wide, flat posterior
+that ends at a wall, which short steps cross slowly, so each also gets a Metropolis jump.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from racing.gibbs.state import Allocation, Data, State
+from racing.mode.causes import points_of, racing_of
+from racing.mode.density import Cause, Point
+from racing.model.likelihood import BySubrisk, Racing
+from riskrace.numerics import softplus, varying
+from riskrace.sampling import variates
+from riskrace.sampling.philox import uniforms
+
+#: The mean length of a trajectory, in posterior deviations; the most steps in it; and the rate to accept at.
+_LENGTH, _MOST_STEPS, _ACCEPTANCE = 1.7, 24, 0.8
+#: The deviation of a jump lies between these, evenly on the log scale.
+_SHORTEST, _LONGEST = 0.4, 6.0
+#: The turns of `travel`. The first only measures the start, so that the density is compiled once.
+_START, _TRAJECTORY, _INTERCEPT, _CEILING, _SHARED_SHAPE = range(5)
+
+
+def exposures(racing: Racing, data: Data) -> BySubrisk:
+    """Q, the events that each sub-risk expects for a unit of weight. `data` has the times of the clocks."""
+    race = data.race(replace(racing, log_weights=jnp.zeros_like(racing.log_weights)))
+    used = softplus(race.log_scales + data.log_exposure(racing.shapes))
+    return jnp.maximum(data.total(jnp.exp(race.log_weights.clip(-30, 30)) * used), 1e-30)
+
+
+def travel(
+    keys: Sequence[PRNGKeyArray],
+    state: State,
+    data: Data,
+    allocation: Allocation,
+    exposure: BySubrisk,
+    shape: str,
+) -> State:
+    """Move, and draw the rates again. The precisions are left stale, so `draw_precisions` must follow."""
+    tuning, active, priors = data.tuning, state.active, data.priors
+    assert tuning is not None and state.log_steps is not None
+    points = points_of(state.racing, jnp.where(active, state.racing.log_weights + jnp.log(exposure), 0))
+    like, start = jax.tree.map(lambda leaf: leaf[0], points), jax.vmap(lambda point: point.flat)(points)
+    share, count = state.masses / data.truncation[:, 0], active.sum(1, dtype=start.dtype)
+    sharers = {"per_subrisk": 1 + 0 * count, "shared": count.sum() + 0 * count}.get(shape, count)
+    spreads = state.spreads, state.spreads if state.ratio_spreads is None else state.ratio_spreads
+    basis = data.terms[:0] if data.splines is None else data.splines
+    columns = jnp.concatenate([data.columns, basis.T], axis=1)
+    own = allocation.wins.sum(1), active[..., None], share, spreads, tuning.sizes, sharers
+
+    @jax.vmap
+    def evaluate(flat: Array, own: tuple) -> tuple[Array, Array, Array, Array]:
+        cause = Cause(data.terms, basis, data.at_risk, data.cohort.weight, own[0], priors, *own[1:], columns)
+        value, gradient = cause(like.like(flat))
+        return flat, value.density[None], gradient.flat, value.log_weights[..., 0]
+
+    [noise] = uniforms(keys[0], (len(start), start.shape[1] + 16), 1, start.dtype)
+    momenta, (heights, sizes, places) = variates.to_normal(noise[:, 16:]), jnp.split(noise[:, :15], 3, axis=1)
+    steps = jnp.exp(state.log_steps)
+    length = _LENGTH * (0.6 + 0.8 * noise[0, 15])
+    n_steps = jnp.clip(jnp.ceil(length / steps.min()), 1, _MOST_STEPS)
+    steps = jnp.minimum(steps * (0.5 + 0.7 * sizes[:, :1]), length / n_steps)
+    jumps = variates.to_normal(places) * _SHORTEST * (_LONGEST / _SHORTEST) ** sizes
+    chosen = jnp.floor(places[:, :1] * count[:, None]) == jnp.cumsum(active, axis=1) - 1
+    directions = jax.vmap(lambda one: _directions(like, one))(chosen & active)
+    jumps = [jumps[:, turn, None] * one for turn, one in zip((_INTERCEPT, _CEILING), directions, strict=True)]
+    shared = 2 * variates.to_normal(places[0, _SHARED_SHAPE]) * tuning.along_shape
+    jumps = jnp.stack([0 * start, 0 * start, *jumps, shared])
+
+    def move(turn: Any, carry: tuple) -> tuple:
+        (old, chance), step = carry, steps * (turn == _TRAJECTORY)
+
+        def leap(_: Any, carry: tuple) -> tuple:
+            (flat, _, gradient, _), momentum = carry
+            momentum += step / 2 * _times(tuning.whiten, gradient)
+            new = evaluate(flat + jumps[turn] + step * _times(tuning.whiten.mT, momentum), own)
+            return new, momentum + step / 2 * _times(tuning.whiten, new[2])
+
+        leaps = jnp.where(turn == _TRAJECTORY, n_steps, 1).astype(jnp.int32)
+        new, momentum = jax.lax.fori_loop(0, leaps, leap, (old, momenta))
+        gain = new[1] - old[1] + _energy_lost(momenta, momentum, turn)
+        gain, height = (
+            jnp.where(turn == _SHARED_SHAPE, *x)
+            for x in ((gain.sum(), gain), (heights[0, turn], heights[:, turn, None]))
+        )
+        accept = (turn == _START) | (jnp.log(height) < gain)
+        chance = jnp.where(
+            turn == _TRAJECTORY, jnp.exp(jnp.nan_to_num(gain, nan=-jnp.inf).clip(max=0)), chance
+        )
+        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), chance
+
+    turns = 1 + (_SHARED_SHAPE if shape == "shared" else _CEILING if len(like.log_ceiling) else _INTERCEPT)
+    first = (start, 0 * steps, 0 * start, state.racing.log_weights), 0 * steps
+    (flat, _, _, log_weights), chance = jax.lax.fori_loop(0, turns, move, varying(first))
+    racing = racing_of(jax.vmap(like.like)(flat), log_weights[..., None], active[..., None])
+    log_rates = variates.log_gamma(keys[1], priors.rate_shape + share * count)
+    return replace(
+        state,
+        racing=racing,
+        log_rates=log_rates - jnp.log(priors.rate_rate + jnp.exp(racing.log_weights).sum(1)),
+        log_steps=jnp.minimum(state.log_steps + tuning.gain * (chance - _ACCEPTANCE), 0),
+    )
+
+
+def _directions(like: Point, chosen: Array) -> tuple[Array, Array]:
+    """Along the intercept of the `chosen` sub-risk, and along the ceiling."""
+    none = jax.tree.map(jnp.zeros_like, like)
+    intercept = none._replace(coefficients=none.coefficients.at[:, 0].add(chosen))
+    return intercept.flat, none._replace(log_ceiling=none.log_ceiling + 1).flat
+
+
+def _energy_lost(before: Array, after: Array, turn: Any) -> Array:
+    return jnp.where(turn == _TRAJECTORY, (before**2 - after**2).sum(1, keepdims=True) / 2, 0)
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    return jnp.einsum("juv,jv->ju", matrices, vectors)

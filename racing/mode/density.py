@@ -1,0 +1,269 @@
+"""The posterior of one cause's sub-risks, with the winners, the precisions and the rate integrated out.
+
+In place of a sub-risk's weight stands the number of events that it is expected to win, ``m = r Q``, so that
+a change of anything else leaves the cause's total alone. The arrays are NumPy's on the host, where nothing
+is compiled, or JAX's under a trace.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from racing.model.exposure import SHARPNESS, Period
+from racing.priors import LARGEST_SHAPE, Priors
+from riskrace.numerics import softplus
+
+Vector = Float[Array, " values"]
+Matrix = Float[Array, "values values"]
+#: The curvature that stands in for the prior of log m.
+_EVENT_CURVATURE = 0.25
+
+
+class Point(NamedTuple):
+    """A cause's parameters. The last three have no entries in a model without them."""
+
+    log_events: Float[Array, "subrisks 1"]
+    log_shapes: Float[Array, "subrisks 1"]
+    coefficients: Float[Array, "subrisks terms"]
+    log_ratios: Float[Array, "subrisks _"]
+    bends: Float[Array, " _"]
+    log_ceiling: Float[Array, " _"]
+
+    @property
+    def flat(self) -> Vector:
+        """Each sub-risk's values in turn, then the bends and the ceiling."""
+        xp = self.bends.__array_namespace__()
+        return xp.concatenate([xp.concatenate(self[:4], axis=1).ravel(), *self[4:]])
+
+    def like(self, flat: Any) -> "Point":
+        """Undo `flat`, for another vector of the same layout."""
+        xp, shared = flat.__array_namespace__(), len(self.bends) + len(self.log_ceiling)
+        own, bends, ceiling = xp.split(flat, [len(flat) - shared, len(flat) - len(self.log_ceiling)])
+        ends = [1, 2, 2 + self.coefficients.shape[1]]
+        return Point._make([*xp.split(own.reshape(len(self.log_events), -1), ends, axis=1), bends, ceiling])
+
+
+class Value(NamedTuple):
+    """The log density at a point, the part of it that is the prior of the weights, and log r."""
+
+    density: Float[Array, ""]
+    of_weights: Float[Array, ""]
+    log_weights: Float[Array, "subrisks 1"]
+
+
+class Rows(NamedTuple):
+    """With axes (sub-risks, rows): each one's chance of being the winner, and its share of Q.
+
+    `hazard` and `exposure` are the derivatives of its log hazard and of Q, over Q, in psi, log a and log tau.
+    """
+
+    winner: Array
+    share: Array
+    hazard: tuple[Array, Array, Array]
+    exposure: tuple[Array, Array, Array]
+    of_pace: Array
+
+
+class Cause(NamedTuple):
+    """The rows as one cause sees them, and its prior given the hyperparameters that are not integrated out.
+
+    `terms` is the design under a row of ones, `events` is this cause's part of each row's `weight`, `share`
+    is the shape of a weight's gamma prior, `spreads` are those of beta and gamma, and `sizes` are the prior
+    deviations of the bends' coefficients. Shapes are free as `shape` says.
+    """
+
+    terms: Float[Array, "terms rows"]
+    splines: Float[Array, "splines rows"]
+    period: Period
+    weight: Float[Array, " rows"]
+    events: Float[Array, " rows"]
+    priors: Priors
+    active: Bool[Array, "subrisks 1"]
+    share: Any
+    spreads: Any
+    sizes: Float[Array, " splines"]
+    #: How many sub-risks have one shape between them, and so one prior.
+    sharers: Any = 1.0
+    #: `terms` and `splines` side by side, with rows first, in which XLA sums over them faster.
+    columns: Any = None
+
+    def __call__(self, point: Point) -> tuple[Value, Point]:
+        """The value and the gradient. XLA drops the work for whichever is not used."""
+        xp, active, priors = point.bends.__array_namespace__(), self.active, self.priors
+        rows, fit, log_weights = self.rows(point)
+        expected, weights = (xp.where(active, xp.exp(x), 0) for x in (point.log_events, log_weights))
+        count, rate = priors.rate_shape + self.share * active.sum(), priors.rate_rate + weights.sum()
+        of_weights = self.share * xp.where(active, log_weights, 0).sum() - count * xp.log(rate)
+        prior, pull, _ = self.prior(point)
+
+        wins = rows.winner * self.events[None]
+        excess = _total(wins) + xp.where(active, self.share - count * weights / rate, 0)
+        lifts = wins - excess * rows.share
+        odds, shapes, ceiling = (
+            wins * a - excess * b for a, b in zip(rows.hazard, rows.exposure, strict=True)
+        )
+        both = xp.concatenate([odds, lifts])
+        sums = (
+            xp.concatenate([both @ self.terms.T, both @ self.splines.T], axis=1)
+            if self.columns is None
+            else both @ self.columns
+        )
+        (of_odds, of_lifts), width = xp.split(sums, 2), len(self.terms)
+        gradient = Point(
+            excess - expected,
+            _total(shapes),
+            of_odds[:, :width],
+            of_lifts[:, 1 : 1 + point.log_ratios.shape[1]],
+            of_lifts[:, width:].sum(axis=0),
+            (_total(ceiling).sum() + rows.of_pace @ self.events)[None][: len(point.log_ceiling)],
+        )
+        density = fit - expected.sum() + of_weights + prior
+        return Value(density, of_weights, log_weights), Point._make(map(xp.add, gradient, pull))
+
+    def rows(self, point: Point) -> tuple[Rows, Array, Array]:
+        """Also the sum of the events' log hazards, less a constant, and log r."""
+        xp, shapes = (
+            point.bends.__array_namespace__(),
+            point.bends.__array_namespace__().exp(point.log_shapes),
+        )
+        log_time, span = (None if part is None else part[None] for part in self.period)
+        assert log_time is not None
+        lag = slowed = 0 * log_time
+        if len(point.log_ceiling):
+            (log_time, span), log_speed = self.period.on_clock(point.log_ceiling[None])
+            lag = -log_speed / (1 + 1 / SHARPNESS)
+            slowed = xp.exp(SHARPNESS * (log_time - point.log_ceiling[None]))  # d log_time / d log tau
+        log_odds, kept = point.coefficients @ self.terms + shapes * log_time, 1.0
+        if span is not None:  # `kept` is the share of the odds that delayed entry leaves
+            kept = -xp.expm1(-shapes * span.clip(1e-30, np.inf))
+            log_odds = log_odds + xp.log(kept)
+        lift = (point.bends @ self.splines)[None]
+        if point.log_ratios.shape[1]:
+            lift = lift + xp.concatenate([0 * shapes, point.log_ratios], axis=1) @ self.terms
+        lift, decay = xp.exp(lift.clip(-30, 30)), xp.exp(-abs(log_odds))
+        chance, at_risk = xp.maximum(decay, log_odds > 0) / (1 + decay), lift * self.weight[None]
+        exposure = xp.maximum(_total(used := at_risk * softplus(log_odds)), 1e-30)
+        log_weights = point.log_events - xp.log(exposure)
+        rates = xp.where(self.active, xp.exp(log_weights) * shapes, 0) * lift * chance / kept
+        total = xp.maximum(sum(rates[1:], rates[0]), 1e-35)
+
+        hazard, slope = (1 - chance) * shapes, at_risk * chance * (shapes / exposure)
+        of_hazard, of_exposure = [hazard * log_time, hazard * slowed], [slope * log_time, slope * slowed]
+        if span is not None:
+            tilt = (1 - kept) / kept
+            for place, change in enumerate((span, -slowed * xp.expm1(-SHARPNESS * span))):
+                of_hazard[place] = of_hazard[place] - chance * shapes * tilt * change
+                of_exposure[place] = of_exposure[place] + slope * tilt * change
+        found = Rows(
+            rates / total[None],
+            used / exposure,
+            (1 - chance, 1 + of_hazard[0], of_hazard[1]),
+            (slope / shapes, *of_exposure),
+            SHARPNESS * slowed[0],
+        )
+        return found, (xp.log(total) - lag[0]) @ self.events, log_weights
+
+    def prior(self, point: Point) -> tuple[Array, Point, list[Array]]:
+        """Of all but the weights: the log density, which is 0 at its peak, and its gradient.
+
+        Also the expected precisions of beta and gamma, for each feature.
+        """
+        xp, priors, active = point.bends.__array_namespace__(), self.priors, self.active
+        count, density, pulls, precisions = active.sum(), 0.0, [], []
+        for slopes, (correlation, rate) in zip(
+            (point.coefficients[:, 1:], point.log_ratios), self._slope_priors, strict=True
+        ):
+            slopes = xp.where(active, slopes, 0)
+            common = slopes.sum(axis=0, keepdims=True) * correlation / (1 + (count - 1) * correlation)
+            scaled = xp.where(active, slopes - common, 0) / (1 - correlation)
+            shape, squares = priors.precision_shape + count / 2, (scaled * slopes).sum(axis=0) / 2
+            density -= shape * xp.log1p(squares / rate).sum()
+            precisions.append(shape / (rate + squares))
+            pulls.append(-scaled * precisions[-1][None])
+        normals = [
+            (
+                active * (point.log_shapes - xp.log(priors.shape_median)),
+                self.sharers * priors.shape_log_sd**2,
+            ),
+            (active * (point.coefficients[:, :1] - priors.intercept_mean), priors.intercept_sd**2),
+            (point.bends, self.sizes**2),
+            (point.log_ceiling - xp.log(priors.ceiling_median), priors.ceiling_log_sd**2),
+        ]
+        density -= sum((away**2 / variance).sum() for away, variance in normals) / 2
+        shapes, intercepts, bends, ceiling = (-away / variance for away, variance in normals)
+        density = xp.where(
+            abs(active * point.log_shapes).max() <= np.log(LARGEST_SHAPE).item(), density, -np.inf
+        )
+        coefficients = xp.concatenate([intercepts, pulls[0]], axis=1)
+        return density, Point(0 * shapes, shapes, coefficients, pulls[1], bends, ceiling), precisions
+
+    def information(self, point: Point) -> Matrix:
+        """The sum over the events of the outer products of their log hazards' gradients.
+
+        It estimates the curvature of the log-likelihood, and is never negative.
+        """
+        xp, rows = point.bends.__array_namespace__(), self.rows(point)[0]
+        seen = np.flatnonzero(self.events) if xp is np else slice(None)
+        terms, basis, winner = self.terms[:, seen], self.splines[:, seen], rows.winner[:, seen]
+        odds, shapes, ceiling = (part[:, seen] for part in rows.hazard)
+        own = [
+            xp.ones_like(odds)[:, None],
+            (shapes - _total(rows.exposure[1]))[:, None],
+            odds[:, None] * terms[None] - (rows.exposure[0] @ self.terms.T)[..., None],
+            (terms[None] - (rows.share @ self.terms.T)[..., None])[:, 1 : 1 + point.log_ratios.shape[1]],
+        ]
+        ceiling = (winner * (ceiling - _total(rows.exposure[2]))).sum(axis=0) + rows.of_pace[seen]
+        scores = [
+            (winner[:, None] * xp.concatenate(own, axis=1)).reshape(
+                len(winner) * sum(x.shape[1] for x in own), -1
+            ),
+            basis - (self.splines @ rows.share.T) @ winner,
+            ceiling[None][: len(point.log_ceiling)],
+        ]
+        roots = xp.concatenate(scores) * xp.sqrt(self.events[seen])[None]
+        return roots @ roots.T
+
+    def curvature(self, point: Point) -> Matrix:
+        """That of the prior, given the expected precisions. A sub-risk that is not active has a unit one."""
+        xp, priors, active = point.bends.__array_namespace__(), self.priors, self.active
+        of_slopes, ones = self.prior(point)[2], xp.ones_like(point.log_events[0])
+        scalars = _EVENT_CURVATURE, priors.shape_log_sd**-2 / self.sharers, priors.intercept_sd**-2
+        precisions = xp.concatenate([*(one * ones for one in scalars), *of_slopes])
+        ties = [own * xp.ones_like(x) for (own, _), x in zip(self._slope_priors, of_slopes, strict=True)]
+        tie = xp.concatenate([0 * ones] * 3 + ties)
+        pooled = precisions * tie / (1 - tie) / (1 + (active.sum() - 1) * tie)
+        own = xp.where(active, (precisions / (1 - tie))[None], 1).ravel()
+        shared = xp.concatenate([self.sizes**-2, 0 * point.log_ceiling + priors.ceiling_log_sd**-2])
+        between = xp.kron((active & active.T).astype(own.dtype), xp.diag(pooled))
+        return xp.diag(xp.concatenate([own, shared])) - xp.pad(between, (0, len(shared)))
+
+    def freedom(self, point: Point, shape: str) -> Matrix:
+        """The projection on the directions in which a cause can move by itself."""
+        xp, none = point.bends.__array_namespace__(), point.like(0 * point.flat)
+        active = self.active.astype(point.bends.dtype)
+        shapes = none._replace(log_shapes=active).flat
+        free = Point._make([*(part + active for part in none[:4]), *(part + 1 for part in none[4:])]).flat
+        together = xp.outer(shapes, shapes) / active.sum() * (shape == "per_cause")
+        return xp.diag(free if shape == "per_subrisk" else free - shapes) + together
+
+    @property
+    def _slope_priors(self) -> list[tuple[Any, Any]]:
+        priors, (of_slopes, of_ratios) = self.priors, self.spreads
+        return [
+            (priors.slope_correlation, priors.precision_rate * of_slopes),
+            (priors.ratio_correlation, priors.ratio_rate * of_ratios),
+        ]
+
+
+def whitened(precision: Matrix, freedom: Matrix) -> tuple[Matrix, Array]:
+    """W, for which W'W is the covariance in the free directions; and the log determinant of the precision."""
+    xp = precision.__array_namespace__()
+    full = freedom @ precision @ freedom + (xp.eye(len(freedom), dtype=freedom.dtype) - freedom)
+    root = xp.linalg.cholesky(full + xp.diag(16 * xp.finfo(full.dtype).eps * xp.diag(full)))
+    return xp.linalg.solve(root, freedom), 2 * xp.log(xp.diag(root)).sum()
+
+
+def _total(values: Array) -> Array:
+    """Sums over rows. On a CPU this product is several times faster than a reduction."""
+    return (values @ values.__array_namespace__().ones(values.shape[1], dtype=values.dtype))[:, None]
