@@ -18,11 +18,15 @@ import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
 from experiments.common import parser, print_table
-from racing.gibbs.joint import joint_moves
+from racing.gibbs.conjugate import allocate_events, draw_precisions
+from racing.gibbs.hidden_times import completed, wait_variable
 from racing.gibbs.state import Data, State, Tuning, prepare
 from racing.gibbs.sweep import Sweep
-from racing.gibbs.tuning import tuned
-from racing.model.likelihood import SHAPES, Racing
+from racing.gibbs.travel import exposures, travel
+from racing.mode.causes import points_of
+from racing.mode.density import freedom
+from racing.model.bends import SIZE, splines
+from racing.model.likelihood import SHAPES, Racing, take
 from racing.priors import Priors
 from riskrace.cohort import CENSORED, OUTCOME_KINDS, UNKNOWN_CAUSE, Cohort
 from riskrace.runtime.devices import make_key
@@ -37,19 +41,31 @@ _FOLLOW_UP = np.geomspace(0.5, 6, ROWS)
 _NEVER = 1e6
 
 
-_prepare = jax.jit(prepare, static_argnums=2)
+#: The feature that bends, and the prior deviations of its coefficients.
+_BENT, _SIZES = (1,), np.array([[0.5] * SIZE, [0.3] * SIZE], np.float32)
 
 
 @dataclass(frozen=True)
-class Joint:
-    """The joint moves alone, so that no other update can hide their faults."""
+class Travel:
+    """The trajectories and jumps alone, so that no other update can hide their faults."""
 
     shape: str
     plateau: bool
-    moves: Callable = joint_moves
+    moves: Callable = travel
 
     def __call__(self, key: PRNGKeyArray, state: State, data: Data) -> tuple[State, None]:
-        return self.moves(key, state, data), None
+        def turn(state: State, keys: PRNGKeyArray) -> tuple[State, None]:
+            seen = data
+            if data.hidden is not None and state.waits is not None:
+                seen = completed(data, data.hidden.anchors + jnp.sinh(state.waits))
+            given = (
+                allocate_events(keys[2], state, seen),
+                exposures(state.racing, seen.on_clock(state.racing)),
+            )
+            state = self.moves(list(keys[:2]), state, seen, *given, self.shape)
+            return draw_precisions(keys[3], state, data), None
+
+        return jax.lax.scan(turn, state, jax.random.split(key, (3, 4)))  # each meets the last one's times
 
 
 def proper_priors(separate_precisions: bool = False) -> Priors:
@@ -70,13 +86,24 @@ def proper_priors(separate_precisions: bool = False) -> Priors:
         separate_precisions=separate_precisions,
         ceiling_median=2.0,
         ceiling_log_sd=0.8,
+        ratio_correlation=0.4,
+        ratio_rate=1.1,
     )
 
 
 def draw_prior(
-    rng: np.random.Generator, priors: Priors, shape: str, count: int, pruned: bool, plateau: bool = False
+    rng: np.random.Generator,
+    priors: Priors,
+    shape: str,
+    count: int,
+    pruned: bool,
+    plateau: bool = False,
+    lifted: bool = False,
 ) -> State:
-    """Independent draws of the prior. With `pruned`, the first cause has lost its last sub-risk."""
+    """Independent draws of the prior. With `pruned`, the first cause has lost its last sub-risk.
+
+    Weights are `lifted` by ratios and a bend.
+    """
     p = jax.tree.map(float, priors)
     size = (count, CAUSES, SUBRISKS)
     masses = rng.gamma(p.mass_shape, 1 / p.mass_rate, size[:2])
@@ -84,16 +111,21 @@ def draw_prior(
     log_weights = np.log(rng.gamma(masses[..., None] / SUBRISKS, 1 / rates[..., None], size))
     if pruned:
         log_weights[:, 0, -1] = -np.inf
+
+    def slopes_of(rate: float, tie: float) -> tuple[np.ndarray, ...]:
+        spreads = rng.gamma(p.spread_shape, 1 / p.spread_shape, size[:2])
+        precisions = rng.gamma(
+            p.precision_shape, 1 / (rate * spreads[..., None, None]), (count, CAUSES, 1, FEATURES)
+        )
+        common = rng.normal(0, np.sqrt(tie / precisions))
+        return rng.normal(common, np.sqrt((1 - tie) / precisions), (*size, FEATURES)), precisions, spreads
+
     if p.separate_precisions:
         spreads = np.ones(size[:2])
         precisions = rng.gamma(p.precision_shape, 1 / p.precision_rate, (*size, 1 + FEATURES))
         coefficients = rng.normal(0, precisions**-0.5)
     else:
-        spreads = rng.gamma(p.spread_shape, 1 / p.spread_shape, size[:2])
-        scale = 1 / (p.precision_rate * spreads[..., None, None])
-        precisions = rng.gamma(p.precision_shape, scale, (count, CAUSES, 1, FEATURES))
-        common = rng.normal(0, np.sqrt(p.slope_correlation / precisions))
-        slopes = rng.normal(common, np.sqrt((1 - p.slope_correlation) / precisions), (*size, FEATURES))
+        slopes, precisions, spreads = slopes_of(p.precision_rate, p.slope_correlation)
         coefficients = np.concatenate([rng.normal(p.intercept_mean, p.intercept_sd, (*size, 1)), slopes], -1)
     shapes = np.ones(size)
     if shape != "fixed":
@@ -102,6 +134,13 @@ def draw_prior(
     ceilings = rng.normal(np.log(p.ceiling_median), p.ceiling_log_sd, (*size[:2], 1)) if plateau else None
     racing = Racing(log_weights, coefficients, shapes, None if ceilings is None else ceilings + 0 * shapes)  # type: ignore[arg-type]
     state = State(racing, masses, np.log(rates), precisions, spreads)  # type: ignore[arg-type]
+    if lifted:
+        lifts: Any = (
+            *slopes_of(p.ratio_rate, p.ratio_correlation),
+            rng.normal(0, _SIZES[:, None], (count, CAUSES, 1, SIZE)),
+        )
+        racing = replace(racing, log_ratios=lifts[0], bends=lifts[3] + 0 * shapes[..., None])
+        state = replace(state, racing=racing, ratio_spreads=lifts[2])
     return jax.tree.map(np.float32, state)
 
 
@@ -113,6 +152,9 @@ def first_event(rng: np.random.Generator, racing: Racing, entry: np.ndarray) -> 
     )
     log_scales = np.float64(racing.coefficients) @ np.c_[np.ones(ROWS), _DESIGN].T
     size = log_scales.shape
+    if racing.log_ratios is not None:
+        lifts = np.float64(racing.log_ratios) @ _DESIGN.T + np.float64(racing.bends) @ splines(_DESIGN, _BENT)
+        weights = weights * np.exp(lifts)
     with np.errstate(divide="ignore", over="ignore"):  # a gamma of small shape is drawn in logarithms
         log_rates = log_scales + np.log(rng.gamma(weights + 1, 1, size)) + np.log(rng.random(size)) / weights
         brake = (
@@ -201,12 +243,29 @@ def statistics(state: State) -> dict[str, np.ndarray]:
             "log ceiling squared": ceilings**2,
             "log ceiling times intercept": ceilings * intercepts,
         }
-    return {name: np.mean(np.asarray(value), (1, 2), where=active) for name, value in by_subrisk.items()} | {
-        "log mass": np.log(state.masses).mean(1),
-        "log rate": np.mean(np.asarray(state.log_rates), 1),
-        "log precision": np.log(state.precisions).mean((1, 2, 3)),
-        "log spread": np.log(state.spreads).mean(1),
-    }
+    more = {}
+    if racing.log_ratios is not None and racing.bends is not None:
+        ratios, bends = racing.log_ratios[..., 0], racing.bends[..., 0]
+        more = {"log spread of the ratios": np.log(np.asarray(state.ratio_spreads)).mean(1)}
+        by_subrisk |= {
+            "ratio": ratios,
+            "ratio size": np.log1p(np.square(racing.log_ratios)).mean(-1),
+            "ratio times first ratio": np.tanh(ratios * ratios[..., :1]),
+            "ratio times slope": np.tanh(ratios * slopes),
+            "root weight times ratio": roots * ratios,
+            "bend": bends,
+            "bend size": np.square(racing.bends).mean(-1),
+        }
+    return (
+        more
+        | {name: np.mean(np.asarray(value), (1, 2), where=active) for name, value in by_subrisk.items()}
+        | {
+            "log mass": np.log(state.masses).mean(1),
+            "log rate": np.mean(np.asarray(state.log_rates), 1),
+            "log precision": np.log(state.precisions).mean((1, 2, 3)),
+            "log spread": np.log(state.spreads).mean(1),
+        }
+    )
 
 
 @partial(jax.jit, static_argnums=0)
@@ -217,40 +276,48 @@ def _sweep_all(
     states: State,
     cohorts: tuple,
     priors: Priors,
-    tuning: Tuning,
+    tuning: Tuning | None,
 ) -> State:
     def one(key: PRNGKeyArray, state: State, cohort: Cohort, log_waits: Array) -> State:
-        data = replace(prepare(cohort, priors, SUBRISKS), tuning=tuning)
+        basis = None if state.racing.bends is None else splines(cohort.design, _BENT)
+        data = replace(prepare(cohort, priors, SUBRISKS), tuning=tuning, splines=basis)
         state = replace(state, log_steps=jnp.full((CAUSES, 1), -0.7))
         if data.hidden is not None:  # the true times are a draw from their conditional
-            state = replace(state, waits=jnp.arcsinh(log_waits[data.hidden.rows] - data.hidden.anchors))
+            state = replace(state, waits=wait_variable(log_waits[data.hidden.rows], data.hidden.anchors))
         return replace(sweep(key, state, data)[0], waits=None, log_steps=None)
 
     keys = jax.random.split(jax.random.fold_in(key, jnp.asarray(number)), len(states.masses))
     return jax.vmap(one)(keys, states, *cohorts)
 
 
+def _tuning(racing: Racing, shape: str) -> Tuning:
+    """A geometry that knows nothing of the chains, and moves only what is free. `racing` is any one draw."""
+    like = jax.tree.map(lambda leaf: np.asarray(leaf[0]), points_of(racing, racing.log_weights))
+    none, whiten, along = like.like(np.zeros(like.flat.shape)), [], []
+    for active in np.isfinite(racing.log_weights)[..., None]:
+        whiten.append(0.3 * freedom(none, active, shape))
+        along.append(0.1 * none._replace(log_shapes=1.0 * active).flat)
+    parts = np.stack(whiten), np.stack(along), _SIZES[:, : len(like.bends)], 0
+    return Tuning._make(map(np.float32, parts))
+
+
 def z_scores(
-    sweep: Sweep | Joint,
+    sweep: Sweep | Travel,
     *,
     chains: int,
     sweeps: int,
     separate: bool = False,
     kinds: Collection[str] = (),
     pruned: bool = False,
+    lifted: bool = False,
+    tuned: bool = True,
 ) -> pd.Series:
     """For each statistic, its mean along the chains less its mean under the prior, in standard errors."""
     rng, key, priors = np.random.default_rng(1), make_key(1), proper_priors(separate)
-    reference = pd.DataFrame(
-        statistics(draw_prior(rng, priors, sweep.shape, 20 * chains, pruned, sweep.plateau)), dtype=float
-    )
-    states = draw_prior(rng, priors, sweep.shape, chains, pruned, sweep.plateau)
+    draw = partial(draw_prior, rng, priors, sweep.shape, pruned=pruned, plateau=sweep.plateau, lifted=lifted)
+    reference, states = pd.DataFrame(statistics(draw(20 * chains)), dtype=float), draw(chains)
     means = 0 * reference[:chains]
-    other = draw_prior(rng, priors, sweep.shape, 4, pruned, sweep.plateau)  # tuning must not see the chains
-    cohort = jax.tree.map(lambda leaf: leaf[0], simulate(rng, other.racing, frozenset())[0])
-    tuning = (
-        None if separate else tuned(other, _prepare(cohort, priors, SUBRISKS), sweep.shape == "per_subrisk")
-    )
+    tuning = _tuning(take(states.racing, 0), sweep.shape) if tuned and not separate else None
     for number in range(sweeps):
         cohorts = simulate(rng, states.racing, frozenset(kinds))
         states = jax.device_get(_sweep_all(sweep, key, number, states, cohorts, priors, tuning))
@@ -263,21 +330,24 @@ def main(argv: list[str] | None = None) -> None:
     """Print the worst z-score of each variant of the sweep, and fail if one passes the limit."""
     quick = parser(__doc__).parse_args(argv).quick
     every = {"kinds": list(OUTCOME_KINDS), "pruned": True}
-    cases: list[tuple[Sweep | Joint, dict[str, Any]]] = [
-        *((Sweep(shape, "inverse_gaussian", shape != "fixed"), {}) for shape in (*SHAPES, "fixed")),
+    lifted = {"lifted": True}
+    cases: list[tuple[Sweep | Travel, dict[str, Any]]] = [
+        *((Sweep(shape, "inverse_gaussian", shape != "fixed"), lifted) for shape in (*SHAPES, "fixed")),
         (Sweep("shared", "gamma_sum"), {"separate": True}),
-        (Sweep("per_cause", "gamma_sum", True), every),
+        (Sweep("per_cause", "gamma_sum", True), every | {"tuned": False}),
+        (Sweep("per_subrisk", "gamma_sum", True), every | lifted),
         *((Sweep("per_subrisk", "inverse_gaussian"), {"kinds": [kind]}) for kind in OUTCOME_KINDS),
-        (Joint("per_subrisk", True), {}),
-        (Joint("per_cause", False), {}),
-        (Joint("per_subrisk", True), every),
+        (Travel("per_subrisk", True), lifted),
+        (Travel("per_cause", False), {}),
+        (Travel("shared", False), lifted),
+        (Travel("per_subrisk", True), every | lifted),
     ]
     rows = []
     for sweep, options in cases[:1] if quick else cases:
         chains, sweeps = (200, 10) if quick else (500, 80)
         scores = z_scores(sweep, chains=chains, sweeps=sweeps, **options).abs().fillna(np.inf)
         variant = [*options.get("kinds", ()), *(options.keys() - {"kinds"}), *["plateau"] * sweep.plateau]
-        method = getattr(sweep, "polya_gamma", "joint moves")
+        method = getattr(sweep, "polya_gamma", "travel")
         rows.append(
             (sweep.shape, method, ", ".join(variant), len(scores), scores.idxmax(), round(scores.max(), 2))
         )

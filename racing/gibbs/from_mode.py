@@ -15,7 +15,7 @@ from racing.gibbs.schedule import Samples
 from racing.gibbs.state import Data, State, Tuning, prepare, room_for_hidden
 from racing.gibbs.sweep import Draw, Sweep
 from racing.mode.causes import Form, causes_of, find_modes, points_of, racing_of, trace_modes
-from racing.mode.density import Cause, Point, whitened
+from racing.mode.density import Cause, Point, freedom, whitened
 from racing.mode.search import Mode
 from racing.model.bends import splines
 from racing.model.likelihood import Racing, take
@@ -181,7 +181,7 @@ def _geometry(cause: Cause, points: list[Point], shape: str) -> tuple[Array, Arr
         coefficients=terms.astype(precision.dtype), log_ceiling=none.log_ceiling + _CEILING_MASS
     ).flat
     precision = precision + precision.__array_namespace__().diag(masses)
-    whiten = whitened(precision, cause.freedom(points[0], shape))[0]
+    whiten = whitened(precision, freedom(points[0], cause.active, shape))[0]
     shapes = none._replace(log_shapes=cause.active.astype(whiten.dtype)).flat
     along = shapes - whiten.T @ (whiten @ (precision @ shapes))
     return whiten, along, along @ precision @ along

@@ -43,7 +43,7 @@ def slice_times(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Dat
         return seen_log_likelihood(race, period, cohort) + jnp.sinh(waits) + jnp.log(jnp.cosh(waits))
 
     [uniform] = uniforms(key, (3 + _SLICE_TRIES, len(old)), 1, old.dtype)
-    latest = jnp.minimum(jnp.arcsinh(jnp.log(cohort.upper - cohort.time) - hidden.anchors), _FARTHEST)
+    latest = wait_variable(jnp.log(cohort.upper - cohort.time), hidden.anchors)
     low = jnp.maximum(old - _SLICE_WIDTH * uniform[-1], -_FARTHEST)
     high = jnp.minimum(old + _SLICE_WIDTH * (1 - uniform[-1]), latest)
 
@@ -63,6 +63,11 @@ def slice_times(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Dat
     )[0]
     waits = waits.at[places].set(new)
     return replace(state, waits=waits), completed(data, whole.anchors + jnp.sinh(waits))
+
+
+def wait_variable(log_waits: Array, anchors: Array) -> Array:
+    """What `State.waits` holds for these waits."""
+    return jnp.arcsinh(log_waits - anchors).clip(-_FARTHEST, _FARTHEST)
 
 
 def completed(data: Data, log_waits: Array) -> Data:

@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from racing.gibbs.early import with_early_times, without_early_times
 from racing.gibbs.state import Allocation, Data, State
 from racing.mode.causes import points_of, racing_of
 from racing.mode.density import Cause, Point
 from racing.model.likelihood import BySubrisk, Racing
 from riskrace.numerics import softplus, varying
 from riskrace.sampling import variates
-from riskrace.sampling.philox import uniforms
+from riskrace.sampling.philox import shifted, uniforms
 
 #: The mean length of a trajectory, in posterior deviations; the most steps in it; and the rate to accept at.
 _LENGTH, _MOST_STEPS, _ACCEPTANCE = 1.7, 24, 0.8
@@ -46,6 +47,10 @@ def travel(
     """Move, and draw the rates again. The precisions are left stale, so `draw_precisions` must follow."""
     tuning, active, priors = data.tuning, state.active, data.priors
     assert tuning is not None and state.log_steps is not None
+    seen = without_early_times(shifted(keys[0], 32, 1), state, data, allocation.wins.sum(1))
+    if seen.early is not None:
+        period = jax.tree.map(lambda part: part[:, None], seen.period)
+        exposure = exposures(state.racing, replace(data, period=period).on_clock(state.racing))
     points = points_of(state.racing, jnp.where(active, state.racing.log_weights + jnp.log(exposure), 0))
     like, start = jax.tree.map(lambda leaf: leaf[0], points), jax.vmap(lambda point: point.flat)(points)
     share, count = state.masses / data.truncation[:, 0], active.sum(1, dtype=start.dtype)
@@ -53,11 +58,12 @@ def travel(
     spreads = state.spreads, state.spreads if state.ratio_spreads is None else state.ratio_spreads
     basis = data.terms[:0] if data.splines is None else data.splines
     columns = jnp.concatenate([data.columns, basis.T], axis=1)
-    own = allocation.wins.sum(1), active[..., None], share, spreads, tuning.sizes, sharers
+    own = seen, active[..., None], share, spreads, tuning.sizes, sharers
 
     @jax.vmap
     def evaluate(flat: Array, own: tuple) -> tuple[Array, Array, Array, Array]:
-        cause = Cause(data.terms, basis, data.at_risk, data.cohort.weight, own[0], priors, *own[1:], columns)
+        (period, events, early), *prior = own
+        cause = Cause(data.terms, basis, period, data.cohort.weight, events, priors, *prior, columns, early)
         value, gradient = cause(like.like(flat))
         return flat, value.density[None], gradient.flat, value.log_weights[..., 0]
 
@@ -102,8 +108,7 @@ def travel(
     racing = racing_of(jax.vmap(like.like)(flat), log_weights[..., None], active[..., None])
     log_rates = variates.log_gamma(keys[1], priors.rate_shape + share * count)
     return replace(
-        state,
-        racing=racing,
+        with_early_times(shifted(keys[1], 32, 1), replace(state, racing=racing), data, seen),
         log_rates=log_rates - jnp.log(priors.rate_rate + jnp.exp(racing.log_weights).sum(1)),
         log_steps=jnp.minimum(state.log_steps + tuning.gain * (chance - _ACCEPTANCE), 0),
     )

@@ -83,12 +83,14 @@ def trace_modes(cohort: Cohort, priors: Priors, form: Form) -> Modes:
 def causes_of(cohort: Cohort, priors: Priors, bent: tuple[int, ...]) -> Cause:
     """A `Cause` whose `events` have a row for each, with plausible values for what the data hide.
 
-    Events are spread evenly over their intervals, and unknown causes are shared as the known ones are. An
-    event at an unknown time counts as censored.
+    Events are spread evenly over intervals that open after time 0, and unknown causes are shared as the known
+    ones are. An event at an unknown time counts as censored.
     """
     xp, entry = cohort.time.__array_namespace__(), delayed_entry(cohort)
     ended, place = xp.isfinite(cohort.upper), (0.5 + np.arange(cohort.n_rows) * 0.6180339887) % 1
-    time = cohort.time + place.astype(cohort.time.dtype) * xp.where(ended, cohort.upper - cohort.time, 0)
+    early = ended & (cohort.time == 0)
+    place = xp.where(early, 1, place.astype(cohort.time.dtype))
+    time = cohort.time + place * xp.where(ended, cohort.upper - cohort.time, 0)
     weight = xp.where(time > cohort.entry, cohort.weight, 0)
     time = xp.where(time > cohort.entry, time, cohort.entry + 1)
     span = None if entry is None else xp.where(entry > 0, xp.log(time / xp.where(entry > 0, entry, 1)), 1e6)
@@ -97,7 +99,8 @@ def causes_of(cohort: Cohort, priors: Priors, bent: tuple[int, ...]) -> Cause:
     events = (own + shares[:, None] * (cohort.cause == UNKNOWN_CAUSE)[None]) * (weight * ended)[None]
     terms, basis = xp.concatenate([xp.ones_like(time)[None], cohort.design.T]), splines(cohort.design, bent)
     sizes, active = _FIRST_SIZE + 0 * basis[:, 0], xp.ones((1, 1), dtype=bool)
-    return Cause(terms, basis, Period(xp.log(time), span), weight, events, priors, active, 1.0, (1, 1), sizes)
+    given = terms, basis, Period(xp.log(time), span), weight, events, priors, active, 1.0, (1, 1), sizes
+    return Cause(*given, early=early if cohort.hides_times else None)
 
 
 def _tied(modes: Mode, form: Form) -> Mode:

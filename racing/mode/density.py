@@ -87,6 +87,8 @@ class Cause(NamedTuple):
     sharers: Any = 1.0
     #: `terms` and `splines` side by side, with rows first, in which XLA sums over them faster.
     columns: Any = None
+    #: The rows whose event came at an unknown time within their period, which then starts at 0.
+    early: Bool[Array, " rows"] | None = None
 
     def __call__(self, point: Point) -> tuple[Value, Point]:
         """The value and the gradient. XLA drops the work for whichever is not used."""
@@ -123,10 +125,8 @@ class Cause(NamedTuple):
 
     def rows(self, point: Point) -> tuple[Rows, Array, Array]:
         """Also the sum of the events' log hazards, less a constant, and log r."""
-        xp, shapes = (
-            point.bends.__array_namespace__(),
-            point.bends.__array_namespace__().exp(point.log_shapes),
-        )
+        xp = point.bends.__array_namespace__()
+        shapes = xp.exp(point.log_shapes)
         log_time, span = (None if part is None else part[None] for part in self.period)
         assert log_time is not None
         lag = slowed = 0 * log_time
@@ -143,12 +143,21 @@ class Cause(NamedTuple):
             lift = lift + xp.concatenate([0 * shapes, point.log_ratios], axis=1) @ self.terms
         lift, decay = xp.exp(lift.clip(-30, 30)), xp.exp(-abs(log_odds))
         chance, at_risk = xp.maximum(decay, log_odds > 0) / (1 + decay), lift * self.weight[None]
-        exposure = xp.maximum(_total(used := at_risk * softplus(log_odds)), 1e-30)
+        exposure = xp.maximum(_total(used := at_risk * (depletion := softplus(log_odds))), 1e-30)
         log_weights = point.log_events - xp.log(exposure)
-        rates = xp.where(self.active, xp.exp(log_weights) * shapes, 0) * lift * chance / kept
+        rates, of_odds, timed = shapes * chance / kept, 1 - chance, 1.0
+        if self.early is not None:  # the cumulative hazard takes the place of the hazard
+            rates = xp.where(self.early[None], depletion, rates)
+            of_odds = xp.where(self.early[None], chance / xp.maximum(depletion, 1e-30), of_odds)
+            timed = xp.where(self.early[None], 0 * lag, 1)
+        rates = xp.where(self.active, xp.exp(log_weights), 0) * lift * rates
         total = xp.maximum(sum(rates[1:], rates[0]), 1e-35)
+        fit = xp.log(total) - (timed * lag)[0]
+        if self.early is not None:
+            some = -xp.expm1(-total)
+            fit, total = xp.where(self.early, total + xp.log(some), fit), xp.where(self.early, some, total)
 
-        hazard, slope = (1 - chance) * shapes, at_risk * chance * (shapes / exposure)
+        hazard, slope = of_odds * shapes, at_risk * chance * (shapes / exposure)
         of_hazard, of_exposure = [hazard * log_time, hazard * slowed], [slope * log_time, slope * slowed]
         if span is not None:
             tilt = (1 - kept) / kept
@@ -158,11 +167,11 @@ class Cause(NamedTuple):
         found = Rows(
             rates / total[None],
             used / exposure,
-            (1 - chance, 1 + of_hazard[0], of_hazard[1]),
+            (of_odds, timed + of_hazard[0], of_hazard[1]),
             (slope / shapes, *of_exposure),
-            SHARPNESS * slowed[0],
+            SHARPNESS * (timed * slowed)[0],
         )
-        return found, (xp.log(total) - lag[0]) @ self.events, log_weights
+        return found, fit @ self.events, log_weights
 
     def prior(self, point: Point) -> tuple[Array, Point, list[Array]]:
         """Of all but the weights: the log density, which is 0 at its peak, and its gradient.
@@ -238,15 +247,6 @@ class Cause(NamedTuple):
         between = xp.kron((active & active.T).astype(own.dtype), xp.diag(pooled))
         return xp.diag(xp.concatenate([own, shared])) - xp.pad(between, (0, len(shared)))
 
-    def freedom(self, point: Point, shape: str) -> Matrix:
-        """The projection on the directions in which a cause can move by itself."""
-        xp, none = point.bends.__array_namespace__(), point.like(0 * point.flat)
-        active = self.active.astype(point.bends.dtype)
-        shapes = none._replace(log_shapes=active).flat
-        free = Point._make([*(part + active for part in none[:4]), *(part + 1 for part in none[4:])]).flat
-        together = xp.outer(shapes, shapes) / active.sum() * (shape == "per_cause")
-        return xp.diag(free if shape == "per_subrisk" else free - shapes) + together
-
     @property
     def _slope_priors(self) -> list[tuple[Any, Any]]:
         priors, (of_slopes, of_ratios) = self.priors, self.spreads
@@ -256,12 +256,22 @@ class Cause(NamedTuple):
         ]
 
 
-def whitened(precision: Matrix, freedom: Matrix) -> tuple[Matrix, Array]:
+def freedom(point: Point, active: Array, shape: str) -> Matrix:
+    """The projection on the directions in which a cause can move by itself."""
+    xp, none = point.bends.__array_namespace__(), point.like(0 * point.flat)
+    active = active.astype(point.bends.dtype)
+    shapes = none._replace(log_shapes=active).flat
+    free = Point._make([*(part + active for part in none[:4]), *(part + 1 for part in none[4:])]).flat
+    together = xp.outer(shapes, shapes) / active.sum() * (shape == "per_cause")
+    return xp.diag(free if shape == "per_subrisk" else free - shapes) + together
+
+
+def whitened(precision: Matrix, free: Matrix) -> tuple[Matrix, Array]:
     """W, for which W'W is the covariance in the free directions; and the log determinant of the precision."""
     xp = precision.__array_namespace__()
-    full = freedom @ precision @ freedom + (xp.eye(len(freedom), dtype=freedom.dtype) - freedom)
+    full = free @ precision @ free + (xp.eye(len(free), dtype=free.dtype) - free)
     root = xp.linalg.cholesky(full + xp.diag(16 * xp.finfo(full.dtype).eps * xp.diag(full)))
-    return xp.linalg.solve(root, freedom), 2 * xp.log(xp.diag(root)).sum()
+    return xp.linalg.solve(root, free), 2 * xp.log(xp.diag(root)).sum()
 
 
 def _total(values: Array) -> Array:

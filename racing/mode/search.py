@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from racing.mode.density import Cause, Matrix, Point, Vector, whitened
+from racing.mode.density import Cause, Matrix, Point, Vector, freedom, whitened
 from racing.model.bends import SIZE
 from riskrace.numerics import select_tree
 
 T = TypeVar("T")
 
-#: What a further sub-risk must add to the log evidence, which favours whichever split suits the noise best.
-_PRICE = 3.0
+#: What a further sub-risk must add to the log evidence: the least that Kass and Raftery call positive.
+_PRICE = 1.0
 #: A climb renews its geometry and the bends' sizes in at most so many rounds, of so many quasi-Newton steps.
 _ROUNDS, _STEPS = 6, 25
 #: A round ends when less than the first is left to gain, and a climb when a round has gained less than the
@@ -84,20 +84,20 @@ def grown(cause: Cause, first: Mode, shape: str, most: int, *, always: bool = Fa
 def climbed(cause: Cause, start: Mode, shape: str, rival: Any = -np.inf) -> Mode:
     """The mode near a start. A climb that gains too slowly to pass the evidence of a `rival` gives up."""
     xp = cause.terms.__array_namespace__()
-    freedom = start.cause(cause, shape).freedom(start.point, shape)
+    free = freedom(start.point, start.active, shape)
 
     def turn(state: tuple[Any, Mode, Any]) -> tuple[Any, Mode, Any]:
         number, mode, _ = state
         own, point = mode.cause(cause, shape), mode.point
         curvature, (value, _) = own.curvature(point), own(point)
-        whiten, log_det = whitened(own.information(point) + curvature, freedom)
+        whiten, log_det = whitened(own.information(point) + curvature, free)
         sizes, doubt = _bend_sizes(own, point.bends, point.like((whiten**2).sum(axis=0)).bends)
-        evidence = value.density - value.of_weights - (log_det - whitened(curvature, freedom)[1]) / 2 + doubt
+        evidence = value.density - value.of_weights - (log_det - whitened(curvature, free)[1]) / 2 + doubt
         evidence = xp.where(xp.isnan(evidence), -np.inf, evidence)
         # The first round has only a start to judge the bends by.
         own = own._replace(sizes=xp.where(number > 0, sizes, mode.sizes))
         point, gain = _quasi_newton(own, point, whiten.T @ whiten)
-        hopeless = (number > 0) & (evidence + 3 * gain + 2 * _PRICE < rival)
+        hopeless = (number > 0) & (evidence + 3 * gain + 6 < rival)
         return number + 1, Mode(point, mode.active, own.sizes, evidence), (gain > _STALLED) & ~hopeless
 
     start = start._replace(evidence=0 * start.sizes.sum() - np.inf)
@@ -202,7 +202,8 @@ def _divided(cause: Cause, mode: Mode, shape: str, way: Any) -> Mode:
             [xp.where(sign != 0, intercepts, point.coefficients[:, :1]), slopes], axis=1
         ),
     )
-    return mode._replace(point=point, active=places <= count)
+    sizes = xp.where(way == _BY_COVARIATES, xp.minimum(mode.sizes, cause.priors.bend_median), mode.sizes)
+    return mode._replace(point=point, active=places <= count, sizes=sizes)
 
 
 def _widest(terms: Array, wins: Array, residuals: Array) -> tuple[Array, Array]:

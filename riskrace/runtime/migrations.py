@@ -10,22 +10,23 @@ from riskrace.errors import InputError, check_integer
 Document = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
-#: What the first files mean where they lack an argument, since its class gained it later.
+#: What older files mean where they lack an argument, since its class gained it later.
 _IMPLIED: dict[str, Document] = {
-    "racing.DelegateRacing": {"plateau": False},
+    "racing.DelegateRacing": {"plateau": False, "proportional": False, "smooth": False},
+    "racing.DeepRacing": {"proportional": False},
     "gp.GPSurvival": {"noise": "normal"},
     "hcrm.MixtureHazards": {"sampler": "marginal"},
 }
 
 
 def _model_2(document: Document, arrays: Arrays) -> None:
-    document["settings"] = _IMPLIED.get(document["class"], {}) | document["settings"]
     if document["class"].startswith("gp."):
         document["fit"]["info"].setdefault("draw_cells", 40)
 
 
 def _model_3(document: Document, arrays: Arrays) -> None:
     """A classical baseline needs its risk sets to be pooled. The events and rounded jumps stand in."""
+    document["settings"] = _IMPLIED.get(document["class"], {}) | document["settings"]
     if document["class"].endswith(("CauseSpecificCox", "FineGray")) and len(arrays["centre"]):
         jumps = np.diff(arrays["cumulative"])
         with np.errstate(divide="ignore"):

@@ -78,7 +78,7 @@ def affordable(lengths: Lengths, pace: float, started: float) -> Lengths:
             warmup=max(int(lengths.warmup * share), _FEWEST_KEPT), draws=draws, thin=thin
         )
     if (seconds := pace * (lengths.warmup + lengths.draws * lengths.thin)) > _LONG_WAIT:
-        more = f", and up to {lengths.max_seconds:.0f} s in all" * bool(lengths.max_seconds and share > 1)
+        more = f", and up to {lengths.max_seconds:.0f} s in all" if share > 1 else ""
         tell(f"Sampling will take about {seconds:.0f} s{more}.")
     return lengths
 

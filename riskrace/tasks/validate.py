@@ -97,7 +97,7 @@ def _cohort(data: dict[str, Any], model: SurvivalEstimator) -> Table:
         "categorical": None,
     }
     if data["censored"] == 0:
-        own["censored"] = model.censored_
+        own["censored"] = model.predictor_.censored
     if data["path"] is None and data["labels"] is None:  # a bundled cohort knows its causes' names
         names = NAMES.get(data["name"], {}).get("labels", {})
         own["labels"] = {cause: names[cause] for cause in model.causes_ if cause in names}  # type: ignore[index]
