@@ -112,7 +112,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     outcome_kinds = frozenset(OUTCOME_KINDS)
     weightings = frozenset({"count", "weight"})
     joins_periods = True
-    _lengths = {"gibbs": ((1000, 8), (150, 2)), "nuts": ((400, 1), (400, 1))}
+    _lengths = {"gibbs": ((1000, 8), (100, 1)), "nuts": ((400, 1), (400, 1))}
 
     shape: str = "per_subrisk"
     plateau: bool = True

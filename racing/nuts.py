@@ -29,7 +29,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from racing.distribution import racing_prior
 from racing.gibbs.hidden_times import completed
 from racing.gibbs.schedule import Samples
-from racing.gibbs.state import Data, Hidden, prepare, room_for_hidden
+from racing.gibbs.state import Data, Hidden, Room, prepare, room_for_hidden
 from racing.model.likelihood import Racing, log_likelihood
 from racing.model.pointwise import expected_events, total_log_likelihood
 from racing.priors import Priors
@@ -189,7 +189,7 @@ def _sample_log_waits(hidden: Hidden, n_rows: int) -> Array:
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _prepare(cohort: Cohort, priors: Priors, max_subrisks: int, hidden: tuple[int, int] | None) -> Data:
+def _prepare(cohort: Cohort, priors: Priors, max_subrisks: int, hidden: Room | None) -> Data:
     return replace(prepare(cohort, priors, max_subrisks, hidden), products=None)
 
 

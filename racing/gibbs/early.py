@@ -6,8 +6,10 @@ only known to have come before the others and before the window's end, which has
 """
 
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -15,7 +17,7 @@ from racing.gibbs.hidden_times import wait_variable
 from racing.gibbs.state import Data, State
 from racing.model.exposure import SHARPNESS, Period
 from racing.model.intervals import Race
-from racing.model.likelihood import race_of
+from racing.model.likelihood import left_censored, race_of
 from riskrace.numerics import inverse_softplus, log1mexp, softplus
 from riskrace.sampling.philox import uniforms
 from riskrace.sampling.variates import categorical
@@ -34,7 +36,7 @@ class Seen(NamedTuple):
 def without_early_times(key: PRNGKeyArray, state: State, data: Data, events: ByRow) -> Seen:
     """`data` has the times drawn for hidden events, and `events` their causes."""
     period = Period._make(part if part is None else part[None] + 0 * events for part in data.at_risk)
-    if data.hidden is None or not data.hidden.wide:
+    if data.hidden is None or not data.hidden.early:
         return Seen(period, events, None)
     race, rows, end = _windows(state, data)
     own, now = (part.take(rows, axis=-1, mode="clip") for part in (events > 0, data.at_risk.log_time))
@@ -69,19 +71,19 @@ def with_early_times(key: PRNGKeyArray, state: State, data: Data, seen: Seen) ->
     growth = jnp.where(places == lead, -jnp.log1p(uniform * jnp.expm1(-hazards)), -jnp.log(uniform))
     first = _first_time(race, jnp.where(places < lead, jnp.inf, growth * jnp.exp(-race.log_weights)))
     log_times = jnp.minimum(jnp.where(own, first, jnp.inf).min(0), end)
-    waits = wait_variable(log_times, data.hidden.anchors[: len(rows)])
-    waits = jnp.where((rows < data.cohort.n_rows) & ~jnp.isnan(waits), waits, state.waits[: len(rows)])
-    return replace(state, waits=state.waits.at[: len(rows)].set(waits))
+    waits = wait_variable(log_times, data.hidden.anchors[-len(rows) :])
+    waits = jnp.where((rows < data.cohort.n_rows) & ~jnp.isnan(waits), waits, state.waits[-len(rows) :])
+    return replace(state, waits=state.waits.at[-len(rows) :].set(waits))
 
 
 def _windows(state: State, data: Data) -> tuple[Race, Array, Array]:
-    """Of the wide windows: the race, the rows (past the last unless left-censored), and their log ends."""
+    """The race, rows and log ends of the last hidden events. A row that is not early is past the last."""
     assert data.hidden is not None
-    rows, cohort = data.hidden.rows[: data.hidden.wide], data.hidden.cohort.take(slice(data.hidden.wide))
+    count = data.hidden.early
+    rows, cohort = jax.tree.map(lambda leaf: leaf[-count:], (data.hidden.rows, data.hidden.cohort))
     basis = None if data.splines is None else data.splines.take(rows, axis=1, mode="clip")
-    early = (cohort.time == 0) & jnp.isfinite(cohort.upper) & (cohort.weight > 0)
     race = race_of(state.racing, cohort.design, basis)
-    return race, jnp.where(early, rows, data.cohort.n_rows), jnp.log(cohort.upper)
+    return race, jnp.where(left_censored(cohort), rows, data.cohort.n_rows), jnp.log(cohort.upper)
 
 
 def _depletion(race: Race, log_time: Array) -> Array:
@@ -91,7 +93,9 @@ def _depletion(race: Race, log_time: Array) -> Array:
 
 def _first_time(race: Race, depletion: Array) -> ByRow:
     """The log time at which one of a cause's sub-risks first reaches its `depletion`, which may be never."""
-    reading = ((inverse_softplus(depletion) - race.log_scales) / race.shapes).min(1)
+    reading = reduce(
+        jnp.minimum, jnp.unstack((inverse_softplus(depletion) - race.log_scales) / race.shapes, axis=1)
+    )
     if race.log_ceilings is None:
         return reading
     left = SHARPNESS * (race.log_ceilings[:, 0] - reading)

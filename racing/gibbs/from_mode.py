@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from racing.gibbs.schedule import Samples
-from racing.gibbs.state import Data, State, Tuning, prepare, room_for_hidden
+from racing.gibbs.state import Data, Room, State, Tuning, prepare, room_for_hidden
 from racing.gibbs.sweep import Draw, Sweep
 from racing.mode.causes import Form, causes_of, find_modes, points_of, racing_of, trace_modes
 from racing.mode.density import Cause, Point, freedom, whitened
@@ -31,6 +31,8 @@ from riskrace.sampling.stopping import Lengths, affordable, draw_until
 _FIRST_LOG_STEP, _FAST, _SLOW = -1.2, 0.4, 0.1
 #: Chains start so many posterior deviations from the mode: the first of these that is not absurd.
 _SCATTER = (1.5, 0.7, 0.2, 0.0)
+#: From so many pairs of a row and a sub-risk, sampling takes far longer than compiling.
+_HEAVY = 40_000
 #: The curvature is averaged over about so many positions of the chains.
 _PROBES = 12
 #: What an intercept and a ceiling weigh at least, so that a trajectory does not run into their walls at
@@ -75,7 +77,7 @@ def sample_from_mode(
         for _ in range(lengths.chains)
     ]
     padded = jax.device_get(cohort).padded(max(bucket(cohort.n_rows), 256))
-    keys, data = _prepare(key, padded, priors, bent, lengths.chains, room_for_hidden(cohort))
+    keys, data = _prepare(key, padded, priors, bent, lengths.chains, room_for_hidden(cohort, early=True))
     data = replace(data, truncation=modes.active.sum(axis=1).astype(dtype))
     states = _stacked([_state(*_stacked(own), modes, data) for own in starts])
     states = jax.tree.map(lambda leaf: leaf.astype(dtype), states)
@@ -84,6 +86,7 @@ def sample_from_mode(
         nonlocal states
         own = replace(data, tuning=jax.tree.map(lambda x: np.asarray(x, dtype), tuning._replace(gain=gain)))
         watch: dict[str, Any] = {"checkpoints": checkpoints, "deadline": deadline, "keep": keep_info}
+        watch["heavy"] = modes.active.size * cohort.n_rows > _HEAVY
         states, kept = run_chains(
             sweep, keys, states, own, name=name, draws=draws or lengths.draws, thin=thin, **watch
         )
@@ -164,7 +167,7 @@ def _prepare(
     priors: Priors,
     bent: tuple[int, ...],
     chains: int,
-    hidden: tuple[int, int] | None,
+    hidden: Room | None,
 ) -> tuple[PRNGKeyArray, Data]:
     data = prepare(cohort, priors, 1, hidden)
     return jax.random.split(key, chains), replace(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from racing.gibbs.state import Data, State, prepare, room_for_hidden
+from racing.gibbs.state import Data, Room, State, prepare, room_for_hidden
 from racing.gibbs.sweep import Draw, Sweep
 from racing.model.likelihood import Racing
 from racing.priors import Priors
@@ -185,7 +185,7 @@ def _start(
     sweep: Kernel,
     max_subrisks: int,
     chains: int,
-    hidden: tuple[int, int] | None,
+    hidden: Room | None,
 ) -> tuple[PRNGKeyArray, State, Data]:
     data = prepare(cohort, priors, max_subrisks, hidden)
     start_keys, keys = jax.random.split(key, (2, chains))

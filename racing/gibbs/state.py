@@ -17,6 +17,7 @@ from racing.model.likelihood import (
     Racing,
     ceilings_of,
     delayed_entry,
+    left_censored,
     race_of,
     seen_log_likelihood,
 )
@@ -28,6 +29,8 @@ from riskrace.sampling.variates import to_normal
 ByCause = Float[Array, " causes"]
 Coefficients = Float[Array, "causes subrisks terms"]
 Matrices = Float[Array, "... terms terms"]
+#: For the hidden events: all, the `Hidden.wide` and the `Hidden.early`.
+Room = tuple[int, int, int]
 
 _MOST_PRODUCTS = 1 << 26
 #: A window that opens after this share of its end leaves little doubt about the log time.
@@ -37,14 +40,16 @@ _NARROW = 0.65
 class Hidden(eqx.Module):
     """The events whose times are hidden: their `rows`, padded with one past the last, and those rows' data.
 
-    An anchor is the log of a plausible wait after the row's `time`. The widest windows come first.
+    An anchor is the log of a plausible wait after the row's `time`.
     """
 
     rows: Int[Array, " hidden"]
     cohort: Cohort
     anchors: Float[Array, " hidden"]
-    #: How many of them each sweep draws again. The others take turns.
+    #: The widest windows come first, and each sweep draws so many again. The others take turns.
     wide: int = eqx.field(static=True)
+    #: The left-censored are among the last so many, if `racing.gibbs.early` is to draw them.
+    early: int = eqx.field(static=True)
 
 
 class Tuning(NamedTuple):
@@ -180,16 +185,14 @@ class Normal(eqx.Module):
         return -0.5 * (self.precision * (coefficients - self.mean) ** 2).sum(-1)
 
 
-def prepare(
-    cohort: Cohort, priors: Priors, max_subrisks: int, most_hidden: tuple[int, int] | None = None
-) -> Data:
+def prepare(cohort: Cohort, priors: Priors, max_subrisks: int, most_hidden: Room | None = None) -> Data:
     """Lay out a cohort for the sweep. A bound on the number of hidden times spares the other rows work."""
     terms = jnp.concatenate([jnp.ones_like(cohort.time)[None], cohort.design.T])
     first, second = np.triu_indices(len(terms))
     products = (terms[first] * terms[second]).T if len(first) * cohort.n_rows <= _MOST_PRODUCTS else None
     priors = jax.tree.map(lambda value: jnp.asarray(value, terms.dtype), priors)
     entry, truncation = delayed_entry(cohort), jnp.full((1, 1), max_subrisks, terms.dtype)
-    hidden = _hidden(cohort, *(most_hidden or (cohort.n_rows,) * 2)) if cohort.hides_times else None
+    hidden = _hidden(cohort, *(most_hidden or (cohort.n_rows,) * 3)) if cohort.hides_times else None
     period = None if entry is None and hidden is None else Period.between(entry, cohort.time)
     return Data(cohort, priors, truncation, terms, terms.T, products, period=period, hidden=hidden)
 
@@ -204,11 +207,13 @@ def one_time_a_row(cohort: Cohort) -> Cohort:
     return jax.device_put(replace(split, weight=counts, count=counts))
 
 
-def room_for_hidden(cohort: Cohort) -> tuple[int, int] | None:
-    """A `most_hidden` that similar cohorts share: room for all, and for the wide ones. Not under jit."""
+def room_for_hidden(cohort: Cohort, *, early: bool = False) -> Room | None:
+    """A `most_hidden` that similar cohorts share. Not under jit."""
     host = jax.device_get(cohort)
-    counts = host.hidden.sum(), (host.hidden & (host.time < _NARROW * host.upper)).sum()
-    return (bucket(int(counts[0])), bucket(int(counts[1]))) if cohort.hides_times else None
+    apart = host.hidden & left_censored(host) & early
+    masks = host.hidden, host.hidden & (host.time < _NARROW * host.upper) & ~apart, apart
+    size, wide, last = (bucket(int(mask.sum())) * bool(mask.any()) for mask in masks)
+    return (size, wide, last) if cohort.hides_times else None
 
 
 def _crude_rates(cohort: Cohort) -> ByCause:
@@ -220,11 +225,12 @@ def _crude_rates(cohort: Cohort) -> ByCause:
     return (observed @ cohort.weight + 0.5) / (at_risk @ cohort.weight)
 
 
-def _hidden(cohort: Cohort, size: int, wide: int) -> Hidden:
+def _hidden(cohort: Cohort, size: int, wide: int, early: int) -> Hidden:
     rows = jnp.argsort(jnp.where(cohort.hidden, cohort.time / cohort.upper, 2))[:size]
+    rows = rows[jnp.argsort((cohort.hidden & left_censored(cohort))[rows] & (early > 0), stable=True)]
     rows = jnp.where(cohort.hidden[rows], rows, cohort.n_rows)
     within = jnp.minimum(rows, cohort.n_rows - 1)
-    return Hidden(rows, cohort.take(within), _anchors(cohort)[within], wide)
+    return Hidden(rows, cohort.take(within), _anchors(cohort)[within], wide, early)
 
 
 def _anchors(cohort: Cohort) -> Float[Array, " rows"]:

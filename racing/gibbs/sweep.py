@@ -17,7 +17,7 @@ from riskrace.sampling.philox import shifted
 class Draw(NamedTuple):
     """The position from which a sweep starts, and the number of events that each sub-risk won there.
 
-    `log_likelihood` takes the times drawn for hidden events as seen.
+    `log_likelihood` takes the times drawn for hidden events as seen. A tuned sweep leaves that one at 0.
     """
 
     racing: Racing
@@ -45,7 +45,9 @@ class Sweep(eqx.Module):
         if data.hidden is not None:
             state, data = slice_times(keys[9], state, data)
         allocation = allocate_events(keys[0], state, data)
-        draw = Draw(state.racing, data.log_likelihood(state.racing), allocation.events)
+        spared = data.hidden is not None and data.tuning is not None
+        total = 0 * state.masses[0] if spared else data.log_likelihood(state.racing)
+        draw = Draw(state.racing, total, allocation.events)
         timed = data.on_clock(state.racing)
         state, prior = draw_coefficients(keys[1:3], state, timed, allocation, self.polya_gamma)
         if data.tuning is not None:

@@ -1,6 +1,6 @@
 """Exact moves of all of a cause's parameters at once, with the winners summed out.
 
-A Hamiltonian trajectory does most of the work. An intercept and a ceiling often have a wide, flat posterior
+Two Hamiltonian trajectories do most of the work. An intercept and a ceiling often have a wide, flat posterior
 that ends at a wall, which short steps cross slowly, so each also gets a Metropolis jump.
 """
 
@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from racing.gibbs.early import with_early_times, without_early_times
@@ -25,7 +26,7 @@ from riskrace.sampling.philox import shifted, uniforms
 _LENGTH, _MOST_STEPS, _ACCEPTANCE = 1.7, 24, 0.8
 #: The deviation of a jump lies between these, evenly on the log scale.
 _SHORTEST, _LONGEST = 0.4, 6.0
-#: The turns of `travel`. The first only measures the start, so that the density is compiled once.
+#: The kinds of move. A start only measures the density, so that it is compiled once.
 _START, _TRAJECTORY, _INTERCEPT, _CEILING, _SHARED_SHAPE = range(5)
 
 
@@ -67,44 +68,43 @@ def travel(
         value, gradient = cause(like.like(flat))
         return flat, value.density[None], gradient.flat, value.log_weights[..., 0]
 
-    [noise] = uniforms(keys[0], (len(start), start.shape[1] + 16), 1, start.dtype)
-    momenta, (heights, sizes, places) = variates.to_normal(noise[:, 16:]), jnp.split(noise[:, :15], 3, axis=1)
-    steps = jnp.exp(state.log_steps)
-    length = _LENGTH * (0.6 + 0.8 * noise[0, 15])
-    n_steps = jnp.clip(jnp.ceil(length / steps.min()), 1, _MOST_STEPS)
-    steps = jnp.minimum(steps * (0.5 + 0.7 * sizes[:, :1]), length / n_steps)
-    jumps = variates.to_normal(places) * _SHORTEST * (_LONGEST / _SHORTEST) ** sizes
-    chosen = jnp.floor(places[:, :1] * count[:, None]) == jnp.cumsum(active, axis=1) - 1
-    directions = jax.vmap(lambda one: _directions(like, one))(chosen & active)
-    jumps = [jumps[:, turn, None] * one for turn, one in zip((_INTERCEPT, _CEILING), directions, strict=True)]
-    shared = 2 * variates.to_normal(places[0, _SHARED_SHAPE]) * tuning.along_shape
-    jumps = jnp.stack([0 * start, 0 * start, *jumps, shared])
+    kinds = [_START, _TRAJECTORY, _INTERCEPT, _TRAJECTORY, _CEILING if len(like.log_ceiling) else _INTERCEPT]
+    kinds += [_SHARED_SHAPE] * (shape == "shared")
+    [noise] = uniforms(keys[0], (len(kinds), len(start), start.shape[1] + 3), 1, start.dtype)
+    usual = jnp.exp(state.log_steps)
 
-    def move(turn: Any, carry: tuple) -> tuple:
-        (old, chance), step = carry, steps * (turn == _TRAJECTORY)
+    def move(carry: tuple, turn: tuple[Array, Array]) -> tuple[tuple, Array]:
+        old, (kind, uniform) = carry, turn
+        (heights, sizes, places), momenta = (
+            jnp.split(uniform[:, :3], 3, axis=1),
+            variates.to_normal(uniform[:, 3:]),
+        )
+        length = _LENGTH * (0.6 + 0.8 * places[0, 0])
+        leaps = jnp.where(kind == _TRAJECTORY, jnp.ceil(length / usual.min()).clip(1, _MOST_STEPS), 1)
+        step = jnp.minimum(usual * (0.5 + 0.7 * sizes), length / leaps) * (kind == _TRAJECTORY)
+        chosen = active & (jnp.floor(places * count[:, None]) == jnp.cumsum(active, axis=1) - 1)
+        jump = jax.vmap(lambda one: _direction(like, one, kind))(chosen)
+        jump *= momenta[:, :1] * _SHORTEST * (_LONGEST / _SHORTEST) ** sizes
+        jump = jnp.where(kind == _SHARED_SHAPE, 2 * momenta[0, 0] * tuning.along_shape, jump)
 
         def leap(_: Any, carry: tuple) -> tuple:
             (flat, _, gradient, _), momentum = carry
             momentum += step / 2 * _times(tuning.whiten, gradient)
-            new = evaluate(flat + jumps[turn] + step * _times(tuning.whiten.mT, momentum), own)
+            new = evaluate(flat + jump + step * _times(tuning.whiten.mT, momentum), own)
             return new, momentum + step / 2 * _times(tuning.whiten, new[2])
 
-        leaps = jnp.where(turn == _TRAJECTORY, n_steps, 1).astype(jnp.int32)
-        new, momentum = jax.lax.fori_loop(0, leaps, leap, (old, momenta))
-        gain = new[1] - old[1] + _energy_lost(momenta, momentum, turn)
+        new, momentum = jax.lax.fori_loop(0, leaps.astype(jnp.int32), leap, (old, momenta))
+        gain = new[1] - old[1] + _energy_lost(momenta, momentum, kind)
         gain, height = (
-            jnp.where(turn == _SHARED_SHAPE, *x)
-            for x in ((gain.sum(), gain), (heights[0, turn], heights[:, turn, None]))
+            jnp.where(kind == _SHARED_SHAPE, *x) for x in ((gain.sum(), gain), (heights[0, 0], heights))
         )
-        accept = (turn == _START) | (jnp.log(height) < gain)
-        chance = jnp.where(
-            turn == _TRAJECTORY, jnp.exp(jnp.nan_to_num(gain, nan=-jnp.inf).clip(max=0)), chance
-        )
+        accept = (kind == _START) | (jnp.log(height) < gain)
+        chance = jnp.exp(jnp.nan_to_num(gain, nan=-jnp.inf).clip(max=0))
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), chance
 
-    turns = 1 + (_SHARED_SHAPE if shape == "shared" else _CEILING if len(like.log_ceiling) else _INTERCEPT)
-    first = (start, 0 * steps, 0 * start, state.racing.log_weights), 0 * steps
-    (flat, _, _, log_weights), chance = jax.lax.fori_loop(0, turns, move, varying(first))
+    first = varying((start, 0 * usual, 0 * start, state.racing.log_weights))
+    (flat, _, _, log_weights), chances = jax.lax.scan(move, first, (jnp.array(kinds), noise))
+    chance = chances[np.equal(kinds, _TRAJECTORY)].mean(0)
     racing = racing_of(jax.vmap(like.like)(flat), log_weights[..., None], active[..., None])
     log_rates = variates.log_gamma(keys[1], priors.rate_shape + share * count)
     return replace(
@@ -114,15 +114,15 @@ def travel(
     )
 
 
-def _directions(like: Point, chosen: Array) -> tuple[Array, Array]:
-    """Along the intercept of the `chosen` sub-risk, and along the ceiling."""
+def _direction(like: Point, chosen: Array, kind: Array) -> Array:
+    """Along the intercept of the `chosen` sub-risk, along the ceiling, or nowhere."""
     none = jax.tree.map(jnp.zeros_like, like)
-    intercept = none._replace(coefficients=none.coefficients.at[:, 0].add(chosen))
-    return intercept.flat, none._replace(log_ceiling=none.log_ceiling + 1).flat
+    intercept = none.coefficients.at[:, 0].add(chosen & (kind == _INTERCEPT))
+    return none._replace(coefficients=intercept, log_ceiling=none.log_ceiling + (kind == _CEILING)).flat
 
 
-def _energy_lost(before: Array, after: Array, turn: Any) -> Array:
-    return jnp.where(turn == _TRAJECTORY, (before**2 - after**2).sum(1, keepdims=True) / 2, 0)
+def _energy_lost(before: Array, after: Array, kind: Array) -> Array:
+    return jnp.where(kind == _TRAJECTORY, (before**2 - after**2).sum(1, keepdims=True) / 2, 0)
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

@@ -11,7 +11,7 @@ from racing.mode.density import Cause, Point
 from racing.mode.search import NO_BEND, Mode, climbed, first_mode, grown, with_room
 from racing.model.bends import SIZE, bendable, splines
 from racing.model.exposure import Period
-from racing.model.likelihood import Racing, delayed_entry
+from racing.model.likelihood import Racing, delayed_entry, left_censored
 from racing.priors import Priors
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
 from riskrace.runtime.devices import in_parallel
@@ -88,7 +88,7 @@ def causes_of(cohort: Cohort, priors: Priors, bent: tuple[int, ...]) -> Cause:
     """
     xp, entry = cohort.time.__array_namespace__(), delayed_entry(cohort)
     ended, place = xp.isfinite(cohort.upper), (0.5 + np.arange(cohort.n_rows) * 0.6180339887) % 1
-    early = ended & (cohort.time == 0)
+    early = left_censored(cohort)
     place = xp.where(early, 1, place.astype(cohort.time.dtype))
     time = cohort.time + place * xp.where(ended, cohort.upper - cohort.time, 0)
     weight = xp.where(time > cohort.entry, cohort.weight, 0)

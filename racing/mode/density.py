@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from racing.model.exposure import SHARPNESS, Period
 from racing.priors import LARGEST_SHAPE, Priors
-from riskrace.numerics import softplus
+from riskrace.numerics import computed_once, softplus
 
 Vector = Float[Array, " values"]
 Matrix = Float[Array, "values values"]
@@ -143,7 +143,9 @@ class Cause(NamedTuple):
             lift = lift + xp.concatenate([0 * shapes, point.log_ratios], axis=1) @ self.terms
         lift, decay = xp.exp(lift.clip(-30, 30)), xp.exp(-abs(log_odds))
         chance, at_risk = xp.maximum(decay, log_odds > 0) / (1 + decay), lift * self.weight[None]
-        exposure = xp.maximum(_total(used := at_risk * (depletion := softplus(log_odds))), 1e-30)
+        exposure = xp.maximum(
+            _total(used := at_risk * (depletion := computed_once(softplus(log_odds)))), 1e-30
+        )
         log_weights = point.log_events - xp.log(exposure)
         rates, of_odds, timed = shapes * chance / kept, 1 - chance, 1.0
         if self.early is not None:  # the cumulative hazard takes the place of the hazard

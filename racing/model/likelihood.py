@@ -113,6 +113,11 @@ def delayed_entry(cohort: Cohort) -> Rows | None:
     return cohort.entry if cohort.kinds & {"delayed_entry", "time_varying"} else None
 
 
+def left_censored(cohort: Cohort) -> Bool[Array, " rows"]:
+    """The rows whose event is only known to have come by a time. NumPy arrays will do."""
+    return (cohort.time == 0) & (cohort.upper < math.inf) & (cohort.weight > 0)
+
+
 def log_survival(racing: Racing, design: Design, entry: Rows | None, time: Rows) -> Rows:
     """The log probability of no event in (entry, time]."""
     race, at_risk = race_of(racing, design), time > (0 if entry is None else entry)

@@ -63,7 +63,7 @@ def _batches(
         yield from in_parallel(batch, firsts[top : top + cores()])
 
 
-@partial(one_core_jit, long=True)
+@one_core_jit
 def _log_likelihoods(draws: Racing, cohort: Cohort) -> Array:
     return jax.lax.map(lambda racing: log_likelihood(racing, cohort), draws)
 

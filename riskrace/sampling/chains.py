@@ -71,6 +71,7 @@ def run_chains(
     keep: Keep = keep_state,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
     deadline: float = np.inf,
+    heavy: bool = False,
 ) -> tuple[PyTree, PyTree]:
     """Run ``draws * thin`` sweeps of several chains side by side, in chunks of about half a second.
 
@@ -92,6 +93,8 @@ def run_chains(
         ``keep(state, info)`` gives what to record. By default, the state.
     deadline
         The moment of ``time.monotonic()`` after which to give up, with `OutOfTime`.
+    heavy
+        Whether the run is long enough to repay a slower compilation of a faster program.
 
     Returns
     -------
@@ -107,7 +110,7 @@ def run_chains(
         chains, device = group
         own = jax.tree.map(lambda leaf: leaf[chains], (words, states))
         span = _phase_number(name), max(thin, 1), start, stop
-        return jax.device_get(_advance((static, kind), *shared[device], *own, *span))
+        return jax.device_get(_ADVANCE[heavy]((static, kind), *shared[device], *own, *span))
 
     states = jax.device_get(states)  # drops weak types, which would compile twice
     _, buffer = advance(states, 0, 0, groups[0])  # compiles once, before the threads start
@@ -247,7 +250,6 @@ def _loop(
     return jax.lax.fori_loop(start, stop, body, (state, buffer))
 
 
-@partial(one_core_jit, long=True, static_argnums=0)
 def _advance(
     static: tuple,
     arrays: PyTree,
@@ -267,3 +269,6 @@ def _advance(
     if len(keys) > 1:
         return jax.vmap(chain)(keys, states)
     return jax.tree.map(lambda leaf: leaf[None], chain(*jax.tree.map(lambda leaf: leaf[0], (keys, states))))
+
+
+_ADVANCE = {heavy: one_core_jit(_advance, long=not heavy, static_argnums=0) for heavy in (False, True)}
