@@ -13,6 +13,7 @@ from riskrace.curves import Curves
 from riskrace.data.design.matrix import Design
 from riskrace.posterior import Coefficients, Parameter
 from riskrace.prediction.predictor import Predictor
+from riskrace.quantities.effects import ratio_terms
 
 #: The power of the time unit in each kernel parameter's own unit.
 _TIME_POWERS = {"decay": -1, "height": -1, "bandwidth": 1}
@@ -59,21 +60,18 @@ class HazardPredictor(Predictor):
         draws = np.broadcast_to(draws, (len(draws), len(self.causes), draws.shape[2]))
         return Coefficients(draws.mean(axis=0), draws)
 
-    def _log_hazard_ratios(self) -> np.ndarray:
-        """The coefficients on the user's scale, with axes (draws, 1 or causes, features)."""
-        scales = np.array([feature.scale for feature in self.terms.features])
-        return self.fit.arrays["coefficients"] / scales
-
     def locations(self) -> np.ndarray:
         return self.fit.arrays["events"].any(axis=1).sum(axis=1)
 
     def parameters(self) -> list[Parameter]:
         arrays = self.fit.arrays
         prefixes = [""] if self.shared else [f"{cause}, " for cause in self.causes]
+        terms, changes = ratio_terms(self.terms)
+        logs = (arrays["coefficients"] @ changes.T).transpose(1, 2, 0)
         parameters = [
-            Parameter(f"log_hazard_ratio[{prefix}{feature.name}]", draws)
-            for prefix, ratios in zip(prefixes, self._log_hazard_ratios().transpose(1, 2, 0), strict=True)
-            for feature, draws in zip(self.terms.features, ratios, strict=True)
+            Parameter(f"log_hazard_ratio[{prefix}{term}]", draws)
+            for prefix, ratios in zip(prefixes, logs, strict=True)
+            for term, draws in zip(terms, ratios, strict=True)
         ]
         latent = {
             "locations": self.locations().astype(float),

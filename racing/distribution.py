@@ -12,9 +12,11 @@ from jaxtyping import Array, Float
 from numpyro import distributions
 from numpyro.distributions import constraints
 
+from racing.model.bends import SIZE
 from racing.model.intervals import Race
-from racing.model.likelihood import SHAPES, Racing, race_log_likelihood
+from racing.model.likelihood import ABSENT, SHAPES, Racing, log_scales, log_weights_of, race_log_likelihood
 from racing.priors import LARGEST_SHAPE, Priors
+from riskrace.arrays import checked
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.errors import InputError, check_choice
@@ -72,6 +74,15 @@ class RacingOutcome(distributions.Distribution):
         batch = jnp.broadcast_shapes(size[:-2], () if self.entry is None else self.entry.shape)
         super().__init__(batch, (3,), validate_args=validate_args)
 
+    @classmethod
+    def of(cls, racing: Racing, x: ArrayLike, entry: ArrayLike | None = None) -> "RacingOutcome":
+        """The law of rows with covariates `x`, under parameters such as those of `racing_prior`."""
+        if racing.log_ceilings is not None:
+            raise InputError("RacingOutcome has no plateau. Use racing.functional.log_likelihood.")
+        design = checked("x", x, ("rows", racing.coefficients.shape[-1] - 1))
+        weights, scales = (jnp.moveaxis(one(racing, design), -1, 0) for one in (log_weights_of, log_scales))
+        return cls(weights, racing.shapes, scales, entry)
+
     @precise
     def log_prob(self, value: Any) -> Array:
         """The log-likelihood of each row."""
@@ -125,21 +136,28 @@ def racing_prior(
     n_causes: int,
     n_features: int,
     *,
-    max_subrisks: int = 5,
+    max_subrisks: int | tuple[int, ...] = 5,
     shape: str = "per_subrisk",
     priors: Priors | None = None,
     plateau: bool = False,
+    proportional: bool = False,
+    bent: tuple[int, ...] = (),
+    bend_sizes: ArrayLike | None = None,
 ) -> Racing:
     """Sample the parameters inside a NumPyro model, at sites whose names start with ``racing_``.
 
     Slopes and weights are non-centred, which removes the funnels of their hierarchies. With `plateau` each
     cause has a ceiling, which `racing.functional.log_likelihood` honours. `RacingOutcome` has none.
+    With `proportional` the features scale the weights. Those at the positions `bent` also bend them, by
+    coefficients whose prior deviations are sampled, unless `bend_sizes` gives them. `max_subrisks` may give
+    each cause a number of its own.
     """
     check_choice("shape", shape, (*SHAPES, "fixed"))
     priors = priors or Priors()
     if priors.separate_precisions:
         raise InputError("racing_prior has the default form of the priors only, not separate precisions.")
-    size = (n_causes, max_subrisks)
+    counts = np.broadcast_to(max_subrisks, n_causes)[:, None]
+    size = (n_causes, int(counts.max()))
 
     def draw(name: str, law: distributions.Distribution, *axes: int) -> Array:
         if not math.prod(axes):
@@ -147,17 +165,28 @@ def racing_prior(
         return jnp.asarray(numpyro.sample(f"racing_{name}", law.expand(axes).to_event()))
 
     normal, gamma = distributions.Normal(), distributions.Gamma
-    spreads = draw("spread", gamma(priors.spread_shape, priors.spread_shape), n_causes, 1, 1)
-    precisions = draw(
-        "precision", gamma(priors.precision_shape, priors.precision_rate), n_causes, 1, n_features
-    )
-    common = jnp.sqrt(priors.slope_correlation) * draw("common", normal, n_causes, 1, n_features)
-    own = jnp.sqrt(1 - priors.slope_correlation) * draw("slope", normal, *size, n_features)
-    slopes = (common + own) * jnp.sqrt(spreads / precisions)
+
+    def slopes_of(name: str, tie: Any, rate: Any) -> Array:
+        spreads = draw(f"{name}spread", gamma(priors.spread_shape, priors.spread_shape), n_causes, 1, 1)
+        precisions = draw(f"{name}precision", gamma(priors.precision_shape, rate), n_causes, 1, n_features)
+        common = jnp.sqrt(tie) * draw(f"{name}common", normal, n_causes, 1, n_features)
+        own = jnp.sqrt(1 - tie) * draw(f"{name}slope", normal, *size, n_features)
+        return (common + own) * jnp.sqrt(spreads / precisions)
+
+    slopes, ratios, bends = slopes_of("", priors.slope_correlation, priors.precision_rate), None, None
+    if proportional and n_features:
+        ratios = slopes_of("ratio_", priors.ratio_correlation, priors.ratio_rate)
+    if bent:
+        if bend_sizes is None:
+            logs = priors.bend_log_sd * draw("bend_size", normal, n_causes, len(bent))
+            bend_sizes = jnp.repeat(priors.bend_median * jnp.exp(logs), SIZE, axis=1)
+        bends = jnp.repeat(
+            (bend_sizes * draw("bend", normal, n_causes, SIZE * len(bent)))[:, None], size[1], axis=1
+        )
     intercepts = priors.intercept_mean + priors.intercept_sd * draw("intercept", normal, *size, 1)
 
     # Gamma(a) is Gamma(a + 1) U^(1/a), which takes the long left tail of a log weight out of NUTS's way.
-    shares = draw("mass", gamma(priors.mass_shape, priors.mass_rate), n_causes, 1) / max_subrisks
+    shares = draw("mass", gamma(priors.mass_shape, priors.mass_rate), n_causes, 1) / counts
     rates = draw("rate", gamma(priors.rate_shape, priors.rate_rate), n_causes, 1)
     lowering = jax.scipy.special.log_ndtr(draw("lowering", normal, *size)) / shares
     log_weights = jnp.log(draw("weight", gamma(jnp.broadcast_to(shares + 1, size)), *size) / rates) + lowering
@@ -174,7 +203,9 @@ def racing_prior(
     if plateau:
         deviations = jnp.broadcast_to(draw("ceiling", normal, n_causes, 1), size)
         log_ceilings = jnp.log(priors.ceiling_median) + priors.ceiling_log_sd * deviations
-    return Racing(log_weights, jnp.concatenate([intercepts, slopes], axis=-1), shapes, log_ceilings)
+    log_weights = jnp.where(np.arange(size[1])[None] < counts, log_weights, ABSENT)
+    coefficients = jnp.concatenate([intercepts, slopes], axis=-1)
+    return Racing(log_weights, coefficients, shapes, log_ceilings, ratios, bends, tuple(bent))
 
 
 def _kinds(value: Any, n_causes: int) -> frozenset[str]:

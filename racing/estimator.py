@@ -64,6 +64,11 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     plateau : bool
         Give each cause a ceiling in time, learnt from the data, so that its incidence can level off as it
         does with a cured fraction. The papers' model has none.
+    proportional : bool
+        Let the covariates scale each sub-risk's weight, as they scale the hazard in Cox's model.
+    smooth : bool
+        Let each number bend a cause's log hazard along a spline, as far as the data ask for it. With this and
+        `proportional` false, covariates act as in the papers. ``priors="paper"`` implies that.
     inference : {"gibbs", "nuts", "map"}
         Where only one of `warmup` and `thin` is given, Gibbs takes 1000 or 8 for the other, and NUTS 400 or
         1.
@@ -78,7 +83,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     max_seconds : float
         The most time to spend on extending chains that have not converged.
     prune : bool
-        Drop, during warm-up, the sub-risks that win no events. NUTS keeps all.
+        Give each cause only as many sub-risks as the evidence asks for. Otherwise it has `max_subrisks`.
     polya_gamma : {"inverse_gaussian", "gamma_sum"}
         The approximate Pólya-Gamma sampler. ``gamma_sum`` is the papers', and slower.
     gradient : {"exact", "score"}
@@ -90,7 +95,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     batch_size, learning_rate, max_steps, restarts : number, optional
         By default these follow from the number of rows.
     select : {"auto", "validation", "bic", "none"}
-        What decides the number of sub-risks. ``none`` drops only the idle ones.
+        What decides the number of sub-risks. ``auto`` is the evidence, and validation beyond 30,000 rows.
+        ``none`` drops only the idle ones.
     laplace : bool, optional
         Give approximate credible bands, from the curvature at the mode. By default, where they are
         affordable.
@@ -161,7 +167,9 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         DataFrame
             Columns ``cause``, ``subrisk`` (from 1, the busiest first), ``quantity``, ``feature``, ``mean``,
             ``sd``, ``lower`` and ``upper``. The quantities are the ``share`` of the cause's events, the
-            ``weight``, the ``shape``, the ``intercept`` and a ``coefficient`` for each feature.
+            ``weight``, the ``shape``, the ``intercept``, and for each feature a ``coefficient`` on the log
+            odds and a ``log_ratio`` on the log weight. The weight is that of a subject with the mean
+            features.
         """
         with computing(self, level):
             return tables.summary(self.predictor_, level)
@@ -267,7 +275,9 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         cohort, priors, schedule = training.cohort, priors_of(self.priors), self.schedule
         if self.inference == "map":
             with training.batches or batches_of(self, cohort) as batches:
-                mode = find_mode(self, batches, priors, self.shape, checkpoints=training.checkpoints)
+                mode = find_mode(
+                    self, batches, priors, self.shape, checkpoints=training.checkpoints, form=self.form()
+                )
                 return _mode_fit(mode, batches.sample, training)
         passed: list[Fit] = []
         drawn_times = cohort.hides_times and self.inference == "gibbs"
@@ -292,10 +302,9 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         elif self.inference == "gibbs":
             samples = sample(*given, self._sweep(), schedule(), *watch)
         else:
-            from racing.nuts import Nuts, sample_nuts  # blackjax is slow to import
+            from racing.nuts import sample_nuts  # blackjax is slow to import
 
-            kernel = Nuts(self.max_subrisks, self.shape, self.plateau)
-            samples = sample_nuts(*given, kernel, self.acceptance, schedule().lengths, *watch)
+            samples = sample_nuts(*given, self.form(), self.acceptance, schedule().lengths, *watch)
         if passed:
             return replace(passed[0], info=samples.info)
         fit = self._sampled_fit(samples, training)
@@ -317,11 +326,17 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         return verdict
 
     def alternative(self, overall: bool, n_rows: int) -> str:
+        """Other models send their users here, so this sends none back."""
+        form = self.form()
         if overall and not self.plateau:
             return "model.plateau=true if the curve goes flat"
-        if self.inference == "map" or (n_rows >= LARGE and not overall):
+        if not (form.proportional and form.smooth and self.max_subrisks > 1 and self.shape == "per_subrisk"):
+            return "model=wdr with its defaults"
+        if n_rows >= LARGE and not overall:
             return "model=deep_wdr"
-        return "model=hcrm" if overall else "model=gp"
+        if self.prune and self.inference != "map":
+            return "inference.prune=false, which keeps every sub-risk"
+        return "a larger model.max_subrisks"
 
     def pure_fit(self) -> Callable[..., Replicate] | None:
         return self._replicate if self.inference == "gibbs" else None

@@ -1,5 +1,8 @@
 """The No-U-Turn sampler of blackjax on the closed-form likelihood.
 
+It moves in the coordinates of `racing.mode.density`, whitened at the mode, and starts near there. The
+precisions of the slopes and the rate of the weights are integrated out.
+
 With several causes an event at a hidden time has no closed form. Its time is then one more parameter, which
 makes a gradient far cheaper than a quadrature does.
 
@@ -17,20 +20,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from blackjax.adaptation.mass_matrix import mass_matrix_adaptation
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.adaptation.window_adaptation import build_schedule
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Int, PRNGKeyArray
-from numpyro import distributions
-from numpyro.infer.util import constrain_fn, potential_energy
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+from scipy.linalg import block_diag
 
-from racing.distribution import racing_prior
 from racing.gibbs.hidden_times import completed
 from racing.gibbs.schedule import Samples
 from racing.gibbs.state import Data, Hidden, Room, prepare, room_for_hidden
-from racing.model.likelihood import Racing, log_likelihood
+from racing.mode.causes import Form, Modes, causes_at, causes_of, find_modes, racing_of
+from racing.mode.density import Cause, Point, geometry
+from racing.mode.search import Mode
+from racing.model.likelihood import ABSENT, Racing, log_likelihood
 from racing.model.pointwise import expected_events, total_log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
@@ -43,15 +47,27 @@ _FIRST_STEP = 0.05
 #: The stages of warm-up: the step size adapts; the mass matrix does too; a window ends; warm-up ends.
 _FAST, _SLOW, _WINDOW_END, _LAST, _FIXED = range(5)
 
-Position = dict[str, Array]
+
+class Position(NamedTuple):
+    """Deviations from the mode; the logs of each cause's mass and two spreads; and any hidden times."""
+
+    deviations: Float[Array, " free"]
+    scales: Float[Array, "causes 3"]
+    waits: Float[Array, " hidden"]
 
 
 class Target(NamedTuple):
-    """What all chains share. `stages` has one entry for each step of warm-up, and then `_FIXED`."""
+    """What all chains share. `stages` has one entry for each step of warm-up, and then `_FIXED`.
+
+    `causes` are those that the search saw, and `axes` lead from the deviations to all their points.
+    """
 
     data: Data
     acceptance: float
     stages: Int[Array, " steps"]
+    causes: Cause
+    modes: Mode
+    axes: Float[Array, "free causes values"]
 
 
 class Chain(NamedTuple):
@@ -74,9 +90,8 @@ class Record(NamedTuple):
 class Nuts(eqx.Module):
     """The Markov kernel ``step(key, chain, target) -> (chain, record)`` for one chain, un-jitted."""
 
-    max_subrisks: int = eqx.field(static=True)
     shape: str = eqx.field(static=True)
-    plateau: bool = eqx.field(static=True, default=False)
+    bent: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, key: PRNGKeyArray, chain: Chain, target: Target) -> tuple[Chain, Record]:
         point, info = blackjax.nuts.build_kernel()(
@@ -86,43 +101,48 @@ class Nuts(eqx.Module):
             jnp.exp(chain.step_size.log_step_size),
             chain.mass.inverse_mass_matrix,
         )
-        sites = constrain_fn(self.model, (target,), {}, point.position, return_deterministic=True)
-        record = Record(sites["racing"], info.is_divergent, info.num_integration_steps)
+        record = Record(self.racing(target, point.position)[0], info.is_divergent, info.num_integration_steps)
         return _adapted(chain._replace(point=point), target, info.acceptance_rate), record
 
-    def model(self, target: Target) -> None:
-        """The joint density, as a NumPyro model."""
-        data, cohort = target.data, target.data.cohort
-        racing = racing_prior(
-            cohort.n_causes,
-            cohort.design.shape[1],
-            max_subrisks=self.max_subrisks,
-            shape=self.shape,
-            priors=data.priors,
-            plateau=self.plateau,
-        )
-        numpyro.deterministic("racing", racing)  # type: ignore[arg-type]
-        if data.hidden is None or cohort.n_causes == 1:
-            numpyro.factor("cohort", log_likelihood(racing, cohort).sum())
-        else:
-            log_waits = _sample_log_waits(data.hidden, cohort.n_rows)
-            numpyro.factor("cohort", completed(data, log_waits).log_likelihood(racing))
+    def racing(self, target: Target, position: Position) -> tuple[Racing, Array]:
+        """The parameters at a position, and its log prior density."""
+        priors = target.data.priors
+
+        def of_cause(mode: Mode, step: Array, scales: Array) -> tuple[Point, Array, Array]:
+            point, (mass, *spreads) = mode.point.like(mode.point.flat + step), jnp.exp(scales)
+            count, cause = mode.active.sum(dtype=step.dtype), mode.cause(target.causes, self.shape)
+            sharers = target.modes.active.sum(dtype=step.dtype) if self.shape == "shared" else cause.sharers
+            cause = cause._replace(share=mass / count, spreads=spreads, sharers=sharers)
+            value = cause(point)[0]
+            slopes = jnp.array([point.coefficients.shape[1] - 1, point.log_ratios.shape[1]])
+            scaled = (
+                gammaln(priors.rate_shape + mass)
+                - count * gammaln(mass / count)
+                - count / 2 * slopes @ scales[1:]
+            )
+            scaled += priors.mass_shape * scales[0] - priors.mass_rate * mass
+            scaled += priors.spread_shape * (scales[1:] - jnp.exp(scales[1:])).sum()
+            return point, value.log_weights, cause.prior(point)[0] + value.of_weights + scaled
+
+        steps = jnp.tensordot(position.deviations, target.axes, 1)
+        points, log_weights, prior = jax.vmap(of_cause)(target.modes, steps, position.scales)
+        racing = racing_of(points, log_weights, target.modes.active, self.bent)
+        return replace(racing, log_weights=jnp.maximum(racing.log_weights, ABSENT)), prior.sum()
 
     def log_density(self, target: Target, position: Position) -> Array:
-        """Of unconstrained values of the model's sites."""
-        return -potential_energy(self.model, (target,), {}, position)
+        """The log posterior, up to a constant."""
+        (racing, prior), data = self.racing(target, position), target.data
+        if data.hidden is None or not len(position.waits):
+            return prior + log_likelihood(racing, data.cohort).sum()
+        log_waits, jacobian = _log_waits(position.waits, data.hidden, data.cohort.n_rows)
+        return prior + jacobian + completed(data, log_waits).log_likelihood(racing)
 
     def start(self, key: PRNGKeyArray, target: Target) -> Chain:
-        """Scatter a chain about the origin of the unconstrained space."""
-
-        def latent_sites() -> Position:
-            sites = numpyro.handlers.trace(numpyro.handlers.seed(self.model, 0)).get_trace(target)
-            latent = (site for site in sites.values() if site["type"] == "sample" and not site["is_observed"])
-            return {site["name"]: site["value"] for site in latent}
-
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(latent_sites))
-        origin, unravel = ravel_pytree(zeros)
-        position = unravel(jax.random.uniform(key, origin.shape, origin.dtype, -0.3, 0.3))
+        """Scatter a chain about the mode."""
+        hidden, causes = target.data.hidden, target.data.cohort.n_causes
+        sizes = len(target.axes), (causes, 3), 0 if hidden is None or causes == 1 else len(hidden.rows)
+        origin, unravel = ravel_pytree(Position._make(map(jnp.zeros, sizes)))
+        position = unravel(jax.random.uniform(key, origin.shape, origin.dtype, -1, 1))
         point = blackjax.nuts.init(position, partial(self.log_density, target))
         step_size = dual_averaging_adaptation(target.acceptance)[0](_FIRST_STEP)
         return Chain(point, step_size, mass_matrix_adaptation(True)[0](len(origin)), jnp.int32(0))
@@ -132,17 +152,18 @@ def sample_nuts(
     key: PRNGKeyArray,
     cohort: Cohort,
     priors: Priors,
-    kernel: Nuts,
+    form: Form,
     acceptance: float,
     lengths: Lengths,
     converged: Callable[[Samples], bool],
     checkpoints: Checkpoints = NO_CHECKPOINTS,
 ) -> Samples:
     """Run the chains, with a trajectory for a sweep. `events` are expected numbers of wins."""
-    started = time.monotonic()
+    started, (modes, bent) = time.monotonic(), find_modes(cohort, priors, form)
+    kernel, axes = Nuts(form.shape, bent), _axes(cohort, priors, Modes(modes, bent), form.shape)
     hidden, cohort = room_for_hidden(cohort), cohort.padded(bucket(cohort.n_rows))
-    data = _prepare(cohort, priors, kernel.max_subrisks, hidden)
-    target = Target(data, float(acceptance), jnp.asarray(_stages(lengths.warmup)))
+    data, causes = _prepare(cohort, priors, bent, hidden)
+    target = Target(data, float(acceptance), *jax.device_put((_stages(lengths.warmup), causes, modes, axes)))
     keys, states = _start(kernel, key, target, lengths.chains)
 
     def run(name: str, thin: int, deadline: float, draws: int = lengths.draws) -> Record:
@@ -163,12 +184,18 @@ def sample_nuts(
 
     def samples(kept: Record, **facts: Any) -> Samples:
         info = {
-            "subrisks": [kernel.max_subrisks] * cohort.n_causes,
+            "subrisks": modes.active.sum(axis=(1, 2)).tolist(),
             "divergences": int(kept.divergent.sum()),
             "gradients_per_draw": float(kept.gradients.mean()),
         }
         totals = total_log_likelihood(kept.racing, cohort)
-        return Samples(kept.racing, totals, expected_events(kept.racing, cohort), info | facts)
+        log_weights: Any = np.where(modes.active[..., 0], kept.racing.log_weights, -np.inf)
+        return Samples(
+            replace(kept.racing, log_weights=log_weights),
+            totals,
+            expected_events(kept.racing, cohort),
+            info | facts,
+        )
 
     with expect_sweeps(
         lengths.warmup + lengths.draws * lengths.thin if lengths.max_seconds is None else None
@@ -178,19 +205,32 @@ def sample_nuts(
     return samples(kept, **facts)
 
 
-def _sample_log_waits(hidden: Hidden, n_rows: int) -> Array:
-    """Map a flat parameter into each window, and add the log of the Jacobian. Padding is standard normal."""
-    real = hidden.rows < n_rows
-    free = hidden.anchors + numpyro.sample("waits", distributions.Normal(0 * hidden.anchors).mask(~real))
+def _axes(cohort: Cohort, priors: Priors, modes: Modes, shape: str) -> np.ndarray:
+    """Independent directions of about one posterior deviation each."""
+    causes = causes_at(jax.device_get(cohort), priors, modes, shape)
+    found = [geometry(cause, [mode.point], shape) for cause, mode in causes]
+    whiten, along, precisions = map(np.stack, zip(*found, strict=True))
+    shared = along.reshape(1, -1) / np.sqrt(precisions.sum() + 1) * (shape == "shared")
+    _, lengths, axes = np.linalg.svd(np.r_[block_diag(*whiten), shared], full_matrices=False)
+    return (lengths[:, None] * axes)[lengths > 1e-6 * lengths[0]].reshape(-1, *along.shape)
+
+
+def _log_waits(waits: Array, hidden: Hidden, n_rows: int) -> tuple[Array, Array]:
+    """Map a flat parameter into each window. Also the log of the Jacobian. Padding is standard normal."""
+    real, free = hidden.rows < n_rows, hidden.anchors + waits
     log_widths = jnp.log(jnp.where(real, hidden.cohort.upper - hidden.cohort.time, 1))
     log_waits = free - softplus(free - log_widths)
-    numpyro.factor("jacobian", jnp.where(real, 2 * log_waits - free, 0).sum())
-    return log_waits
+    return log_waits, jnp.where(real, 2 * log_waits - free, -(waits**2) / 2).sum()
 
 
 @partial(jax.jit, static_argnums=(2, 3))
-def _prepare(cohort: Cohort, priors: Priors, max_subrisks: int, hidden: Room | None) -> Data:
-    return replace(prepare(cohort, priors, max_subrisks, hidden), products=None)
+def _prepare(
+    cohort: Cohort, priors: Priors, bent: tuple[int, ...], hidden: Room | None
+) -> tuple[Data, Cause]:
+    data = prepare(cohort, priors, 1, hidden)
+    causes = causes_of(cohort, data.priors, bent)
+    data = replace(data, products=None, splines=causes.splines if bent else None)
+    return data, causes._replace(events=causes.events[0])
 
 
 @partial(jax.jit, static_argnums=(0, 3))

@@ -24,11 +24,14 @@ class Priors(eqx.Module):
         common[j, v]     ~ Normal(0, slope_correlation / precision[j, v])
         precision[j, v]  ~ Gamma(precision_shape, precision_rate * spread[j])
         spread[j]        ~ Gamma(spread_shape, spread_shape)
-        log ratio        ~ as a slope, with ratio_correlation, ratio_rate, and precisions and spreads of its
-        own bend[j, v, :]    ~ Normal(0, size[j, v]^2) size[j, v]       ~ LogNormal(log bend_median,
-        bend_log_sd^2) log shape        ~ Normal(log shape_median, shape_log_sd^2) log ceiling[j]   ~
-        Normal(log ceiling_median, ceiling_log_sd^2) weight[j, k]     ~ Gamma(mass[j] / K, rate[j]) mass[j]
-        ~ Gamma(mass_shape, mass_rate) rate[j]          ~ Gamma(rate_shape, rate_rate)
+        log ratio        ~ as a slope, with ratio_correlation and ratio_rate
+        bend[j, v, :]    ~ Normal(0, size[j, v]^2)
+        size[j, v]       ~ LogNormal(log bend_median, bend_log_sd^2)
+        log shape        ~ Normal(log shape_median, shape_log_sd^2)
+        log ceiling[j]   ~ Normal(log ceiling_median, ceiling_log_sd^2)
+        weight[j, k]     ~ Gamma(mass[j] / K, rate[j])
+        mass[j]          ~ Gamma(mass_shape, mass_rate)
+        rate[j]          ~ Gamma(rate_shape, rate_rate)
 
     The papers call the precision alpha, the weight r, the mass gamma0 and the rate c0. A slope is typically
     of size ``sqrt(precision_rate / precision_shape)``. `slope_correlation`, in [0, 1), is the correlation
@@ -47,8 +50,8 @@ class Priors(eqx.Module):
     1.2
     """
 
-    intercept_mean: ScalarLike = -1.0
-    intercept_sd: ScalarLike = 3.5
+    intercept_mean: ScalarLike = -2.0
+    intercept_sd: ScalarLike = 5.0
     slope_correlation: ScalarLike = 0.5
     precision_shape: ScalarLike = 2.0
     precision_rate: ScalarLike = 0.5
@@ -57,7 +60,7 @@ class Priors(eqx.Module):
     shape_log_sd: ScalarLike = 0.6
     mass_shape: ScalarLike = 2.0
     mass_rate: ScalarLike = 1.0
-    rate_shape: ScalarLike = 0.2
+    rate_shape: ScalarLike = 0.1
     rate_rate: ScalarLike = 0.2
     separate_precisions: bool = eqx.field(static=True, default=False)
     ceiling_median: ScalarLike = 100.0

@@ -77,9 +77,8 @@ def _weights_section(words: Words, model: DelegateRacing) -> Section:
         )
     notes = [
         "Parameters are in the units of the data. A positive coefficient brings a sub-risk's event forward. "
-        "It is no log hazard ratio: it is one for that sub-risk alone at the very start, and the ratio then "
-        "fades. "
-        "Quote the section on effects instead. "
+        "A log ratio scales that sub-risk's hazard at all times. At the very start the two add up to its log "
+        "hazard ratio, and the coefficient's part then fades. Quote the section on effects instead. "
         "A sub-risk with a small weight is slow to reach more than a few subjects. With a shape above 1 its "
         "hazard rises before it falls; otherwise it falls from the start."
     ]
@@ -124,12 +123,18 @@ def _shares_figure(words: Words, model: DelegateRacing, causes: list[int], count
 def _summary_table(
     words: Words, model: DelegateRacing, subrisks: list[Subrisk], causes: list[int]
 ) -> pd.DataFrame:
-    bounds = model.subrisk_summary()[["mean", "lower", "upper"]].to_numpy().reshape(len(subrisks), -1, 3)
-    names = [f"Coefficient of {feature.name}" for feature in model.terms_.features[:_MOST_FEATURES]]
-    columns = {"": ["Share", "Weight", "Shape", "Intercept", *names]}
+    lines = model.subrisk_summary()
+    lines = lines[
+        lines["feature"].isna() | lines["feature"].isin(lines["feature"].dropna().unique()[:_MOST_FEATURES])
+    ]
+    bounds = lines[["mean", "lower", "upper"]].to_numpy().reshape(len(subrisks), -1, 3)
+    names = lines["quantity"].str.capitalize().str.replace("_", " ") + (
+        " of " + lines["feature"].astype("string")
+    ).fillna("")
+    columns = {"": names.iloc[: bounds.shape[1]].tolist()}
     for one, (share, *others) in zip(subrisks, bounds, strict=True):
         if one.cause in causes:
-            cells = [estimate(*line, write=_short) for line in others[: 3 + len(names)]]
+            cells = [estimate(*line, write=_short) for line in others]
             cells[1] = "1" if model.shape == "fixed" else cells[1]
             columns[subrisk_name(words, model, one, subrisks)] = [
                 "all" if np.nanmin(share) > 0.9999 else risk(*share),

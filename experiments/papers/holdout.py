@@ -29,6 +29,8 @@ METHODS = {
     "boost": "SurvivalBoost",
     "truth": "true probabilities",
 }
+#: Covariates act as they do in the papers.
+PAPERS_FORM = {"proportional": False, "smooth": False}
 _PAPER_SETTINGS = {"max_subrisks": 10, "priors": "paper", "plateau": False, "standardise": False}
 _PLAIN_PEERS = {"fine_gray": peers.fine_gray, "forest": peers.forest, "boost": peers.survival_boost}
 
@@ -184,6 +186,7 @@ def _predictor(method: str, model: str, sweeps: int) -> Callable[[Split], Risks]
         "draws": 100,
         "thin": max(sweeps // 200, 1),
     }
+    settings |= PAPERS_FORM if model in ("wdr", "ldr") else {}
     if method == "paper_settings":
         settings |= _PAPER_SETTINGS | ({"shape": "shared"} if model == "wdr" else {})
     return partial(_racing, model, settings)

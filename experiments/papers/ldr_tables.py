@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.common import data_file
-from experiments.papers.holdout import Split, parse, print_dlbcl, print_scores, squared_errors
+from experiments.papers.holdout import PAPERS_FORM, Split, parse, print_dlbcl, print_scores, squared_errors
 from riskrace.data.simulated import load_scenario
 from riskrace.estimator.registry import build_model
 from riskrace.notices import collect_notices
@@ -62,7 +62,7 @@ def gap(options: Any) -> None:
     many = Split.simulated(actual, 50_000 // shrink, 20_000 // shrink, 0)
     risks = {"true probabilities": actual.true_cumulative_incidence(many.new_X, many.times)}
     for name in ("ldr", "deep_wdr"):
-        own = {"max_subrisks": 10, "plateau": False} if name == "ldr" else {}
+        own = {"max_subrisks": 10, "plateau": False, **PAPERS_FORM} if name == "ldr" else {}
         model = build_model(name, inference="map", laplace=False, **own)
         with collect_notices():
             risks[name] = model.fit(many.X, many.y).predict(many.new_X, many.times)

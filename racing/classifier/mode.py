@@ -33,9 +33,9 @@ class ClassifierProblem(RacingProblem):
 
     @classmethod
     def of(
-        cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, xp: Any = np, **gradient: Any
+        cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, xp: Any = np, **more: Any
     ) -> Self:
-        problem = super().of(sample, priors, max_subrisks, shape, xp, **gradient)
+        problem = super().of(sample, priors, max_subrisks, shape, xp, **more)
         return replace(problem, log_time_spread=_COEFFICIENT_UNIT)
 
     def start(self, random: np.random.Generator, sample: Cohort) -> Point:

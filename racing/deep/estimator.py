@@ -53,7 +53,7 @@ class DeepRacing(SurvivalEstimator):
         The units in each layer of the network, and the number of layers.
     members : int
         The size of the ensemble, and so the number of folds.
-    plateau : bool
+    plateau, proportional : bool
         As in `racing.DelegateRacing`.
     priors, gradient, proposal, particles, batch_size, max_steps
         As in `racing.DelegateRacing`.
@@ -84,6 +84,7 @@ class DeepRacing(SurvivalEstimator):
     depth: int = 2
     members: int = 5
     plateau: bool = True
+    proportional: bool = True
     priors: str | Mapping[str, float] = "default"
     inference: str = "map"
     gradient: str = "exact"
@@ -106,7 +107,8 @@ class DeepRacing(SurvivalEstimator):
         limits = {"max_subrisks": (1, 100), "width": (1, 4096), "depth": (1, 16), "members": (2, 100)}
         for name, bounds in limits.items():
             check_integer(f"model.{name}", getattr(self, name), *bounds)
-        check_flag("model.plateau", self.plateau)
+        for name in ("plateau", "proportional"):
+            check_flag(f"model.{name}", getattr(self, name))
         priors_of(self.priors)
         Settings.check(self)
 
@@ -143,6 +145,7 @@ class DeepRacing(SurvivalEstimator):
         head = RacingProblem.of(
             with_blanks(sample, self.width),
             *arguments,
+            proportional=self.proportional and not arguments[0].separate_precisions,
             **gradient_of(self.gradient, self.proposal, self.particles),
         )
         head = head.suited(sample, self.plateau or None)

@@ -14,8 +14,17 @@ from jaxtyping import Array, PRNGKeyArray
 from racing.gibbs.schedule import Samples
 from racing.gibbs.state import Data, Room, State, Tuning, prepare, room_for_hidden
 from racing.gibbs.sweep import Draw, Sweep
-from racing.mode.causes import Form, causes_of, find_modes, points_of, racing_of, trace_modes
-from racing.mode.density import Cause, Point, freedom, whitened
+from racing.mode.causes import (
+    Form,
+    Modes,
+    causes_at,
+    causes_of,
+    find_modes,
+    points_of,
+    racing_of,
+    trace_modes,
+)
+from racing.mode.density import Cause, Point, geometry
 from racing.mode.search import Mode
 from racing.model.bends import splines
 from racing.model.likelihood import Racing, take
@@ -33,11 +42,10 @@ _FIRST_LOG_STEP, _FAST, _SLOW = -1.2, 0.4, 0.1
 _SCATTER = (1.5, 0.7, 0.2, 0.0)
 #: From so many pairs of a row and a sub-risk, sampling takes far longer than compiling.
 _HEAVY = 40_000
+#: With more terms, a few sub-risks form their Gram matrices faster than they could read the products.
+_WIDE = 32
 #: The curvature is averaged over about so many positions of the chains.
 _PROBES = 12
-#: What an intercept and a ceiling weigh at least, so that a trajectory does not run into their walls at
-#: speed.
-_INTERCEPT_MASS, _CEILING_MASS = 0.5, 10.0
 
 
 def sample_from_mode(
@@ -53,16 +61,13 @@ def sample_from_mode(
     """Search, warm up and draw. The cohort is padded here, to share compilations."""
     started, dtype, priors = time.monotonic(), cohort.time.dtype, jax.tree.map(float, priors)
     modes, bent = find_modes(cohort, priors, form)
-    every = causes_of(jax.tree.map(np.asarray, cohort), priors, bent)
-    modes_of = [jax.tree.map(lambda leaf, j=j: leaf[j], modes) for j in range(cohort.n_causes)]
-    causes = [
-        one.cause(every._replace(events=own), form.shape)
-        for one, own in zip(modes_of, every.events, strict=True)
-    ]
+    causes, modes_of = zip(
+        *causes_at(jax.device_get(cohort), priors, Modes(modes, bent), form.shape), strict=True
+    )
 
     def tuned(points: list[list[Point]], spreads: np.ndarray) -> Tuning:
         found = [
-            _geometry(cause._replace(spreads=own), some, form.shape)
+            geometry(cause._replace(spreads=own), some, form.shape)
             for cause, some, own in zip(causes, points, spreads, strict=True)
         ]
         return _tuning(*map(np.stack, zip(*found, strict=True)), modes.sizes)
@@ -123,7 +128,7 @@ def sample_from_mode(
         bar.total = lengths.warmup + lengths.draws * lengths.thin
         look = lambda kept: could_converge(kept.log_likelihood) and converged(samples(kept))  # noqa: E731
         kept, facts = draw_until(look, run, lengths, started)
-    return samples(kept, **facts, steps=np.exp(np.float64(states.log_steps)).mean((0, 2)).round(2).tolist())
+    return samples(kept, **facts)
 
 
 def trace_from_mode(
@@ -139,10 +144,10 @@ def trace_from_mode(
     def cause_of(mode: Mode, events: Array) -> Cause:
         return mode.cause(every._replace(events=events), form.shape)
 
-    geometry = jax.lax.map(
-        lambda own: _geometry(cause_of(*own), [own[0].point], form.shape), (modes, every.events)
+    found = jax.lax.map(
+        lambda own: geometry(cause_of(*own), [own[0].point], form.shape), (modes, every.events)
     )
-    tuning = _tuning(*geometry, modes.sizes)._replace(gain=jnp.asarray(_SLOW * 2, cohort.time.dtype))
+    tuning = _tuning(*found, modes.sizes)._replace(gain=jnp.asarray(_SLOW * 2, cohort.time.dtype))
     data = replace(data, truncation=modes.active.sum(axis=1, dtype=cohort.time.dtype))
 
     def step(key: PRNGKeyArray, carry: tuple[State, Array], data: Data) -> tuple[tuple[State, Array], Draw]:
@@ -170,24 +175,10 @@ def _prepare(
     hidden: Room | None,
 ) -> tuple[PRNGKeyArray, Data]:
     data = prepare(cohort, priors, 1, hidden)
+    data = replace(data, products=None) if len(data.terms) > _WIDE else data
     return jax.random.split(key, chains), replace(
         data, splines=splines(cohort.design, bent) if bent else None
     )
-
-
-def _geometry(cause: Cause, points: list[Point], shape: str) -> tuple[Array, Array, Array]:
-    """The whitener under the mean curvature; how the rest follows a unit of all shapes; and its precision."""
-    precision = sum(cause.information(point) + cause.curvature(point) for point in points) / len(points)
-    none = points[0].like(0 * precision[0])
-    terms = none.coefficients + _INTERCEPT_MASS * (np.arange(none.coefficients.shape[1]) == 0)[None]
-    masses = none._replace(
-        coefficients=terms.astype(precision.dtype), log_ceiling=none.log_ceiling + _CEILING_MASS
-    ).flat
-    precision = precision + precision.__array_namespace__().diag(masses)
-    whiten = whitened(precision, freedom(points[0], cause.active, shape))[0]
-    shapes = none._replace(log_shapes=cause.active.astype(whiten.dtype)).flat
-    along = shapes - whiten.T @ (whiten @ (precision @ shapes))
-    return whiten, along, along @ precision @ along
 
 
 def _tuning(whiten: Array, along: Array, precisions: Array, sizes: Array) -> Tuning:

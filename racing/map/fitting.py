@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from racing.map.information import Information, is_weighted
-from racing.map.problem import RacingProblem
+from racing.map.problem import RacingProblem, weight_unit
+from racing.mode.causes import MOST_ROWS, Form, Modes, find_modes, racing_at
 from racing.model.likelihood import Racing
 from racing.priors import Priors
 from racing.settings import RacingSettings
@@ -54,16 +55,29 @@ def find_mode(
     shape: str,
     kind: type[RacingProblem] = RacingProblem,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
+    form: Form | None = None,
 ) -> Mode:
-    """Find the mode. A `kind` of problem may have its own likelihood of a row."""
+    """Find the mode. A `kind` of problem may have its own likelihood of a row.
+
+    Given a `form`, the search of `racing.mode` sizes the bends. With ``select=auto`` it also finds the
+    sub-risks, if it can see all rows.
+    """
+    sample, start, room, more = batches.sample, None, model.max_subrisks, {}
+    whole = sample.n_rows >= batches.n_rows and batches.n_rows <= MOST_ROWS
+    searched = form is not None and whole and model.select == "auto" and not priors.separate_precisions
+    if form is not None and (searched or form.smooth):
+        rows = jax.device_get(sample)
+        rows = replace(rows, weight=rows.weight / weight_unit(rows))
+        modes, bent = find_modes(rows, priors, form._replace(max_subrisks=room if searched else 1))
+        more = {"bent": bent, "sizes": hosts.from_lead(modes.sizes)}
+        if searched:
+            start = racing_at(rows, priors, Modes(modes, bent), shape)
+            room = modes.active.shape[1]
+    gradient = gradient_of(model.gradient, model.proposal, model.particles)
     problem = kind.of(
-        batches.sample,
-        priors,
-        model.max_subrisks,
-        shape,
-        **gradient_of(model.gradient, model.proposal, model.particles),
+        sample, priors, room, shape, proportional=bool(form and form.proportional), **gradient, **more
     )
-    problem = problem.suited(batches.sample, False if getattr(model, "plateau", False) else None)
+    problem = problem.suited(sample, searched if form and form.plateau else None)
     if model.laplace:
         PARAMETERS.check(problem.free(np.ones(problem.size, bool)).sum(), "The Laplace approximation")
     settings = model.optimiser_settings(batches.n_rows, batches.sample)
@@ -71,8 +85,9 @@ def find_mode(
     def with_plateau(point: Point) -> tuple[RacingProblem, Point]:
         return replace(problem, levels_off=True), problem.with_ceilings(point, batches.sample)
 
-    extend = None if problem.levels_off is None else with_plateau
-    optimum = maximise(problem, batches, settings, model.random_state, extend, checkpoints)
+    extend = with_plateau if problem.levels_off is False else None
+    first = start and hosts.from_lead(problem.point_of(start, sample.time.dtype))
+    optimum = maximise(problem, batches, settings, model.random_state, extend, checkpoints, first)
     problem, (values, active) = optimum.problem, optimum.point
     steps = np.zeros((1, len(values)), values.dtype)
     parameters = int(problem.free(active).sum())
@@ -81,7 +96,7 @@ def find_mode(
     )
     if model.laplace is None and not laplace:
         notify_no_bands(parameters)
-    optimum.info["settings"]["laplace"] = laplace
+    optimum.info["settings"] |= {"laplace": laplace} | ({"select": "auto"} if searched else {})
     if laplace:
         excess = None
         if is_weighted(batches.sample):
@@ -91,8 +106,8 @@ def find_mode(
     racing = problem.moved(Point(values, active), steps)
     kept = np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max()]
     log_weights: Any = np.where(active, racing.log_weights, -np.inf)
-    racing = Racing(
-        log_weights, racing.coefficients, racing.shapes, racing.log_ceilings if problem.levels_off else None
+    racing = replace(
+        racing, log_weights=log_weights, log_ceilings=racing.log_ceilings if problem.levels_off else None
     )
     racing = jax.tree.map(lambda leaf: leaf[:, np.arange(len(kept))[:, None], kept], racing)
     return Mode(racing, optimum.log_likelihood, {**optimum.info, "subrisks": active.sum(axis=1).tolist()})

@@ -4,6 +4,8 @@ The joint density of the slopes and their precisions has no mode, so precisions 
 are integrated out. The spread of the slopes and the mass of the weights stay at their prior means.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -33,10 +35,15 @@ def log_coefficient_prior(
         squares = coefficients**2 / (2 * priors.precision_rate)
         return -jnp.log1p(squares).sum() * (priors.precision_shape + 0.5)
     offsets = jnp.where(active, coefficients[..., 0] - priors.intercept_mean, 0) / priors.intercept_sd
-    slopes, count, tie = coefficients[..., 1:], active.sum(axis=1, keepdims=True), priors.slope_correlation
+    own = priors.slope_correlation, priors.precision_rate
+    return -(offsets**2).sum() / 2 + log_slope_prior(priors, coefficients[..., 1:], active, *own)
+
+
+def log_slope_prior(priors: Priors, slopes: Array, active: Active, tie: Any, rate: Any) -> Scalar:
+    """The t law of slopes or of log ratios, whose correlation is `tie`."""
+    slopes, count = jnp.where(active[..., None], slopes, 0), active.sum(axis=1, keepdims=True)
     squares = ((slopes**2).sum(axis=1) - tie / (1 + (count - 1) * tie) * slopes.sum(axis=1) ** 2) / (1 - tie)
-    tails = (priors.precision_shape + count / 2) * jnp.log1p(squares / (2 * priors.precision_rate))
-    return -(offsets**2).sum() / 2 - tails.sum()
+    return -((priors.precision_shape + count / 2) * jnp.log1p(squares / (2 * rate))).sum()
 
 
 def log_shape_prior(priors: Priors, log_shapes: Float[Array, "..."], used: Bool[Array, "..."]) -> Scalar:

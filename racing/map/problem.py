@@ -18,16 +18,21 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import softmax
 
-from racing.map.prior import log_ceiling_prior, log_coefficient_prior, log_shape_prior, log_weight_prior
+from racing.map.prior import (
+    log_ceiling_prior,
+    log_coefficient_prior,
+    log_shape_prior,
+    log_slope_prior,
+    log_weight_prior,
+)
 from racing.map.score import score_surrogate
-from racing.model.likelihood import Racing, Rows, log_likelihood, log_subrisk_hazards
+from racing.model.bends import SIZE
+from racing.model.likelihood import ABSENT, Racing, Rows, log_likelihood, log_subrisk_hazards
 from racing.priors import LARGEST_SHAPE, Priors
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.numerics import softplus
 from riskrace.optimise.problem import Point, Prunable
 
-#: The log weight of a dropped sub-risk while gradients are taken, which -inf would spoil.
-_ABSENT = -1e4
 _NO_CEILING = 100.0
 _LARGEST_LOG_SHAPE = float(np.log(LARGEST_SHAPE))
 _PROBE_EVENTS = 1024
@@ -39,7 +44,8 @@ class RacingProblem(Prunable):
     """The log posterior of a racing model. Build one with `of`.
 
     `proposal` is None for the exact gradient. The values of a point are the log weights, then b0 and b for
-    each sub-risk, then alpha for each distinct shape, then any log ceilings, from `log_time_centre`.
+    each sub-risk, then alpha for each distinct shape, then any log ceilings, from `log_time_centre`,
+    then any log ratios of z, then the bends of the features `bent`, whose prior deviations are `sizes`.
 
     The ceilings have no effect while `levels_off` is false, and do not exist if it is None. Beyond
     `log_horizon` the data say little of them. Rows' weights are in units of `weight_unit`.
@@ -58,10 +64,13 @@ class RacingProblem(Prunable):
     log_horizon: Any = 0.0
     weight_unit: Any = 1.0
     mean_weight: Any = 1.0
+    proportional: bool = eqx.field(static=True, default=False)
+    bent: tuple[int, ...] = eqx.field(static=True, default=())
+    sizes: Any = 1.0
 
     @classmethod
     def of(
-        cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, xp: Any = np, **gradient: Any
+        cls, sample: Cohort, priors: Priors, max_subrisks: int, shape: str, xp: Any = np, **more: Any
     ) -> Self:
         """The problem whose coordinates suit a sample of the rows. `xp` is `jax.numpy` under a trace."""
         design, used = xp.asarray(sample.design, float), xp.asarray(sample.weight) > 0
@@ -75,18 +84,17 @@ class RacingProblem(Prunable):
             spreads = xp.maximum(spreads, xp.minimum(xp.ptp(design, axis=0) / 4, 1))
         spreads = xp.where(spreads > 1e-6 * abs(design).max(axis=0), spreads, 1)
         centres, size = design.mean(axis=0, where=used[:, None]), (sample.n_causes, max_subrisks)
-        return cls(priors, centres, spreads, logs.mean(where=timed), spread, size, shape, **gradient)
+        return cls(priors, centres, spreads, logs.mean(where=timed), spread, size, shape, **more)
 
     def suited(self, sample: Cohort, levels_off: bool | None) -> Self:
         """The problem with ceilings if wanted, and with weights that sum to the effective sample size."""
-        weight = np.asarray(sample.weight, float)
-        unit = weight @ (weight / (1 if sample.count is None else sample.count)) / weight.sum()
+        unit = weight_unit(sample)
         return replace(
             self,
             levels_off=levels_off,
             log_horizon=float(np.log(2 * _typical_times(sample).max())),
-            weight_unit=float(unit),
-            mean_weight=float(weight.mean() / unit),
+            weight_unit=unit,
+            mean_weight=float(np.mean(sample.weight, dtype=float) / unit),
         )
 
     @property
@@ -108,7 +116,7 @@ class RacingProblem(Prunable):
 
     def racing(self, point: Point, xp: Any = jnp) -> Racing:
         """The parameters at a point. `xp` is NumPy on the host."""
-        log_weights, standard, alphas, ceilings = self._split(point.values)
+        log_weights, standard, alphas, ceilings, ratios, bends = self._split(point.values)
         shapes = xp.ones_like(log_weights)
         if self.shape != "fixed":
             log_shapes = alphas - xp.log(self.log_time_spread)
@@ -117,11 +125,41 @@ class RacingProblem(Prunable):
         slopes = scaled[..., 1:] / self.spreads[None, None]
         intercepts = scaled[..., 0] - slopes @ self.centres - shapes * self.log_time_centre
         coefficients = xp.concatenate([intercepts[..., None], slopes], axis=-1)
-        racing = Racing(xp.where(point.active, log_weights, _ABSENT), coefficients, shapes)
+        if self.proportional:
+            ratios = ratios / self.spreads[None, None]
+            log_weights = log_weights - ratios @ self.centres
+        racing = Racing(
+            xp.where(point.active, log_weights, ABSENT),
+            coefficients,
+            shapes,
+            log_ratios=ratios if ratios.size else None,
+            bends=xp.repeat(bends[:, None], self.size[1], axis=1) if self.bent else None,
+            bent=self.bent,
+        )
         if self.levels_off is not None:
             logs = xp.where(self.levels_off, self.log_time_centre + ceilings, _NO_CEILING)
             racing = replace(racing, log_ceilings=xp.broadcast_to(logs[:, None], self.size))
         return jax.tree.map(lambda leaf: leaf.astype(point.values.dtype), racing)
+
+    def point_of(self, racing: Racing, dtype: Any) -> Point:
+        """Undo `racing`, on the host."""
+        active = np.isfinite(racing.log_weights)
+        values = np.zeros(len(self.free(active)))
+        log_weights, standard, alphas, ceilings, ratios, bends = self._split(values)
+        shapes, slopes = np.asarray(racing.shapes), racing.coefficients[..., 1:]
+        log_weights[:] = np.where(active, racing.log_weights, 0)
+        standard[..., 0] = racing.coefficients[..., 0] + slopes @ self.centres + shapes * self.log_time_centre
+        standard[..., 1:] = slopes * self.spreads
+        standard /= (shapes * self.log_time_spread)[..., None]
+        alphas[:] = np.log(shapes * self.log_time_spread)[: len(alphas), : alphas.shape[1]]
+        if racing.log_ceilings is not None:
+            ceilings[:] = racing.log_ceilings[:, 0] - self.log_time_centre
+        if racing.log_ratios is not None:
+            ratios[:] = racing.log_ratios * self.spreads
+            log_weights += racing.log_ratios @ self.centres
+        if racing.bends is not None:
+            bends[:] = racing.bends[:, 0]
+        return Point(values.astype(dtype), active)
 
     def moved(self, point: Point, steps: Float[np.ndarray, "draws values"]) -> Racing:
         """The parameters at some distances from a point, along a first axis."""
@@ -139,11 +177,16 @@ class RacingProblem(Prunable):
         )
 
     def log_prior(self, point: Point) -> Float[Array, ""]:
-        log_weights, _, alphas, ceilings = self._split(point.values)
-        log_shapes = alphas - jnp.log(self.log_time_spread)
+        _, _, alphas, ceilings, _, bends = self._split(point.values)
+        log_shapes, racing, priors = alphas - jnp.log(self.log_time_spread), self.racing(point), self.priors
+        lifts = -jnp.square(bends / self.sizes).sum() / 2
+        if racing.log_ratios is not None:
+            own = priors.ratio_correlation, priors.ratio_rate
+            lifts += log_slope_prior(priors, racing.log_ratios, point.active, *own)
         return (
-            log_weight_prior(self.priors, log_weights, point.active)
-            + log_coefficient_prior(self.priors, self.racing(point).coefficients, point.active)
+            lifts
+            + log_weight_prior(priors, racing.log_weights, point.active)
+            + log_coefficient_prior(priors, racing.coefficients, point.active)
             + log_shape_prior(self.priors, log_shapes, self._shapes_in_use(point.active))
             + log_ceiling_prior(self.priors, self.log_time_centre + ceilings, self._ceilings_in_use(jnp))
         )
@@ -170,12 +213,15 @@ class RacingProblem(Prunable):
         coefficients = xp.concatenate([intercepts, slopes], axis=-1).ravel()
         ceilings = xp.full(len(self._ceilings_in_use()), self.log_horizon - self.log_time_centre)
         values = xp.concatenate([log_weights, coefficients, alphas, ceilings])
+        values = xp.pad(values, (0, len(self.free(np.ones(self.size, bool))) - len(values)))
         return Point(values.astype(sample.time.dtype), np.ones(self.size, bool))
 
     def free(self, active: np.ndarray) -> np.ndarray:
         coefficients = np.repeat(active.ravel(), 1 + len(self.centres))
         shapes = self._shapes_in_use(active).ravel()
-        return np.concatenate([active.ravel(), coefficients, shapes, self._ceilings_in_use()])
+        ratios = np.repeat(active.ravel(), len(self.centres) * self.proportional)
+        bends = np.ones(self.size[0] * SIZE * len(self.bent), bool)
+        return np.concatenate([active.ravel(), coefficients, shapes, self._ceilings_in_use(), ratios, bends])
 
     def drawn(self, point: Point) -> np.ndarray:
         """The posterior of a far ceiling is cut off on one side, so a normal draw could not follow it."""
@@ -196,16 +242,20 @@ class RacingProblem(Prunable):
             log_weights[cause] += np.where(remaining.active[cause], np.log(after / before), 0)
         return Point(values, remaining.active)
 
-    def _split(self, values: Any) -> tuple[Any, Any, Any, Any]:
-        (causes, subrisks), terms = self.size, 1 + len(self.centres)
-        first, second = causes * subrisks, causes * subrisks * (1 + terms)
-        shapes = self._shapes_in_use(np.ones(self.size, bool))
-        return (
-            values[:first].reshape(self.size),
-            values[first:second].reshape(*self.size, terms),
-            values[second : second + shapes.size].reshape(shapes.shape),
-            values[second + shapes.size :],
-        )
+    def _split(self, values: Any) -> list[Any]:
+        features = len(self.centres)
+        layout = [
+            self.size,
+            (*self.size, 1 + features),
+            self._shapes_in_use(np.ones(self.size, bool)).shape,
+            (self.size[0] * (self.levels_off is not None),),
+            (*self.size, features * self.proportional),
+            (self.size[0], SIZE * len(self.bent)),
+        ]
+        ends = np.cumsum([math.prod(size) for size in layout]).tolist()
+        return [
+            values[end - math.prod(size) : end].reshape(size) for size, end in zip(layout, ends, strict=True)
+        ]
 
     def _ceilings_in_use(self, xp: Any = np) -> Any:
         return xp.zeros(0, bool) if self.levels_off is None else xp.full(self.size[0], self.levels_off)
@@ -232,6 +282,12 @@ class RacingProblem(Prunable):
 
 
 _log_subrisk_hazards = jax.jit(log_subrisk_hazards)
+
+
+def weight_unit(sample: Cohort) -> float:
+    """In this unit the rows' weights sum to the effective sample size."""
+    weight = np.asarray(sample.weight, float)
+    return float(weight @ (weight / (1 if sample.count is None else sample.count)) / weight.sum())
 
 
 def _typical_times(cohort: Cohort, xp: Any = np) -> Any:

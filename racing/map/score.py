@@ -10,7 +10,15 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, PRNGKeyArray
 
 from racing.model.exposure import Period
-from racing.model.likelihood import Racing, Rows, ceilings_of, delayed_entry, log_likelihood, log_scales
+from racing.model.likelihood import (
+    Racing,
+    Rows,
+    ceilings_of,
+    delayed_entry,
+    log_likelihood,
+    log_scales,
+    log_weights_of,
+)
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.sampling.philox import shifted
 from riskrace.sampling.variates import categorical, log_gamma
@@ -38,8 +46,8 @@ def score_surrogate(key: PRNGKeyArray, racing: Racing, cohort: Cohort, proposal:
 def _estimate(
     key: PRNGKeyArray, racing: Racing, cohort: Cohort, time: Rows, proposal: str, particles: int
 ) -> Rows:
-    present = (racing.log_weights > _LEAST_LOG_WEIGHT)[..., None]
-    weights = jnp.exp(jnp.maximum(racing.log_weights, _LEAST_LOG_WEIGHT))[..., None]
+    log_weights = log_weights_of(racing, cohort.design)
+    present, weights = log_weights > _LEAST_LOG_WEIGHT, jnp.exp(jnp.maximum(log_weights, _LEAST_LOG_WEIGHT))
     scales = log_scales(racing, cohort.design)
     period, log_speed = Period.between(delayed_entry(cohort), time).on_clock(ceilings_of(racing))
     shapes = racing.shapes[..., None]

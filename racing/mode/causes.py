@@ -1,5 +1,6 @@
 """The search for all causes of a cohort, and the way between their points and a `Racing`."""
 
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from riskrace.cohort import UNKNOWN_CAUSE, Cohort
 from riskrace.runtime.devices import in_parallel
 
 #: The number of sub-risks is chosen on at most so many rows.
-_MOST_ROWS = 30_000
+MOST_ROWS = 30_000
 _FIRST_SIZE = 0.2
 
 
@@ -43,7 +44,7 @@ def find_modes(cohort: Cohort, priors: Priors, form: Form) -> Modes:
     """Search on the host, with a thread for each cause."""
     cohort = jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), cohort)
     bent = tuple(np.flatnonzero(bendable(cohort.design, cohort.weight) & form.smooth).tolist())
-    chosen = np.sort(np.random.default_rng(0).permutation(cohort.n_rows)[:_MOST_ROWS])
+    chosen = np.sort(np.random.default_rng(0).permutation(cohort.n_rows)[:MOST_ROWS])
     whole, part = (
         causes_of(rows, jax.tree.map(float, priors), bent) for rows in (cohort, cohort.take(chosen))
     )
@@ -125,6 +126,22 @@ def racing_of(points: Point, log_weights: Any, active: Any, bent: tuple[int, ...
         xp.broadcast_to(points.bends[:, None], (*size, points.bends.shape[1])) if points.bends.size else None,
         bent,
     )
+
+
+def causes_at(cohort: Cohort, priors: Priors, modes: Modes, shape: str) -> list[tuple[Cause, Mode]]:
+    """Each cause's posterior and its mode, on the host."""
+    every = causes_of(cohort, priors, modes.bent)
+    each = [jax.tree.map(itemgetter(j), modes.each) for j in range(cohort.n_causes)]
+    return [
+        (mode.cause(every._replace(events=own), shape), mode)
+        for mode, own in zip(each, every.events, strict=True)
+    ]
+
+
+def racing_at(cohort: Cohort, priors: Priors, modes: Modes, shape: str) -> Racing:
+    """The parameters at the modes, on the host."""
+    log_weights = [cause.rows(mode.point)[2] for cause, mode in causes_at(cohort, priors, modes, shape)]
+    return racing_of(modes.each.point, np.stack(log_weights), modes.each.active, modes.bent)
 
 
 def points_of(racing: Racing, log_events: Any) -> Point:

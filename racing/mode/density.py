@@ -18,6 +18,9 @@ Vector = Float[Array, " values"]
 Matrix = Float[Array, "values values"]
 #: The curvature that stands in for the prior of log m.
 _EVENT_CURVATURE = 0.25
+#: What an intercept and a ceiling weigh at least, so that a trajectory does not run into their walls at
+#: speed.
+_INTERCEPT_MASS, _CEILING_MASS = 0.5, 10.0
 
 
 class Point(NamedTuple):
@@ -134,13 +137,15 @@ class Cause(NamedTuple):
             (log_time, span), log_speed = self.period.on_clock(point.log_ceiling[None])
             lag = -log_speed / (1 + 1 / SHARPNESS)
             slowed = xp.exp(SHARPNESS * (log_time - point.log_ceiling[None]))  # d log_time / d log tau
-        log_odds, kept = point.coefficients @ self.terms + shapes * log_time, 1.0
+        slopes = [point.coefficients, xp.concatenate([0 * shapes, point.log_ratios], axis=1)]
+        linear = xp.concatenate(slopes[: 1 + bool(point.log_ratios.size)]) @ self.terms
+        log_odds, kept = linear[: len(shapes)] + shapes * log_time, 1.0
         if span is not None:  # `kept` is the share of the odds that delayed entry leaves
             kept = -xp.expm1(-shapes * span.clip(1e-30, np.inf))
             log_odds = log_odds + xp.log(kept)
         lift = (point.bends @ self.splines)[None]
         if point.log_ratios.shape[1]:
-            lift = lift + xp.concatenate([0 * shapes, point.log_ratios], axis=1) @ self.terms
+            lift = lift + linear[len(shapes) :]
         lift, decay = xp.exp(lift.clip(-30, 30)), xp.exp(-abs(log_odds))
         chance, at_risk = xp.maximum(decay, log_odds > 0) / (1 + decay), lift * self.weight[None]
         exposure = xp.maximum(
@@ -274,6 +279,21 @@ def whitened(precision: Matrix, free: Matrix) -> tuple[Matrix, Array]:
     full = free @ precision @ free + (xp.eye(len(free), dtype=free.dtype) - free)
     root = xp.linalg.cholesky(full + xp.diag(16 * xp.finfo(full.dtype).eps * xp.diag(full)))
     return xp.linalg.solve(root, free), 2 * xp.log(xp.diag(root)).sum()
+
+
+def geometry(cause: Cause, points: list[Point], shape: str) -> tuple[Array, Array, Array]:
+    """The whitener under the mean curvature; how the rest follows a unit of all shapes; and its precision."""
+    precision = sum(cause.information(point) + cause.curvature(point) for point in points) / len(points)
+    none = points[0].like(0 * precision[0])
+    terms = none.coefficients + _INTERCEPT_MASS * (np.arange(none.coefficients.shape[1]) == 0)[None]
+    masses = none._replace(
+        coefficients=terms.astype(precision.dtype), log_ceiling=none.log_ceiling + _CEILING_MASS
+    ).flat
+    precision = precision + precision.__array_namespace__().diag(masses)
+    whiten = whitened(precision, freedom(points[0], cause.active, shape))[0]
+    shapes = none._replace(log_shapes=cause.active.astype(whiten.dtype)).flat
+    along = shapes - whiten.T @ (whiten @ (precision @ shapes))
+    return whiten, along, along @ precision @ along
 
 
 def _total(values: Array) -> Array:

@@ -16,8 +16,10 @@ from riskrace.numerics import select_tree
 
 T = TypeVar("T")
 
-#: What a further sub-risk must add to the log evidence: the least that Kass and Raftery call positive.
-_PRICE = 1.0
+#: What a further sub-risk must add to the log evidence: the least that Kass and Raftery call strong.
+_PRICE = 3.0
+#: A cause stops growing where its sub-risks would have more values than this, which chains cannot explore.
+_MOST_VALUES = 200
 #: A climb renews its geometry and the bends' sizes in at most so many rounds, of so many quasi-Newton steps.
 _ROUNDS, _STEPS = 6, 25
 #: A round ends when less than the first is left to gain, and a climb when a round has gained less than the
@@ -64,6 +66,8 @@ def first_mode(cause: Cause, shape: str, proportional: bool, plateau: bool, room
 
 def grown(cause: Cause, first: Mode, shape: str, most: int, *, always: bool = False) -> Mode:
     """Try each way of dividing a sub-risk, and keep the best if it pays its price, or `always`."""
+    each = sum(part.shape[1] for part in first.point[:4])
+    most = most if always else min(most, _MOST_VALUES // each)
 
     def turn(state: tuple[Any, Mode, Mode]) -> tuple[Any, Mode, Mode]:
         way, base, best = state
@@ -97,7 +101,7 @@ def climbed(cause: Cause, start: Mode, shape: str, rival: Any = -np.inf) -> Mode
         # The first round has only a start to judge the bends by.
         own = own._replace(sizes=xp.where(number > 0, sizes, mode.sizes))
         point, gain = _quasi_newton(own, point, whiten.T @ whiten)
-        hopeless = (number > 0) & (evidence + 3 * gain + 6 < rival)
+        hopeless = (number > 0) & (evidence + 3 * gain + 2 * _PRICE < rival)
         return number + 1, Mode(point, mode.active, own.sizes, evidence), (gain > _STALLED) & ~hopeless
 
     start = start._replace(evidence=0 * start.sizes.sum() - np.inf)

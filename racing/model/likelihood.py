@@ -22,6 +22,8 @@ from riskrace.numerics import softplus
 
 #: Who shares a Weibull shape. Lomax racing has the shape ``"fixed"`` at 1.
 SHAPES = ("shared", "per_cause", "per_subrisk")
+#: The log weight of a sub-risk that a cause lacks, while gradients are taken, which -inf would spoil.
+ABSENT = -1e4
 
 Rows = Float[Array, " rows"]
 Design = Float[Array, "rows features"]

@@ -34,6 +34,7 @@ class Subrisk(NamedTuple):
     weight: Draws
     shape: Draws
     coefficients: Float[np.ndarray, "draws terms"]
+    log_ratios: Float[np.ndarray, "draws features"] | None
 
 
 def subrisks_of(draws: Racing, events: np.ndarray, counted: slice = slice(None)) -> list[Subrisk]:
@@ -56,6 +57,9 @@ def subrisks_of(draws: Racing, events: np.ndarray, counted: slice = slice(None))
                     np.nan_to_num(np.exp(log_weight)),
                     (parts * draws.shapes[own]).sum(axis=1),
                     (parts[..., None] * draws.coefficients[own]).sum(axis=1),
+                    None
+                    if draws.log_ratios is None
+                    else (parts[..., None] * draws.log_ratios[own]).sum(axis=1),
                 )
             )
     return found

@@ -18,6 +18,7 @@ from riskrace.errors import InputError, check_number
 from riskrace.posterior import Parameter
 from riskrace.prediction.paths import Paths, Periods
 from riskrace.prediction.predictor import Predictor
+from riskrace.quantities.effects import ratio_terms, reference_row
 from riskrace.quantities.frames import row_labels
 from riskrace.quantities.parameters import parameter_table
 
@@ -64,9 +65,10 @@ def parameters(model: Predictor, shape: str) -> list[Parameter]:
     """The identifiable quantities, then those of each sub-risk. `shape` says who shares one."""
     arrays = model.fit.arrays
     named = {"total_log_likelihood": arrays["log_likelihood"]}
+    terms, changes = ratio_terms(model.terms)
+    ratios = arrays["log_hazard_ratios"] * [one.scale for one in model.terms.features] @ changes.T
     for j, cause in enumerate(model.causes):
-        for feature, draws in zip(model.terms.features, arrays["log_hazard_ratios"][:, j].T, strict=True):
-            named[f"log_hazard_ratio[{cause}, {feature.name}]"] = draws
+        named |= {f"log_hazard_ratio[{cause}, {term}]": ratios[:, j, k] for k, term in enumerate(terms)}
     shapes = arrays["shapes"][..., 0]
     if shape == "shared":
         named["shape"] = shapes[:, 0]
@@ -109,17 +111,20 @@ def _labels(model: Predictor, subrisks: list[Subrisk]) -> pd.MultiIndex:
 
 def _subrisk_draws(model: Predictor) -> Iterator[tuple[Any, int, str, str | None, np.ndarray]]:
     """The cause, number, quantity, feature and draws of each line of `subrisk_summary`."""
-    features = model.terms.features
+    (terms, changes), reference = ratio_terms(model.terms), reference_row(model.terms)
     for one in model_subrisks(model):
-        slopes = one.coefficients[:, 1:] / [feature.scale for feature in features]
-        shift = slopes @ [feature.centre for feature in features] + one.shape * np.log(model.time_scale)
+        slopes = {"coefficient": one.coefficients[:, 1:]}
+        intercept = one.coefficients @ np.r_[1, reference] - one.shape * np.log(model.time_scale)
+        if one.log_ratios is not None:
+            slopes["log_ratio"] = one.log_ratios
         # A MAP fit counts wins at the mode only, so its shares have no interval.
         share = one.share if model.fit.chains else np.append(one.share[0], one.share[1:] * np.nan)
-        own = {"share": share, "weight": one.weight, "shape": one.shape}
-        for quantity, draws in (own | {"intercept": one.coefficients[:, 0] - shift}).items():
+        own = {"share": share, "weight": one.weight, "shape": one.shape, "intercept": intercept}
+        for quantity, draws in own.items():
             yield model.causes[one.cause], one.number, quantity, None, draws
-        for feature, draws in zip(features, slopes.T, strict=True):
-            yield model.causes[one.cause], one.number, "coefficient", feature.name, draws
+        for quantity, values in slopes.items():
+            for term, draws in zip(terms, changes @ values.T, strict=True):
+                yield model.causes[one.cause], one.number, quantity, term, draws
 
 
 def winners(

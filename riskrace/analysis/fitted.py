@@ -57,6 +57,12 @@ class Analysis:
             return effects_table(self.population, self.horizons, self.level, self.max_draws)
 
     @cached_property
+    def hazard_ratios(self) -> pd.DataFrame:
+        """The table of ``hazard_ratios.csv``, which is empty if hazards are proportional."""
+        with computing(self.model):
+            return self.population.hazard_ratios(self.level)
+
+    @cached_property
     def importance(self) -> pd.DataFrame:
         """The table of ``importance.csv``. It is empty where it cannot be had, or would take long."""
         if 1 < len(self.model.terms_.columns) <= _MOST_SHUFFLED:

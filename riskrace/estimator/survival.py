@@ -24,7 +24,7 @@ from riskrace.prediction.coding import Coding
 from riskrace.prediction.paths import Paths
 from riskrace.prediction.predictor import Predictor
 from riskrace.quantities import contrasts, timing
-from riskrace.quantities.effects import effects
+from riskrace.quantities.effects import Population, effects
 from riskrace.quantities.frames import tidy
 from riskrace.quantities.importance import permutation_importance
 
@@ -370,6 +370,22 @@ class SurvivalEstimator(Estimator):
         with computing(self, level):
             times = self.predictor_.horizons(times, landmark)
             return effects(self.predictor_, X, times, level, y, landmark, max_draws)
+
+    def hazard_ratios(self, X: Any, level: float = 0.95, *, y: Any = None) -> pd.DataFrame:
+        """The table of ``hazard_ratios.csv``: how a typical subject's hazard ratios change.
+
+        `X` and `y` are as for `effects`, and give its terms. The table is empty if hazards are proportional.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``cause``, ``covariate``, ``term``, ``along``, ``value``, ``time``, ``estimate``,
+            ``lower`` and ``upper``. Where ``along`` is ``time``, a term runs through follow-up. Where it is
+            ``value``, a number runs through its range against its median, at one time.
+        """
+        with computing(self, level):
+            X, outcomes = (X, None) if y is None else self.predictor_.read(X, y)
+            return Population.of(self.predictor_, X, outcomes).hazard_ratios(level)
 
     def importance(
         self,

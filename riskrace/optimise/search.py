@@ -40,10 +40,12 @@ def maximise(
     seed: int,
     extend: Extension | None = None,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
+    start: Point | None = None,
 ) -> Optimum:
     """Find a mode of the log posterior.
 
     ``extend(mode)`` gives a problem with more free values, and its start. That is kept if it lowers BIC.
+    A `start` is near the mode and has the parts that are wanted, so that only the final climb is left.
 
     Raises
     ------
@@ -55,20 +57,22 @@ def maximise(
     budget = settings.max_steps
 
     def finish(problem: Prunable, point: Point, until: int) -> tuple[Point, State]:
-        point = _simplify(problem, ascent, point, sample, settings.select, rate, until)
+        if start is None:
+            point = _simplify(problem, ascent, point, sample, settings.select, rate, until)
         cuts = 3 if batches.count <= ROUND_STEPS else 1  # the mean of a longer round needs no lower rate
         return ascent.climb(
             "final climb", point, rate * RATE_CUT**2, cuts=cuts, rounds=_MOST_ROUNDS, until=budget, final=True
         )
 
     with progress_bar(None, "step"):
-        point, rate, restarts = _search(problem, ascent, sample, settings)
+        given: Any = start, settings.learning_rate, []
+        point, rate, restarts = _search(problem, ascent, sample, settings) if start is None else given
         point, last = finish(problem, point, 2 * budget // 3)
         score = ascent.score(point, ascent.everything)
         if extend and ascent.steps < budget:
-            (richer, start), until = hosts.from_lead(extend(point)), (2 * budget + ascent.steps) // 3
+            (richer, first), until = hosts.from_lead(extend(point)), (2 * budget + ascent.steps) // 3
             ascent.problem = richer
-            tried, _ = ascent.climb("extension", start, rate, cuts=1, rounds=_SEARCH_ROUNDS, until=until)
+            tried, _ = ascent.climb("extension", first, rate, cuts=1, rounds=_SEARCH_ROUNDS, until=until)
             added = richer.free(point.active).sum() - problem.free(point.active).sum()
             if ascent.score(tried, ascent.everything).total - score.total > added * np.log(score.rows) / 2:
                 problem, (point, last) = richer, finish(richer, tried, until)

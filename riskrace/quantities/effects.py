@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from riskrace.metrics.life_table import first_rows, row_weights
 from riskrace.notices import collect_notices, notify
 from riskrace.prediction.paths import Paths
 from riskrace.prediction.predictor import Predictor
+from riskrace.quantities.hazard_ratios import Contrast, bends, hazard_ratio_table, rounded
 
 COLUMNS = ["cause", "term", "measure", "time", "estimate", "lower", "upper", "se", "p"]
 #: Contrasts use this many draws, unless told otherwise.
@@ -29,15 +30,6 @@ _BUDGET, _FEWEST_ROWS, _MOST_ROWS = 4096, 32, 256
 _POINT_FACTOR = 16
 #: The cells of the changed designs that are held at once. A category makes them grow as its levels squared.
 _MOST_CELLS = 2**23
-
-
-class Contrast(NamedTuple):
-    """A covariate at one value against another, and the name of that comparison."""
-
-    term: str
-    column: str
-    value: Any
-    reference: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,10 +142,21 @@ class Population:
                 quartiles = np.quantile(
                     values[known], [0.25, 0.75], weights=self.weight[known], method="inverted_cdf"
                 )
-                low, high = _rounded(*quartiles) if quartiles[0] < quartiles[1] else _rounded(low, high)
-            term = column if len(grid) == 2 and high - low == 1 else f"{column}: {high:.10g} vs {low:.10g}"
-            found.append(Contrast(term, column, high, low))
+                low, high = rounded(*quartiles) if quartiles[0] < quartiles[1] else rounded(low, high)
+            one = Contrast.of_numbers(column, high, low)
+            found.append(one._replace(term=column) if len(grid) == 2 and high - low == 1 else one)
         return found
+
+    @cached_property
+    def all_contrasts(self) -> list[Contrast]:
+        """`contrasts`, with the ends of each bent number, which two quartiles would not describe."""
+        more = [one for one in bends(self.model, self.origin) if one.value != one.reference]
+        found = {one.term: one for one in (*self.contrasts, *more)}.values()
+        return sorted(found, key=lambda one: self.model.terms.columns.index(one.column))
+
+    def hazard_ratios(self, level: float) -> pd.DataFrame:
+        """The table of ``hazard_ratios.csv``."""
+        return hazard_ratio_table(self.model, self.all_contrasts, level, self.origin)
 
 
 def effects(
@@ -206,6 +209,12 @@ def ratio_terms(terms: Terms, contrasts: tuple[Contrast, ...] = ()) -> tuple[lis
     return names, np.reshape(changes, (len(names), len(units)))
 
 
+def reference_row(terms: Terms) -> np.ndarray:
+    """The encoded features from which `ratio_terms` count: each number at 0, and each first category."""
+    firsts = {(name, f"{name}={terms.grid(name)[0]}") for name in terms.columns if terms.grid(name)}
+    return np.array([(((one.column, one.name) in firsts) - one.centre) / one.scale for one in terms.features])
+
+
 def _hazard_ratios(population: Population, level: float) -> list[tuple[Any, ...]]:
     model = population.model
     if (coefficients := model.coefficients()) is None:
@@ -227,7 +236,7 @@ def _hazard_ratios(population: Population, level: float) -> list[tuple[Any, ...]
 def _risk_contrasts(
     population: Population, times: np.ndarray, level: float, max_draws: int | None
 ) -> list[tuple[Any, ...]]:
-    model, contrasts = population.model, population.contrasts
+    model, contrasts = population.model, population.all_contrasts
     if not contrasts:
         return []
     sides = list(
@@ -275,9 +284,3 @@ def _risk_contrasts(
                 for j, k in np.ndindex(error.shape)
             ]
     return lines
-
-
-def _rounded(low: float, high: float) -> tuple[float, float]:
-    """Two values, to the three digits of their difference."""
-    digits = 2 - int(np.floor(np.log10(high - low)))
-    return round(float(low), digits), round(float(high), digits)

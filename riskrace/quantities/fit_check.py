@@ -4,9 +4,10 @@ Follow-up is cut into a few cells. In each, the share of those at risk who had e
 model's mean probability for the same rows, and both are chained into curves as in a life table. So censoring,
 delayed entry and changing covariates act on both alike. The reference is a parametric bootstrap of the events
 in each cell, given who was at risk. With delayed entry, the curves start when enough subjects are at risk.
+The same is done within thirds of predicted risk, and along each covariate.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -24,9 +25,9 @@ _MOST_ROWS, _MOST_DRAWS, _REPLICATES = 4096, 32, 400
 _BY_EVENTS, _BY_TIME = 10, 6
 #: The events needed to check a fit at all, and to check a cause within groups; the rows needed in a cell.
 _LEAST_EVENTS, _EVENTS_FOR_GROUPS, _LEAST_AT_RISK = 10, 30, 10
-_MOST_CAUSES_GROUPED = 8
-#: The chance that some gap of a right model counts as more than noise.
-_LEVEL = 0.02
+_MOST_CAUSES_GROUPED, _MOST_FEATURES, _LEAST_GROUP = 8, 50, 30
+#: The chance that some gap of a right model counts as more than noise; and the same along the covariates.
+_LEVEL, _LEVEL_ALONG = 0.02, 0.005
 #: A gap matters if it exceeds this, overall and in a group; or else half the risk, and the last figure.
 _MATTERS, _MATTERS_IN_GROUP, _NEGLIGIBLE = 0.03, 0.05, 0.01
 _GROUPS = {
@@ -77,19 +78,39 @@ def check_fit(model: Predictor, cohort: Cohort, alternative: Callable[[bool, int
     cells = _Cells(*(part[..., -len(edges) :] for part in _cells(rows, bounds, risks, model.remembers_entry)))
     events = np.einsum("r,rjc->j", count, cells.observed)
     found = _compare(cells, rows.weight, count, "all", range(rows.n_causes), rng)
-    for cause in np.argsort(-events, kind="stable")[:_MOST_CAUSES_GROUPED].tolist():
-        risk = risks[:, 1 + cause].mean(axis=1).round(6)
-        third = np.searchsorted(np.quantile(risk, [1 / 3, 2 / 3]), risk)
-        if events[cause] >= _EVENTS_FOR_GROUPS and np.ptp(third):
-            for number in np.unique(third):
-                inside = third == number
-                some = _Cells(*(part[inside] for part in cells))
-                found += _compare(
-                    some, rows.weight[inside], count[inside], [*_GROUPS][1 + number], [cause], rng
-                )
+    causes = [j for j in np.argsort(-events, kind="stable").tolist() if events[j] >= _EVENTS_FOR_GROUPS]
+
+    def within(inside: np.ndarray, group: str, causes: list[int]) -> list[_Comparison]:
+        some = _Cells(*(part[inside] for part in cells))
+        return _compare(some, rows.weight[inside], count[inside], group, causes, rng)
+
+    for cause in (causes := causes[:_MOST_CAUSES_GROUPED]):
+        third = _thirds(risks[:, 1 + cause].mean(axis=1).round(6))
+        for number in np.unique(third) if np.ptp(third) else ():
+            found += within(third == number, [*_GROUPS][1 + number], [cause])
+    for group, inside in _along(model, np.asarray(rows.design)) if causes else ():
+        if _LEAST_GROUP <= count[inside].sum() < count.sum():
+            found += within(inside, group, causes)
     return _verdict(
         model, found, edges * model.time_scale, lambda overall: alternative(overall, cohort.n_rows)
     )
+
+
+def _thirds(values: np.ndarray) -> np.ndarray:
+    return np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
+
+
+def _along(model: Predictor, design: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """The name and the rows of each category, and of each third of a number."""
+    for feature, values in list(zip(model.terms.features, design.T, strict=True))[:_MOST_FEATURES]:
+        if len(np.unique(values)) > 2:
+            for number, name in enumerate(("lowest", "middle", "highest")):
+                yield f"the {name} third of {feature.column}", _thirds(values) == number
+        else:
+            yield (
+                f"those with {'the higher ' * (feature.kind == 'numeric')}{feature.name}",
+                values > values.min(),
+            )
 
 
 def _edges(rows: Cohort, count: np.ndarray) -> np.ndarray:
@@ -178,17 +199,23 @@ def _verdict(
 ) -> dict[str, Any]:
     observed, fitted = np.array([one.observed for one in found]), np.array([one.model for one in found])
     noise, spread = np.stack([one.noise for one in found], axis=1), np.array([one.spread for one in found])
-    gap, largest = np.abs(observed - fitted), np.abs(noise / spread).max(axis=(1, 2))
+    gap, chance = np.abs(observed - fitted), np.abs(noise / spread).max(axis=2)
+    main = np.array([one.group in _GROUPS for one in found])
+    largest, along = (chance.max(axis=1, where=own, initial=0) for own in (main, ~main))
     overall = np.array([[one.group == "all"] for one in found])
     allowed = np.clip(
         np.maximum(observed, fitted) / 2, _NEGLIGIBLE, np.where(overall, _MATTERS, _MATTERS_IN_GROUP)
     )
-    real = gap / spread > np.quantile(largest, 1 - _LEVEL)
+    real = (
+        gap / spread
+        > np.where(main, np.quantile(largest, 1 - _LEVEL), np.quantile(along, 1 - _LEVEL_ALONG))[:, None]
+    )
     wrong = real & (gap > allowed)
     shown = wrong & overall if (wrong & overall).any() else wrong if wrong.any() else overall
     line, column = np.unravel_index(np.argmax(gap * shown), gap.shape)
+    group = found[line].group
     where = (
-        f"In {_GROUPS[found[line].group]}, the risk of cause {model.causes[found[line].cause]} by time "
+        f"In {_GROUPS.get(group, group)}, the risk of cause {model.causes[found[line].cause]} by time "
         f"{times[column]:.4g} is {fitted[line, column]:.3f} in the model and "
         f"{observed[line, column]:.3f} in the data"
     )
@@ -196,7 +223,7 @@ def _verdict(
         whole = bool(overall[line, 0])
         message = (
             f"The model does not fit the data. {where}. "
-            f"{'The shape of the curves' if whole else 'The effect of the covariates'} may be wrong: "
+            f"{'The shape of the curves, and the effects too,' if whole else 'The effects'} may be wrong: "
             f"try {alternative(whole)}, and task=compare to choose."
         )
         notify("poor_fit", message, level="warning")
@@ -211,11 +238,12 @@ def _verdict(
     return {
         "verdict": "poor" if wrong.any() else "good",
         "message": message,
-        "p_value": float((1 + (largest >= (gap / spread).max()).sum()) / (1 + len(largest))),
+        "p_value": float((1 + (largest >= (gap / spread)[main].max()).sum()) / (1 + len(largest))),
         "times": [float(f"{time / (1 + 1e-6):.6g}") for time in times],
         "curves": [
             {"cause": model.causes[one.cause], "group": one.group}
             | {name: values[index].round(4).tolist() for name, values in columns.items()}
             for index, one in enumerate(found)
+            if main[index] or index == line
         ],
     }

@@ -11,7 +11,14 @@ from riskrace.estimator import SurvivalEstimator
 from riskrace.runtime.tables import write_csv
 from riskrace.tasks.result import Job
 
-FILES = ("effects.csv", "groups.csv", "tests.csv", "characteristics.csv", "importance.csv")
+FILES = (
+    "effects.csv",
+    "groups.csv",
+    "tests.csv",
+    "characteristics.csv",
+    "importance.csv",
+    "hazard_ratios.csv",
+)
 
 
 def groups_of(table: Table) -> pd.Series | None:
@@ -32,7 +39,7 @@ def write_analysis(
         tables = {"effects": analysis.effects}
         if analysis.groups is not None:
             tables |= {"groups": analysis.curves, "characteristics": analysis.characteristics}
-        optional = {"tests": analysis.tests, "importance": analysis.importance}
+        optional = {name: getattr(analysis, name) for name in ("tests", "importance", "hazard_ratios")}
         tables |= {name: frame for name, frame in optional.items() if len(frame)}
         for name, frame in tables.items():
             write_csv(job.folder.staged(f"{name}.csv"), frame)

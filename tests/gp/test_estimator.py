@@ -1,5 +1,6 @@
 """The estimators against scikit-learn, MCMC, R and closed forms. Most share one shape, so little compiles."""
 
+import copy
 import json
 
 import jax
@@ -14,17 +15,19 @@ from tqdm import tqdm
 import riskrace
 from experiments.papers import gp_paper
 from experiments.papers.gp_paper import PAPER
-from gp import GPHazard, GPSurvival, WeibullHazards, process
+from gp import GPHazard, GPSurvival, WeibullHazards
 from gp.sizes import inducing_count
 from gp.solver.search import Evaluation, Loops, minimise
 from riskrace.cohort import Cohort
 from riskrace.data import load_dataset
+from riskrace.data.design.matrix import Design
 from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.data.pairs import read_pair
 from riskrace.errors import InputError
 from riskrace.estimator.fitting import fit_table
 from riskrace.notices import Notice
 from riskrace.report.registry import model_sections, registered
+from riskrace.report.wording import Words
 from riskrace.runtime.checkpoint import Checkpoints
 from riskrace.runtime.devices import make_key
 
@@ -109,7 +112,7 @@ def test_with_censoring_the_posterior_and_the_hidden_times_are_close_to_mcmc(cen
 
 def test_draws_are_whole_functions_with_the_posteriors_spread(censored, float64):
     rows = np.resize([-1.0, -0.99, 2, 30, 30.01, 60], (64, 1))
-    latent = censored._latent(rows, np.arange(400))
+    latent = censored.predictor_._latent(Design(rows), np.arange(400))
     draws, sd = np.asarray(latent.draws)[:6, :, 0], np.sqrt(np.asarray(latent.covariance)[:6, 0, 0])
     np.testing.assert_allclose(draws.std(axis=1)[:3], sd[:3], rtol=0.2)
     assert (draws.std(axis=1)[3:] > 0.9 * sd[3:]).all()  # far away, the mean is uncertain too
@@ -158,10 +161,10 @@ def test_a_disabled_cause_leaves_the_others_own_law(competing):
 
 def test_a_saved_model_predicts_and_reports_the_same(competing, tmp_path):
     model, x, y = competing
-    model.save(tmp_path / "model.zip")
+    copy.copy(model).set_params(keep_rows=True).save(tmp_path / "model.zip")
     loaded = riskrace.load(tmp_path / "model.zip")
     pd.testing.assert_frame_equal(loaded.predict_function(NEW), model.predict_function(NEW))
-    functions, relevance, dependence = registered(model_sections, loaded, x, validate_outcomes(y))
+    functions, relevance, dependence = registered(model_sections, loaded, x, validate_outcomes(y), Words())
     assert len(functions.figures[0].axes[0].collections) == 2 and relevance.figures
     assert float(dependence.tables[0]["Correlation of the functions"][0]) > 0.5
 
@@ -292,7 +295,7 @@ def test_a_wrong_setting_is_refused_by_name(setting):
 def test_the_solver_is_chosen_by_size_and_too_much_is_refused():
     assert [inducing_count("auto", rows, 2, rows) for rows in (320, 321, 50_000)] == [None, 100, 100]
     two_groups = Cohort.of(np.arange(1000)[:, None] % 2, np.ones(1000), np.ones(1000), 1)
-    assert process._inducing_count(GPSurvival(), two_groups) == 8
+    assert GPSurvival()._inducing_count(two_groups) == 8
     for inducing, rows in (("exact", 50_000), ("auto", 10**7)):
         with pytest.raises(InputError, match="exceeds the limit"):
             inducing_count(inducing, rows, 2, rows)

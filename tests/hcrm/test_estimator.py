@@ -20,6 +20,7 @@ from riskrace.estimator.registry import model_from_config
 from riskrace.notices import collect_notices
 from riskrace.report import render_page
 from riskrace.report.registry import model_sections, registered
+from riskrace.report.wording import Words
 from riskrace.runtime.devices import make_key
 
 X, Y = COHORT[["z"]], COHORT.drop(columns="z")
@@ -76,7 +77,7 @@ def test_a_saved_model_predicts_the_same(model, fitted, sampler, tmp_path):
 
 
 def test_the_report_has_prediction_curves_and_locations(model):
-    sections = registered(model_sections, model, X, validate_outcomes(Y))
+    sections = registered(model_sections, model, X, validate_outcomes(Y), Words())
     assert [section.title for section in sections] == ["Prediction curves", "Latent locations"]
     assert render_page("Report", sections).count("<img") == 2
 

@@ -17,6 +17,7 @@ from riskrace.data.outcomes.validation import validate_outcomes
 from riskrace.posterior import Fit
 from riskrace.report import render_report
 from riskrace.report.registry import model_sections, registered
+from riskrace.report.wording import Words
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 
@@ -207,7 +208,7 @@ def test_quantiles_and_time_lost_follow_the_papers_survival(mode):
 
 
 def test_the_report_describes_the_subrisks(model):
-    weights, subjects = registered(model_sections, model, X, validate_outcomes(Y))
+    weights, subjects = registered(model_sections, model, X, validate_outcomes(Y), Words())
     assert "2 sub-risks for cause 1 and 1 sub-risk for cause 2" in weights.text[0]
     caption = weights.tables[0].attrs["caption"]
     assert ("credible" in caption, "approximate" in caption) == (model.fit_.draws > 0, model.fit_.approximate)

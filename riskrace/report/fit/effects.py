@@ -51,7 +51,7 @@ def effects_section(scope: Scope) -> Section | None:
     ) + (
         "A risk difference or ratio compares the cohort's mean risk with a covariate set to one value for "
         "everybody, against another: a number's upper quartile against its lower, or a category against the "
-        "first."
+        "first. Where a number's effect bends, the two ends of its range are also set against its median."
     )
     encoder = scope.model.terms_
     references = [f"{name}={encoder.grid(name)[0]}" for name in scope.varying if not encoder.is_numeric(name)]

@@ -1,5 +1,6 @@
-"""How the risk and the hazard of a typical subject move as one covariate at a time is changed."""
+"""How the risk and the hazard ratios of a typical subject move as one covariate at a time is changed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,11 +25,12 @@ _POINTS = 17
 
 @dataclass(frozen=True)
 class Effect:
-    """A risk or a hazard, with axes (values, causes), as one covariate takes each of `values`."""
+    """A risk or a ratio, with axes (values, causes), as a covariate or time takes each of `values`."""
 
     column: str
     values: list[Any]
     band: Band
+    is_curve: bool = True
 
     @property
     def spread(self) -> float:
@@ -73,10 +75,11 @@ def profiles_section(scope: Scope) -> Section | None:
         + f"Shading and bars are {scope.interval}s. " * scope.has_bands
         + "The subject's covariates are held as they are throughout."
         * ("time_varying" in scope.outcomes.kinds),
-        "The hazard is the rate at which a cause strikes those who are still event-free. On its log scale a "
-        "straight line is a constant hazard ratio for each unit, and a bend shows where that ratio changes.",
+        "A hazard ratio compares the rates at which a cause strikes those who are still event-free. A level "
+        "line over time is what Cox's model assumes. Along a number, a straight line is one ratio for each "
+        "unit, and a bend shows where that changes. hazard_ratios.csv has the figures.",
     ]
-    figures = [_risk_figure(scope, columns), _hazard_figure(scope, columns)]
+    figures = [_risk_figure(scope, columns), *_ratio_figures(scope, columns)]
     return Section("Risk and hazard by covariate", text, figures=figures, notes=notes, folded=True)
 
 
@@ -93,31 +96,25 @@ def _risk_figure(scope: Scope, columns: list[str]) -> Figure:
     return figure
 
 
-def _hazard_figure(scope: Scope, columns: list[str]) -> Figure:
-    time = float(np.median(scope.model.default_times_))
-    effects, title = (
-        _effects(scope, columns, time, "hazard"),
-        f"Hazard at {scope.words.when(time)}, in events per unit of {scope.words.axis('time')}",
-    )
-    figure, panels = _panels(scope, effects, title, f"{title}, for a typical subject.")
-    low, high = _hazard_range(effects, scope.drawn_causes)
-    for ax in panels:
-        ax.set(ylim=(low, high), yscale="log")
-        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,), numticks=7))
-        ax.yaxis.set_minor_locator(NullLocator())
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _rate(value)))
-    return figure
-
-
-def _rate(value: float) -> str:
-    return f"{value:.6f}".rstrip("0") if 0.99e-6 < value < 1e-3 else number(value)
-
-
-def _hazard_range(effects: list[Effect], causes: list[int]) -> tuple[float, float]:
-    """Room for every estimate and most of the bands, within six powers of ten."""
-    estimate, lower, upper = np.concatenate([np.array(one.band)[..., causes] for one in effects], axis=1)
-    high = max(1.3 * np.fmin(np.fmax(estimate, upper), 10 * estimate).max(), 1e-300)
-    return max(np.fmax(np.fmin(estimate, lower), estimate / 10).min() / 1.3, high / 1e6), high
+def _ratio_figures(scope: Scope, columns: list[str]) -> Iterator[Figure]:
+    table = scope.analysis.hazard_ratios
+    for along, lines in table[table["covariate"].isin(columns)].groupby("along"):
+        effects, by = [], "term" if along == "time" else "covariate"
+        for name, own in list(lines.groupby(by, sort=False))[:MOST_EFFECTS]:
+            cells = own[["estimate", "lower", "upper"]].to_numpy().reshape(len(scope.events), -1, 3).T
+            effects.append(Effect(str(name), own[along].iloc[: cells.shape[1]].tolist(), Band(*cells)))
+        title = f"Hazard ratio against the median, at {scope.words.when(lines['time'].iloc[0])}"
+        title = f"Hazard ratio over {scope.words.axis('time')}" if along == "time" else title
+        figure, panels = _panels(scope, effects, title, f"{title}, for a typical subject.")
+        reach = np.abs(np.log(lines[["estimate", "lower", "upper"]].to_numpy()))
+        reach = np.exp(np.clip(1.1 * min(np.nanmax(reach), 2 * reach[:, 0].max()), 0.5, 7))
+        for ax in panels:
+            ax.axhline(1, color=plots.MUTED, linewidth=0.8)
+            ax.set(ylim=(1 / reach, reach), yscale="log")
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if reach < 8 else (1,), numticks=7))
+            ax.yaxis.set_minor_locator(NullLocator())
+            ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+        yield figure
 
 
 def _grid(scope: Scope, column: str, points: int) -> list[Any]:
@@ -131,20 +128,17 @@ def _grid(scope: Scope, column: str, points: int) -> list[Any]:
     return [level for level in values if level in commonest]
 
 
-def _effects(
-    scope: Scope, columns: list[str], time: float, kind: str = "cif", points: int = _POINTS
-) -> list[Effect]:
+def _effects(scope: Scope, columns: list[str], time: float, points: int = _POINTS) -> list[Effect]:
     """Predict all values of all covariates in one call."""
     grids = {column: _grid(scope, column, points) for column in columns}
     typical = scope.model.terms_.typical_row().iloc[0].to_dict()
     rows = pd.DataFrame([typical | {column: value} for column, values in grids.items() for value in values])
     ends = np.cumsum([len(values) for values in grids.values()])[:-1]
-    parts = [np.split(part, ends) for part in scope.band(scope.model.terms_.design(rows), time, kind)]
-    return [Effect(column, grids[column], Band(*own)) for column, *own in zip(grids, *parts, strict=True)]
-
-
-def _is_curve(scope: Scope, effect: Effect) -> bool:
-    return scope.model.terms_.is_numeric(effect.column) and len(effect.values) > FEW_VALUES
+    parts = [np.split(part, ends) for part in scope.band(scope.model.terms_.design(rows), time)]
+    curved = {name: scope.model.terms_.is_numeric(name) and len(grids[name]) > FEW_VALUES for name in grids}
+    return [
+        Effect(name, grids[name], Band(*own), curved[name]) for name, *own in zip(grids, *parts, strict=True)
+    ]
 
 
 def _panels(scope: Scope, effects: list[Effect], title: str, alt: str) -> tuple[Figure, list[Axes]]:
@@ -152,8 +146,7 @@ def _panels(scope: Scope, effects: list[Effect], title: str, alt: str) -> tuple[
     columns = max(len(effects), 3) if len(effects) <= 5 else 3 if len(effects) in (6, 9) else 4
     room = 100 // columns  # characters across a panel
     slanted = [
-        not _is_curve(scope, one)
-        and max(len(written(value)) + 1 for value in one.values) * len(one.values) > room
+        not one.is_curve and max(len(written(value)) + 1 for value in one.values) * len(one.values) > room
         for one in effects
     ]
     foot = 0.8 if any(slanted) else 0.36
@@ -168,7 +161,7 @@ def _panels(scope: Scope, effects: list[Effect], title: str, alt: str) -> tuple[
         alt=alt,
     )
     for ax, effect, slant in zip(panels, effects, slanted, strict=True):
-        if _is_curve(scope, effect):
+        if effect.is_curve:
             ax.margins(x=0.06)
             plots.number_axis(ax, max(len(written(effect.values[end])) for end in (0, -1)))
         else:
@@ -185,7 +178,7 @@ def _panels(scope: Scope, effects: list[Effect], title: str, alt: str) -> tuple[
 def _draw(scope: Scope, ax: Axes, effect: Effect, cause: int, shift: float) -> None:
     estimate, lower, upper = (part[:, cause] for part in effect.band)
     colour = plots.cause_colour(cause)
-    if _is_curve(scope, effect):
+    if effect.is_curve:
         plots.draw_band(ax, effect.values, estimate, lower, upper, colour)
     else:
         places = np.arange(len(estimate)) + shift

@@ -17,7 +17,7 @@ from riskrace.estimator.fitting import fit_table
 from riskrace.estimator.streamed import StreamedCohort
 from riskrace.optimise import ascent
 from riskrace.optimise.steps import AdamState, StepRange, advance
-from riskrace.runtime.checkpoint import Checkpoints
+from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
 
@@ -94,7 +94,9 @@ def test_a_streamed_table_gives_the_same_risks(model, interacting, tmp_path):
     X, y, _ = cohort(interacting)
     pd.concat([X, y], axis=1).to_parquet(tmp_path / "cohort.parquet")
     streamed = DeepRacing(**SMALL, laplace=False)
-    StreamedCohort(resolve([f"data.path={tmp_path / 'cohort.parquet'}"])["data"]).fit(streamed)
+    StreamedCohort(resolve([f"data.path={tmp_path / 'cohort.parquet'}"])["data"]).fit(
+        streamed, NO_CHECKPOINTS
+    )
     np.testing.assert_allclose(streamed.predict(X, TIMES), model.predict(X, TIMES), atol=2e-3)
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from racing.gibbs.exploring import lagging, reseeded
 from racing.gibbs.schedule import Schedule, needed_subrisks, run_schedule, sample, sample_chain
 from racing.gibbs.state import State, prepare
 from racing.gibbs.sweep import Draw, Sweep
@@ -95,14 +94,3 @@ def test_compaction_in_mid_run_shrinks_the_arrays_and_changes_no_draw(monkeypatc
         )
         assert (kept.log_likelihood == size).all()
         assert kept.racing.coefficients[0, :, 0, :, 0].tolist() == [[41 * 3, 41 * 4], [42 * 3, 42 * 4]]
-
-
-def test_only_a_lagging_chain_gets_twins_for_its_idle_subrisks():
-    log_likelihood = np.random.default_rng(0).normal(size=(3, 40)) + np.array([[0], [-0.5], [-9]])
-    numbers = np.tile(np.float32([1, 2, 3]), (3, 1, 1))
-    racing = Racing(np.where(numbers == 3, -np.inf, numbers), numbers[..., None], numbers)
-    records = Draw(racing, log_likelihood, np.tile([0.0, 90, 0], (3, 40, 1, 1)))
-    assert lagging(records).tolist() == [False, False, True]
-    found = reseeded(State(racing, *[None] * 4), records, lagging(records)).racing
-    assert found.shapes[:, 0].tolist() == [[1, 2, 3], [1, 2, 3], [2, 2, 3]]
-    np.testing.assert_allclose(np.exp(found.log_weights[2, 0]), [np.e**2 / 2, np.e**2 / 2, 0], rtol=1e-6)

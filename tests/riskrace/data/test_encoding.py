@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from riskrace import InputError
 from riskrace.data import load_dataset
-from riskrace.data.checks.screening import screen
 from riskrace.data.design.tally import Tally
 from riskrace.data.design.terms import Terms, as_frame
 from riskrace.data.pairs import screened
@@ -188,10 +187,8 @@ def learn_chunks(chunks):
     frames, rows = [as_frame(chunk) for chunk in chunks], 0
     for frame in frames:
         frame.attrs, rows = {**frame.attrs, "first_row": rows}, rows + len(frame)
-    tallies = {
-        name: reduce(add, (Tally.of(one, name) for one in frames if len(one))) for name in screen(frames[0])
-    }
-    return Terms.of_tallies(tallies, tuple(frames[0]), standardise=True)
+    tallies = {name: reduce(add, (Tally.of(one, name) for one in frames if len(one))) for name in frames[0]}
+    return Terms.of_tallies(tallies, standardise=True)
 
 
 def test_many_distinct_values_are_summarised_closely():

@@ -66,7 +66,7 @@ def load(request, tmp_path):
 
 def from_python(table, outcome=("time", "event"), **arguments):
     with collect_notices() as notices:
-        _, outcomes = read_pair(table.drop(columns=list(outcome)), table[list(outcome)], **arguments)
+        outcomes = read_pair(table.drop(columns=list(outcome)), table[list(outcome)], **arguments).outcomes
     return outcomes, warnings_in(notices)
 
 

@@ -123,10 +123,10 @@ def test_every_bundled_scenario_can_be_read(name):
     scenario = load_scenario(name)
     assert group_options("data")[name]["name"] == name
     assert (
-        scenario._follow_up.first_entry
+        scenario.observation.first_entry
         < scenario.times[0]
         < scenario.times[-1]
-        <= (scenario._follow_up.end or 99)
+        <= (scenario.observation.end or 99)
     )
 
 

@@ -6,7 +6,8 @@ import pytest
 
 from riskrace.baselines import AalenJohansen, CauseSpecificCox
 from riskrace.data import load_dataset
-from riskrace.quantities.effects import COLUMNS, Coefficients, Population
+from riskrace.posterior import Coefficients
+from riskrace.quantities.effects import COLUMNS, Population
 from tests.toy import Exponential, Rates
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")

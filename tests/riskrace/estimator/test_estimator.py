@@ -161,7 +161,10 @@ def test_a_users_own_gp_module_stands_only_in_the_way_of_a_gaussian_process(tmp_
 
 def test_a_mixture_serves_members_with_terms_and_time_scales_of_their_own():
     X, y = load_dataset("melanoma")
-    one, other = Exponential().fit(X[["thickness"]], y), Exponential(standardise=False).fit(X[["ulcer"]], y)
+    one, other = (
+        Exponential(draws=100).fit(X[["thickness"]], y),
+        Exponential(draws=100, standardise=False).fit(X[["ulcer"]], y),
+    )
     members = {"one": Member(one.predictor_, "float64"), "other": Member(other.predictor_, "float64")}
     mixture = Mixture(**vars(one.predictor_), members=members, weights={"one": 0.25, "other": 0.75})
     found = mixture.source(mixture.paths(X[:9]), "cif", None).expected(np.array([2.0, 5.0]))

@@ -21,6 +21,7 @@ from riskrace.posterior import Fit
 from riskrace.report import Section, plots, render_page, render_report, wording
 from riskrace.report.fit import incidence, profiles, scope
 from riskrace.report.registry import model_sections
+from riskrace.report.wording import Words
 from tests.toy import Exponential, multiplier
 
 
@@ -87,7 +88,9 @@ def report(model, X, y, **options):
 
 
 def scope_of(model, X):
-    return scope.Scope(Analysis(model, X, validate_outcomes(load_dataset("melanoma")[1]), np.array([5.0])))
+    return scope.Scope(
+        Analysis(model, X, validate_outcomes(load_dataset("melanoma")[1]), np.array([5.0])), Words()
+    )
 
 
 def cohort(rows, causes=1):
@@ -254,12 +257,15 @@ def test_contrasts_are_those_of_the_model(melanoma):
     assert page.row("ulcer=present")[1] == "+0.0 (+0.0 to +0.0)"
 
 
-def test_hazards_are_drawn_in_the_users_unit(melanoma):
+def test_hazard_ratios_are_drawn_over_time_and_along_a_number(melanoma):
     model, X, _ = melanoma
+    first = model.terms_.features[0]
     with collect_notices():
-        ages, drawn = profiles._hazard_figure(scope_of(model, X), ["age"]).axes[0].lines[1].get_data()
-    table = model.predict_effect("age", model.default_times_[1], "hazard", values=ages)
-    np.testing.assert_allclose(drawn, table["hazard"][table["cause"] == 2])
+        over_time, along = profiles._ratio_figures(scope_of(model, X), ["age", first.column])
+    ratios = {ax.get_title("left"): ax.lines[1].get_ydata() for ax in over_time.axes}
+    [own] = [values for term, values in ratios.items() if term.startswith(first.column)]
+    assert np.ptp(own) < 1e-6 < abs(own[0] - 1)
+    assert along.axes[0].get_title("left") == "age" and along.axes[0].get_yscale() == "log"
 
 
 def test_inexact_outcomes_are_called_approximate():

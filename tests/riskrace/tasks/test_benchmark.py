@@ -29,8 +29,11 @@ def test_the_evidence_of_a_gp_is_timed(tmp_path):
 
 @pytest.mark.parametrize("wrong", [0.31, np.nan])
 def test_a_device_that_computes_wrongly_draws_a_warning(wrong, tmp_path, monkeypatch):
-    def prepare(X, y, device, **_):
-        return lambda: benchmark.Outcome(1, np.array([0.5, 0.3 if device == "cpu" else wrong]), [0.1, 0.001])
+    values = iter([0.3, wrong])  # on the CPU, and then on the device
+
+    def prepare(X, y, **_):
+        outcome = benchmark.Outcome(1, np.array([0.5, next(values)]), [0.1, 0.001])
+        return lambda: outcome
 
     monkeypatch.setitem(benchmark.PARTS, "gp", ("unit", prepare))
     with pytest.warns(riskrace.Notice, match="disagree on: gp"):

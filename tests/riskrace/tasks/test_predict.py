@@ -66,6 +66,6 @@ def test_impossible_requests_are_refused_before_the_fit(visits, monkeypatch, cap
     settings, X, _ = visits
     X.to_csv("bare.csv", index=False)
     X.assign(id=1, start=0).to_csv("twins.csv", index=False)
-    monkeypatch.delattr("tests.toy.Exponential._multiplier")  # so that a fit would crash
+    monkeypatch.delattr("tests.toy.multiplier")  # so that a fit would crash
     assert main([*settings, *overrides]) == 2
     assert advice in capsys.readouterr().err

@@ -110,7 +110,7 @@ def test_the_saved_config_repeats_the_run(quick, cohort):
 )
 def test_bad_input_is_refused_before_the_fit(toy, cohort, monkeypatch, capsys, override, advice):
     pd.read_csv("my cohort.csv").assign(ulcer="mystery").to_csv("unseen.csv", index=False)
-    monkeypatch.delattr("tests.toy.Exponential._multiplier")  # so that a fit would crash
+    monkeypatch.delattr("tests.toy.multiplier")  # so that a fit would crash
     assert main([*toy, *cohort, override]) == 2
     assert advice in capsys.readouterr().err
     assert not Path("outputs").exists()

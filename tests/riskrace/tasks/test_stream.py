@@ -71,6 +71,9 @@ class Recorder(DelegateRacing):
         self.rows = batches.packing.unpack(matrix[:, matrix[-1] == 1])[0]
         return Fit({}, 0)
 
+    def judge(self, fitted, traces):
+        return {}
+
 
 def test_every_outcome_kind_reaches_the_batches(tmp_path, monkeypatch):
     """Some chunks have no follow-up at all, and the last cause and most kinds lie outside the sample."""
@@ -115,7 +118,7 @@ def test_a_fault_is_named_by_its_file_and_row(
     faulty.to_csv(tmp_path / "b.csv", index=False)
     data = resolve({"data": {"path": str(tmp_path), "chunk_rows": 20}})["data"]
     with collect_notices(), pytest.raises(InputError, match=words):
-        StreamedCohort(data).fit(Recorder(inference="map"))
+        StreamedCohort(data).fit(Recorder(inference="map"), NO_CHECKPOINTS)
 
 
 def test_counts_reach_the_terms_and_the_batches(register, tmp_path):
@@ -129,7 +132,7 @@ def test_counts_reach_the_terms_and_the_batches(register, tmp_path):
         assert counts == count_outcomes(load_table(data).outcomes) and model.rows.weight.sum() == len(long)
         for key, words in (("cluster", "cannot honour clusters"), ("group", "needs the whole table")):
             with pytest.raises(InputError, match=words):
-                StreamedCohort(data | {key: "ward"}).fit(model)
+                StreamedCohort(data | {key: "ward"}).fit(model, NO_CHECKPOINTS)
 
 
 def test_coarse_times_reach_the_batches_as_intervals(register, tmp_path):
@@ -139,6 +142,6 @@ def test_coarse_times_reach_the_batches_as_intervals(register, tmp_path):
     model = Recorder(inference="map", standardise=False)
     with collect_notices():
         StreamedCohort(resolve({"data": {"path": str(tmp_path / "a.csv"), "chunk_rows": 99}})["data"]).fit(
-            model
+            model, NO_CHECKPOINTS
         )
     assert set((model.rows.upper - model.rows.time).tolist()) == {1, np.inf}
