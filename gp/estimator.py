@@ -97,7 +97,8 @@ class GPHazard(ProcessEstimator):
     """Proportional hazards whose dependence on the covariates is a Gaussian process.
 
     Each cause has the hazard ``shape * t**(shape - 1) * exp(f(x))``, with its own shape, function and kernel.
-    The parameters are those of `GPSurvival`.
+    The parameters are those of `GPSurvival`. With `strict`, a fit is refused if its incidence misses that of
+    the whole cohort, as where hazards rise and then fall.
 
     Examples
     --------
@@ -110,6 +111,12 @@ class GPHazard(ProcessEstimator):
 
     title = "Gaussian-process hazards"
     law = Extreme
+
+    strict: bool = True
+
+    def check_settings(self) -> None:
+        super().check_settings()
+        check_flag("model.strict", self.strict)
 
     def solve(
         self, cohort: Cohort, key: PRNGKeyArray, loops: Loops, time_scale: float | None

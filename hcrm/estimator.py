@@ -77,6 +77,9 @@ class MixtureHazards(SurvivalEstimator):
         covariates. They need the marginal sampler. Bands always come from the drawn measures.
     capacity : int, optional
         The marginal sampler's room for latent locations at the start. A fit makes more when it runs out.
+    strict : bool
+        Refuse a fit whose incidence misses that of the whole cohort, as where times span many orders of
+        magnitude.
     warmup, draws, chains, thin : int, optional
         Each chain runs ``warmup + draws * thin`` sweeps and keeps `draws` of them. Without `warmup` and
         `thin`, the chains go on until they converge.
@@ -105,6 +108,7 @@ class MixtureHazards(SurvivalEstimator):
     cells: int = CELLS
     estimate: str = "auto"
     capacity: int | None = None
+    strict: bool = True
     inference: str = "gibbs"
     warmup: int | None = None
     draws: int = 250
@@ -122,7 +126,8 @@ class MixtureHazards(SurvivalEstimator):
 
     def check_settings(self) -> None:
         check_choice("model.kernel", self.kernel, KERNELS)
-        check_flag("model.hierarchical", self.hierarchical)
+        for name in ("hierarchical", "strict"):
+            check_flag(f"model.{name}", getattr(self, name))
         check_choice("model.coefficients", self.coefficients, ("per_cause", "shared"))
         check_choice("model.estimate", self.estimate, ("auto", "closed_form", "draws"))
         if self.capacity is not None:

@@ -13,6 +13,7 @@ from numpyro import distributions
 from numpyro.distributions import constraints
 
 from racing.model.bends import SIZE
+from racing.model.exposure import SHARPNESS
 from racing.model.intervals import Race
 from racing.model.likelihood import ABSENT, SHAPES, Racing, log_scales, log_weights_of, race_log_likelihood
 from racing.priors import LARGEST_SHAPE, Priors
@@ -116,11 +117,11 @@ class RacingOutcome(distributions.Distribution):
         def rows_last(part: Array) -> Array:
             return jnp.moveaxis(jnp.broadcast_to(part, batch + size).reshape(-1, *size), 0, -1)
 
-        common = (
+        log_weights, shapes = (
             part[..., None] if part.ndim == 2 else rows_last(part) for part in (self.log_weights, self.shapes)
         )
         entry = jnp.broadcast_to(0.0 if self.entry is None else self.entry, batch).ravel()
-        return Race._make([*common, rows_last(self.log_scales), None]), entry
+        return Race(log_weights, shapes, rows_last(self.log_scales)), entry
 
 
 def observations(y: Any, *, censored: Any = 0, causes: Any = None) -> Float[np.ndarray, "rows 3"]:
@@ -205,7 +206,7 @@ def racing_prior(
         log_ceilings = jnp.log(priors.ceiling_median) + priors.ceiling_log_sd * deviations
     log_weights = jnp.where(np.arange(size[1])[None] < counts, log_weights, ABSENT)
     coefficients = jnp.concatenate([intercepts, slopes], axis=-1)
-    return Racing(log_weights, coefficients, shapes, log_ceilings, ratios, bends, tuple(bent))
+    return Racing(log_weights, coefficients, shapes, log_ceilings, ratios, bends, tuple(bent), SHARPNESS)
 
 
 def _kinds(value: Any, n_causes: int) -> frozenset[str]:

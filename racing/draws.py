@@ -33,6 +33,7 @@ def stored_rows(model: Predictor, draws: np.ndarray | None) -> np.ndarray:
 def racing_arrays(racing: Racing) -> dict[str, np.ndarray]:
     """What a `Fit` must hold for `stored_racing`."""
     arrays = {name: np.asarray(leaf) for name in RACING_ARRAYS if (leaf := vars(racing)[name]) is not None}
+    arrays |= {"sharpness": np.array(racing.sharpness)} if "log_ceilings" in arrays else {}
     return arrays | ({"bent": np.array(racing.bent)} if racing.bent else {})
 
 
@@ -46,6 +47,7 @@ def racing_from(arrays: dict[str, np.ndarray], rows: Any = slice(None)) -> Racin
     return Racing(
         **{name: arrays[name][rows] for name in RACING_ARRAYS if name in arrays},
         bent=tuple(arrays.get("bent", np.zeros(0, int)).tolist()),
+        sharpness=int(arrays.get("sharpness", Racing.sharpness)),
     )
 
 

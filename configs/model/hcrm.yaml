@@ -13,5 +13,6 @@ sampler: auto  # marginal as in the paper, or blocked, which auto takes for all 
 cells: 128  # into which the blocked sampler cuts follow-up
 estimate: auto  # closed_form for the marginal sampler without covariates, else draws
 capacity: null  # the marginal sampler's room for latent locations at the start; it grows as needed
+strict: true  # refuse a fit that misses the cohort's incidence
 standardise: true  # scale covariates and time inside the model
 keep_rows: false  # true saves the rates of the closed forms, which give the covariates away

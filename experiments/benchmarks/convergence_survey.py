@@ -21,6 +21,8 @@ PUBLIC = (
     "bmt",
     "dlbcl",
     "ebmt",
+    "ebmt_registry",
+    "colon_trial",
     "follic",
     "hd",
     "breast_development",
@@ -35,7 +37,7 @@ def load(name: str, rows: int = 2000) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The covariates and outcomes of a cohort. `rows` is the size of a simulated one."""
     if name in BUNDLED:
         return load_dataset(name)
-    if name in SIMULATED:
+    if name.startswith(SIMULATED):
         return load_scenario(name).simulate(rows, 0)
     table = pd.read_csv(data_file(f"{name}.csv")).drop(columns=["fold", "centre", "status"], errors="ignore")
     table = table.rename(columns={"left": "time", "right": "upper"})

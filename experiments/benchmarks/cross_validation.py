@@ -3,7 +3,7 @@
 Each row is predicted from the other four folds, at the quartiles of the event times. The pooled predictions
 are scored once. IPA is the percentage by which the Brier score, summed over causes and horizons, falls below
 that of Aalen-Johansen. On bmt, follic and hd the folds and the peers' scores are those of cv_reference.json.
-mgus2 has its complete cases, seeded folds, and a cause-specific Cox model fitted here.
+Any other has its complete cases, seeded folds, and a cause-specific Cox model fitted here.
 """
 
 import json
@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from experiments.benchmarks.convergence_survey import load
 from experiments.common import data_file, parser, print_table
 from experiments.peers import cause_specific_cox
 from riskrace.baselines import aalen_johansen
-from riskrace.data import load_dataset
 from riskrace.estimator.registry import build_model
 from riskrace.metrics import brier_score
 from riskrace.notices import collect_notices
@@ -44,9 +44,9 @@ class Benchmark:
 
     @classmethod
     def load(cls, name: str) -> "Benchmark":
-        """One of `REFERENCE_SETS`, or a bundled cohort."""
+        """One of `REFERENCE_SETS`, or another cohort with exact times."""
         if name not in REFERENCE_SETS:
-            X, y = load_dataset(name)
+            X, y = load(name)
             complete = X.notna().all(axis=1)
             X, y = X[complete], y[complete]
             fold = np.random.default_rng(0).permutation(len(X)) % _FOLDS
@@ -107,7 +107,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Print the IPA of each method on each cohort."""
     arguments = parser(__doc__)
     add_model_arguments(arguments)
-    arguments.add_argument("--data", nargs="+", choices=[*REFERENCE_SETS, "mgus2", "melanoma"])
+    arguments.add_argument("--data", nargs="+")
     arguments.add_argument("--refit-cox", action="store_true", help="also check this Cox model against R's")
     options = arguments.parse_args(argv)
     model, rows = chosen_model(options), {}

@@ -1,38 +1,30 @@
-"""How fast the Gibbs sampler of delegate racing is, with 2 causes, 10 unpruned sub-risks and one chain.
+"""How fast a sweep of the papers' model is, with 2 causes, 10 unpruned sub-risks and one chain.
 
 sweep     a whole sweep at 800 rows, against NumPy drawing the 80,000 gammas of the papers' sweep
-nuts      effective samples a second at 800 rows, against NumPyro's NUTS on the same posterior
 scaling   time and memory of a sweep from 800 to 100,000 rows
 """
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from operator import itemgetter
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from experiments.benchmarks.nuts_peer import run_nuts
 from experiments.common import best_time, parser, print_table
 from racing import DelegateRacing
 from racing.gibbs.schedule import Samples, Schedule, sample
 from racing.gibbs.state import Data, State, initial_state, prepare
 from racing.gibbs.sweep import Sweep
-from racing.model.likelihood import Racing, log_hazards, log_likelihood, log_survival
 from racing.priors import Priors
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.runtime.devices import compute, make_key
 from riskrace.sampling.chains import keep_info, scan_chain
-from riskrace.sampling.diagnostics import ess
 
 ROWS = 800
 SUBRISKS = 10
 GAMMA_TERMS = 5
 COHORTS = ("monotone", "nonmonotone")
-SUMMARIES: dict[str, Callable] = {"median": np.median, "worst": np.min, "log-likelihood": itemgetter(0)}
 DEFAULTS = DelegateRacing().get_params()
 
 
@@ -70,7 +62,7 @@ def gamma_shapes(samples: Samples, draw: int) -> np.ndarray:
 
 
 def time_sweep(names: Sequence[str], quick: bool) -> pd.DataFrame:
-    """Target: a ratio of at most 0.25."""
+    """A line for each cohort."""
     half, generator, rows = 20 if quick else 500, np.random.default_rng(0), []
     for name in names:
         run = partial(run_gibbs, simulate(name, ROWS), half, half)
@@ -84,51 +76,8 @@ def time_sweep(names: Sequence[str], quick: bool) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-@jax.jit
-def identifiable(draws: Racing, cohort: Cohort) -> jax.Array:
-    """The log-likelihood, then log survival and each log hazard of ten rows at the quartiles of time."""
-    design = jnp.tile(cohort.design[:10], (3, 1))
-    times = jnp.repeat(jnp.quantile(cohort.time, jnp.array([0.25, 0.5, 0.75])), 10)
-
-    def of_draw(racing: Racing) -> jax.Array:
-        curves = log_survival(racing, design, None, times), log_hazards(racing, design, None, times).ravel()
-        return jnp.concatenate([log_likelihood(racing, cohort).sum(keepdims=True), *curves])
-
-    return jax.lax.map(of_draw, draws)
-
-
-def compare_with_nuts(names: Sequence[str], quick: bool) -> pd.DataFrame:
-    """Target: a ratio of at least 10. Neither compilation nor warm-up is charged to either sampler."""
-    (warmup, draws), (nuts_warmup, nuts_draws) = (
-        ((20, 50), (10, 10)) if quick else ((1000, 10_000), (300, 600))
-    )
-    rows = []
-    for name in names:
-        cohort = simulate(name, ROWS)
-        run_gibbs(cohort, 1, 1)
-        started = time.perf_counter()
-        samples = run_gibbs(cohort, warmup, draws)
-        seconds = (time.perf_counter() - started) * draws / (warmup + draws)
-        nuts = run_nuts(cohort, Priors(), SUBRISKS, DEFAULTS["shape"], nuts_warmup, nuts_draws)
-        ours = np.asarray(identifiable(jax.tree.map(lambda leaf: leaf[0], samples.racing), cohort), float)
-        theirs = np.asarray(identifiable(nuts.racing, cohort), float)
-        our_ess, their_ess = ess(ours[None]), ess(theirs[None])
-        gap = np.abs(ours.mean(0) - theirs.mean(0))
-        error = np.sqrt(ours.var(0) / our_ess + theirs.var(0) / their_ess)
-        print(
-            f"{name}: Gibbs took {seconds:.1f} s for {draws} draws, and NUTS {nuts.seconds:.1f} s for "
-            f"{nuts_draws}, with {nuts.mean_steps:.0f} gradients a draw and {nuts.divergences} divergences. "
-            f"Posterior means differ by at most {(gap / ours.std(0)).max():.2f} sd and "
-            f"{(gap / error).max():.1f} Monte Carlo errors.\n"
-        )
-        for quantity, pick in SUMMARIES.items():
-            gibbs, peer = pick(our_ess) / seconds, pick(their_ess) / nuts.seconds
-            rows.append((name, quantity, gibbs, peer, gibbs / peer))
-    return pd.DataFrame(rows, columns=["cohort", "quantity", "Gibbs, ESS/s", "NUTS, ESS/s", "ratio"])
-
-
 def measure_scaling(names: Sequence[str], quick: bool) -> pd.DataFrame:
-    """Target: neither figure per row rises. Memory is the compiled sweep's arguments, results and scratch."""
+    """Memory is the compiled sweep's arguments, results and scratch."""
     sweeps, key, rows = 2 if quick else 20, make_key(0), []
 
     @jax.jit
@@ -153,7 +102,7 @@ def measure_scaling(names: Sequence[str], quick: bool) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["rows", "sweep, ms", "µs a row", "memory, MB", "bytes a row"])
 
 
-PARTS = {"sweep": time_sweep, "nuts": compare_with_nuts, "scaling": measure_scaling}
+PARTS = {"sweep": time_sweep, "scaling": measure_scaling}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

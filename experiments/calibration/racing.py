@@ -26,6 +26,7 @@ from racing.gibbs.travel import exposures, travel
 from racing.mode.causes import points_of
 from racing.mode.density import freedom
 from racing.model.bends import SIZE, splines
+from racing.model.exposure import SHARPNESS
 from racing.model.likelihood import SHAPES, Racing, take
 from racing.priors import Priors
 from riskrace.cohort import CENSORED, OUTCOME_KINDS, UNKNOWN_CAUSE, Cohort
@@ -132,7 +133,8 @@ def draw_prior(
         groups = {"shared": (count, 1, 1), "per_cause": (count, CAUSES, 1), "per_subrisk": size}[shape]
         shapes *= rng.lognormal(np.log(p.shape_median), p.shape_log_sd, groups)
     ceilings = rng.normal(np.log(p.ceiling_median), p.ceiling_log_sd, (*size[:2], 1)) if plateau else None
-    racing = Racing(log_weights, coefficients, shapes, None if ceilings is None else ceilings + 0 * shapes)  # type: ignore[arg-type]
+    arrays: Any = log_weights, coefficients, shapes, None if ceilings is None else ceilings + 0 * shapes
+    racing = replace(Racing(*arrays), sharpness=SHARPNESS)
     state = State(racing, masses, np.log(rates), precisions, spreads)  # type: ignore[arg-type]
     if lifted:
         lifts: Any = (
@@ -151,20 +153,22 @@ def first_event(rng: np.random.Generator, racing: Racing, entry: np.ndarray) -> 
         np.asarray(racing.shapes, float)[..., None],
     )
     log_scales = np.float64(racing.coefficients) @ np.c_[np.ones(ROWS), _DESIGN].T
-    size = log_scales.shape
+    size, power = log_scales.shape, racing.sharpness
     if racing.log_ratios is not None:
         lifts = np.float64(racing.log_ratios) @ _DESIGN.T + np.float64(racing.bends) @ splines(_DESIGN, _BENT)
         weights = weights * np.exp(lifts)
     with np.errstate(divide="ignore", over="ignore"):  # a gamma of small shape is drawn in logarithms
         log_rates = log_scales + np.log(rng.gamma(weights + 1, 1, size)) + np.log(rng.random(size)) / weights
         brake = (
-            0.0 if racing.log_ceilings is None else np.exp(-4 * np.float64(racing.log_ceilings))[..., None]
+            0.0
+            if racing.log_ceilings is None
+            else np.exp(-power * np.float64(racing.log_ceilings))[..., None]
         )
-        log_start = -np.log(np.float64(entry) ** -4 + brake) / 4
+        log_start = -np.log(np.float64(entry) ** -power + brake) / power
         log_powers = np.logaddexp(shapes * log_start, np.log(rng.exponential(size=size)) - log_rates)
         log_times = log_powers / shapes
         if racing.log_ceilings is not None:  # from the cause's clock to the calendar, or never
-            log_times -= np.log(np.maximum(1 - brake * np.exp(4 * log_times), 0)) / 4
+            log_times -= np.log(np.maximum(1 - brake * np.exp(power * log_times), 0)) / power
     by_cause = log_times.min(2)
     return by_cause.min(1), by_cause.argmin(1) + 1
 
@@ -297,8 +301,8 @@ def _tuning(racing: Racing, shape: str) -> Tuning:
     for active in np.isfinite(racing.log_weights)[..., None]:
         whiten.append(0.3 * freedom(none, active, shape))
         along.append(0.1 * none._replace(log_shapes=1.0 * active).flat)
-    parts = np.stack(whiten), np.stack(along), _SIZES[:, : len(like.bends)], 0
-    return Tuning._make(map(np.float32, parts))
+    parts: Any = np.stack(whiten), np.stack(along), _SIZES[:, : len(like.bends)], 0
+    return Tuning._make(np.float32(part) for part in parts)
 
 
 def z_scores(

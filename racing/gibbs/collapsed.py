@@ -156,7 +156,9 @@ def walk_ceilings(
     size, place, height = uniforms(key, old.shape, 3, old.dtype)
     least = 2 * jax.lax.rsqrt(events.sum(1) + 1)[:, None, None]
     new = old + least ** (1 - size) * (3 * priors.ceiling_log_sd) ** size * to_normal(place)
-    (before, old_speed), (after, new_speed) = (data.at_risk.on_clock(ceilings) for ceilings in (old, new))
+    (before, old_speed), (after, new_speed) = (
+        data.at_risk.on_clock(ceilings, racing.sharpness) for ceilings in (old, new)
+    )
     drift = allocation.total(after.log_time - before.log_time)
     coefficients = racing.coefficients.at[..., 0].add(-racing.shapes * drift / jnp.maximum(events, 1))
     log_odds = data.predict(coefficients) + after.log_exposure(racing.shapes[..., None])

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from racing.gibbs.hidden_times import wait_variable
 from racing.gibbs.state import Data, State
-from racing.model.exposure import SHARPNESS, Period
+from racing.model.exposure import Period
 from racing.model.intervals import Race
 from racing.model.likelihood import left_censored, race_of
 from riskrace.numerics import inverse_softplus, log1mexp, softplus
@@ -87,7 +87,7 @@ def _windows(state: State, data: Data) -> tuple[Race, Array, Array]:
 
 
 def _depletion(race: Race, log_time: Array) -> Array:
-    period = Period(log_time, None).on_clock(race.log_ceilings)[0]
+    period = Period(log_time, None).on_clock(race.log_ceilings, race.sharpness)[0]
     return softplus(race.log_scales + period.log_exposure(race.shapes))
 
 
@@ -98,5 +98,5 @@ def _first_time(race: Race, depletion: Array) -> ByRow:
     )
     if race.log_ceilings is None:
         return reading
-    left = SHARPNESS * (race.log_ceilings[:, 0] - reading)
-    return jnp.where(left > 0, reading - log1mexp(left) / SHARPNESS, jnp.inf)
+    left = int(race.sharpness) * (race.log_ceilings[:, 0] - reading)
+    return jnp.where(left > 0, reading - log1mexp(left) / int(race.sharpness), jnp.inf)

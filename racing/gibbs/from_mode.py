@@ -70,7 +70,7 @@ def sample_from_mode(
             geometry(cause._replace(spreads=own), some, form.shape)
             for cause, some, own in zip(causes, points, spreads, strict=True)
         ]
-        return _tuning(*map(np.stack, zip(*found, strict=True)), modes.sizes)
+        return _tuning(_stacked(found), modes.sizes)
 
     tuning = tuned([[one.point] for one in modes_of], np.ones((len(causes), 2)))
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -84,10 +84,10 @@ def sample_from_mode(
     padded = jax.device_get(cohort).padded(max(bucket(cohort.n_rows), 256))
     keys, data = _prepare(key, padded, priors, bent, lengths.chains, room_for_hidden(cohort, early=True))
     data = replace(data, truncation=modes.active.sum(axis=1).astype(dtype))
-    states = _stacked([_state(*_stacked(own), modes, data) for own in starts])
+    states = _stacked([_state(_stacked(own), modes, data) for own in starts])
     states = jax.tree.map(lambda leaf: leaf.astype(dtype), states)
 
-    def run(name: str, thin: int, deadline: float = np.inf, draws: int = 0, gain: float = 0) -> Draw:
+    def run(name: str, thin: int, deadline: float = np.inf, draws: int = 0, gain: Any = 0) -> Draw:
         nonlocal states
         own = replace(data, tuning=jax.tree.map(lambda x: np.asarray(x, dtype), tuning._replace(gain=gain)))
         watch: dict[str, Any] = {"checkpoints": checkpoints, "deadline": deadline, "keep": keep_info}
@@ -147,7 +147,7 @@ def trace_from_mode(
     found = jax.lax.map(
         lambda own: geometry(cause_of(*own), [own[0].point], form.shape), (modes, every.events)
     )
-    tuning = _tuning(*found, modes.sizes)._replace(gain=jnp.asarray(_SLOW * 2, cohort.time.dtype))
+    tuning = _tuning(found, modes.sizes)._replace(gain=jnp.asarray(_SLOW * 2, cohort.time.dtype))
     data = replace(data, truncation=modes.active.sum(axis=1, dtype=cohort.time.dtype))
 
     def step(key: PRNGKeyArray, carry: tuple[State, Array], data: Data) -> tuple[tuple[State, Array], Draw]:
@@ -157,7 +157,7 @@ def trace_from_mode(
     def chain(key: PRNGKeyArray) -> Racing:
         noise = jax.random.normal(jax.random.fold_in(key, 0), tuning.along_shape.shape, cohort.time.dtype)
         start = jax.vmap(lambda mode, events, *own: _scattered(cause_of(mode, events), mode, *own))
-        state = _state(*start(modes, every.events, tuning.whiten, noise), modes, data)
+        state = _state(start(modes, every.events, tuning.whiten, noise), modes, data)
         phases = {"warm-up": (1, lengths.warmup), "sampling": (lengths.draws, lengths.thin)}
         frozen = lambda carry, _: (carry[0], 0 * carry[1])  # noqa: E731
         return scan_phases(step, key, (state, tuning.gain), data, phases, frozen, lambda _, draw: draw.racing)
@@ -181,11 +181,12 @@ def _prepare(
     )
 
 
-def _tuning(whiten: Array, along: Array, precisions: Array, sizes: Array) -> Tuning:
+def _tuning(geometries: tuple[Array, Array, Array], sizes: Array) -> Tuning:
+    whiten, along, precisions = geometries
     return Tuning(whiten, along / (precisions.sum() + 1) ** 0.5, sizes, 0 * precisions.sum())
 
 
-def _scattered(cause: Cause, mode: Mode, whiten: Array, noise: Array) -> tuple[Point, Array]:
+def _scattered(cause: Cause, mode: Mode, whiten: Array, noise: Any) -> tuple[Point, Array]:
     """A chain's first point, and its log r."""
     xp, centre = noise.__array_namespace__(), mode.point.flat
     flats = centre[None] + xp.asarray(_SCATTER, dtype=centre.dtype)[:, None] * (noise @ whiten)[None]
@@ -196,7 +197,8 @@ def _scattered(cause: Cause, mode: Mode, whiten: Array, noise: Array) -> tuple[P
     return mode.point.like(flats[first]), xp.stack([one.log_weights for one in tried])[first]
 
 
-def _state(points: Point, log_weights: Array, modes: Mode, data: Data) -> State:
+def _state(starts: tuple[Point, Array], modes: Mode, data: Data) -> State:
+    points, log_weights = starts
     xp, racing = log_weights.__array_namespace__(), racing_of(points, log_weights, modes.active)
     ones, priors = xp.ones_like(log_weights[:, 0, 0]), jax.tree.map(xp.asarray, data.priors)
     masses, slopes = priors.mass_shape / priors.mass_rate * ones, points.coefficients[:, :1, 1:]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from racing.model.exposure import Period
+from racing.model.exposure import SHARPNESS, Period
 from racing.model.intervals import Race
 from racing.model.likelihood import (
     BySubrisk,
@@ -100,7 +100,7 @@ class Data(eqx.Module):
         """The data with each cause's times read from its clock, for the updates given the winners."""
         if racing.log_ceilings is None:
             return self
-        return replace(self, period=self.at_risk.on_clock(ceilings_of(racing))[0])
+        return replace(self, period=self.at_risk.on_clock(ceilings_of(racing), racing.sharpness)[0])
 
     def predict(self, coefficients: Coefficients) -> BySubriskAndRow:
         """x'beta for every sub-risk and row."""
@@ -256,7 +256,11 @@ def initial_state(key: PRNGKeyArray, data: Data, max_subrisks: int, plateau: boo
     log_ceilings = jnp.log(data.priors.ceiling_median) * ones if plateau else None
     return State(
         racing=Racing(
-            -np.log(max_subrisks).item() * ones, noise.at[..., 0].add(intercepts), ones, log_ceilings
+            -np.log(max_subrisks).item() * ones,
+            noise.at[..., 0].add(intercepts),
+            ones,
+            log_ceilings,
+            sharpness=SHARPNESS,
         ),
         masses=ones[:, 0],
         log_rates=0 * ones[:, 0],

@@ -63,8 +63,9 @@ def travel(
 
     @jax.vmap
     def evaluate(flat: Array, own: tuple) -> tuple[Array, Array, Array, Array]:
-        (period, events, early), *prior = own
-        cause = Cause(data.terms, basis, period, data.cohort.weight, events, priors, *prior, columns, early)
+        (period, events, early), active, share, spreads, sizes, sharers = own
+        rows = data.terms, basis, period, data.cohort.weight, events
+        cause = Cause(*rows, priors, active, share, spreads, sizes, sharers, columns, early)
         value, gradient = cause(like.like(flat))
         return flat, value.density[None], gradient.flat, value.log_weights[..., 0]
 
@@ -95,9 +96,8 @@ def travel(
 
         new, momentum = jax.lax.fori_loop(0, leaps.astype(jnp.int32), leap, (old, momenta))
         gain = new[1] - old[1] + _energy_lost(momenta, momentum, kind)
-        gain, height = (
-            jnp.where(kind == _SHARED_SHAPE, *x) for x in ((gain.sum(), gain), (heights[0, 0], heights))
-        )
+        gain = jnp.where(kind == _SHARED_SHAPE, gain.sum(), gain)
+        height = jnp.where(kind == _SHARED_SHAPE, heights[0, 0], heights)
         accept = (kind == _START) | (jnp.log(height) < gain)
         chance = jnp.exp(jnp.nan_to_num(gain, nan=-jnp.inf).clip(max=0))
         return jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old), chance

@@ -86,7 +86,7 @@ def find_mode(
         return replace(problem, levels_off=True), problem.with_ceilings(point, batches.sample)
 
     extend = with_plateau if problem.levels_off is False else None
-    first = start and hosts.from_lead(problem.point_of(start, sample.time.dtype))
+    first = None if start is None else hosts.from_lead(problem.point_of(start, sample.time.dtype))
     optimum = maximise(problem, batches, settings, model.random_state, extend, checkpoints, first)
     problem, (values, active) = optimum.problem, optimum.point
     steps = np.zeros((1, len(values)), values.dtype)

@@ -27,6 +27,7 @@ from racing.map.prior import (
 )
 from racing.map.score import score_surrogate
 from racing.model.bends import SIZE
+from racing.model.exposure import SHARPNESS
 from racing.model.likelihood import ABSENT, Racing, Rows, log_likelihood, log_subrisk_hazards
 from racing.priors import LARGEST_SHAPE, Priors
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
@@ -135,6 +136,7 @@ class RacingProblem(Prunable):
             log_ratios=ratios if ratios.size else None,
             bends=xp.repeat(bends[:, None], self.size[1], axis=1) if self.bent else None,
             bent=self.bent,
+            sharpness=SHARPNESS,
         )
         if self.levels_off is not None:
             logs = xp.where(self.levels_off, self.log_time_centre + ceilings, _NO_CEILING)

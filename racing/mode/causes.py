@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from racing.mode.density import Cause, Point
 from racing.mode.search import NO_BEND, Mode, climbed, first_mode, grown, with_room
 from racing.model.bends import SIZE, bendable, splines
-from racing.model.exposure import Period
+from racing.model.exposure import SHARPNESS, Period
 from racing.model.likelihood import Racing, delayed_entry, left_censored
 from racing.priors import Priors
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
@@ -125,6 +125,7 @@ def racing_of(points: Point, log_weights: Any, active: Any, bent: tuple[int, ...
         points.log_ratios if points.log_ratios.size else None,
         xp.broadcast_to(points.bends[:, None], (*size, points.bends.shape[1])) if points.bends.size else None,
         bent,
+        SHARPNESS,
     )
 
 

@@ -134,7 +134,7 @@ class Cause(NamedTuple):
         assert log_time is not None
         lag = slowed = 0 * log_time
         if len(point.log_ceiling):
-            (log_time, span), log_speed = self.period.on_clock(point.log_ceiling[None])
+            (log_time, span), log_speed = self.period.on_clock(point.log_ceiling[None], SHARPNESS)
             lag = -log_speed / (1 + 1 / SHARPNESS)
             slowed = xp.exp(SHARPNESS * (log_time - point.log_ceiling[None]))  # d log_time / d log tau
         slopes = [point.coefficients, xp.concatenate([0 * shapes, point.log_ratios], axis=1)]
@@ -186,7 +186,7 @@ class Cause(NamedTuple):
         Also the expected precisions of beta and gamma, for each feature.
         """
         xp, priors, active = point.bends.__array_namespace__(), self.priors, self.active
-        count, density, pulls, precisions = active.sum(), 0.0, [], []
+        count, density, pulls, precisions = active.sum(), 0 * point.bends.sum(), [], []
         for slopes, (correlation, rate) in zip(
             (point.coefficients[:, 1:], point.log_ratios), self._slope_priors, strict=True
         ):
@@ -283,7 +283,7 @@ def whitened(precision: Matrix, free: Matrix) -> tuple[Matrix, Array]:
 
 def geometry(cause: Cause, points: list[Point], shape: str) -> tuple[Array, Array, Array]:
     """The whitener under the mean curvature; how the rest follows a unit of all shapes; and its precision."""
-    precision = sum(cause.information(point) + cause.curvature(point) for point in points) / len(points)
+    precision: Any = sum(cause.information(point) + cause.curvature(point) for point in points) / len(points)
     none = points[0].like(0 * precision[0])
     terms = none.coefficients + _INTERCEPT_MASS * (np.arange(none.coefficients.shape[1]) == 0)[None]
     masses = none._replace(

@@ -16,8 +16,9 @@ from riskrace.numerics import select_tree
 
 T = TypeVar("T")
 
-#: What a further sub-risk must add to the log evidence: the least that Kass and Raftery call strong.
-_PRICE = 3.0
+#: What a further sub-risk must add to the log evidence: what Kass and Raftery call very strong, since it is
+#: the best of several tries, and Laplace's method is rough.
+_PRICE = 5.0
 #: A cause stops growing where its sub-risks would have more values than this, which chains cannot explore.
 _MOST_VALUES = 200
 #: A climb renews its geometry and the bends' sizes in at most so many rounds, of so many quasi-Newton steps.
@@ -101,7 +102,7 @@ def climbed(cause: Cause, start: Mode, shape: str, rival: Any = -np.inf) -> Mode
         # The first round has only a start to judge the bends by.
         own = own._replace(sizes=xp.where(number > 0, sizes, mode.sizes))
         point, gain = _quasi_newton(own, point, whiten.T @ whiten)
-        hopeless = (number > 0) & (evidence + 3 * gain + 2 * _PRICE < rival)
+        hopeless = (number > 0) & (evidence + 3 * gain + _PRICE < rival)
         return number + 1, Mode(point, mode.active, own.sizes, evidence), (gain > _STALLED) & ~hopeless
 
     start = start._replace(evidence=0 * start.sizes.sum() - np.inf)

@@ -51,11 +51,12 @@ class _Race(NamedTuple):
     predictors: Cells
     log_ceilings: Cells | None
     start: Cells | None
+    sharpness: int
 
     def exposure(self, log_wait: Cells) -> tuple[Cells, Cells]:
         """log u, and its derivative in the log wait since the start."""
         period = Period(log_wait, None) if self.start is None else Period.after(self.start, log_wait)
-        period, log_speed = period.on_clock(self.log_ceilings)
+        period, log_speed = period.on_clock(self.log_ceilings, self.sharpness)
         slope = self.shapes * jnp.exp(log_speed + (log_wait - period.log_time))
         if period.span is not None:
             slope /= -jnp.expm1(-self.shapes * _positive(period.span))
@@ -152,6 +153,7 @@ def _race_of(draws: Racing, design: Array, entry: Array | None, landmark: Array 
         by_draw(draws.coefficients[..., 0]) + slopes,
         None if draws.log_ceilings is None else by_draw(draws.log_ceilings[..., :1]),
         None if entry is None else by_row(entry),
+        draws.sharpness,
     )
     if landmark is None or entry is None:
         return race
@@ -165,6 +167,7 @@ def _race_of(draws: Racing, design: Array, entry: Array | None, landmark: Array 
 def _gains(race: _Race, low: Cells, high: Cells, floor: Cells, top: Cells) -> Cells:
     """What the incidences gain between two log waits, where the cumulative hazards are `floor` and `top`."""
     steepest = jnp.nanmax(jnp.where(race.weights > 1e-8, race.shapes, 1))
+    steepest = jnp.maximum(steepest, 0 if race.log_ceilings is None else race.sharpness / 4)
     narrowest = 0.5 / steepest  # always accurate, so rounding cannot stall the march
     alive = jnp.exp(-_total(floor))
 

@@ -1,20 +1,26 @@
 """The exposure ``u = t^a - entry^a`` of a sub-risk, in logarithms, so that no power of a time is formed.
 
-With a ceiling tau, a cause reads both times from a clock of its own, ``(t^-4 + tau^-4)^(-1/4)``, which keeps
+With a ceiling tau, a cause reads both times from a clock of its own, ``(t^-s + tau^-s)^(-1/s)``, which keeps
 time at first and never passes tau. Its hazard then dies away, and its incidence reaches a plateau.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax.tree_util import register_static
 from jaxtyping import Array, Float
 
 from riskrace.numerics import computed_once, inverse_softplus, log1mexp, softplus
 
 #: Stands for the infinite span of a period that starts at 0, and keeps derivatives finite.
 _ENDLESS = 1e6
-#: The power in a clock. The higher it is, the later and the more abruptly the clock slows.
-SHARPNESS = 4
+#: The power s in the clocks of a fit. The higher it is, the later and the more abruptly a clock slows.
+SHARPNESS = 12
+
+
+@register_static
+class Sharpness(int):
+    """A power s that is no leaf of a pytree. JAX's functions need ``int`` of it."""
 
 
 class Period(NamedTuple):
@@ -40,23 +46,24 @@ class Period(NamedTuple):
         span = softplus(log_wait - log_start)
         return cls(jnp.where(late, log_start + span, log_wait), jnp.where(late, span, _ENDLESS))
 
-    def on_clock(self, log_ceilings: Any | None) -> tuple["Period", Any]:
+    def on_clock(self, log_ceilings: Any | None, sharpness: int) -> tuple["Period", Any]:
         """The period by the clocks with these ceilings, and the log of their speed at its end.
 
         The ceilings have more axes than the period. NumPy arrays will do.
         """
         if log_ceilings is None:
             return self, 0.0
+        power = int(sharpness)
         xp, lead = self.log_time.__array_namespace__(), (None,) * (log_ceilings.ndim - self.log_time.ndim)
-        beyond = SHARPNESS * (self.log_time[lead] - log_ceilings)
+        beyond = power * (self.log_time[lead] - log_ceilings)
         late = beyond > 0
         bend = softplus(xp.where(late, -beyond, beyond))
-        reading = computed_once(xp.where(late, log_ceilings, self.log_time[lead]) - bend / SHARPNESS)
+        reading = computed_once(xp.where(late, log_ceilings, self.log_time[lead]) - bend / power)
         lag = computed_once(xp.where(late, beyond, 0) + bend)
-        log_speed = -(1 + 1 / SHARPNESS) * lag
+        log_speed = -(1 + 1 / power) * lag
         if self.span is None:
             return Period(reading, None), log_speed
-        span = softplus(inverse_softplus(SHARPNESS * xp.maximum(self.span, 1e-30))[lead] - lag) / SHARPNESS
+        span = softplus(inverse_softplus(power * xp.maximum(self.span, 1e-30))[lead] - lag) / power
         return Period(reading, computed_once(span)), log_speed
 
     def log_exposure(self, shapes: Array) -> Array:

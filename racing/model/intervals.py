@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from racing.model.exposure import SHARPNESS, Period
+from racing.model.exposure import SHARPNESS, Period, Sharpness
 from riskrace.numerics import inverse_softplus, softplus, varying
 
 _PANELS = 32
@@ -47,6 +47,7 @@ class Race(NamedTuple):
     shapes: BySubrisk
     log_scales: Float[Array, "causes subrisks rows"]
     log_ceilings: Float[Array, "causes 1 #rows"] | None = None
+    sharpness: Sharpness = Sharpness(SHARPNESS)
 
 
 class Window(NamedTuple):
@@ -181,7 +182,9 @@ def _log_sum(own: Nodes, total: Nodes) -> Rows:
 def _cumulative(race: Race, window: Window, log_waits: Nodes) -> tuple[Array, Nodes, Rows]:
     """Each own sub-risk's part of ``G`` in a unit that keeps it from underflow, ``H``, and the unit's log."""
     period = Period.after(window.start[None], log_waits)
-    period, _ = period.on_clock(None if race.log_ceilings is None else race.log_ceilings[:, :, None])
+    period, _ = period.on_clock(
+        None if race.log_ceilings is None else race.log_ceilings[:, :, None], race.sharpness
+    )
     log_odds = race.log_scales[:, :, None] + period.log_exposure(race.shapes[:, :, None])
     last = jax.lax.stop_gradient(log_odds[:, :, -1])
     lift = jnp.maximum(-_STRAIGHT - last, 0)
@@ -233,14 +236,15 @@ def _wait_until(race: Race, window: Window, log_odds: Array | float) -> BySubris
     late = (window.start > 0)[None, None]
     log_start = jnp.log(jnp.where(late, window.start[None, None], 1))
     log_exposure = log_odds - race.log_scales
-    reading = Period(log_start, None).on_clock(race.log_ceilings)[0].log_time
+    reading = Period(log_start, None).on_clock(race.log_ceilings, race.sharpness)[0].log_time
     span = _positive(softplus(log_exposure - race.shapes * reading) / race.shapes)
     log_time = log_exposure / race.shapes
     if race.log_ceilings is None:
         return jnp.where(late, log_start + inverse_softplus(span), log_time)
-    log_used = SHARPNESS * (jnp.where(late, log_start, log_time) - race.log_ceilings)
-    log_used += jnp.where(late, inverse_softplus(SHARPNESS * span), 0)
-    delay = -jnp.log1p(-jnp.exp(jnp.minimum(log_used, -1e-6))) / SHARPNESS
+    power = int(race.sharpness)
+    log_used = power * (jnp.where(late, log_start, log_time) - race.log_ceilings)
+    log_used += jnp.where(late, inverse_softplus(power * span), 0)
+    delay = -jnp.log1p(-jnp.exp(jnp.minimum(log_used, -1e-6))) / power
     never = jnp.maximum(race.log_ceilings.max(0, keepdims=True), log_start) + _STOPPED
     reached = jnp.where(late, log_start + inverse_softplus(span + delay), log_time + delay)
     return jnp.where(log_used < 0, reached, never)

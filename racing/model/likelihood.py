@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from racing.model.bends import splines
-from racing.model.exposure import Period
+from racing.model.exposure import Period, Sharpness
 from racing.model.intervals import Race, Window, log_window_probability, window_winners
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
 from riskrace.numerics import softplus
@@ -50,6 +50,8 @@ class Racing(eqx.Module):
     bends, bent
         The coefficients of a cause's splines, three for each of the features at the positions `bent`, and
         repeated for each of its sub-risks. None stands for no bends. `bent` is static.
+    sharpness
+        How abruptly a hazard dies away at its ceiling. It is static.
 
     Examples
     --------
@@ -66,9 +68,10 @@ class Racing(eqx.Module):
     log_ratios: Float[Array, "causes subrisks features"] | None = None
     bends: Float[Array, "causes subrisks splines"] | None = None
     bent: tuple[int, ...] = eqx.field(static=True, default=())
+    sharpness: int = eqx.field(static=True, default=4)
 
 
-def log_weights_of(racing: Racing, design: Design, basis: Any = None) -> Float[Array, "... subrisks #rows"]:
+def log_weights_of(racing: Racing, design: Any, basis: Any = None) -> Float[Array, "... subrisks #rows"]:
     """log r + eta, under any leading axes. `basis` spares working out the splines. NumPy arrays will do."""
     found = racing.log_weights[..., None]
     if racing.log_ratios is not None:
@@ -93,7 +96,13 @@ def log_scales(racing: Racing, design: Design) -> BySubriskAndRow:
 def race_of(racing: Racing, design: Design, basis: Any = None) -> Race:
     """The sub-risks as each row meets them."""
     scales = log_scales(racing, design)
-    return Race(log_weights_of(racing, design, basis), racing.shapes[..., None], scales, ceilings_of(racing))
+    return Race(
+        log_weights_of(racing, design, basis),
+        racing.shapes[..., None],
+        scales,
+        ceilings_of(racing),
+        Sharpness(racing.sharpness),
+    )
 
 
 def ceilings_of(racing: Racing) -> Float[Array, "... causes 1 1"] | None:
@@ -129,7 +138,7 @@ def log_survival(racing: Racing, design: Design, entry: Rows | None, time: Rows)
 
 def depletion_and_hazards(race: Race, period: Period) -> tuple[BySubriskAndRow, BySubriskAndRow]:
     """Each sub-risk's softplus(psi) and log hazard at the end of a period."""
-    period, log_speed = period.on_clock(race.log_ceilings)
+    period, log_speed = period.on_clock(race.log_ceilings, race.sharpness)
     depletion = softplus(race.log_scales + period.log_exposure(race.shapes))
     pace = (race.shapes - 1) * jnp.array(period.log_time, ndmin=3) + log_speed
     return depletion, race.log_weights + jnp.log(race.shapes) + (race.log_scales + pace - depletion)

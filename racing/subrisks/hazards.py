@@ -84,7 +84,7 @@ def _baselines(draws: Racing, entry: np.ndarray, time: np.ndarray) -> tuple[np.n
     """What the covariates leave alone: log u, and the log hazard where the odds are small and x'beta is 0."""
     with np.errstate(divide="ignore"):
         span = np.minimum(np.log1p((time - entry) / entry), 1e6) if entry.any() else None
-    period, log_speed = Period(np.log(time), span).on_clock(ceilings_of(draws))  # type: ignore[arg-type]
+    period, log_speed = Period(np.log(time), span).on_clock(ceilings_of(draws), draws.sharpness)  # type: ignore[arg-type]
     shapes = draws.shapes[..., None]
     pace = np.log(shapes) + (shapes - 1) * period.log_time + log_speed
     return np.asarray(period.log_exposure(shapes)), np.asarray(pace)

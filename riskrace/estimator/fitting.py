@@ -110,4 +110,6 @@ def fit_cohort(
     if check:
         notify_late_start(cohort, coding.time_scale)
         if not model.nonparametric:  # which is what the others are checked against
-            model.diagnostics_["fit_check"] = check_fit(model.predictor_, cohort, model.alternative)
+            model.diagnostics_["fit_check"] = check_fit(
+                model.predictor_, cohort, model.alternative, model.strict
+            )

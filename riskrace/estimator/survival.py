@@ -83,6 +83,8 @@ class SurvivalEstimator(Estimator):
     joins_periods: ClassVar[bool] = False
     #: Whether `pure_fit` may lack room that an ordinary fit would make. A study then tries that fit.
     outgrows: ClassVar[bool] = False
+    #: Whether a fit that misses the cohort's incidence is refused. A rigid model makes it a setting.
+    strict = False
 
     censored: Any = 0
     causes: Any = None

@@ -15,6 +15,7 @@ import numpy as np
 
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.data.design.matrix import Design
+from riskrace.errors import FitError
 from riskrace.notices import notify
 from riskrace.prediction.horizons import observed_start
 from riskrace.prediction.paths import Paths
@@ -57,10 +58,13 @@ class _Comparison(NamedTuple):
     spread: np.ndarray
 
 
-def check_fit(model: Predictor, cohort: Cohort, alternative: Callable[[bool, int], str]) -> dict[str, Any]:
+def check_fit(
+    model: Predictor, cohort: Cohort, alternative: Callable[[bool, int], str], strict: bool = False
+) -> dict[str, Any]:
     """Compare a fitted survival model with the cohort that it was fitted to, and warn of a misfit.
 
-    `alternative` names what to try, given whether the misfit is overall, and the number of rows.
+    `alternative` names what to try, given whether the misfit is overall, and the number of rows. If
+    `strict`, an overall misfit is a `FitError`.
     The result has a ``verdict`` (``good``, ``poor`` or ``unchecked``) and a ``message``. Unless unchecked, it
     also has a ``p_value``, the ``times``, and ``curves``: for each ``cause`` and ``group``, the ``observed``
     and the ``model``'s incidence, and the ``lower`` and ``upper`` ends of a 95% range for the observed one.
@@ -92,7 +96,7 @@ def check_fit(model: Predictor, cohort: Cohort, alternative: Callable[[bool, int
         if _LEAST_GROUP <= count[inside].sum() < count.sum():
             found += within(inside, group, causes)
     return _verdict(
-        model, found, edges * model.time_scale, lambda overall: alternative(overall, cohort.n_rows)
+        model, found, edges * model.time_scale, lambda overall: alternative(overall, cohort.n_rows), strict
     )
 
 
@@ -195,7 +199,11 @@ def _chained(chances: np.ndarray) -> np.ndarray:
 
 
 def _verdict(
-    model: Predictor, found: list[_Comparison], times: np.ndarray, alternative: Callable[[bool], str]
+    model: Predictor,
+    found: list[_Comparison],
+    times: np.ndarray,
+    alternative: Callable[[bool], str],
+    strict: bool,
 ) -> dict[str, Any]:
     observed, fitted = np.array([one.observed for one in found]), np.array([one.model for one in found])
     noise, spread = np.stack([one.noise for one in found], axis=1), np.array([one.spread for one in found])
@@ -226,6 +234,11 @@ def _verdict(
             f"{'The shape of the curves, and the effects too,' if whole else 'The effects'} may be wrong: "
             f"try {alternative(whole)}, and task=compare to choose."
         )
+        if strict and whole:
+            raise FitError(
+                f"This model cannot follow the hazards of these data. {where}. "
+                f"Use {alternative(whole)}, or model.strict=false to keep this fit."
+            )
         notify("poor_fit", message, level="warning")
     else:
         reason = "too small to matter" if real.any() else "within chance"

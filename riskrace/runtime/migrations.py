@@ -15,7 +15,8 @@ _IMPLIED: dict[str, Document] = {
     "racing.DelegateRacing": {"plateau": False, "proportional": False, "smooth": False},
     "racing.DeepRacing": {"proportional": False},
     "gp.GPSurvival": {"noise": "normal"},
-    "hcrm.MixtureHazards": {"sampler": "marginal"},
+    "hcrm.MixtureHazards": {"sampler": "marginal", "strict": False},
+    "gp.GPHazard": {"strict": False},
 }
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.registry import build_model
 from riskrace.runtime.packaged import group_options
 
@@ -48,6 +49,6 @@ def test_importing_changes_no_jax_setting():
 
 
 @pytest.mark.parametrize("name", group_options("model"))
-def test_an_estimator_has_at_most_two_bases_of_ours(name):
-    bases = type(build_model(name)).__mro__[1:]
+def test_an_estimator_has_at_most_two_bases_besides_the_common_ones(name):
+    bases = set(type(build_model(name)).__mro__[1:]) - set(SurvivalEstimator.__mro__)
     assert len([base for base in bases if base.__module__.partition(".")[0] in INSTALLED]) <= 2

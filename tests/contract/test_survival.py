@@ -12,6 +12,7 @@ from sklearn.exceptions import NotFittedError
 import riskrace
 from gp import WeibullHazards
 from riskrace.baselines import AalenJohansen
+from riskrace.baselines.proportional import ProportionalHazards
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.curves import KINDS
 from riskrace.runtime.packaged import group_options
@@ -126,6 +127,9 @@ def test_a_saved_model_comes_back_whole(model, tmp_path):
 
 
 def test_a_model_without_its_rows_predicts_within_its_errors(model, tmp_path):
+    if isinstance(model, ProportionalHazards) or "members" in model.get_params():
+        # With more features than rows these are separated, and have no finite standard error.
+        model = clone(model).fit(X[["load", "age", "site"]], Y)
     model.save(tmp_path / "model.zip")
     fitted = model.predict_curves(X, TIMES)
     for shared in (riskrace.load(tmp_path / "model.zip"), pickle.loads(pickle.dumps(model))):

@@ -1,5 +1,6 @@
 """The stack as a model, with members that compile nothing."""
 
+import copy
 import zipfile
 
 import numpy as np
@@ -67,7 +68,7 @@ def test_bands_mix_the_members_draws_by_weight(model):
 
 
 def test_one_file_holds_the_members_and_no_pickle(model, tmp_path):
-    model.save(tmp_path / "model.zip")
+    copy.copy(model).set_params(keep_rows=True).save(tmp_path / "model.zip")
     with zipfile.ZipFile(tmp_path / "model.zip") as archive:
         assert {name.rpartition(".")[2] for name in archive.namelist()} == {"json", "npy"}
     loaded = riskrace.load(tmp_path / "model.zip")

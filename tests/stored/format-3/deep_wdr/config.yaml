@@ -2,6 +2,7 @@ format: 2
 data:
   name: null
   path: cohort.csv
+  encoding: null
   time: time
   event: event
   origin: null
@@ -58,6 +59,7 @@ model:
   depth: 2
   members: 2
   plateau: true
+  proportional: true
   priors: default
   standardise: true
 inference:

@@ -2,6 +2,7 @@ format: 2
 data:
   name: null
   path: cohort.csv
+  encoding: null
   time: time
   event: event
   origin: null
@@ -55,6 +56,7 @@ model:
   _target_: gp.GPHazard
   kernel: squared_exponential
   inducing: auto
+  strict: true
   standardise: true
   keep_rows: false
 inference:

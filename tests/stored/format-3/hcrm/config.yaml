@@ -2,6 +2,7 @@ format: 2
 data:
   name: null
   path: cohort.csv
+  encoding: null
   time: time
   event: event
   origin: null
@@ -62,6 +63,7 @@ model:
   cells: 128
   estimate: auto
   capacity: null
+  strict: true
   standardise: true
   keep_rows: false
 inference:

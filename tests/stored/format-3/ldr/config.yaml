@@ -2,6 +2,7 @@ format: 2
 data:
   name: null
   path: cohort.csv
+  encoding: null
   time: time
   event: event
   origin: null
@@ -56,6 +57,8 @@ model:
   max_subrisks: 2
   shape: fixed
   plateau: false
+  proportional: true
+  smooth: true
   priors: default
   standardise: true
   keep_rows: false

@@ -2,6 +2,7 @@ format: 2
 data:
   name: null
   path: cohort.csv
+  encoding: null
   time: time
   event: event
   origin: null

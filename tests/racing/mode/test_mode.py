@@ -1,0 +1,60 @@
+"""The density that the search and the trajectories share, and the search on the host and under a trace."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from racing.mode.causes import Form, causes_at, find_modes, racing_of, trace_modes
+from racing.model.likelihood import log_likelihood
+from racing.priors import Priors
+from riskrace.cohort import Cohort
+
+FORM = Form(2, "per_subrisk", plateau=True, proportional=True, smooth=True)
+
+
+def cohort(rows, awkward):
+    """Two mechanisms that answer to opposite ends of one covariate."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(rows, 2))
+    time = np.minimum(rng.weibull(6, rows) * np.exp(x[:, 0] / 2), rng.weibull(1, rows) * np.exp(-2 * x[:, 0]))
+    seen, early = time < 1.2, (time < 0.3) & (np.arange(rows) % 2 == 0) & awkward
+    time, entry = (
+        np.minimum(time, 1.2),
+        np.where((np.arange(rows) % 4 == 1) & awkward, time / 3, 0).clip(0, 1),
+    )
+    upper = np.where(early, 0.3, np.where(seen, time, np.inf))
+    kinds = frozenset({"interval", "delayed_entry"} if awkward else ())
+    return Cohort.of(x, np.where(early, 0, time), 1 * seen, 1, entry=entry, upper=upper, kinds=kinds)
+
+
+@pytest.mark.parametrize("awkward", [False, True])
+def test_the_density_is_the_likelihood_and_the_prior_and_has_its_gradient(awkward):
+    with jax.enable_x64():
+        rows = cohort(60, awkward)
+        modes = find_modes(rows, Priors(ceiling_median=1.0), FORM._replace(grow=False))
+        [(cause, mode)] = causes_at(jax.device_get(rows), Priors(), modes, FORM.shape)
+        noise, gaps = np.random.default_rng(0).normal(0, 0.2, (2, len(mode.point.flat))), []
+        for point in (mode.point.like(mode.point.flat + step) for step in noise):
+            value, gradient = cause(point)
+            steps = 1e-6 * np.eye(len(point.flat))
+            up, down = ([cause(point.like(x))[0].density for x in point.flat + s] for s in (steps, -steps))
+            np.testing.assert_allclose(gradient.flat, np.subtract(up, down) / 2e-6, atol=1e-5)
+            racing = racing_of(
+                *jax.tree.map(lambda x: x[None], (point, value.log_weights, mode.active)), modes.bent
+            )
+            fit = jax.jit(log_likelihood)(racing, rows).sum()
+            gaps.append(value.density - value.of_weights - cause.prior(point)[0] - fit)
+    assert abs(gaps[0] - gaps[1]) < 1e-6
+
+
+def test_the_traced_search_finds_what_the_host_does():
+    rows = cohort(500, False)
+    host = find_modes(rows, Priors(), FORM).each
+    traced = jax.jit(lambda rows, priors: trace_modes(rows, priors, FORM).each)(
+        rows, jax.tree.map(jnp.float32, Priors())
+    )
+    assert host.active.sum() == traced.active.sum() == 2
+    shapes = [np.sort(np.exp(one.point.log_shapes).ravel()) for one in (host, traced)]
+    np.testing.assert_allclose(*shapes, rtol=0.05)
+    np.testing.assert_allclose(shapes[0], [1, 6], rtol=0.25)
