@@ -81,7 +81,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         Each chain keeps `draws` draws. By default they run until they converge. Given a `warmup` or a `thin`,
         or fewer than 800 draws in all, they run exactly ``warmup + draws * thin`` sweeps.
     max_seconds : float
-        The most time to spend on extending chains that have not converged.
+        The time after which chains that have not converged stop.
     prune : bool
         Give each cause only as many sub-risks as the evidence asks for. Otherwise it has `max_subrisks`.
     polya_gamma : {"inverse_gaussian", "gamma_sum"}

@@ -4,6 +4,6 @@ warmup: null  # chains run until they converge, unless warmup or thin is given
 draws: null
 chains: null
 thin: null
-max_seconds: null  # the most time to spend on extending chains that have not converged
+max_seconds: null  # the time after which chains that have not converged stop
 prune: null
 polya_gamma: null

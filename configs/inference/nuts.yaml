@@ -6,3 +6,4 @@ chains: null
 thin: null
 max_seconds: null  # the most time to spend on extending chains that have not converged
 acceptance: null  # the rate that the step size aims at; higher gives fewer divergences
+prune: null

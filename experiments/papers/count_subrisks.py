@@ -6,6 +6,7 @@ adds new samples from the same two laws.
 
 import pandas as pd
 
+from experiments.papers.holdout import PAPERS_FORM
 from experiments.common import data_file, parser, print_table
 from racing.subrisks.pooling import support
 from riskrace.data.simulated import load_scenario
@@ -30,7 +31,7 @@ def main(argv: list[str] | None = None) -> None:
     for name in arguments.models[:1] if arguments.quick else arguments.models:
         for source, (X, y) in cohorts.items():
             with collect_notices():
-                model = build_model(name, **settings).fit(X, y)
+                model = build_model(name, **settings, **PAPERS_FORM).fit(X, y)
             counts = model.subrisk_summary().groupby("cause")["subrisk"].max()
             second = support(model.fit_.arrays["events"])[:, 1:2].sum(axis=1)
             lines.append(
