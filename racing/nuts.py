@@ -44,6 +44,8 @@ from riskrace.sampling.chains import expect_sweeps, keep_info, run_chains
 from riskrace.sampling.stopping import Lengths, draw_until
 
 _FIRST_STEP = 0.05
+#: At its wall a ceiling loses this share of its speed, so that a trajectory does not diverge there.
+_BRAKE = 0.97
 #: The stages of warm-up: the step size adapts; the mass matrix does too; a window ends; warm-up ends.
 _FAST, _SLOW, _WINDOW_END, _LAST, _FIXED = range(5)
 
@@ -60,6 +62,7 @@ class Target(NamedTuple):
     """What all chains share. `stages` has one entry for each step of warm-up, and then `_FIXED`.
 
     `causes` are those that the search saw, and `axes` lead from the deviations to all their points.
+    A ceiling that the data do not need has a flat posterior, which ends at one of the `walls`.
     """
 
     data: Data
@@ -68,6 +71,7 @@ class Target(NamedTuple):
     causes: Cause
     modes: Mode
     axes: Float[Array, "free causes values"]
+    walls: Float[Array, " causes"]
 
 
 class Chain(NamedTuple):
@@ -108,8 +112,10 @@ class Nuts(eqx.Module):
         """The parameters at a position, and its log prior density."""
         priors = target.data.priors
 
-        def of_cause(mode: Mode, step: Array, scales: Array) -> tuple[Point, Array, Array]:
+        def of_cause(mode: Mode, step: Array, scales: Array, wall: Array) -> tuple[Point, Array, Array]:
             point, (mass, *spreads) = mode.point.like(mode.point.flat + step), jnp.exp(scales)
+            beyond = wall - point.log_ceiling
+            point = point._replace(log_ceiling=point.log_ceiling + _BRAKE * softplus(beyond))
             count, cause = mode.active.sum(dtype=step.dtype), mode.cause(target.causes, self.shape)
             sharers = target.modes.active.sum(dtype=step.dtype) if self.shape == "shared" else cause.sharers
             cause = cause._replace(share=mass / count, spreads=spreads, sharers=sharers)
@@ -122,10 +128,11 @@ class Nuts(eqx.Module):
             )
             scaled += priors.mass_shape * scales[0] - priors.mass_rate * mass
             scaled += priors.spread_shape * (scales[1:] - jnp.exp(scales[1:])).sum()
+            scaled += jnp.log1p(-_BRAKE * jax.nn.sigmoid(beyond)).sum()
             return point, value.log_weights, cause.prior(point)[0] + value.of_weights + scaled
 
         steps = jnp.tensordot(position.deviations, target.axes, 1)
-        points, log_weights, prior = jax.vmap(of_cause)(target.modes, steps, position.scales)
+        points, log_weights, prior = jax.vmap(of_cause)(target.modes, steps, position.scales, target.walls)
         racing = racing_of(points, log_weights, target.modes.active, self.bent)
         return replace(racing, log_weights=jnp.maximum(racing.log_weights, ABSENT)), prior.sum()
 
@@ -160,10 +167,12 @@ def sample_nuts(
 ) -> Samples:
     """Run the chains, with a trajectory for a sweep. `events` are expected numbers of wins."""
     started, (modes, bent) = time.monotonic(), find_modes(cohort, priors, form)
-    kernel, axes = Nuts(form.shape, bent), _axes(cohort, priors, Modes(modes, bent), form.shape)
+    kernel, layout = Nuts(form.shape, bent), _layout(cohort, priors, Modes(modes, bent), form.shape)
     hidden, cohort = room_for_hidden(cohort), cohort.padded(bucket(cohort.n_rows))
     data, causes = _prepare(cohort, priors, bent, hidden)
-    target = Target(data, float(acceptance), *jax.device_put((_stages(lengths.warmup), causes, modes, axes)))
+    target = Target(
+        data, float(acceptance), *jax.device_put((_stages(lengths.warmup), causes, modes, *layout))
+    )
     keys, states = _start(kernel, key, target, lengths.chains)
 
     def run(name: str, thin: int, deadline: float, draws: int = lengths.draws) -> Record:
@@ -205,14 +214,18 @@ def sample_nuts(
     return samples(kept, **facts)
 
 
-def _axes(cohort: Cohort, priors: Priors, modes: Modes, shape: str) -> np.ndarray:
-    """Independent directions of about one posterior deviation each."""
+def _layout(cohort: Cohort, priors: Priors, modes: Modes, shape: str) -> tuple[np.ndarray, np.ndarray]:
+    """Independent directions of about one posterior deviation each, and the walls."""
     causes = causes_at(jax.device_get(cohort), priors, modes, shape)
     found = [geometry(cause, [mode.point], shape) for cause, mode in causes]
     whiten, along, precisions = map(np.stack, zip(*found, strict=True))
     shared = along.reshape(1, -1) / np.sqrt(precisions.sum() + 1) * (shape == "shared")
     _, lengths, axes = np.linalg.svd(np.r_[block_diag(*whiten), shared], full_matrices=False)
-    return (lengths[:, None] * axes)[lengths > 1e-6 * lengths[0]].reshape(-1, *along.shape)
+    last = np.array([cause.period.log_time.max(where=cause.events > 0, initial=-30) for cause, _ in causes])
+    far = (modes.each.point.log_ceiling > last[:, None] + 0.5).any(axis=1)
+    return (lengths[:, None] * axes)[lengths > 1e-6 * lengths[0]].reshape(-1, *along.shape), np.where(
+        far, last, -30
+    )
 
 
 def _log_waits(waits: Array, hidden: Hidden, n_rows: int) -> tuple[Array, Array]:

@@ -6,8 +6,8 @@ adds new samples from the same two laws.
 
 import pandas as pd
 
-from experiments.papers.holdout import PAPERS_FORM
 from experiments.common import data_file, parser, print_table
+from experiments.papers.holdout import PAPERS_FORM
 from racing.subrisks.pooling import support
 from riskrace.data.simulated import load_scenario
 from riskrace.estimator.registry import build_model

@@ -78,8 +78,9 @@ def test_default_chains_converge_and_seeds_agree_within_their_stated_error(cohor
 
 def test_counts_give_what_repeated_rows_do(cohort):
     (X, y), counts = (part[:150] for part in cohort), np.tile([1, 7], 75)
-    counted = DelegateRacing(**SETTINGS).fit(X, y.assign(count=counts))
-    repeated = DelegateRacing(**SETTINGS).fit(*(part.loc[part.index.repeat(counts)] for part in (X, y)))
+    settings = SETTINGS | {"draws": 500, "chains": 4}  # a spare sub-risk mixes slowly
+    counted = DelegateRacing(**settings).fit(X, y.assign(count=counts))
+    repeated = DelegateRacing(**settings).fit(*(part.loc[part.index.repeat(counts)] for part in (X, y)))
     ours, theirs = (fit.predict_curves(X[:5], TIMES) for fit in (counted, repeated))
     width = theirs["upper"] - theirs["lower"]
     assert (abs(ours["cif"] - theirs["cif"]) < 0.15 * width).all()

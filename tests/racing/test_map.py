@@ -75,7 +75,15 @@ def test_the_prior_proposal_is_biased(cohort):
 
 
 def test_the_prior_is_the_hierarchy_with_its_precisions_and_rates_integrated_out(cohort):
-    priors = Priors(intercept_mean=0.3, precision_shape=3.0, precision_rate=0.7, mass_rate=0.8)
+    priors = Priors(
+        intercept_mean=0.3,
+        precision_shape=3.0,
+        precision_rate=0.7,
+        mass_rate=0.8,
+        intercept_sd=2.0,
+        rate_shape=2.0,
+        rate_rate=1.0,
+    )
     problem = RacingProblem.of(cohort, priors, 3, "per_subrisk")
 
     def by_scipy(point):

@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 import riskrace
 from racing import DelegateRacing
+from racing.model.bends import splines
 from riskrace.cohort import OUTCOME_KINDS
 from riskrace.data.design.matrix import Design
 from riskrace.data.outcomes.validation import validate_outcomes
@@ -75,7 +76,7 @@ def test_true_risks_are_within_posterior_error(model):
 
 def test_gibbs_and_nuts_agree_within_monte_carlo_error(model, table):
     nuts = (
-        clone(model).set_params(inference="nuts", warmup=120, thin=1, acceptance=0.8).fit(table[["x"]], table)
+        clone(model).set_params(inference="nuts", warmup=200, thin=2, acceptance=0.8).fit(table[["x"]], table)
     )
     both = [
         np.c_[risk_draws(one).reshape(500, -1), one.fit_.arrays["log_likelihood"]] for one in (model, nuts)
@@ -109,11 +110,12 @@ def densities(model, row, times):
     arrays, scale = model.fit_.arrays, model.predictor_.time_scale
     r, a = (np.float64(values)[..., None] for values in (np.exp(arrays["log_weights"]), arrays["shapes"]))
     x = model.terms_.design(pd.DataFrame({"x": [row["x"]]})).matrix[0]
+    r = r * np.exp(arrays["log_ratios"] @ x + arrays["bends"] @ splines(x[None], (0,))[:, 0])[..., None]
     rate = np.exp(arrays["coefficients"] @ np.r_[1, x])[..., None]
     ceiling = np.exp(np.float64(arrays["log_ceilings"]))[..., None]
-    now, entry = (t / (1 + (t / ceiling) ** 4) ** 0.25 for t in (times / scale, row["entry"] / scale))
+    now, entry = (t / (1 + (t / ceiling) ** 12) ** (1 / 12) for t in (times / scale, row["entry"] / scale))
     growth = 1 + rate * (now**a - entry**a)
-    hazards = (r * a * rate * now ** (a - 1) * (now * scale / times) ** 5 / growth).sum(2) / scale
+    hazards = (r * a * rate * now ** (a - 1) * (now * scale / times) ** 13 / growth).sum(2) / scale
     return hazards * (growth**-r).prod((1, 2))[:, None]
 
 

@@ -210,9 +210,9 @@ def test_quantiles_and_time_lost_follow_the_papers_survival(mode):
 def test_the_report_describes_the_subrisks(model):
     weights, subjects = registered(model_sections, model, X, validate_outcomes(Y), Words())
     assert "2 sub-risks for cause 1 and 1 sub-risk for cause 2" in weights.text[0]
-    caption = weights.tables[0].attrs["caption"]
+    caption, table = weights.tables[0]
     assert ("credible" in caption, "approximate" in caption) == (model.fit_.draws > 0, model.fit_.approximate)
-    assert weights.tables[0]["Cause 2"][4].startswith("0.02")
+    assert table["Cause 2"][4].startswith("0.02")
     marks = [len(line.get_xdata()) for line in subjects.figures[0].axes[0].lines]
     assert marks[1::2] == [1, 1, 1] and sum(marks[::2]) == np.count_nonzero(Y["event"])
 

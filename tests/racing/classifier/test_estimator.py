@@ -32,6 +32,7 @@ NEW = table(300, 1)
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
+    """A chain may spend its spare component on a roof over one side. Only several show that four will do."""
     folder = tmp_path_factory.mktemp("square")
     rows = table(192, 0)
     rows.loc[[3, 7], "kind"] = None
@@ -39,7 +40,7 @@ def run(tmp_path_factory):
     return riskrace.run(
         {
             "model": {"name": "wdr_classifier", "max_subrisks": 5},
-            "inference": {"warmup": 200, "draws": 25, "thin": 2, "chains": 1, "prune": False},
+            "inference": {"warmup": 200, "draws": 25, "thin": 2, "chains": 4, "prune": False},
             "data": {"path": folder / "square.csv", "event": "kind"},
             "output": folder / "out",
         }

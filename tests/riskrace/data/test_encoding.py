@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 from functools import reduce
 from operator import add
 
@@ -168,7 +169,7 @@ def test_identifiers_and_outcomes_are_left_out_but_measurements_never(noticed):
     }
     dropped |= {"code": [f"P{row}" for row in count], "seen": pd.date_range("2020", periods=40)}
     X = pd.DataFrame(dropped | kept)
-    encoder = learn(screened(X))
+    encoder = replace(learn(screened(X)), inputs=tuple(X))
     assert encoder.columns == tuple(kept) and len(noticed("column_left_out")) == len(dropped)
     assert_array_equal(encoder.design(X.to_numpy()).matrix, encoder.design(X[list(kept)]).matrix)
 

@@ -99,9 +99,10 @@ def test_a_balanced_sample_stands_for_a_large_cohort():
     model = CauseSpecificCox(draws=0).fit(rows, y)
     exact = model.predict_contrast(rows, "arm", 1, 0, [0.5])["difference"][0]
     assert line(model.effects(rows, [0.5]), "arm", "risk_difference")["estimate"] == pytest.approx(exact)
-    population = Population.of(model, rows)
-    design, shares = population.sample(256)
-    np.testing.assert_allclose(shares @ design, population.design.mean(axis=0), atol=1e-9)
+    population = Population.of(model.predictor_, rows)
+    places, shares = population.sample(256)
+    design = population.design[places]
+    np.testing.assert_allclose(shares @ design.matrix, population.design.matrix.mean(axis=0), atol=1e-9)
     risk = population.mean_risks([design], shares, np.array([0.5]), None)[1].item()
     assert risk == pytest.approx(model.predict(rows, [0.5])[:, 1].mean(), abs=0.005)
 

@@ -19,7 +19,7 @@ from riskrace.tasks import fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 FILES = {"config.yaml", "model.zip", "parameters.csv", "predictions.csv", "report.html", "summary.json"}
-FILES |= {"effects.csv", "importance.csv"}
+FILES |= {"effects.csv", "importance.csv", "hazard_ratios.csv"}
 
 
 @pytest.fixture(autouse=True)

@@ -19,6 +19,7 @@ from riskrace.posterior import Fit
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS
 from riskrace.streaming import scan
 from riskrace.tasks.fit import count_outcomes
+from tests.toy import Rates
 
 
 def test_a_streamed_fit_is_the_fit_in_memory(register, streamed):
@@ -32,7 +33,7 @@ def test_a_streamed_fit_is_the_fit_in_memory(register, streamed):
     np.testing.assert_allclose(streamed.parameters["mean"], model.summary()["mean"], atol=2e-3, rtol=1e-4)
     assert {notice.message for notice in notices} == {one["message"] for one in streamed.summary["notices"]}
     assert streamed.summary["events"] == register["event"].value_counts().drop("alive").to_dict()
-    assert streamed.config["inference"]["select"] == "validation"
+    assert streamed.config["inference"]["select"] == "auto"
     assert "report.html" in streamed.summary["files"]
 
 
@@ -69,10 +70,10 @@ class Recorder(DelegateRacing):
         )
         matrix = np.hstack(matrix)
         self.rows = batches.packing.unpack(matrix[:, matrix[-1] == 1])[0]
-        return Fit({}, 0)
+        return Fit({"rates": np.ones((1, len(self.coding.causes)))}, 0)
 
-    def judge(self, fitted, traces):
-        return {}
+    def predictor(self, coding, fit):
+        return Rates(**vars(coding), fit=fit)
 
 
 def test_every_outcome_kind_reaches_the_batches(tmp_path, monkeypatch):

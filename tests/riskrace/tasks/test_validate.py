@@ -60,7 +60,7 @@ def test_a_saved_model_is_judged_under_its_own_labels(fitted, tmp_path):
     new.assign(extra=1).iloc[:, ::-1].to_csv(tmp_path / "new.csv", index=False)
     settings = [f"load={fitted.output}", f"data.path={tmp_path / 'new.csv'}", "predict.times=[5,99]"]
     result = riskrace.run(["task=validate", *settings, f"output={tmp_path / 'out'}"])
-    risks = fitted.model.predict(new, [5, 99])
+    risks = riskrace.load(fitted.output / "model.zip").predict(new, [5, 99])
     expected = metrics.validate(
         new[["time", "event"]], risks, [5, 99], censored="well", causes=fitted.model.causes_
     )
