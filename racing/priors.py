@@ -54,8 +54,8 @@ class Priors(eqx.Module):
     intercept_sd: ScalarLike = 5.0
     slope_correlation: ScalarLike = 0.5
     precision_shape: ScalarLike = 2.0
-    precision_rate: ScalarLike = 0.5
-    spread_shape: ScalarLike = 2.0
+    precision_rate: ScalarLike = 0.3
+    spread_shape: ScalarLike = 1.0
     shape_median: ScalarLike = 1.2
     shape_log_sd: ScalarLike = 0.6
     mass_shape: ScalarLike = 2.0
@@ -66,9 +66,9 @@ class Priors(eqx.Module):
     ceiling_median: ScalarLike = 100.0
     ceiling_log_sd: ScalarLike = 2.5
     ratio_correlation: ScalarLike = 0.8
-    ratio_rate: ScalarLike = 0.15
-    bend_median: ScalarLike = 0.04
-    bend_log_sd: ScalarLike = 1.5
+    ratio_rate: ScalarLike = 0.1
+    bend_median: ScalarLike = 0.05
+    bend_log_sd: ScalarLike = 1.2
 
     @classmethod
     def paper(cls, precision_shape: float = 0.01, precision_rate: float = 0.01) -> "Priors":

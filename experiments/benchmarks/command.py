@@ -14,10 +14,10 @@ from typing import Any
 
 import pandas as pd
 
-from experiments.benchmarks.convergence_survey import load
+from experiments.benchmarks.convergence_survey import BUNDLED, PUBLIC, load
 from experiments.common import parser, print_table
 
-COHORTS = ("melanoma", "follic", "hd", "mgus2", "breast_development", "breast_validation", "wdr1")
+COHORTS = (*BUNDLED, *PUBLIC, "colon_registry", "support2", "wdr1_3d:10000", "wdr1_3d:100000")
 
 
 def command(folder: Path, *settings: str) -> tuple[float, dict[str, Any]]:
@@ -38,16 +38,19 @@ def command(folder: Path, *settings: str) -> tuple[float, dict[str, Any]]:
 def main(argv: list[str] | None = None) -> None:
     """Print a line for each cohort."""
     options = parser(__doc__)
-    options.add_argument("--data", nargs="+", default=COHORTS)
-    options.add_argument("--rows", type=int, default=10_000, help="of a simulated cohort")
+    options.add_argument("--data", nargs="+", default=COHORTS, help="a simulated one is NAME:ROWS")
     arguments, lines = options.parse_args(argv), []
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for number, name in enumerate(["melanoma", *arguments.data[: 0 if arguments.quick else None]]):
-            X, y = load(name, arguments.rows)
+            X, y = load(name)
             X.join(y).to_csv(folder / "cohort.csv", index=False)
-            seconds, summary = command(folder, "data.path=cohort.csv")
-            cox = command(folder, "data.path=cohort.csv", "model=cox")[0]
+            roles = [f"data.{role}={role}" for role in ("id", "entry", "upper") if role in y]
+            seconds, summary = command(folder, "data.path=cohort.csv", *roles)
+            complete = "upper" not in y and y["event"].notna().all() and y["event"].ge(0).all()
+            cox = (
+                command(folder, "data.path=cohort.csv", "model=cox", *roles)[0] if complete else float("nan")
+            )
             fit, converged = summary["timings"]["fit"], summary["diagnostics"]["converged"]
             lines.append((name + ", empty cache" * (not number), len(X), seconds, fit, converged, cox))
             print(*lines[-1], flush=True)

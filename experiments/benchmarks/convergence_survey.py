@@ -33,12 +33,13 @@ PUBLIC = (
 SIMULATED = tuple(f"wdr{number}" for number in range(1, 7))
 
 
-def load(name: str, rows: int = 2000) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The covariates and outcomes of a cohort. `rows` is the size of a simulated one."""
+def load(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The covariates and outcomes of a cohort. A simulated one has 2,000 rows, or is NAME:ROWS."""
     if name in BUNDLED:
         return load_dataset(name)
     if name.startswith(SIMULATED):
-        return load_scenario(name).simulate(rows, 0)
+        scenario, _, rows = name.partition(":")
+        return load_scenario(scenario).simulate(int(rows or 2000), 0)
     table = pd.read_csv(data_file(f"{name}.csv")).drop(columns=["fold", "centre", "status"], errors="ignore")
     table = table.rename(columns={"left": "time", "right": "upper"})
     outcomes = table.columns.intersection(["entry", "time", "upper", "event"])

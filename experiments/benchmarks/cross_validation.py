@@ -18,7 +18,6 @@ import yaml
 
 from experiments.benchmarks.convergence_survey import load
 from experiments.common import data_file, parser, print_table
-from experiments.peers import cause_specific_cox
 from riskrace.baselines import aalen_johansen
 from riskrace.estimator.registry import build_model
 from riskrace.metrics import brier_score
@@ -117,12 +116,14 @@ def main(argv: Sequence[str] | None = None) -> None:
             scores = {options.model: benchmark.brier(partial(with_model, model)), **benchmark.published}
         scores.pop("aalen_johansen", None)
         if options.refit_cox or not benchmark.published:
-            cox = benchmark.brier(cause_specific_cox)
+            with collect_notices():
+                cox = benchmark.brier(partial(with_model, build_model("cox", draws=0)))
             difference = np.abs(cox - scores.setdefault("cause_specific_cox", cox)).max()
             if benchmark.published:
                 print(f"{name}: the Cox model's Brier scores differ from R's by at most {difference:.1e}")
         baseline = benchmark.brier(without_covariates)
         rows[name] = {method: ipa(brier, baseline) for method, brier in scores.items()}
+        print(name, *(f"{score:.2f}" for score in rows[name].values()))
         doubtful = sum(notice.code == "convergence" for notice in notices)
         print(f"{name}: {doubtful} of {_FOLDS} fits had a convergence notice", flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index")

@@ -29,7 +29,7 @@ _SETTLED, _STALLED = 0.01, 0.5
 #: A sub-risk is divided by the times of its events, by their covariates, or by their spread in time.
 _BY_TIME, _BY_COVARIATES, _BY_SHAPE = _WAYS = range(3)
 #: The sizes that a bend may have, in prior deviations of their logarithm, and the size of no bend.
-_GRID, NO_BEND = np.linspace(-2.5, 3, 23), 1e-4
+_GRID, NO_BEND = np.linspace(-2.5, 4, 27), 1e-4
 
 
 class Mode(NamedTuple):

@@ -14,7 +14,7 @@ KNOTS = (-2.0, -0.8, 0.0, 0.8, 2.0)
 #: The coefficients of one bend.
 SIZE = len(KNOTS) - 2
 #: A bend goes on as a line beyond the knots, and stays level beyond this.
-_FARTHEST = 4.0
+_FARTHEST = 2.5
 #: A table with more features has no bends, whose cost grows with the cube of their number.
 _MOST_FEATURES = 128
 
@@ -26,7 +26,7 @@ def _powers(x: Any) -> list[Any]:
 
 
 def _transform() -> np.ndarray:
-    x = np.linspace(-_FARTHEST, _FARTHEST, 801)
+    x = np.linspace(-4, 4, 801)
     powers, density = np.array(_powers(x)), np.exp(-(x**2) / 2) / np.exp(-(x**2) / 2).sum()
     gram = (powers * density) @ powers.T
     less_line = np.c_[-np.linalg.solve(gram[:2, :2], gram[:2, 2:]).T, np.eye(SIZE)]
