@@ -50,17 +50,17 @@ class Priors(eqx.Module):
     1.2
     """
 
-    intercept_mean: ScalarLike = -2.0
-    intercept_sd: ScalarLike = 5.0
+    intercept_mean: ScalarLike = -1.0
+    intercept_sd: ScalarLike = 4.5
     slope_correlation: ScalarLike = 0.5
     precision_shape: ScalarLike = 2.0
-    precision_rate: ScalarLike = 0.3
-    spread_shape: ScalarLike = 1.0
+    precision_rate: ScalarLike = 0.4
+    spread_shape: ScalarLike = 2.0
     shape_median: ScalarLike = 1.2
     shape_log_sd: ScalarLike = 0.6
     mass_shape: ScalarLike = 2.0
     mass_rate: ScalarLike = 1.0
-    rate_shape: ScalarLike = 0.1
+    rate_shape: ScalarLike = 0.15
     rate_rate: ScalarLike = 0.2
     separate_precisions: bool = eqx.field(static=True, default=False)
     ceiling_median: ScalarLike = 100.0

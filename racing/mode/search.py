@@ -16,9 +16,9 @@ from riskrace.numerics import select_tree
 
 T = TypeVar("T")
 
-#: What a further sub-risk must add to the log evidence: what Kass and Raftery call very strong, since it is
-#: the best of several tries, and Laplace's method is rough.
-_PRICE = 5.0
+#: What a further sub-risk must add to the log evidence, from Kass and Raftery's "positive" to their "very
+#: strong". Laplace's method errs in inverse proportion to the events, by about 1 for this many.
+_LEAST_PRICE, _MOST_PRICE, _ROUGH_EVENTS = 1.0, 5.0, 1000
 #: A cause stops growing where its sub-risks would have more values than this, which chains cannot explore.
 _MOST_VALUES = 200
 #: A climb renews its geometry and the bends' sizes in at most so many rounds, of so many quasi-Newton steps.
@@ -67,6 +67,7 @@ def first_mode(cause: Cause, shape: str, proportional: bool, plateau: bool, room
 
 def grown(cause: Cause, first: Mode, shape: str, most: int, *, always: bool = False) -> Mode:
     """Try each way of dividing a sub-risk, and keep the best if it pays its price, or `always`."""
+    price = (_LEAST_PRICE + _ROUGH_EVENTS / (cause.events.sum() + 1)).clip(0, _MOST_PRICE)
     each = sum(part.shape[1] for part in first.point[:4])
     most = most if always else min(most, _MOST_VALUES // each)
 
@@ -75,7 +76,7 @@ def grown(cause: Cause, first: Mode, shape: str, most: int, *, always: bool = Fa
         tried = climbed(cause, _divided(cause, base, shape, way), shape, -np.inf if always else base.evidence)
         best = _choose((tried.evidence > best.evidence) | (always & (way == 0)), tried, best)
         pays = best.active.sum() > base.active.sum()
-        pays &= always | (best.evidence > base.evidence + _PRICE)
+        pays &= always | (best.evidence > base.evidence + price)
         again = pays & (way == _WAYS[-1])
         return _choose(again, (0 * way, best, best), (way + 1, base, best))
 
@@ -102,7 +103,7 @@ def climbed(cause: Cause, start: Mode, shape: str, rival: Any = -np.inf) -> Mode
         # The first round has only a start to judge the bends by.
         own = own._replace(sizes=xp.where(number > 0, sizes, mode.sizes))
         point, gain = _quasi_newton(own, point, whiten.T @ whiten)
-        hopeless = (number > 0) & (evidence + 3 * gain + _PRICE < rival)
+        hopeless = (number > 0) & (evidence + 3 * gain + _MOST_PRICE < rival)
         return number + 1, Mode(point, mode.active, own.sizes, evidence), (gain > _STALLED) & ~hopeless
 
     start = start._replace(evidence=0 * start.sizes.sum() - np.inf)
