@@ -70,3 +70,4 @@ inference:
   thin: 1
   max_seconds: 120.0
   acceptance: 0.9
+  prune: true
