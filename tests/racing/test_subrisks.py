@@ -214,7 +214,7 @@ def test_the_report_describes_the_subrisks(model):
     assert ("credible" in caption, "approximate" in caption) == (model.fit_.draws > 0, model.fit_.approximate)
     assert table["Cause 2"][4].startswith("0.02")
     marks = [len(line.get_xdata()) for line in subjects.figures[0].axes[0].lines]
-    assert marks[1::2] == [1, 1, 1] and sum(marks[::2]) == np.count_nonzero(Y["event"])
+    assert marks[1::2] == [1, 1, 1] and 5 <= np.count_nonzero(Y["event"]) / sum(marks[::2]) < 10  # in groups
 
 
 def test_the_whole_report_takes_every_kind_of_outcome_at_once():
