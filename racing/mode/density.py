@@ -5,15 +5,19 @@ a change of anything else leaves the cause's total alone. The arrays are NumPy's
 is compiled, or JAX's under a trace.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
 from racing.model.exposure import SHARPNESS, Period
 from racing.priors import LARGEST_SHAPE, Priors
 from riskrace.numerics import computed_once, softplus
 
+T = TypeVar("T")
 Vector = Float[Array, " values"]
 Matrix = Float[Array, "values values"]
 #: The curvature that stands in for the prior of log m.
@@ -273,6 +277,21 @@ def freedom(point: Point, active: Array, shape: str) -> Matrix:
     return xp.diag(free if shape == "per_subrisk" else free - shapes) + together
 
 
+def in_turn(function: Callable[..., T]) -> Callable[..., T]:
+    """A function of matrices that a CPU takes one at a time under `jax.vmap`.
+
+    A batch of jaxlib's LAPACK calls waits for the pool that runs it, so two such batches can wait for ever.
+    """
+
+    def wrapped(*matrices: Matrix) -> T:
+        if not any(isinstance(matrix, jax.Array) for matrix in matrices):
+            return function(*matrices)
+        return jax.lax.platform_dependent(*matrices, cpu=sequential_vmap(function), default=function)
+
+    return wrapped
+
+
+@in_turn
 def whitened(precision: Matrix, free: Matrix) -> tuple[Matrix, Array]:
     """W, for which W'W is the covariance in the free directions; and the log determinant of the precision."""
     xp = precision.__array_namespace__()

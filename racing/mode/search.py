@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from racing.mode.density import Cause, Matrix, Point, Vector, freedom, whitened
+from racing.mode.density import Cause, Matrix, Point, Vector, freedom, in_turn, whitened
 from racing.model.bends import SIZE
 from riskrace.numerics import select_tree
 
@@ -218,7 +218,9 @@ def _widest(terms: Array, wins: Array, residuals: Array) -> tuple[Array, Array]:
     terms = terms - (terms @ wins / count)[:, None]
     unit = xp.eye(len(terms), dtype=terms.dtype)
     whiten = whitened(((terms * wins[None]) @ terms.T + 5 * unit) / (count + 4), unit)[0]
-    values, axes = xp.linalg.eigh(whiten @ ((terms * residuals[None]) @ terms.T) @ whiten.T)
+    values, axes = in_turn(lambda matrix: tuple(xp.linalg.eigh(matrix)))(
+        whiten @ ((terms * residuals[None]) @ terms.T) @ whiten.T
+    )
     return axes[:, -1] @ whiten, values[-1] / xp.sqrt(count)
 
 

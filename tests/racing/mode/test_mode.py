@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from racing.mode.causes import Form, causes_at, find_modes, racing_of, trace_modes
+from racing.mode.density import whitened
 from racing.model.likelihood import log_likelihood
 from racing.priors import Priors
 from riskrace.cohort import Cohort
@@ -58,3 +59,13 @@ def test_the_traced_search_finds_what_the_host_does():
     shapes = [np.sort(np.exp(one.point.log_shapes).ravel()) for one in (host, traced)]
     np.testing.assert_allclose(*shapes, rtol=0.05)
     np.testing.assert_allclose(shapes[0], [1, 6], rtol=0.25)
+
+
+def test_no_batch_of_matrices_reaches_lapack_where_two_would_deadlock():
+    matrices = np.broadcast_to(4 * np.eye(6, dtype=np.float32), (7, 6, 6))
+    program = jax.jit(jax.vmap(whitened, (0, None))).lower(matrices, np.eye(6, dtype=np.float32))
+    calls = [line for line in program.as_text().splitlines() if "custom_call @lapack" in line]
+    assert calls and not any("7x6x6" in line for line in calls)
+    assert program.compile()(matrices, np.eye(6, dtype=np.float32))[1] == pytest.approx(
+        [6 * np.log(4)] * 7, 1e-4
+    )
