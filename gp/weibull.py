@@ -31,7 +31,7 @@ _UNBOUNDED = 20.0
 class WeibullHazards(LatentTimeEstimator):
     """Weibull proportional hazards for each cause, by maximum likelihood.
 
-    Estimates are plug-in values, and bands come from the normal approximation about them, with the sandwich
+    Estimates are plug-in values, and bands come from an approximate posterior about them, with the sandwich
     covariance if there are sampling weights or clusters. `standardise` is off,
     so that covariates enter as they stand. `max_steps` and `draws` are as in `GPSurvival`.
 
@@ -111,11 +111,14 @@ class _Regression(LatentPredictor):
         """A cause's regression of log time, and the hazard ratios that it implies, by the delta method."""
         arrays, features, cause = self.fit.arrays, self.terms.features, self.causes[j]
         estimate, covariance = arrays["estimate"][j].astype(float), arrays["covariance"][j].astype(float)
+        units, behind = self.intervals(0.95).units[1 + j], list(map(self.units_behind, np.eye(len(features))))
         spread, basis = float(arrays["warp_scale"][j]), np.eye(len(estimate))
 
-        def described(name: str, value: float, gradient: np.ndarray, log_scale: bool = False) -> Parameter:
+        def described(
+            name: str, value: float, gradient: np.ndarray, among: float = np.inf, log_scale: bool = False
+        ) -> Parameter:
             sd = float(np.sqrt(gradient @ covariance @ gradient))
-            return Parameter(name, estimate=float(value), sd=sd, log_scale=log_scale)
+            return Parameter(name, estimate=float(value), sd=sd, log_scale=log_scale, units=min(units, among))
 
         noise = LEAST_NOISE + np.exp(estimate[0])
         shape, of_log_shape = 1 / (spread * noise), -basis[0] * (1 - LEAST_NOISE / noise)
@@ -125,12 +128,15 @@ class _Regression(LatentPredictor):
         )
         intercept = spread * basis[1] - (centre + scale * arrays["frame_centre"]) @ slopes
         origin = arrays["warp_centre"][j] + np.log(self.time_scale)
-        for feature, slope in zip(features, slopes, strict=True):
+        for feature, slope, among in zip(features, slopes, behind, strict=True):
             ratio = -shape * slope @ estimate
             yield described(
-                f"log_hazard_ratio[{cause}, {feature.name}]", ratio, ratio * of_log_shape - shape * slope
+                f"log_hazard_ratio[{cause}, {feature.name}]",
+                ratio,
+                ratio * of_log_shape - shape * slope,
+                among,
             )
         yield described(f"shape[{cause}]", shape, of_log_shape, log_scale=True)
         yield described(f"intercept[{cause}]", origin + intercept @ estimate, intercept)
-        for feature, slope in zip(features, slopes, strict=True):
-            yield described(f"log_time_ratio[{cause}, {feature.name}]", slope @ estimate, slope)
+        for feature, slope, among in zip(features, slopes, behind, strict=True):
+            yield described(f"log_time_ratio[{cause}, {feature.name}]", slope @ estimate, slope, among)

@@ -1,6 +1,6 @@
 """From a model's draws of survival, incidence and hazard to estimates and bands."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from datetime import timedelta
 from typing import Any, NamedTuple
 
@@ -41,15 +41,13 @@ def select(curves: Curves, kind: str) -> np.ndarray:
     return curves.cif if kind == "cif" else curves.hazard
 
 
-def summarise(draws: Curves | None, point: Curves | None, kind: str, level: float) -> Band:
-    """Reduce draws to an estimate and a band that contains it."""
-    central = point or draws
-    assert central is not None
-    values = select(central, kind)
-    estimate = values.mean(axis=0, dtype=np.float64)
+def central(curves: Curves | None, kind: str) -> np.ndarray:
+    """The estimate of one kind of curve, from its draws or its point."""
+    assert curves is not None
+    estimate = select(curves, kind).mean(axis=0, dtype=np.float64)
     if kind == "cause_probability":  # the predictive probability is a ratio of means, not a mean of ratios
-        estimate = _shares(select(central, "incidence").mean(axis=0, dtype=np.float64), estimate)
-    return banded(estimate, None if draws is None else select(draws, kind) if point else values, level)
+        return _shares(select(curves, "incidence").mean(axis=0, dtype=np.float64), estimate)
+    return np.asarray(estimate)
 
 
 def banded(estimate: np.ndarray, draws: np.ndarray | None, level: float) -> Band:
@@ -58,16 +56,6 @@ def banded(estimate: np.ndarray, draws: np.ndarray | None, level: float) -> Band
         return Band(estimate, np.full_like(estimate, np.nan), np.full_like(estimate, np.nan))
     lower, upper = equal_tails(draws, level)
     return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
-
-
-def reduce_draws(
-    measure: Callable[[Curves], np.ndarray], both: Sequence[Curves | None], level: float
-) -> Band:
-    """The band of a `measure` of `both` the draws and the point curves, either of which may be None."""
-    draws, point = (None if curves is None else measure(curves) for curves in both)
-    central = draws if point is None else point
-    assert central is not None
-    return banded(central.mean(axis=0, dtype=np.float64), draws, level)
 
 
 def equal_tails(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
@@ -83,6 +71,19 @@ def equal_tails(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray
         return low.astype(np.float64) * (1 - fraction) + high.astype(np.float64) * fraction
 
     return quantile((1 - level) / 2), quantile((1 + level) / 2)
+
+
+def mixed(members: Sequence[Curves], weights: Sequence[float] | np.ndarray) -> Curves:
+    """The mixture of the members' draws, as one draw. A hazard counts in proportion to its survival."""
+    shares = [
+        np.full(len(one.survival), weight / len(one.survival))
+        for one, weight in zip(members, weights, strict=True)
+    ]
+    share = np.concatenate(shares)
+    survival, cif, hazard = (np.concatenate(part) for part in zip(*members, strict=True))
+    alive = share[:, None, None, None] * (survival[:, :, None] + np.float64(1e-300))
+    hazard = (alive * hazard).sum(axis=0) / alive.sum(axis=0)
+    return Curves(np.tensordot(share, survival, 1)[None], np.tensordot(share, cif, 1)[None], hazard[None])
 
 
 def check_times(times: Any, key: str = "times") -> np.ndarray:

@@ -50,7 +50,8 @@ class Parameter:
     """One scalar on the user's scale: its `draws`, or an `estimate` with an optional `sd`.
 
     With `log_scale`, `sd` belongs to the logarithm of the estimate. A parameter is `monitored` when it is
-    identifiable, so that its R-hat says something about convergence.
+    identifiable, so that its R-hat says something about convergence. An `sd` that is the scatter of
+    a few effective `units` gives a wider interval, or none.
     """
 
     name: str
@@ -59,6 +60,7 @@ class Parameter:
     sd: float | None = None
     log_scale: bool = False
     monitored: bool = True
+    units: float = np.inf
 
 
 class Coefficients(NamedTuple):

@@ -3,10 +3,11 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from gp.model.frame import Frame
-from gp.model.hyperparameters import Vector, noise_level
+from gp.model.hyperparameters import LEAST_NOISE, Vector, noise_level
 from gp.model.laws import Extreme
 from gp.model.likelihood import Likelihood
 from gp.model.posterior import Predictive
@@ -17,6 +18,8 @@ from riskrace.cohort import Cohort
 
 #: A ridge too weak to move an estimate that exists. It keeps finite one that does not.
 RIDGE = 1e-6
+#: The draws keep the events expected of about so many rows to their law, unless its variance exceeds this.
+_PROBE_ROWS, _VAGUE = 4096, 4.0
 
 
 class LinearPosterior(eqx.Module):
@@ -120,9 +123,48 @@ def _conclude(
         root = (vectors * jnp.sqrt(jnp.maximum(values, 0))[None]) @ vectors.T
     blocks = jnp.einsum("jpjq->jpq", covariance.reshape(*estimate.shape, *estimate.shape))
     moves = (paired_normals(key, draws, len(point)) @ root).reshape(draws, *estimate.shape)
-    posterior = LinearPosterior(deviance.frame, deviance.warp, estimate, blocks, estimate[None] + moves)
+    posterior = LinearPosterior(
+        deviance.frame, deviance.warp, estimate, blocks, _bent(deviance, estimate, moves)
+    )
     log_likelihood = 0.5 * RIDGE * jnp.vdot(point, point) - search.at.value
     return posterior, FitInfo(log_likelihood, search.converged, search.evaluations, search.strayed, point)
+
+
+def _bent(
+    deviance: _Deviance, estimate: Float[Array, "causes parameters"], moves: Array
+) -> Float[Array, "draws causes parameters"]:
+    """Draws that agree with some normal `moves` to first order, and follow the likelihood's ridge beyond.
+
+    With few events, the shape and the number of events expected are independent and have gamma laws. The log
+    hazard ratios stay normal.
+    """
+    rows = deviance.cohort.take(slice(None, None, -(-deviance.cohort.n_rows // _PROBE_ROWS)))
+    ends = jnp.where(jnp.isfinite(rows.upper), rows.upper, rows.time)
+    warped, weight = deviance.warp(jnp.log(jnp.where(ends > 0, ends, 1))), rows.weight * (ends > 0)
+
+    def log_expected(log_shape: Array, ratios: Array) -> Array:
+        return logsumexp(jnp.exp(log_shape)[:, None] * warped + ratios @ rows.design.T, 1, weight[None])
+
+    def natural(table: Array) -> tuple[Array, Array, Array]:
+        log_shape = -jnp.log(noise_level(table[:, 0]))
+        scaled = -table[:, 1:] * jnp.exp(log_shape)[:, None]
+        return log_shape, scaled[:, 1:], scaled[:, 0] + log_expected(log_shape, scaled[:, 1:])
+
+    def log_gamma(normal: Array, lost: int) -> Array:
+        """By Wilson and Hilferty's cube, for a law that has `lost` so many events."""
+        variance = jnp.mean(normal**2, axis=0, keepdims=True)
+        return 3 * jnp.log(jnp.maximum(1 - variance * (1 / 9 + lost / 3) + normal / 3, 0.2))
+
+    (log_shape, ratios, log_events), linear = jax.linearize(natural, estimate)
+    of_shape, of_ratios, of_events = jax.vmap(linear)(moves)
+    log_shape, ratios = log_shape[None] + log_gamma(of_shape, 1), ratios[None] + of_ratios
+    intercept = log_events[None] + log_gamma(of_events, 0) - jax.vmap(log_expected)(log_shape, ratios)
+    noise = jnp.maximum(jnp.exp(-log_shape), 2 * LEAST_NOISE)[..., None]
+    draws = jnp.concatenate(
+        [jnp.log(noise - LEAST_NOISE), -noise * intercept[..., None], -noise * ratios], -1
+    )
+    known = jnp.mean(of_events**2 + of_shape**2, axis=0) < _VAGUE
+    return jnp.where(known[None, :, None], draws, estimate[None] + moves)
 
 
 def _with_intercept(design: Array) -> Array:

@@ -89,7 +89,7 @@ class ClassPredictor(Fitted):
     def _band(self, values: np.ndarray, level: float) -> np.ndarray:
         """The estimate and the bounds around it, from values by `numbers`."""
         estimate = values[: 1 if self.has_mode else None].mean(axis=0, dtype=np.float64)
-        if not self.fit.draws:
+        if not self.fit.draws or from_arrays(self.fit.arrays):  # draws miss the doubt about earlier layers
             return np.stack([estimate, np.nan * estimate, np.nan * estimate])
         lower, upper = equal_tails(values[int(self.has_mode) :], level)
         return np.stack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,23 +17,26 @@ from racing.map.fitting import batches_of, gradient_of
 from racing.map.problem import RacingProblem
 from racing.priors import priors_of
 from riskrace.cohort import OUTCOME_KINDS, Cohort
-from riskrace.curves import Curves
+from riskrace.curves import Curves, mixed
 from riskrace.data.design.matrix import Design
 from riskrace.errors import check_flag, check_integer
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import Training
+from riskrace.intervals import Intervals
 from riskrace.optimise.laplace import PARAMETERS, notify_no_bands
 from riskrace.optimise.settings import Settings
 from riskrace.optimise.stopping import train
 from riskrace.posterior import Fit, Parameter
 from riskrace.prediction.coding import Coding
-from riskrace.prediction.mixture import gathered, mixed
+from riskrace.prediction.mixture import gathered
 from riskrace.prediction.predictor import Predictor
 from riskrace.runtime.checkpoint import Checkpoints
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
 
 _DRAWS = 200
+#: How a network carries on where events are all but absent is its own habit, and no evidence.
+_EDGE = 1e-3
 #: Unasked, the last layer gets a Laplace approximation only if it has at most this many parameters.
 _AFFORDABLE = 2_000
 
@@ -205,6 +208,9 @@ class _Ensemble(RacePredictor):
         if draws is None:
             return mixed([of(member, np.zeros(1, int)) for member in range(members)], [1 / members] * members)
         return gathered(draws // each, lambda member, places: of(member, 1 + draws[places] % each))
+
+    def intervals(self, level: float) -> Intervals:
+        return replace(super().intervals(level), edge=_EDGE)
 
     def parameters(self) -> list[Parameter]:
         """No weight of a network means anything alone."""

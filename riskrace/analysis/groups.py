@@ -125,7 +125,7 @@ def group_curves(
             )
         steps, counts = table.steps_by(own), table.reweighted(table.count / table.weight).events
         cif = np.where((own > last) & (table.survival[-1] > 0), np.nan, table.incidence[:, steps])
-        bounds = log_log_bounds(cif, standard_errors(table, own)[1:], level)
+        bounds = log_log_bounds(cif, standard_errors(table, own)[1:], level, table.cause_units[:, None])
         for j, cause in enumerate(outcomes.causes):
             columns = {"group": name, "cause": cause, "time": own, "at_risk": table.followed(own)}
             columns |= {"events": accumulate(counts[j])[steps].round().astype(np.int64), "cif": cif[j]}

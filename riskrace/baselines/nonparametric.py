@@ -1,6 +1,6 @@
 """The Aalen-Johansen estimator: cumulative incidence with no model and no covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError, check_integer
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import Training
+from riskrace.intervals import Intervals
 from riskrace.metrics.inputs import as_outcomes
 from riskrace.metrics.jackknife import standard_errors
 from riskrace.metrics.life_table import LifeTable, accumulate
@@ -121,9 +122,30 @@ class AalenJohansen(SurvivalEstimator):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Steps(Predictor):
+class Stepped(Predictor):
+    """Curves that move only at the observed event ``times``, and say nothing after follow-up."""
+
     has_point = True
     compiles = False
+
+    @property
+    def reach(self) -> float:
+        return self.last_time * (1 + 1e-9)
+
+    def intervals(self, level: float) -> Intervals:
+        return replace(super().intervals(level), steps=True)
+
+    def _steps(self, times: np.ndarray) -> np.ndarray:
+        known = self.fit.arrays["times"]
+        return np.searchsorted(known, nudged(times, known.dtype), side="right")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Steps(Stepped):
+    @property
+    def reach(self) -> float:
+        """Once nobody is event-free, the curves are complete."""
+        return np.inf if self.fit.arrays["incidence"][:, -1].sum() > 1 - 1e-9 else super().reach
 
     def curves(self, design: Design, times: np.ndarray, draws: np.ndarray | None) -> Curves:
         """Between two knots, a draw rises in proportion to the estimate."""
@@ -146,15 +168,12 @@ class _Steps(Predictor):
             Parameter(
                 f"cif[{self.causes[cause]}, {times[column]:.6g}]",
                 estimate=risk,
-                sd=errors[cause, column] / risk if risk else 0.0,
+                sd=errors[cause, column] / risk if risk else None,
                 log_scale=True,
+                units=self.intervals(0.95).units[1 + cause],
             )
             for (cause, column), risk in np.ndenumerate(risks)
         ]
-
-    def _steps(self, times: np.ndarray) -> np.ndarray:
-        known = self.fit.arrays["times"]
-        return np.searchsorted(known, nudged(times, known.dtype), side="right")
 
     def _for_every_row(self, n_rows: int, times: np.ndarray, cif: np.ndarray, rates: np.ndarray) -> Curves:
         hazard = rates[..., np.searchsorted(self.fit.arrays["periods"], times)]

@@ -9,6 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.linalg import block_diag
 
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.privacy import FEWEST_SUBJECTS
@@ -76,21 +77,30 @@ def pooled_jumps(
 
 
 def pooled_law(
-    covariance: np.ndarray, drift: Float[np.ndarray, "cells features"], events: Float[np.ndarray, " cells"]
+    covariance: np.ndarray,
+    drift: Float[np.ndarray, "causes cells features"],
+    events: Float[np.ndarray, "causes cells"],
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`Regression.sampling_law` for draws that can be shared.
+    """The covariance of each cause's coefficients and rises, and the drift of those, fit to be shared.
 
     How a cell's rise moves with the coefficients tells the covariates of those at risk in it. So cells with
-    few `events` take the mean of their neighbours, and no variance keeps more than two digits.
+    few `events` take the mean of their neighbours, and no covariance of two rises keeps over two digits.
     """
+    means, p = np.array([_neighbours(own) for own in events]), drift.shape[2]
+    rises = np.tile(np.arange(p + events.shape[1]) >= p, len(events))
+    across, among = np.ix_(rises, ~rises), np.ix_(rises, rises)
+    covariance, unit = covariance.copy(), 10 ** np.floor(np.log10(np.abs(covariance[among]) + 1e-200) - 1)
+    covariance[across] = block_diag(*means) @ covariance[across] * (events > 0).reshape(-1, 1)
+    covariance[np.ix_(~rises, rises)] = covariance[across].T
+    covariance[among] = np.round(covariance[among] / unit) * unit
+    return covariance, means @ drift
+
+
+def _neighbours(events: np.ndarray) -> Float[np.ndarray, "cells cells"]:
+    """The weights that average over runs of cells with enough events."""
     group, held = np.zeros(len(events), int), 0.0
     for cell, (own, later) in enumerate(zip(events, events[::-1].cumsum()[::-1], strict=True)):
         new = min(held, later) >= FEWEST_SUBJECTS
         group[cell], held = group[cell - 1] + new if cell else 0, own + held * (not new)
     mean = (group[:, None] == group) * events
-    mean, p = mean / mean.sum(axis=1, keepdims=True), drift.shape[1]
-    covariance = covariance.copy()
-    covariance[p:, :p] = (mean @ covariance[p:, :p]) * (events > 0)[:, None]
-    covariance[:p, p:] = covariance[p:, :p].T
-    np.fill_diagonal(covariance[p:, p:], [float(f"{value:.2g}") for value in np.diag(covariance)[p:]])
-    return covariance, mean @ drift
+    return np.asarray(mean / np.maximum(mean.sum(axis=1, keepdims=True), 1e-300))

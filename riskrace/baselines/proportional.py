@@ -9,12 +9,12 @@ import pandas as pd
 from scipy.special import chdtrc
 from sklearn.utils.validation import check_is_fitted
 
-from riskrace.baselines.partial_likelihood import Evaluation
-from riskrace.baselines.pooling import pooled_law, turnover
-from riskrace.baselines.regression import PRIOR_SD, Regression, Sample
+from riskrace.baselines.estimate import Estimate, Grid
+from riskrace.baselines.pooling import turnover
+from riskrace.baselines.regression import PRIOR_SD, Sample
 from riskrace.baselines.step_predictor import StepPredictor
 from riskrace.cohort import CENSORED
-from riskrace.data.columns import counted, listing
+from riskrace.data.columns import listing
 from riskrace.errors import InputError, check_integer
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import Training
@@ -27,7 +27,6 @@ from riskrace.prediction.coding import Coding
 _EXACT_STEPS, _CELLS, _DRAWN_CELLS = 1024, 128, 32
 #: Where tied events take more than this share of those at risk, the product limit takes them one at a time.
 _HEAVY_TIE = 0.05
-_FEWEST_CLUSTERS = 20
 GLOBAL = "GLOBAL"
 
 
@@ -72,34 +71,14 @@ class ProportionalHazards(SurvivalEstimator):
             raise InputError(f"{self.title} needs at least one event.")
         times, step = np.unique(sample.time[ended], return_inverse=True)
         events, hazard = np.bincount(step, sample.count[ended]), _marginal_hazard(sample, times, step)
-        coarse = _knots(events, hazard, _DRAWN_CELLS)
+        coarse = _knots(events, hazard, int(np.clip(_CELLS // cohort.n_causes, 8, _DRAWN_CELLS)))
         columns = np.array([feature.column for feature in coding.terms.features], object)
         terms = [*(np.flatnonzero(columns == name) for name in coding.terms.columns), np.arange(len(columns))]
 
-        shape, cells = (cohort.n_causes, len(columns)), len(coarse) - 1
-        jumps, tests = np.zeros((shape[0], len(times))), np.zeros((shape[0], len(terms), 2))
-        estimate, covariance = np.full(shape, np.nan), np.full((*shape, shape[1]), np.nan)
-        drawn, rises = np.zeros((self.draws, *shape)), np.zeros((self.draws, shape[0], cells), np.float32)
-        converged, (null, left, at_risk) = True, np.zeros((3, *jumps.shape))
-        for j in np.unique(sample.cause[ended]) - 1:
-            fit = Regression.of(sample, j + 1, subdistribution=self._subdistribution)
-            own = np.searchsorted(times, fit.at.sets.times)
-            jumps[j, own], tests[j], converged = (
-                fit.at.jumps,
-                fit.proportionality(terms),
-                converged and fit.converged,
-            )
-            estimate[j] = fit.at.coefficients / sample.scale
-            covariance[j] = fit.covariance / np.outer(sample.scale, sample.scale)
-            null[j, own] = Evaluation(fit.at.sets, np.zeros(len(columns))).jumps
-            left[j], at_risk[j] = turnover(cohort, times, j + 1 if self._subdistribution else None)
-            cell = np.searchsorted(coarse, own + 1) - 1
-            sizes = np.bincount(cell[fit.at.sets.event_step], sample.count[fit.at.sets.events], cells)
-            errors, factors = _draw(*pooled_law(*fit.sampling_law(cell, cells), sizes), rng, self.draws)
-            drawn[:, j] = estimate[j] + errors / sample.scale
-            rises[:, j] = np.minimum(np.add.reduceat(jumps[j], coarse[:-1]) * factors, 1e20)
-            _notify_undetermined(coding, j, fit.penalty > 0)
-        _notify_few_clusters(sample)
+        found = Estimate.of(sample, Grid(times, coarse), terms, coding, self._subdistribution)
+        jumps, converged = found.jumps, found.converged
+        for j, loose in enumerate(found.undetermined):
+            _notify_undetermined(coding, j, loose)
 
         fine = _knots(events, hazard, _EXACT_STEPS if len(times) <= _EXACT_STEPS else _CELLS)
         squares = jumps.sum(axis=0) ** 2 / np.where(hazard > _HEAVY_TIE, events, 1)
@@ -107,15 +86,16 @@ class ProportionalHazards(SurvivalEstimator):
             "times": times.astype(self.precision),
             "cumulative": accumulate(jumps),
             "centre": sample.centre,
-            "coefficients": estimate,
-            "covariance": covariance,
-            "tests": tests,
-            "coefficient_draws": drawn,
-            "rise_draws": rises,
+            "coefficients": found.coefficients,
+            "covariance": found.covariance,
+            "tests": found.tests,
+            **found.errors(rng, self.draws),
             "periods": _periods(sample.entry.min(), times, events, sample.time[-1]),
         }
         if len(columns):
-            arrays |= {"training_null": null, "training_left": left, "training_at_risk": at_risk}
+            own = [j + 1 if self._subdistribution else None for j in range(cohort.n_causes)]
+            left, at_risk = np.swapaxes([turnover(cohort, times, cause) for cause in own], 0, 1)
+            arrays |= {"training_null": found.null, "training_left": left, "training_at_risk": at_risk}
         for name, knots in (("fine", fine), ("coarse", coarse)):
             rise, square = (np.add.reduceat(part, knots[:-1]) for part in (jumps.sum(axis=0), squares))
             arrays |= {name: knots, f"{name}_parts": np.maximum(rise**2 / np.maximum(square, 1e-300), 1)}
@@ -137,7 +117,8 @@ class CauseSpecificCox(ProportionalHazards):
     Parameters
     ----------
     draws : int
-        The number of draws from the estimates' sampling law behind the confidence bands; 0 for no bands.
+        The number of random draws, for `sample_events` and for a stack; 0 for none, and no bands. The bands
+        themselves come from the delta method.
 
     Examples
     --------
@@ -197,32 +178,6 @@ def _periods(origin: float, times: np.ndarray, events: np.ndarray, end: float) -
     count = round(events.sum() ** (1 / 3))
     cuts = times[np.searchsorted(events.cumsum(), np.arange(1, count) / count * events.sum())]
     return np.unique([origin, *cuts[cuts < times[-1]], end])
-
-
-def _draw(
-    covariance: np.ndarray, drift: np.ndarray, rng: np.random.Generator, draws: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Normal errors of the coefficients, and lognormal factors on the baseline's rises."""
-    p, spread = drift.shape[1], np.sqrt(np.diag(covariance))
-    scale = np.where(spread > 0, spread, 1)
-    values, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
-    half = (
-        rng.standard_normal((-(-draws // 2), len(scale))) @ (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
-    )
-    normals = np.concatenate([half, -half])[rng.permutation(2 * len(half))[:draws]]
-    errors, variances = normals[:, :p] * spread[:p], np.log1p(spread[p:] ** 2)
-    logs = normals[:, p:] * np.sqrt(variances) - variances / 2 + errors @ drift.T
-    return errors, np.exp(logs.clip(-30, 30))
-
-
-def _notify_few_clusters(sample: Sample) -> None:
-    if sample.clustered and (count := len(sample.units)) < _FEWEST_CLUSTERS:
-        notify(
-            "few_clusters",
-            f"With only {counted(count, 'cluster')}, robust standard errors are too small. "
-            "Leave data.cluster out, and make the column a covariate.",
-            level="warning",
-        )
 
 
 def _notify_undetermined(coding: Coding, cause: int, loose: np.ndarray) -> None:

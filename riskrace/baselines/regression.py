@@ -194,31 +194,31 @@ class Regression:
                 test[:] = ((score[own] @ axes[:, seen]) ** 2 / values[seen]).sum(), seen.sum()
         return tests
 
-    def sampling_law(self, cells: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The joint error of the coefficients and of the baseline's rise in each of `size` cells of steps.
+    def drift(self, cells: np.ndarray, size: int) -> Float[np.ndarray, "size features"]:
+        """How the log of the baseline's rise in each of `size` cells of steps moves with the coefficients."""
+        return -binned(cells, self.at.jumps, self.at.means, size) / self._rises(cells, size)[:, None]
 
-        Returns the covariance of the coefficients and the relative rises, with the coefficients held, and how
-        the log of each rise then moves with the coefficients.
-        """
-        sample, at, sets = self.sample, self.at, self.at.sets
-        rises = np.maximum(np.bincount(cells, at.jumps, size), 1e-300)
-        drift = -binned(cells, at.jumps, at.means, size) / rises[:, None]
-        weight, step, p = sets.weight[sets.events], sets.event_step, len(self.penalty)
-        totals = np.bincount(step, weight)
-        if sample.clustered:
-            falls = np.zeros((len(cells), size))
-            falls[np.arange(len(cells)), cells] = at.jumps**2 / totals
-            influence = sets.over_rows(falls) * -at.mass[:, None]
-            influence[sets.events, cells[step]] += weight * (at.jumps / totals)[step]
-            coefficients = np.linalg.solve(self.information, self._scores.T).T
-            joint = np.hstack([coefficients, sample.units.gather(influence) / rises])
-            covariance = joint.T @ joint
-        else:
-            squares = np.bincount(step, weight**2 / sample.count[sets.events])
-            variances = np.bincount(cells, squares * (at.jumps / totals) ** 2, size) / rises / rises
-            covariance = np.diag(np.append(np.zeros(p), variances))
-        covariance[:p, :p] = self.covariance
-        return covariance, drift
+    def noise(self, cells: np.ndarray, size: int) -> Float[np.ndarray, " size"]:
+        """The relative variance of each rise with the coefficients held, if the rows are a plain sample."""
+        rises = self._rises(cells, size)
+        return np.bincount(cells, self.at.jumps**2 / self._events, size) / rises / rises
+
+    def influence(self, cells: np.ndarray, size: int) -> Float[np.ndarray, "units features+size"]:
+        """How each unit moves the coefficients and, with those held, the log of each rise."""
+        at, sets, step = self.at, self.at.sets, self.at.sets.event_step
+        falls = np.zeros((len(cells), size))
+        falls[np.arange(len(cells)), cells] = at.jumps**2 / self._events
+        influence = sets.over_rows(falls) * -at.mass[:, None]
+        influence[sets.events, cells[step]] += sets.weight[sets.events] * (at.jumps / self._events)[step]
+        coefficients = np.linalg.solve(self.information, self._scores.T).T
+        return np.hstack([coefficients, self.sample.units.gather(influence) / self._rises(cells, size)])
+
+    def _rises(self, cells: np.ndarray, size: int) -> np.ndarray:
+        return np.maximum(np.bincount(cells, self.at.jumps, size), 1e-300)
+
+    @cached_property
+    def _events(self) -> Float[np.ndarray, " steps"]:
+        return np.bincount(self.at.sets.event_step, self.at.sets.weight[self.at.sets.events])
 
     @cached_property
     def _residuals(self) -> Float[np.ndarray, "rows features"]:

@@ -1,5 +1,6 @@
 """Risks from coefficients and baseline hazards that rise in steps."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,20 @@ class StepModel:
     cumulative: Float[np.ndarray, "causes steps+1"]
     knots: Int[np.ndarray, " cells+1"]
     parts: Float[np.ndarray, " cells"]
+
+    @classmethod
+    def of(
+        cls, arrays: Mapping[str, np.ndarray], draws: np.ndarray | None, grain: str = "fine"
+    ) -> "StepModel":
+        """Some draws of a fit, or with None its estimate, in cells of some `grain`."""
+        if draws is None:
+            drawn = (
+                np.nan_to_num(arrays["coefficients"])[None],
+                np.diff(arrays["cumulative"][:, arrays[grain]])[None],
+            )
+        else:
+            drawn, grain = (arrays["coefficient_draws"][draws], arrays["rise_draws"][draws]), "coarse"
+        return cls(*drawn, arrays["cumulative"], arrays[grain], arrays[f"{grain}_parts"])
 
     def ratios(self, design: np.ndarray) -> Float[np.ndarray, "draws rows causes"]:
         """The relative hazards of centred covariates."""

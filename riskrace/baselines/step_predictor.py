@@ -1,29 +1,42 @@
 """A fitted Cox or Fine-Gray model: coefficients, and baselines that rise in steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from riskrace.baselines.nonparametric import nudged
+from riskrace.baselines.linearised import Linearised
+from riskrace.baselines.nonparametric import Stepped
 from riskrace.baselines.pooling import pooled_jumps
 from riskrace.baselines.step_curves import StepModel
 from riskrace.curves import Curves, check_times
 from riskrace.data.design.matrix import Design
 from riskrace.errors import InputError
+from riskrace.intervals import Intervals
 from riskrace.metrics.life_table import accumulate
 from riskrace.posterior import Coefficients, Parameter
+from riskrace.prediction.blocks import CurveSource
 from riskrace.prediction.paths import Paths
-from riskrace.prediction.predictor import Predictor
-from riskrace.quantities.effects import ratio_terms
+from riskrace.quantities.effects import ratio_terms, ratio_units
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class StepPredictor(Predictor):
+class StepPredictor(Stepped):
     subdistribution: bool
-    has_point = True
-    compiles = False
+    #: Gives the nudges behind the bands, in place of random draws.
+    nudges: Linearised | None = None
+
+    def intervals(self, level: float) -> Intervals:
+        return replace(super().intervals(level), linear="axes" in self.fit.arrays)
+
+    def source(self, paths: Paths, kind: str, max_draws: int | None, bands: bool = True) -> CurveSource:
+        source = super().source(paths, kind, max_draws, bands)
+        if source.sample is None or "axes" not in self.fit.arrays:
+            return source
+        whole = len(paths.start) == len(paths) and not (self.subdistribution and paths.start.any())
+        nudges = Linearised.of(self.fit.arrays, kind not in ("cif", "survival"), whole)
+        return replace(self, nudges=nudges).source_of(paths, kind, np.arange(nudges.count))
 
     def without_rows(self, times: Any = None) -> Self:
         arrays = self.fit.arrays
@@ -47,9 +60,14 @@ class StepPredictor(Predictor):
 
     def parameters(self) -> list[Parameter]:
         names, changes = ratio_terms(self.terms)
-        estimates, errors = self.coefficients().of(changes)
+        (estimates, errors), units = self.coefficients().of(changes), ratio_units(self, changes)
         return [
-            Parameter(f"beta[{self.causes[j]}, {names[k]}]", estimate=estimate, sd=errors.item(j, k))
+            Parameter(
+                f"beta[{self.causes[j]}, {names[k]}]",
+                estimate=estimate,
+                sd=errors.item(j, k),
+                units=units[j, k],
+            )
             for (j, k), estimate in np.ndenumerate(estimates)
         ]
 
@@ -78,29 +96,24 @@ class StepPredictor(Predictor):
         self, draws: np.ndarray | None, design: np.ndarray, start: np.ndarray, times: np.ndarray
     ) -> Curves:
         """Hazards are the baseline's mean slope within a few periods, since it only rises in steps."""
-        arrays = self.fit.arrays
-        if draws is None:
-            coefficients, knots = np.nan_to_num(arrays["coefficients"])[None], "fine"
-            rises = np.diff(arrays["cumulative"][:, arrays["fine"]])[None]
-        else:
-            coefficients, rises, knots = (
-                arrays["coefficient_draws"][draws],
-                arrays["rise_draws"][draws],
-                "coarse",
-            )
-        model = StepModel(coefficients, rises, arrays["cumulative"], arrays[knots], arrays[f"{knots}_parts"])
-        ratios, periods = model.ratios(design - arrays["centre"]), arrays["periods"]
-        rates = np.diff(model.baseline(self._steps(periods)), axis=1) / np.diff(periods)[:, None]
-        rates = np.maximum(rates, 0).astype(ratios.dtype)[:, np.searchsorted(periods[1:-1], times)]
-        hazard = ratios[..., None] * rates.transpose(0, 1, 3, 2)
-        if not self.subdistribution:
-            return Curves(*model.cause_specific(ratios, self._steps(start), self._steps(times)), hazard)
-        survival, cif = model.subdistribution(ratios, self._steps(times[0]))
-        left = survival[:, :, None]
-        return Curves(
-            survival, cif, np.where(left > 1e-6, hazard * (1 - cif) / np.maximum(left, 1e-6), hazard)
+        design, steps, periods = (
+            design - self.fit.arrays["centre"],
+            self._steps(times),
+            self.fit.arrays["periods"],
         )
-
-    def _steps(self, times: np.ndarray) -> np.ndarray:
-        known = self.fit.arrays["times"]
-        return np.searchsorted(known, nudged(times, known.dtype), side="right")
+        period = np.searchsorted(periods[1:-1], times)
+        if self.nudges and draws is not None:
+            survival, cif = self.nudges.risks(design, self._steps(start), steps, self.subdistribution)
+            hazard = self.nudges.hazards(design, self._steps(periods), np.diff(periods), period)
+        else:
+            ratios = (model := StepModel.of(self.fit.arrays, draws)).ratios(design)
+            rates = np.diff(model.baseline(self._steps(periods)), axis=1) / np.diff(periods)[:, None]
+            hazard = ratios[..., None] * np.maximum(rates, 0).astype(ratios.dtype)[:, period].swapaxes(2, 3)
+            if self.subdistribution:
+                survival, cif = model.subdistribution(ratios, steps[0])
+            else:
+                survival, cif = model.cause_specific(ratios, self._steps(start), steps)
+        if self.subdistribution and hazard[0].any():
+            left = survival[:, :, None]
+            hazard = np.where(left > 1e-6, hazard * (1 - cif) / np.maximum(left, 1e-6), hazard)
+        return Curves(survival, cif, hazard)

@@ -22,9 +22,11 @@ from riskrace.data.table import Table
 from riskrace.errors import FitError, InputError
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import fit_table
+from riskrace.estimator.model import computing
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import first_rows
 from riskrace.notices import collect_notices, notify
+from riskrace.prediction.paths import Paths
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.fingerprint import fingerprint
 from riskrace.runtime.progress import progress_bar
@@ -145,11 +147,10 @@ def scored_horizons(given: Any, weights: CensoringWeights) -> np.ndarray:
 def risks_from(
     model: SurvivalEstimator, X: pd.DataFrame, times: np.ndarray, start: float, max_draws: int | None
 ) -> Risks:
-    """The predictions for subjects who enter at `start`."""
-    periods = {"entry": np.full(len(X), start)}
-    return model.predict_cumulative_incidence(
-        X, np.maximum(times, start), periods=periods, landmark="entry", max_draws=max_draws
-    )
+    """The risks of subjects who enter at `start`. Steps stay level if a fold's follow-up ends early."""
+    with computing(model):
+        paths = Paths.entering(model.terms_.design(X), start)
+        return model.predictor_.source(paths, "cif", max_draws, False).expected(np.maximum(times, start))
 
 
 def cross_validate(

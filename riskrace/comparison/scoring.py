@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import ndtri
 
 from riskrace.comparison.held_out import CrossValidation, Risks
+from riskrace.intervals import critical
 from riskrace.metrics.brier import squared_error
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.ranking import area_under_curve, concordance
@@ -37,13 +37,13 @@ def score(
     scores: list[tuple[Any, ...]] = []
     differences: list[tuple[Any, ...]] = []
 
-    def write(cause: Any, time: float, found: dict[str, Estimates]) -> None:
+    def write(cause: Any, time: float, found: dict[str, Estimates], behind: float) -> None:
         for metric, (value, influence) in {**found, "ipa": _ipa(found["brier"])}.items():
             for one, name in enumerate(names):
-                scores.append((name, cause, time, metric, value[one], np.linalg.norm(influence[one])))
+                scores.append((name, cause, time, metric, value[one], np.linalg.norm(influence[one]), behind))
             for one, other in combinations(range(len(names)), 2):
                 gap = value[one] - value[other], np.linalg.norm(influence[one] - influence[other])
-                differences.append((names[one], names[other], cause, time, metric, *gap))
+                differences.append((names[one], names[other], cause, time, metric, *gap, behind))
 
     totals = {
         metric: Estimates(np.zeros(len(everyone)), np.zeros((len(everyone), len(units))))
@@ -59,9 +59,9 @@ def score(
             if np.isfinite(found[metric].value).all():
                 totals[metric] = Estimates(*map(np.add, totals[metric], found[metric]))
                 counts[metric] += 1
-        write(trial.table.outcomes.causes[cause], time, found)
+        write(trial.table.outcomes.causes[cause], time, found, weights.units(time, cause))
     means = {key: Estimates(*(part / (counts[key] or np.nan) for part in totals[key])) for key in _METRICS}
-    write(None, np.nan, means)
+    write(None, np.nan, means, max(line[-1] for line in scores))
     return (
         _with_intervals(scores, ["model", *_CELL, "value"], level),
         _with_intervals(differences, ["model", "reference", *_CELL, "difference"], level),
@@ -76,7 +76,9 @@ def _ipa(brier: Estimates) -> Estimates:
 
 
 def _with_intervals(lines: list[tuple[Any, ...]], columns: list[str], level: float) -> pd.DataFrame:
-    table = pd.DataFrame(lines, columns=[*columns, "se"], dtype=object)  # a cause keeps its type beside None
-    table = table.astype(dict.fromkeys(["time", columns[-1], "se"], float))
-    reach = ndtri((1 + level) / 2) * table["se"]
+    table = pd.DataFrame(
+        lines, columns=[*columns, "se", "units"], dtype=object
+    )  # a cause keeps its type beside None
+    table = table.astype(dict.fromkeys(["time", columns[-1], "se", "units"], float))
+    reach = critical(level, table.pop("units")) * table["se"]
     return table.assign(lower=table[columns[-1]] - reach, upper=table[columns[-1]] + reach)

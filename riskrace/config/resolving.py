@@ -209,7 +209,7 @@ def _tidy(config: Config) -> None:
         config["data"]["covariates"] = [str(name) for name in names]
     check_number("predict.level", config["predict"]["level"], below=1)
     if config["predict"]["max_draws"] is not None:
-        check_integer("predict.max_draws", config["predict"]["max_draws"], 1)
+        check_integer("predict.max_draws", config["predict"]["max_draws"], 0)
     check_integer("seed", config["seed"], 0, 2**31 - 1)
     check_flag("overwrite", config["overwrite"])
     if config["checkpoint"] is not False:

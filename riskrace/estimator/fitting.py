@@ -10,12 +10,14 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from riskrace.cohort import Cohort
+from riskrace.data.columns import listing
 from riskrace.data.design.terms import Terms
 from riskrace.data.outcomes.resolution import as_intervals, warn_of_steps
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.data.table import Table
 from riskrace.estimator.model import fitting
-from riskrace.notices import collect_notices
+from riskrace.intervals import FEWEST_UNITS, Evidence
+from riskrace.notices import collect_notices, notify
 from riskrace.posterior import Fit
 from riskrace.prediction.coding import Coding
 from riskrace.prediction.horizons import notify_late_start
@@ -95,6 +97,8 @@ def fit_cohort(
     check: bool = True,
 ) -> None:
     """Infer, judge the result, and set it against the data."""
+    if batches is None:  # a stream has more rows than its sample tells of
+        coding = replace(coding, evidence=Evidence.of(cohort))
 
     def judged(predictor: Predictor) -> dict[str, Any]:
         return model.judge(predictor, partial(predictor.traces, np.asarray(cohort.design)))
@@ -109,7 +113,29 @@ def fit_cohort(
     model.diagnostics_ = judged(model.predictor_)
     if check:
         notify_late_start(cohort, coding.time_scale)
+        _notify_scant(model.predictor_, cohort.cluster is not None)
         if not model.nonparametric:  # which is what the others are checked against
             model.diagnostics_["fit_check"] = check_fit(
                 model.predictor_, cohort, model.alternative, model.strict
             )
+
+
+def _notify_scant(model: Predictor, clustered: bool) -> None:
+    """Say which figures the evidence cannot carry."""
+    features, few = model.terms.features, f"In effect, fewer than {FEWEST_UNITS}"
+    units = {one.name: model.units_behind(np.arange(len(features)) == k) for k, one in enumerate(features)}
+    if thin := [name for name, count in units.items() if not count]:
+        notify(
+            "thin_group",
+            f"{few} subjects differ from the others in {listing(thin)}, so that effect is left empty. "
+            "Merge rare categories, or leave the column out of data.covariates.",
+        )
+    units = {f"cause {model.causes[j]}": count for j, count in enumerate(model.evidence.events[1:])} | units
+    if scant := [name for name, count in units.items() if 0 < count < FEWEST_UNITS]:
+        code, what, remedy = (
+            ("few_clusters", "clusters", "Leave data.cluster out, and make the column a covariate.")
+            if clustered
+            else ("uneven_weights", "subjects", "Trim the largest weights, if they are very uneven.")
+        )
+        message = f"{few} {what} speak of {listing(scant)}, so those intervals are left empty. {remedy}"
+        notify(code, message, level="warning")

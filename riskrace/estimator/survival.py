@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from riskrace.cohort import OUTCOME_KINDS
-from riskrace.curves import summarise
 from riskrace.data.design.terms import Terms, as_frame
 from riskrace.data.pairs import read_pair
 from riskrace.errors import InputError, check_integer
@@ -148,18 +147,19 @@ class SurvivalEstimator(Estimator):
             For each row of `X`, the ``entry`` from which its covariates hold and the ``id`` of its subject,
             as in the ``y`` of `fit`. Rows with one id make one path, and get one prediction.
         max_draws : int, optional
-            Use at most this many posterior draws, evenly spaced, to save time. Where the estimate is no mean
-            of draws, 0 gives it without bands.
+            Use at most this many posterior draws, evenly spaced, to save time. 0 gives the estimate
+            without bands.
 
         Returns
         -------
         ndarray of shape (subjects, 1 + causes, times)
             Subjects come in order of first appearance. Index 0 of the middle axis is survival, and the others
-            follow `causes_`. They sum to one.
+            follow `causes_`. They sum to one. A model that steps at events gives NaN after follow-up.
         """
         with computing(self):
             times, paths = self._asked(X, times, landmark, periods)
-            return self.predictor_.source(paths, "cif", max_draws, False).expected(times)
+            risks = self.predictor_.source(paths, "cif", max_draws, False).expected(times)
+        return np.where(times > self.predictor_.reach, np.nan, risks)
 
     def predict(self, X: Any, times: Any = None, *, landmark: Any = None, periods: Any = None) -> np.ndarray:
         """`predict_cumulative_incidence`, under the name that a ``Pipeline`` passes on."""
@@ -176,7 +176,7 @@ class SurvivalEstimator(Estimator):
         periods: Any = None,
         max_draws: int | None = None,
     ) -> pd.DataFrame:
-        """Curves for each subject, with pointwise credible bands.
+        """Curves for each subject, with pointwise bands.
 
         Parameters
         ----------
@@ -192,11 +192,12 @@ class SurvivalEstimator(Estimator):
         -------
         DataFrame
             Columns ``row`` (or ``id``, if `periods` has it), ``cause`` (not for survival), ``time``, the
-            `kind`, ``lower`` and ``upper``. The bounds are NaN for a point estimate.
+            `kind`, ``lower`` and ``upper``. The bounds are NaN for a point estimate, and where the data
+            cannot carry an interval.
         """
         with computing(self, level):
             times, paths = self._asked(X, times, landmark, periods)
-            band = self.predictor_.source(paths, kind, max_draws).band(times, kind, level)
+            band = self.predictor_.band(paths, times, kind, level, max_draws)
         return tidy(band, kind, self.causes_, times, paths.ids)
 
     def predict_mean_curves(
@@ -213,8 +214,8 @@ class SurvivalEstimator(Estimator):
         """`predict_curves` for the subjects taken as one population, so without the column ``row``."""
         with computing(self, level):
             times, paths = self._asked(X, times, landmark, periods)
-            pooled = contrasts.pooled(self.predictor_, paths, times, kind, max_draws)
-        return tidy(summarise(*pooled, kind, level), kind, self.causes_, times).drop(columns="row")
+            band = contrasts.mean_band(self.predictor_, paths, times, kind, level, max_draws)
+        return tidy(band, kind, self.causes_, times).drop(columns="row")
 
     def predict_quantiles(
         self,
@@ -344,7 +345,7 @@ class SurvivalEstimator(Estimator):
                 self.predictor_.horizons(times),
                 contrasts.along(self.predictor_, row, column, values),
             )
-            band = self.predictor_.source(paths, kind, max_draws).band(times, kind, level)
+            band = self.predictor_.band(paths, times, kind, level, max_draws)
         table = tidy(band, kind, self.causes_, times)
         table.insert(0, "value", values[table.pop("row")])
         return table

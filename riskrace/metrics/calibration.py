@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from riskrace.errors import check_integer, check_number
+from riskrace.intervals import critical
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.inputs import Judged
 from riskrace.metrics.jackknife import standard_errors
@@ -74,6 +74,6 @@ def _observed(table: LifeTable, time: float, cause: int, level: float) -> tuple[
     risk = min(float(table.incidence[cause, table.steps_by(np.asarray(time))]), 1.0)
     variance, spread = standard_errors(table, np.array([time]))[1 + cause, 0] ** 2, risk * (1 - risk)
     size = spread / variance if min(spread, variance) > 1e-14 else 1 / (weight @ (weight / table.count))
-    pull = ndtri((1 + level) / 2) ** 2 / size
+    pull = critical(level, table.units_among(np.ones(len(weight)))) ** 2 / size
     centre, reach = (risk + pull / 2) / (1 + pull), np.sqrt(pull * (spread + pull / 4)) / (1 + pull)
     return risk, float(np.clip(centre - reach, 0, risk)), float(np.clip(centre + reach, risk, 1))

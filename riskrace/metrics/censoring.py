@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from riskrace.intervals import FEWEST_UNITS
 from riskrace.metrics.life_table import LifeTable, accumulate, inverse
 
 
@@ -58,6 +59,13 @@ class CensoringWeights:
         )
         weight = np.nan if survival > 0 and not free.any() else survival / (free.sum() or 1)
         return happened * self.event + free * weight, happened
+
+    def units(self, time: float, cause: int) -> float:
+        """The effective units behind a score, which sets those with the cause by then against the others."""
+        table, (weight, happened) = self.table, self.at(time)
+        cases = happened * table.shares[cause]
+        sides = cases, (1 - cases) * (weight > 0)
+        return min(table.units_among(side) if side @ table.count >= FEWEST_UNITS else 0 for side in sides)
 
     def estimated(self, score: Score, time: float) -> Score:
         """A score that is made of the weights `at` a horizon, with the influence of estimating them added."""

@@ -1,9 +1,11 @@
 """Standard errors of the Aalen-Johansen curves."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri
 
+from riskrace.intervals import critical
 from riskrace.metrics.life_table import LifeTable, accumulate, inverse
 
 
@@ -36,8 +38,10 @@ def standard_errors(table: LifeTable, times: np.ndarray) -> Float[np.ndarray, "1
     return errors
 
 
-def log_log_bounds(estimate: np.ndarray, error: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+def log_log_bounds(
+    estimate: np.ndarray, error: np.ndarray, level: float, units: Any
+) -> tuple[np.ndarray, np.ndarray]:
     """Confidence bounds that stay between 0 and 1; NaN where the estimate is at either end."""
     inner = np.where((estimate > 0) & (estimate < 1 - 1e-9), estimate, np.nan)
-    reach = np.minimum(ndtri((1 + level) / 2) * error / (inner * -np.log(inner)), 50)
+    reach = np.minimum(critical(level, units) * error / (inner * -np.log(inner)), 50)
     return inner ** np.exp(reach), inner ** np.exp(-reach)

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
 from riskrace.data.outcomes.validation import Outcomes
+from riskrace.intervals import effective
 from riskrace.metrics.units import Units
 from riskrace.notices import notify
 
@@ -96,6 +97,17 @@ class LifeTable:
     def units(self) -> Units:
         """The subjects or clusters, which are independent."""
         return Units.of(self.subject, self.count, self.cluster)
+
+    def units_among(self, shares: np.ndarray) -> float:
+        """The effective units among some rows, if weights or clusters make that matter, and otherwise inf."""
+        if self.cluster is None and not np.ptp(self.weight / self.count) > 0:
+            return np.inf
+        return effective(self.weight * shares, self.count, self.cluster)
+
+    @property
+    def cause_units(self) -> Float[np.ndarray, " causes"]:
+        """The `units_among` the events of each cause."""
+        return np.array([self.units_among(shares) for shares in self.shares])
 
     @cached_property
     def events(self) -> Float[np.ndarray, "causes steps"]:

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
-from scipy.special import ndtri
 
 from riskrace.errors import check_number
+from riskrace.intervals import critical
 from riskrace.metrics.brier import squared_error
 from riskrace.metrics.censoring import CensoringWeights, Score
 from riskrace.metrics.inputs import Judged
@@ -40,7 +40,8 @@ def validate(
         Columns ``cause``, ``time``, ``metric``, ``value``, ``lower`` and ``upper``. The metrics are ``auc``,
         ``c_index``, ``brier``, ``ipa``, ``oe_ratio`` (the observed risk over the mean prediction), and
         ``calibration_intercept`` and ``calibration_slope`` on the complementary log-log scale. A metric is
-        NaN where it does not exist, as before a cause's first event or after the end of follow-up.
+        NaN where it does not exist, as before a cause's first event or after the end of follow-up. Its
+        bounds are NaN if fewer than five subjects have had the cause, or fewer than five have not.
     """
     check_number("level", level, below=1)
     judged, lines = Judged.of(y, predictions, times, censored, causes, cause), []
@@ -48,9 +49,10 @@ def validate(
     for risk, time, j in judged.cells():
         with np.errstate(divide="ignore", invalid="ignore"):
             scores = _scores(judged.weights, risk, time, j)
+        reach = critical(level, judged.weights.units(time, j))
         for metric in METRICS:
             value, influence = scores.get(metric, Score(np.nan, risk * np.nan))
-            bounds = value + ndtri((1 + level) / 2) * table.units.error(influence) * np.array([0, -1, 1])
+            bounds = value + reach * table.units.error(influence) * np.array([0, -1, 1])
             bounds[0] = value
             bounds = (
                 np.exp(bounds)

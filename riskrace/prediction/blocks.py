@@ -6,8 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from riskrace.curves import Band, Curves, select, summarise
+from riskrace.curves import Band, Curves, select
 from riskrace.data.design.matrix import Design
+from riskrace.intervals import Intervals
 from riskrace.numerics import padded_range
 from riskrace.runtime.progress import progress_bar
 
@@ -38,6 +39,11 @@ class CurveSource:
     point: CurveFunction | None
     compiled: bool = True
     width: int | None = None
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """How many draws and how many point curves a block has."""
+        return self.n_draws * bool(self.sample), int(bool(self.point))
 
     def blocks(
         self, times: np.ndarray, *, whole: bool = False
@@ -79,12 +85,12 @@ class CurveSource:
             result[rows, 1:, columns] = curves.cif.mean(axis=0, dtype=np.float64)
         return result
 
-    def band(self, times: np.ndarray, kind: str, level: float) -> Band:
-        """One kind of curve for every row, with its equal-tailed credible band."""
+    def band(self, times: np.ndarray, kind: str, intervals: Intervals) -> Band:
+        """One kind of curve for every row, with its band."""
         shape = (self.n_rows, 1 if kind == "survival" else self.n_causes, len(times))
         band = Band(np.empty(shape), np.empty(shape), np.empty(shape))
         for rows, columns, draws, point in self.blocks(times):
-            for whole, part in zip(band, summarise(draws, point, kind, level), strict=True):
+            for whole, part in zip(band, intervals.of_curves(draws, point, kind), strict=True):
                 whole[rows, :, columns] = part
         return band
 
@@ -95,8 +101,7 @@ class CurveSource:
         proportion to its survival.
         """
         totals = [
-            np.zeros((size, 1, 1 + 2 * self.n_causes, len(times))) if function else None
-            for size, function in ((self.n_draws, self.sample), (1, self.point))
+            np.zeros((size, 1, 1 + 2 * self.n_causes, len(times))) if size else None for size in self.sizes
         ]
         for _, columns, *both in self.blocks(times):
             for total, curves in zip(totals, both, strict=True):

@@ -10,6 +10,7 @@ import pandas as pd
 from riskrace.cohort import Cohort
 from riskrace.data.design.terms import Terms, paired_frame
 from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
+from riskrace.intervals import Evidence
 from riskrace.prediction.horizons import horizons
 
 
@@ -23,6 +24,7 @@ class Coding:
     time_scale: float
     last_time: float
     default_times: np.ndarray
+    evidence: Evidence = Evidence()
 
     @staticmethod
     def learn(terms: Terms, outcomes: Outcomes, standardise: bool) -> "Coding":
@@ -47,15 +49,21 @@ class Coding:
         """The coding that `to_json` described."""
         own: dict[str, Any] = {name: float(state[name]) for name in ("time_scale", "last_time")}
         own |= {"causes": tuple(state["causes"]), "censored": state["censored"]}
+        own["evidence"] = Evidence(*(tuple(map(float, part)) for part in state.get("evidence", ())))
         return Coding(terms=terms, default_times=np.asarray(state["default_times"], np.float64), **own)
 
     def to_json(self) -> dict[str, Any]:
         """All but the terms."""
         return {one.name: getattr(self, one.name) for one in fields(Coding)[1:]}
 
+    @property
+    def reach(self) -> float:
+        """The time after which the model has no estimate."""
+        return np.inf
+
     def horizons(self, times: Any, landmark: Any = None) -> np.ndarray:
         """The times asked for, or else the default ones that follow the landmark."""
-        return horizons(times, landmark, self.default_times, self.last_time)
+        return horizons(times, landmark, self.default_times, self.last_time, self.reach)
 
     def read(self, X: Any, y: Any) -> tuple[pd.DataFrame, Outcomes]:
         """Rows like the training rows, read with their labels."""

@@ -13,7 +13,7 @@ from riskrace.prediction.paths import check_landmark
 _ENOUGH_AT_RISK = (20, 100)
 
 
-def horizons(times: Any, landmark: Any, defaults: np.ndarray, last_time: float) -> np.ndarray:
+def horizons(times: Any, landmark: Any, defaults: np.ndarray, last_time: float, reach: float) -> np.ndarray:
     """The times asked for, or else the `defaults` that follow the landmark."""
     landmark = check_landmark(landmark)
     start = landmark.min() if isinstance(landmark, np.ndarray) else 0.0
@@ -27,18 +27,21 @@ def horizons(times: Any, landmark: Any, defaults: np.ndarray, last_time: float) 
             f"Times count from time 0, so the risk at those before the landmark ({start:.6g}) is zero.",
             early,
         )
-    notify_beyond(values, last_time)
+    notify_beyond(values, last_time, reach)
     return values
 
 
-def notify_beyond(times: np.ndarray, last_time: float) -> None:
+def notify_beyond(times: np.ndarray, last_time: float, reach: float = np.inf) -> None:
     """Say which times lie after the end of follow-up."""
     beyond = times > last_time * (1 + 1e-9)
     if beyond.any():
+        fate = "extrapolations that the data cannot check"
+        if np.isfinite(reach):
+            fate = "left empty. model=wdr and model=weibull can extrapolate"
         notify(
             "extrapolation",
             f"Follow-up ends at {last_time:.6g}, so predictions at later times "
-            f"(up to {times.max():.6g}) are extrapolations that the data cannot check.",
+            f"(up to {times.max():.6g}) are {fate}.",
             beyond.sum(),
         )
 

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
-from riskrace.curves import Curves
+from riskrace.curves import Curves, mixed
 from riskrace.data.design.matrix import Design
+from riskrace.intervals import Intervals
 from riskrace.posterior import Parameter
 from riskrace.prediction.predictor import Predictor
 
@@ -55,6 +56,15 @@ class Mixture(Predictor):
 
     def parameters(self) -> list[Parameter]:
         return [Parameter(f"weight[{name}]", estimate=weight) for name, weight in self.weights.items()]
+
+    def intervals(self, level: float) -> Intervals:
+        own = [one.intervals(level) for one in self._predictors]
+        steps, edge = all(one.steps for one in own), max(one.edge for one in own)
+        return replace(super().intervals(level), steps=steps, edge=edge)
+
+    @property
+    def reach(self) -> float:
+        return min(one.reach for one in self._predictors)
 
     @property
     def compiles(self) -> bool:
@@ -114,19 +124,6 @@ class Mixture(Predictor):
 def numbered(members: Sequence[Predictor]) -> dict[str, np.ndarray]:
     """The arrays of all members, for the fit of their mixture."""
     return {f"{n}/{name}": array for n, one in enumerate(members) for name, array in one.fit.arrays.items()}
-
-
-def mixed(members: Sequence[Curves], weights: Sequence[float] | np.ndarray) -> Curves:
-    """The mixture of the members' draws, as one draw. A hazard counts in proportion to its survival."""
-    shares = [
-        np.full(len(one.survival), weight / len(one.survival))
-        for one, weight in zip(members, weights, strict=True)
-    ]
-    share = np.concatenate(shares)
-    survival, cif, hazard = (np.concatenate(part) for part in zip(*members, strict=True))
-    alive = share[:, None, None, None] * (survival[:, :, None] + np.float64(1e-300))
-    hazard = (alive * hazard).sum(axis=0) / alive.sum(axis=0)
-    return Curves(np.tensordot(share, survival, 1)[None], np.tensordot(share, cif, 1)[None], hazard[None])
 
 
 def gathered(owners: Int[np.ndarray, " draws"], curves_of: Callable[[int, np.ndarray], Curves]) -> Curves:

@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from riskrace.curves import KINDS, Curves
+from riskrace.curves import KINDS, Band, Curves, mixed
 from riskrace.data.design.matrix import Design
 from riskrace.data.design.terms import Terms
 from riskrace.errors import check_choice, check_integer
+from riskrace.intervals import Intervals
 from riskrace.numerics import evenly_spaced
 from riskrace.posterior import Coefficients, Fit, Parameter
 from riskrace.prediction.blocks import CurveSource
@@ -98,6 +99,18 @@ class Predictor(Fitted, Coding):
         """Whether a hazard depends on when its covariates took hold."""
         return False
 
+    def intervals(self, level: float) -> Intervals:
+        """How its draws become intervals."""
+        units = self.evidence.events or [np.inf] * (1 + len(self.causes))
+        return Intervals(level, np.array(units), reach=self.reach)
+
+    def units_behind(self, change: np.ndarray) -> float:
+        """The effective units behind the effect of a change of the features. With 0 it has no estimate."""
+        moved, evidence = np.flatnonzero(change), self.evidence
+        if evidence.subjects and evidence.thin[moved].any() and self.coefficients() is not None:
+            return 0.0
+        return min((evidence.units[k] for k in moved if evidence.units), default=np.inf)
+
     # From raw rows to draws of curves.
 
     def paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
@@ -106,9 +119,18 @@ class Predictor(Fitted, Coding):
         return Paths.of(design, Periods.read(periods, len(design)), landmark)
 
     def source(self, paths: Paths, kind: str, max_draws: int | None, bands: bool = True) -> CurveSource:
-        """The curves of some subjects. Without `bands`, only those that make the estimate."""
-        draws = np.zeros(0, int) if self.has_point and max_draws == 0 else self.chosen_draws(max_draws)
-        return self.source_of(paths, kind, draws[:0] if self.has_point and not bands else draws)
+        """The curves of some subjects. Without `bands` or draws, only those that make the estimate."""
+        draws, bands = self.chosen_draws(None if max_draws == 0 else max_draws), bands and max_draws != 0
+        source = self.source_of(paths, kind, draws[:0] if self.has_point and not bands else draws)
+        if max_draws != 0 or (sample := source.sample) is None:
+            return source
+        return replace(source, sample=None, point=lambda rows, times: mixed([sample(rows, times)], [1]))
+
+    def band(self, paths: Paths, times: np.ndarray, kind: str, level: float, max_draws: int | None) -> Band:
+        """One kind of curve for every subject, with its band."""
+        intervals = self.intervals(level)
+        band = self.source(paths, kind, max_draws).band(times, kind, intervals)
+        return intervals.vetted(band, times, paths.landmarks)
 
     def source_of(self, paths: Paths, kind: str, draws: np.ndarray) -> CurveSource:
         """The curves of some subjects under `draws`, with times and hazards in the user's units."""

@@ -1,26 +1,50 @@
 """Curves of subjects and of populations, as they are and with another value of a covariate."""
 
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from riskrace.curves import Curves, banded, reduce_draws
+from riskrace.curves import Band, Curves, central
 from riskrace.data.columns import find_column
 from riskrace.errors import InputError
+from riskrace.intervals import Intervals
 from riskrace.prediction.paths import Paths
 from riskrace.prediction.predictor import Predictor
 from riskrace.quantities.frames import tidy
 
 
-def pooled(
+def _pooled(
     model: Predictor, paths: Paths, times: np.ndarray, kind: str, max_draws: int | None
 ) -> tuple[Curves | None, Curves | None]:
     """The draws and the point curves of some subjects, taken as one population."""
     if not len(paths):
         raise InputError("X has no rows to average over.")
     return model.source(paths, kind, max_draws).pooled(times)
+
+
+def mean_band(
+    model: Predictor, paths: Paths, times: np.ndarray, kind: str, level: float, max_draws: int | None
+) -> Band:
+    """One kind of curve of some subjects, taken as one population."""
+    intervals = model.intervals(level)
+    band = intervals.of_curves(*_pooled(model, paths, times, kind, max_draws), kind)
+    return intervals.vetted(band, times, paths.landmarks.min())
+
+
+def compared(
+    intervals: Intervals, units: float, draws: Any, centre: Any, times: np.ndarray, start: float
+) -> tuple[tuple[Band, np.ndarray], ...]:
+    """The difference of a pair of risks with its error, and their ratio with that of its log."""
+    found, intervals = [], intervals.with_units(units)
+    for kind, combine, scale in (("difference", np.subtract, np.positive), ("ratio", np.divide, np.log)):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = None if draws is None else combine(*draws)
+            estimate = combine(*centre) + (0 if units else np.nan)
+            band = intervals.vetted(intervals.band(estimate, spread, kind), times, start)
+            error = band.lower if spread is None else intervals.error(scale(spread)) + 0 * band.lower
+        found.append((band, error))
+    return tuple(found)
 
 
 def with_value(model: Predictor, X: Any, column: str, value: Any) -> pd.DataFrame:
@@ -37,12 +61,16 @@ def contrast(
     model: Predictor, sides: list[Paths], times: np.ndarray, level: float, max_draws: int | None
 ) -> pd.DataFrame:
     """The mean risks of two populations, their difference and their ratio."""
-    first, second = (pooled(model, paths, times, "cif", max_draws) for paths in sides)
-    one, other = (reduce_draws(attrgetter("cif"), side, level).estimate for side in (first, second))
+    first, second = (_pooled(model, paths, times, "cif", max_draws) for paths in sides)
+    one, other = (
+        np.where(times > model.reach, np.nan, central(point or draws, "cif"))
+        for draws, point in (first, second)
+    )
     draws = first[0] and second[0] and (first[0].cif, second[0].cif)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = banded(one / other, draws[0] / draws[1] if draws else None, level)
-    difference = banded(one - other, draws[0] - draws[1] if draws else None, level)
+    units = model.units_behind(sides[0].design.matrix[0] - sides[1].design.matrix[0])
+    (difference, _), (ratio, _) = compared(
+        model.intervals(level), units, draws, (one, other), times, sides[0].landmarks.min()
+    )
     table = tidy(difference, "difference", model.causes, times).drop(columns="row")
     table.insert(2, "cif", one.ravel())
     table.insert(3, "reference_cif", other.ravel())

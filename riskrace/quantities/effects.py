@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
-from scipy.special import ndtr, ndtri
 
 from riskrace.curves import banded, check_times
 from riskrace.data.design.covariates import Numeric
@@ -15,10 +14,12 @@ from riskrace.data.design.matrix import Design
 from riskrace.data.design.terms import Terms
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError
+from riskrace.intervals import critical, p_value
 from riskrace.metrics.life_table import first_rows, row_weights
 from riskrace.notices import collect_notices, notify
 from riskrace.prediction.paths import Paths
 from riskrace.prediction.predictor import Predictor
+from riskrace.quantities.contrasts import compared
 from riskrace.quantities.hazard_ratios import Contrast, bends, hazard_ratio_table, rounded
 
 COLUMNS = ["cause", "term", "measure", "time", "estimate", "lower", "upper", "se", "p"]
@@ -111,9 +112,7 @@ class Population:
             Paths.entering(Design.joined(designs), self.origin), "cif", max_draws, bands
         )
         shape = (len(designs), source.n_causes, len(times))
-        totals = [
-            np.zeros((size, *shape)) if size else None for size in (source.n_draws, int(bool(source.point)))
-        ]
+        totals = [np.zeros((size, *shape)) if size else None for size in source.sizes]
         for rows, columns, *both in source.blocks(times):
             design, row = np.divmod(np.arange(rows.start, rows.stop), len(shares))
             own = np.unique(design)
@@ -209,6 +208,12 @@ def ratio_terms(terms: Terms, contrasts: tuple[Contrast, ...] = ()) -> tuple[lis
     return names, np.reshape(changes, (len(names), len(units)))
 
 
+def ratio_units(model: Predictor, changes: np.ndarray) -> Float[np.ndarray, "causes terms"]:
+    """The effective units behind each hazard ratio. With 0 it has no estimate."""
+    events = np.maximum(model.intervals(0.95).units[1:, None], 1)
+    return np.asarray(np.minimum(events, [model.units_behind(change) for change in changes]))
+
+
 def reference_row(terms: Terms) -> np.ndarray:
     """The encoded features from which `ratio_terms` count: each number at 0, and each first category."""
     firsts = {(name, f"{name}={terms.grid(name)[0]}") for name in terms.columns if terms.grid(name)}
@@ -220,10 +225,11 @@ def _hazard_ratios(population: Population, level: float) -> list[tuple[Any, ...]
     if (coefficients := model.coefficients()) is None:
         return []
     names, changes = ratio_terms(model.terms, tuple(population.contrasts))
-    estimate, error = coefficients.of(changes)
+    (estimate, error), units = coefficients.of(changes), ratio_units(model, changes)
+    estimate, error = np.where(units, estimate, np.nan), error + 0 * critical(level, units)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         if coefficients.draws is None:
-            reach, p = ndtri((1 + level) / 2) * error, 2 * ndtr(-np.abs(estimate / error))
+            reach, p = critical(level, units) * error, p_value(estimate / error, units)
             bounds = np.array([estimate, estimate - reach, estimate + reach])
         else:
             bounds, p = np.array(banded(estimate, coefficients.draws @ changes.T, level)), estimate * np.nan
@@ -271,14 +277,17 @@ def _risk_contrasts(
     centre, lines = centre.mean(axis=0), []
     for term, column, *values in contrasts:
         one, other = (sides.index((column, value)) for value in values)
-        for measure, combine, scale in (
-            ("risk_difference", np.subtract, np.positive),
-            ("risk_ratio", np.divide, np.log),
-        ):
-            with np.errstate(divide="ignore", invalid="ignore"):
-                spread = None if draws is None else combine(draws[:, one], draws[:, other])
-                band = banded(combine(centre[one], centre[other]), spread, level)
-                error = band.lower if spread is None else scale(spread).std(axis=0)
+        with collect_notices():
+            pair = model.terms.design(model.terms.typical_rows({column: values})).matrix
+        both = compared(
+            model.intervals(level),
+            model.units_behind(pair[0] - pair[1]),
+            None if draws is None else (draws[:, one], draws[:, other]),
+            (centre[one], centre[other]),
+            times,
+            population.origin,
+        )
+        for measure, (band, error) in zip(("risk_difference", "risk_ratio"), both, strict=True):
             lines += [
                 (j, term, measure, times[k], *(part[j, k] for part in (*band, error)), np.nan)
                 for j, k in np.ndindex(error.shape)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskrace.curves import banded
 from riskrace.data.design.matrix import Design
 from riskrace.notices import collect_notices
 from riskrace.prediction.paths import Paths
@@ -52,7 +51,9 @@ def hazard_ratio_table(
     ):
         if len(some) and len(times):
             draws, centre = _log_ratios(model, some, times, origin)
-            band = np.exp(banded(centre, draws, level))
+            band = np.array(
+                model.intervals(level).band(np.exp(centre), None if draws is None else np.exp(draws), "ratio")
+            )
             lines += [
                 (
                     cause,

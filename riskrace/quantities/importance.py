@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from riskrace.data.columns import find_column
 from riskrace.data.design.matrix import Design
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError, check_integer
+from riskrace.intervals import critical
 from riskrace.metrics.brier import squared_error
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import LifeTable, first_rows
@@ -74,12 +74,12 @@ def permutation_importance(
     lines: list[tuple[Any, ...]] = []
     design = model.terms.design(rows := frame.iloc[firsts])
     donors = [_donors(people, random) for _ in range(min(-(-_PREDICTED // len(design)), 10))]
-    base = scores(design)
+    base, factor = scores(design), critical(level, table.cause_units)
     for name in columns:
         cells = rows[find_column(rows, name)].array
         with collect_notices():
             shuffled = scores(*(model.terms.what_if(rows, design, name, cells[order]) for order in donors))
-        rise, reach = shuffled[0] - base[0], ndtri((1 + level) / 2) * table.units.error(shuffled[1] - base[1])
+        rise, reach = shuffled[0] - base[0], factor * table.units.error(shuffled[1] - base[1])
         lines += zip(model.causes, [name] * len(rise), rise, rise - reach, rise + reach, strict=True)
     lines.sort(key=lambda line: (model.causes.index(line[0]), -line[2]))
     return pd.DataFrame(lines, columns=COLUMNS)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
+from riskrace.intervals import critical
 from riskrace.posterior import Parameter
 from riskrace.sampling.diagnostics import ess, rhat
 
@@ -35,7 +35,8 @@ def _describe(parameter: Parameter, level: float) -> tuple[float, float, float, 
         return draws.mean() if parameter.estimate is None else parameter.estimate, draws.std(), lower, upper
     estimate = np.nan if parameter.estimate is None else float(parameter.estimate)
     sd = np.nan if parameter.sd is None else float(parameter.sd)
-    reach = -ndtri(tail) * sd
+    reach = critical(level, parameter.units) * sd
+    sd += 0 * reach
     if parameter.log_scale:
         return estimate, estimate * sd, estimate * np.exp(-reach), estimate * np.exp(reach)
     return estimate, sd, estimate - reach, estimate + reach

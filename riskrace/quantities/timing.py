@@ -1,13 +1,13 @@
 """When events come: their quantiles, draws of them, and the time that they take away."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from riskrace.curves import Band, banded, reduce_draws
+from riskrace.curves import Band, Curves
 from riskrace.errors import check_number
+from riskrace.intervals import Intervals, critical
 from riskrace.prediction.horizons import notify_beyond
 from riskrace.prediction.paths import Paths
 from riskrace.prediction.predictor import EARLIEST_RATE, Predictor
@@ -25,15 +25,29 @@ def quantiles(
         _grid(model),
     )
     targets, landmarks, result = shares[None, None], paths.landmarks, np.empty((3, len(paths), len(shares)))
+    intervals = model.intervals(level)
     for rows, _, draws, point in source.blocks(grid, whole=True):
         knots = np.maximum(grid, landmarks[rows, None])
         laws = [event_times.any_event(curves) for curves in (point, draws) if curves]
         estimate = event_times.invert(knots, laws[0].mean(axis=1, keepdims=True), targets)[0][0]
-        spread = event_times.invert(knots, laws[-1], targets)[0] if draws else None
-        result[:, rows] = banded(estimate, spread, level)
+        if intervals.linear and draws:
+            early, late = (
+                event_times.invert(knots, law, targets)[0][0] for law in _ends(intervals, draws, point)
+            )
+            result[:, rows] = estimate, np.minimum(early, estimate), np.maximum(late, estimate)
+        else:
+            spread = event_times.invert(knots, laws[-1], targets)[0] if draws else None
+            result[:, rows] = intervals.band(estimate, spread, "time")
+    result[1:] += 0 * critical(level, intervals.units[0])
     notify_beyond(result[0].ravel(), model.last_time)
     columns = row_labels(len(paths), len(shares), paths.ids) | {"probability": np.tile(shares, len(paths))}
     return pd.DataFrame(columns | dict(zip(("time", "lower", "upper"), result.reshape(3, -1), strict=True)))
+
+
+def _ends(intervals: Intervals, draws: Curves, point: Curves | None) -> list[np.ndarray]:
+    """The ends of the band of survival, as laws. Their quantiles are Brookmeyer and Crowley's bounds."""
+    ends = (np.minimum.accumulate(end, axis=-1) for end in intervals.of_curves(draws, point, "survival")[1:])
+    return [np.stack([1 - left, left, np.nan * left]).swapaxes(1, 2) for left in ends]
 
 
 def sampled_events(model: Predictor, paths: Paths, size: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -60,14 +74,15 @@ def sampled_events(model: Predictor, paths: Paths, size: int, rng: np.random.Gen
 def time_lost(model: Predictor, paths: Paths, times: np.ndarray, level: float, max_draws: int | None) -> Band:
     """The area under each cumulative incidence up to each time."""
     source, grid = model.source(paths, "incidence", max_draws), _grid(model)
-    grid = np.append(0, grid[grid < times.max()])
+    grid, intervals = np.append(0, grid[grid < times.max()]), model.intervals(level)
     needed = np.union1d(grid, times)
     on_grid, horizons = np.searchsorted(needed, grid), np.searchsorted(needed, times)
     landmarks, result = paths.landmarks, np.empty((3, len(paths), source.n_causes, len(times)))
     for rows, _, *both in source.blocks(needed, whole=True):
         own = np.maximum(needed, landmarks[rows, None])
-        result[:, rows] = reduce_draws(partial(event_times.areas, own, on_grid, horizons), both, level)
-    return Band(*result)
+        draws, point = (one and event_times.areas(own, on_grid, horizons, one) for one in both)
+        result[:, rows] = intervals.of_values(draws, point, "time_lost")
+    return intervals.vetted(Band(*np.minimum(result, times)), times, landmarks)
 
 
 def _grid(model: Predictor) -> np.ndarray:

@@ -37,6 +37,11 @@ def run(job: Job) -> Result:
     outcomes, given = table.outcomes, settings["times"]
     weights = CensoringWeights.of(LifeTable.of(outcomes))
     times = scored_horizons(model.default_times_ if given is None else given, weights)
+    if (model.predictor_.horizons(times) > model.predictor_.reach).any():
+        raise InputError(
+            f"{model.title} has no estimate after {model.last_time_:.6g}, where the follow-up that it was "
+            "fitted to ends. Give earlier predict.times."
+        )
     if "time_varying" in outcomes.kinds:
         message = (
             "A subject is predicted from its first row: the later ones give away that it was event-free."

@@ -10,7 +10,6 @@ import numpy as np
 
 from riskrace.curves import Curves
 from riskrace.prediction.paths import Paths, Periods
-from riskrace.quantities.effects import MOST_DRAWS
 from riskrace.report.fit.scope import Scope
 
 _PERIODS_AT_ONCE, _MOST_PERIODS = 64, 8192
@@ -52,7 +51,7 @@ def _mean_hazards(scope: Scope, subjects: np.ndarray, times: np.ndarray) -> list
     weights = at_risk * np.repeat(people, np.diff(paths.first))[:, None]
     weights /= np.maximum(weights[counted].sum(axis=0), 1e-300)
 
-    sizes = (len(scope.model.predictor_.chosen_draws(MOST_DRAWS)), int(scope.model.predictor_.has_point))
+    sizes = scope.source(Paths.of(paths.design[:1]), "hazard").sizes
     totals = [np.zeros((size, len(scope.events), len(times))) if size else None for size in sizes]
     for top in range(0, len(counted), _PERIODS_AT_ONCE):
         some = counted[top : top + _PERIODS_AT_ONCE]

@@ -1,6 +1,6 @@
 """The cohort's average risks under the model, set against the Aalen-Johansen estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter
 from scipy.interpolate import PchipInterpolator
 
 from riskrace.baselines import aalen_johansen, aalen_johansen_se
-from riskrace.curves import Band, banded, summarise
+from riskrace.curves import Band
 from riskrace.metrics.jackknife import log_log_bounds
 from riskrace.metrics.life_table import approximations, exit_times
 from riskrace.quantities.effects import MOST_DRAWS
@@ -44,23 +44,19 @@ class MeanRisks:
     def of(cls, scope: Scope) -> "MeanRisks":
         """Predict all the times that the figure, the table and the headline need."""
         horizons, population = [*_table_horizons(scope), scope.main_horizon], scope.analysis.population
+        intervals = scope.model.predictor_.intervals(scope.level)
         if scope.changing and _observable(scope):
             rows = scope.sample(MOST_SUBJECTS)
             edges = _spread_times(scope, scope.model.last_time_, _CELLS)
             times = np.unique([*edges[1:], *horizons])
-            band = summarise(*at_risk_curves(scope, rows, edges, times), "cif", scope.level)
-            band = Band(*np.where(times > scope.model.last_time_, np.nan, band))
+            band = intervals.of_curves(*at_risk_curves(scope, rows, edges, times), "cif")
+            band = replace(intervals, reach=scope.model.last_time_).vetted(band, times, scope.origin)
             return cls(times, band, len(rows) * (len(rows) < len(scope.subjects)))
         times = np.unique([*_spread_times(scope, _last_drawn(scope), _CURVE_POINTS)[1:], *horizons])
         rows, shares = population.sample(MOST_BALANCED)
         draws, point = population.mean_risks([population.design[rows]], shares, times, MOST_DRAWS)
-        central = draws if point is None else point
-        assert central is not None
-        return cls(
-            times,
-            banded(central.mean(axis=0), draws, scope.level),
-            len(rows) * (population.distinct > MOST_BALANCED),
-        )
+        band = intervals.vetted(intervals.of_values(draws, point, "cif"), times, scope.origin)
+        return cls(times, band, len(rows) * (population.distinct > MOST_BALANCED))
 
     def at(self, cause: int, time: float) -> tuple[float, float, float]:
         """The estimate and its bounds at one of `times`."""
@@ -171,7 +167,8 @@ def _count_under_ticks(ax: Axes, scope: Scope) -> None:
 def _table(scope: Scope, risks: MeanRisks) -> Captioned:
     horizons = _table_horizons(scope)
     observed = aalen_johansen(scope.outcomes, horizons)[1:]
-    lower, upper = log_log_bounds(observed, aalen_johansen_se(scope.outcomes, horizons)[1:], scope.level)
+    errors = aalen_johansen_se(scope.outcomes, horizons)[1:]
+    lower, upper = log_log_bounds(observed, errors, scope.level, scope.life_table.cause_units[:, None])
     followed, lines = scope.life_table.followed(horizons), []
     for cause, column in np.ndindex(observed.shape):
         time = horizons[column]
@@ -181,7 +178,8 @@ def _table(scope: Scope, risks: MeanRisks) -> Captioned:
             {
                 "Outcome": "" if column else scope.name(cause, capital=True),
                 scope.words.axis("By time"): number(time, 4)
-                + (" (after follow-up)" if scope.changing else " (extrapolated)") * bool(beyond),
+                + (" (after follow-up)" if np.isnan(risks.at(cause, time)[0]) else " (extrapolated)")
+                * bool(beyond),
                 "At risk": followed[column],
                 "Model": risk(*risks.at(cause, time)),
                 "Observed": BLANK if beyond else seen,

@@ -132,5 +132,6 @@ class Scope:
 
     def band(self, design: Design, time: float, kind: str = "cif") -> Band:
         """One kind of curve at one time, with axes (rows, causes), for rows that enter at the origin."""
-        source = self.source(Paths.entering(design, self.origin), kind)
-        return Band(*(part[..., 0] for part in source.band(np.array([time]), kind, self.level)))
+        paths, times = Paths.entering(design, self.origin), np.array([time])
+        band = self.model.predictor_.band(paths, times, kind, self.level, MOST_DRAWS)
+        return Band(*(part[..., 0] for part in band))
