@@ -23,6 +23,7 @@ data:
   covariates: null  # every other column
   categorical: null  # columns of numbers that stand for categories
   missing: null  # codes for an empty cell: [999], by column {age: 999}, or false if there are none
+  imputations: auto  # of empty covariates: as many as their share asks for; 0 for the median and an indicator
   censored: 0
   causes: null  # the labels found, sorted
   resolution: null  # the step in which times were recorded: found from the data, or false for exact times

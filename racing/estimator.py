@@ -268,6 +268,10 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             self.prune,
         )
 
+    @property
+    def pools(self) -> int:  # type: ignore[override]
+        return 16 * (self.inference == "gibbs" and not priors_of(self.priors).separate_precisions)
+
     def _sweep(self) -> Sweep:
         return Sweep(self.shape, self.polya_gamma, self.plateau)
 
@@ -298,7 +302,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
 
         given, watch = (training.key, one_time_a_row(cohort), priors), (converged, training.checkpoints)
         if self.inference == "gibbs" and not priors.separate_precisions:
-            samples = sample_from_mode(*given, self._sweep(), self.form(), schedule().lengths, *watch)
+            others = [one_time_a_row(one) for one in training.others]
+            samples = sample_from_mode(*given, self._sweep(), self.form(), schedule().lengths, *watch, others)
         elif self.inference == "gibbs":
             samples = sample(*given, self._sweep(), schedule(), *watch)
         else:
@@ -346,6 +351,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         cohort = training.cohort
         require_finite(self, totals)
         arrays = _posterior_arrays(racing, events, totals, cohort, training) | training_arrays(cohort)
+        if samples.imputation is not None:
+            arrays["imputation"] = samples.imputation.ravel()
         return Fit(arrays, draws=len(events), chains=self.chains, info=samples.info)
 
     def _replicate(

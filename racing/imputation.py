@@ -22,7 +22,9 @@ _BLOCK_ROWS = 64
 def imputed_table(model: Predictor, X: Any, y: Any, level: float, max_draws: int | None) -> pd.DataFrame:
     """A line for each event with an unknown part, and each cause that it may have."""
     frame, outcomes = model.read(X, y)
-    cohort, kept = jax.device_get(model.cohort(frame, outcomes).merged())
+    cohort, kept = jax.device_get(
+        model.cohort(model.terms.typical(model.terms.design(frame)), outcomes).merged()
+    )
     unknown = np.flatnonzero(cohort.hidden | (cohort.cause == UNKNOWN_CAUSE))
     draws = model.chosen_draws(max_draws)
     racing = stored_racing(model, stored_rows(model, draws if len(draws) else None))

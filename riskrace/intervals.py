@@ -38,6 +38,12 @@ def p_value(errors: Any, units: Any) -> Any:
     return 2 * stdtr(freedom, -np.abs(errors) / np.sqrt(1 + 2 / freedom))
 
 
+def rubin_units(missing_information: Any, imputations: int) -> Any:
+    """The units that give an estimate from a few imputations Rubin's degrees of freedom."""
+    with np.errstate(divide="ignore"):
+        return np.maximum(1 + max(imputations - 1, 1) / np.nan_to_num(missing_information) ** 2, FEWEST_UNITS)
+
+
 def _freedom(units: Any) -> np.ndarray:
     return np.where(np.asarray(units) >= FEWEST_UNITS, np.asarray(units) - 1.0, np.nan)
 
@@ -100,6 +106,8 @@ class Intervals:
         Whether the curves move only at observed events, and so know nothing where there were none.
     edge
         The model cannot tell a smaller risk from 0.
+    widening
+        The factor by which the draws fall short of the error.
     """
 
     level: float
@@ -108,6 +116,7 @@ class Intervals:
     reach: float = np.inf
     steps: bool = False
     edge: float = 0.0
+    widening: float = 1.0
 
     def with_units(self, units: float) -> Self:
         """The same, for a figure that rests on at most so many units."""
@@ -123,11 +132,11 @@ class Intervals:
     def band(self, estimate: np.ndarray, draws: np.ndarray | None, kind: str) -> Band:
         """For a `kind` of curve, a "difference" or anything positive, with last axes (causes, times)."""
         units = self.units[0] if kind in ("survival", "time") else self.units[1:, None]
-        if draws is None or (not self.linear and np.isinf(units).all()):
+        if draws is None or (not self.linear and np.isinf(units).all() and self.widening == 1):
             return self._to_edges(banded(estimate, draws, self.level), kind)
         forth, back, slope = _SCALES.get(kind, _LOG)
         with np.errstate(all="ignore"):
-            centre, reach = forth(estimate), critical(self.level, units)
+            centre, reach = forth(estimate), critical(self.level, units) * self.widening
             if self.linear:
                 centre = np.where(np.isfinite(centre), centre, forth(draws[0]))
                 reach = reach * np.nan_to_num(self.error(draws) * slope(draws[0]))

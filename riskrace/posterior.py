@@ -25,6 +25,9 @@ class Fit:
         Whether the draws come from an approximation of the posterior.
     info
         JSON-able facts about the fit. An optimiser sets ``converged``.
+    others
+        The fits to further imputations of the covariates, unless the model has pooled them itself. Chains
+        that pass through them note each draw's in the array ``imputation``.
     """
 
     arrays: dict[str, np.ndarray]
@@ -32,6 +35,26 @@ class Fit:
     chains: int = 0
     approximate: bool = False
     info: dict[str, Any] = field(default_factory=dict)
+    others: "tuple[Fit, ...]" = ()
+
+    @property
+    def all_arrays(self) -> dict[str, np.ndarray]:
+        """Its arrays, and those of the `others` after their number and a colon."""
+        return self.arrays | {
+            f"{n}:{k}": x for n, one in enumerate(self.others) for k, x in one.arrays.items()
+        }
+
+    def steadied(self, draws: np.ndarray) -> np.ndarray:
+        """Draws of a figure, chain after chain, less what the imputations move in all chains alike."""
+        return steadied(draws, self.arrays["imputation"]) if "imputation" in self.arrays else draws
+
+
+def steadied(draws: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Draws whose `groups` all have the same mean."""
+    members = groups == np.unique(groups)[:, None]
+    flat = np.asarray(draws, np.float64).reshape(len(groups), -1)
+    means = members @ flat / members.sum(axis=1, keepdims=True)
+    return np.asarray(flat - members.T @ means + flat.mean(axis=0)).reshape(np.shape(draws))
 
 
 class Replicate(NamedTuple):
@@ -64,12 +87,17 @@ class Parameter:
 
 
 class Coefficients(NamedTuple):
-    """Log hazard ratios for a unit of each encoded feature, with posterior draws or a covariance."""
+    """Log hazard ratios for a unit of each encoded feature, with posterior draws or a covariance.
+
+    `between` is the part of that which comes from the differences between some `imputations`.
+    """
 
     estimate: Float[np.ndarray, "causes features"]
     draws: Float[np.ndarray, "draws causes features"] | None = None
     covariance: Float[np.ndarray, "causes features features"] | None = None
     measure: str = "hazard_ratio"
+    between: Float[np.ndarray, "causes features features"] | None = None
+    imputations: int = 0
 
     def of(self, changes: Float[np.ndarray, "terms features"]) -> tuple[np.ndarray, np.ndarray]:
         """The log ratio for each cause and change of the features, and its standard error."""
@@ -79,3 +107,9 @@ class Coefficients(NamedTuple):
         if self.covariance is None:
             return estimate, np.full_like(estimate, np.nan)
         return estimate, np.sqrt(((changes @ self.covariance) * changes).sum(axis=-1))
+
+    def missing_information(self, changes: Float[np.ndarray, "terms features"]) -> np.ndarray:
+        """The share of each log ratio's variance that is due to the gaps."""
+        if self.between is None:
+            return np.zeros((len(self.estimate), len(changes)))
+        return np.asarray(((changes @ self.between) * changes).sum(axis=-1) / self.of(changes)[1] ** 2)

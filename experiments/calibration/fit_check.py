@@ -76,7 +76,7 @@ def fit_verdicts(replicates: int) -> pd.DataFrame:
             warned += model.diagnostics_["fit_check"]["verdict"] == "poor"
         with computing(model):
             cohort, started = (
-                model.predictor_.cohort(X, as_intervals(validate_outcomes(y))),
+                model.predictor_.cohort(model.terms_.design(X), as_intervals(validate_outcomes(y))),
                 time.process_time(),
             )
             check_fit(model.predictor_, cohort, model.alternative)

@@ -106,7 +106,7 @@ def misses(model: str, case: Case, seed: int) -> dict[str, np.ndarray]:
     fit_table(fitted, read_pair(X, y, causes=[1, 2]), check=False)
     everyone = covariates(case, np.random.default_rng(10**6), 20_000 if fitted.nonparametric else 64)
     rows = everyone if case.idle == 0 or fitted.nonparametric else X
-    subjects = SUBJECTS.reindex(columns=X.columns, fill_value=0)
+    subjects = everyone[: len(SUBJECTS)].assign(**SUBJECTS)
 
     def sides(table: pd.DataFrame, truth: Any) -> np.ndarray:
         lower, upper = (

@@ -1,7 +1,7 @@
 """A whole fit that starts from the mode: its chains scatter about it, and take their geometry from it."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -31,6 +31,7 @@ from racing.model.likelihood import Racing, take
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
 from riskrace.numerics import merge_chains
+from riskrace.posterior import steadied
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.sampling.chains import expect_sweeps, keep_info, run_chains, scan_phases
 from riskrace.sampling.convergence import could_converge
@@ -46,6 +47,8 @@ _HEAVY = 40_000
 _WIDE = 32
 #: The curvature is averaged over about so many positions of the chains.
 _PROBES = 12
+#: The sweeps in which a chain gets used to another imputation, and the fewest draws that it keeps of one.
+_MOVING, _FEWEST_EACH = 8, 4
 
 
 def sample_from_mode(
@@ -57,8 +60,12 @@ def sample_from_mode(
     lengths: Lengths,
     converged: Callable[[Samples], bool] = lambda _: True,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
+    others: Sequence[Cohort] = (),
 ) -> Samples:
-    """Search, warm up and draw. The cohort is padded here, to share compilations."""
+    """Search, warm up and draw. The cohort is padded here, to share compilations.
+
+    Each stretch of sampling passes through the `others`, which are further imputations of the cohort.
+    """
     started, dtype, priors = time.monotonic(), cohort.time.dtype, jax.tree.map(float, priors)
     modes, bent = find_modes(cohort, priors, form)
     causes, modes_of = zip(
@@ -81,9 +88,14 @@ def sample_from_mode(
         ]
         for _ in range(lengths.chains)
     ]
-    padded = jax.device_get(cohort).padded(max(bucket(cohort.n_rows), 256))
-    keys, data = _prepare(key, padded, priors, bent, lengths.chains, room_for_hidden(cohort, early=True))
-    data = replace(data, truncation=modes.active.sum(axis=1).astype(dtype))
+    cohorts = [cohort, *others][: max(lengths.draws // _FEWEST_EACH, 1)]
+
+    def prepared(one: Cohort) -> tuple[PRNGKeyArray, Data]:
+        padded = jax.device_get(one).padded(max(bucket(max(own.n_rows for own in cohorts)), 256))
+        keys, data = _prepare(key, padded, priors, bent, lengths.chains, room_for_hidden(cohort, early=True))
+        return keys, replace(data, truncation=modes.active.sum(axis=1).astype(dtype))
+
+    keys, data = prepared(cohort)
     states = _stacked([_state(_stacked(own), modes, data) for own in starts])
     states = jax.tree.map(lambda leaf: leaf.astype(dtype), states)
 
@@ -97,6 +109,23 @@ def sample_from_mode(
         )
         return kept
 
+    def stretch(name: str, thin: int, deadline: float) -> tuple[Draw, np.ndarray]:
+        nonlocal data
+        numbers, parts = np.arange(lengths.draws) * len(cohorts) // lengths.draws, []
+        for number, draws in enumerate(np.bincount(numbers).tolist()):
+            phase = f"{name}, imputation {number + 1}" if others else name
+            if others:
+                data = prepared(cohorts[number])[1]
+                run(f"starting {phase}", _MOVING + thin, deadline, 1)
+            parts.append(run(phase, thin, deadline, draws))
+        kept = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *parts)
+        return kept, np.tile(numbers, (lengths.chains, 1))
+
+    def look(kept: tuple[Draw, np.ndarray]) -> bool:
+        return could_converge(steadied(np.asarray(kept[0].log_likelihood), kept[1].ravel())) and converged(
+            samples(kept)
+        )
+
     def retuned(records: Draw) -> Tuning:
         late = merge_chains(jax.tree.map(lambda leaf: leaf[:, leaf.shape[1] // 2 :], records))
         chosen = np.linspace(0, len(late.events) - 1, _PROBES).astype(int)
@@ -109,10 +138,16 @@ def sample_from_mode(
         ]
         return tuned(by_cause, spreads.mean(axis=0))
 
-    def samples(kept: Draw, **facts: Any) -> Samples:
+    def samples(kept: tuple[Draw, np.ndarray], **facts: Any) -> Samples:
         info = {"subrisks": modes.active.sum(axis=(1, 2)).tolist(), **facts}
-        racing, totals, events = kept
-        return Samples(replace(racing, bent=bent), np.asarray(totals), np.asarray(events), info)
+        (racing, totals, events), numbers = kept
+        return Samples(
+            replace(racing, bent=bent),
+            np.asarray(totals),
+            np.asarray(events),
+            info,
+            numbers if others else None,
+        )
 
     with expect_sweeps(lengths.warmup + lengths.draws * lengths.thin) as bar:
         if first := lengths.warmup // 10:
@@ -125,9 +160,8 @@ def sample_from_mode(
             first += 1 + second
         if lengths.warmup > first:
             run("warm-up", lengths.warmup - first, draws=1, gain=_SLOW)
-        bar.total = lengths.warmup + lengths.draws * lengths.thin
-        look = lambda kept: could_converge(kept.log_likelihood) and converged(samples(kept))  # noqa: E731
-        kept, facts = draw_until(look, run, lengths, started)
+        bar.total = lengths.warmup + (lengths.draws + len(others)) * lengths.thin + len(others) * _MOVING
+        kept, facts = draw_until(look, stretch, lengths, started)
     return samples(kept, **facts)
 
 

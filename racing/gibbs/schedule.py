@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from racing.gibbs.state import Data, Room, State, prepare, room_for_hidden
 from racing.gibbs.sweep import Draw, Sweep
@@ -72,6 +72,7 @@ class Samples:
     log_likelihood: Float[np.ndarray, "chains draws"]
     events: Float[np.ndarray, "chains draws causes subrisks"]
     info: dict[str, Any]
+    imputation: Int[np.ndarray, "chains draws"] | None = None
 
 
 def sample(

@@ -15,7 +15,7 @@ from riskrace.curves import Band, banded
 from riskrace.data.design.matrix import Design
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError, check_number
-from riskrace.posterior import Parameter
+from riskrace.posterior import Fit, Parameter
 from riskrace.prediction.paths import Paths, Periods
 from riskrace.prediction.predictor import Predictor
 from riskrace.quantities.effects import ratio_terms, reference_row
@@ -30,7 +30,7 @@ _VALUES_AT_ONCE = 1 << 21
 def summary(model: Predictor, level: float) -> pd.DataFrame:
     """A line for each quantity of each sub-risk."""
     lines = list(_subrisk_draws(model))
-    table = parameter_table([_parameter(model, "", line[-1]) for line in lines], 0, level)
+    table = parameter_table([_parameter(model, "", line[-1]) for line in lines], Fit({}, 0), level)
     labels = pd.DataFrame([line[:-1] for line in lines], columns=["cause", "subrisk", "quantity", "feature"])
     return labels.join(table[["mean", "sd", "lower", "upper"]])
 
@@ -43,7 +43,7 @@ def probabilities(
         check_number("time", time)
         if y is not None:
             raise InputError("Give either the outcomes y or a time by which the event has come, not both.")
-    design, subrisks, ids = model.terms.design(X), model_subrisks(model), None
+    design, subrisks, ids = model.terms.typical(model.terms.design(X)), model_subrisks(model), None
     if y is None:
         paths, causes = Paths.of(design), np.zeros(len(design), int)
         upper = np.full(len(design), np.inf if time is None else float(time))

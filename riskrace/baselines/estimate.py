@@ -1,18 +1,20 @@
 """The fits of all causes to one sample, and the joint law of their errors."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import block_diag
 
-from riskrace.baselines.partial_likelihood import Evaluation
 from riskrace.baselines.pooling import pooled_law
 from riskrace.baselines.regression import Regression, Sample
 from riskrace.cohort import CENSORED
+from riskrace.metrics.partial_likelihood import Evaluation
+from riskrace.posterior import Coefficients
 from riskrace.prediction.coding import Coding
+from riskrace.prediction.imputed import pooled_coefficients
 
 
 class Grid(NamedTuple):
@@ -35,6 +37,8 @@ class Estimate:
         held, those of the log of its rise in each cell.
     drift
         How those logs move with the coefficients.
+    between
+        The part of `covariance` that lies between imputations. The last axes are theirs, one for each.
     """
 
     grid: Grid
@@ -47,6 +51,7 @@ class Estimate:
     tests: Float[np.ndarray, "causes terms 2"]
     undetermined: Bool[np.ndarray, "causes features"]
     converged: bool
+    between: Float[np.ndarray, "causes features features"] | None = None
 
     @classmethod
     def of(
@@ -92,6 +97,36 @@ class Estimate:
         covariance /= np.outer(sample.scale, sample.scale)
         rest = tests, loose, converged
         return cls(grid, estimate / sample.scale, covariance, jumps, null, axes, drift * sample.scale, *rest)
+
+    @classmethod
+    def pooled(cls, each: Sequence["Estimate"]) -> "Estimate":
+        """The estimates of several imputations as one, by Rubin's rules. A test is the median one."""
+        if (count := len(each)) == 1:
+            return each[0]
+        first = each[0]
+        mean: dict[str, Any] = {
+            name: sum(vars(one)[name] for one in each) / count for name in ("jumps", "drift")
+        }
+        ratios = pooled_coefficients([Coefficients(one.coefficients, None, one.covariance) for one in each])
+        slopes = np.nan_to_num([one.coefficients for one in each])
+        rises = np.log([np.add.reduceat(one.jumps, first.grid.knots[:-1], axis=1) + 1e-300 for one in each])
+        moves = np.concatenate([slopes, rises - np.einsum("mjp,jcp->mjc", slopes, mean["drift"])], axis=2)
+        moves = (moves - moves.mean(axis=0)) * np.sqrt((count + 1) / (count * (count - 1)))
+        flat = [one.axes.reshape(len(one.axes), -1) for one in each]
+        within = _root(np.divide(sum(axes.T @ axes for axes in flat), count)).reshape(
+            -1, *first.axes.shape[1:]
+        )
+        return replace(
+            first,
+            **mean,
+            coefficients=ratios.estimate,
+            covariance=np.asarray(ratios.covariance),
+            between=ratios.between,
+            axes=np.concatenate([within, moves]),
+            tests=np.median([one.tests for one in each], axis=0),
+            undetermined=np.any([one.undetermined for one in each], axis=0),
+            converged=all(one.converged for one in each),
+        )
 
     def errors(self, rng: np.random.Generator, draws: int) -> dict[str, np.ndarray]:
         """The arrays behind the bands, and some draws: normal coefficients, and lognormal rises."""

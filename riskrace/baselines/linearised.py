@@ -5,7 +5,7 @@ that of the subjects' influence functions, so nothing is random and no subject i
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -46,6 +46,10 @@ class Linearised:
     def count(self) -> int:
         """The number of draws: the estimate, and a nudge along each axis."""
         return 1 + len(self.axes)
+
+    def taken(self, count: int) -> "Linearised":
+        """With idle axes, up to a `count` of draws."""
+        return replace(self, axes=np.pad(self.axes, ((0, count - self.count), (0, 0))))
 
     def risks(
         self,

@@ -1,6 +1,7 @@
 """The two classical regressions: Cox's for the cause-specific hazards, and Fine and Gray's."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import ClassVar
 
 import jax
@@ -36,6 +37,7 @@ class ProportionalHazards(SurvivalEstimator):
 
     _subdistribution: ClassVar[bool]
     stepped = True
+    pools = 40
     weightings = frozenset({"count", "weight", "cluster"})
 
     standardise: bool = False
@@ -75,7 +77,10 @@ class ProportionalHazards(SurvivalEstimator):
         columns = np.array([feature.column for feature in coding.terms.features], object)
         terms = [*(np.flatnonzero(columns == name) for name in coding.terms.columns), np.arange(len(columns))]
 
-        found = Estimate.of(sample, Grid(times, coarse), terms, coding, self._subdistribution)
+        samples, grid = chain([sample], map(sample.with_design, training.others)), Grid(times, coarse)
+        found = Estimate.pooled(
+            [Estimate.of(one, grid, terms, coding, self._subdistribution) for one in samples]
+        )
         jumps, converged = found.jumps, found.converged
         for j, loose in enumerate(found.undetermined):
             _notify_undetermined(coding, j, loose)
@@ -92,6 +97,8 @@ class ProportionalHazards(SurvivalEstimator):
             **found.errors(rng, self.draws),
             "periods": _periods(sample.entry.min(), times, events, sample.time[-1]),
         }
+        if found.between is not None:
+            arrays["between"] = found.between
         if len(columns):
             own = [j + 1 if self._subdistribution else None for j in range(cohort.n_causes)]
             left, at_risk = np.swapaxes([turnover(cohort, times, cause) for cause in own], 0, 1)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from riskrace.baselines.partial_likelihood import Evaluation, Lingering, RiskSets, binned, running_sums
 from riskrace.cohort import CENSORED, Cohort
+from riskrace.metrics.partial_likelihood import Evaluation, Lingering, RiskSets, binned, running_sums
 from riskrace.metrics.units import Units
 
 #: Coefficients are per standard deviation, or per level of an indicator. One whose standard error passes
@@ -53,6 +53,11 @@ class Sample:
         units = Units.of(np.asarray(cohort.subject)[order], count, cluster)
         cause, weight = np.asarray(cohort.cause)[order], weight * (count.sum() / weight.sum())
         return cls(design, centre, scale, entry, time, cause, weight, count, units, cluster is not None)
+
+    def with_design(self, cohort: Cohort) -> "Sample":
+        """The sample of another imputation, with the same centre and scale."""
+        design = np.asarray(cohort.design, np.float64)[np.argsort(np.asarray(cohort.time))]
+        return replace(self, design=(design - self.centre) / self.scale)
 
     @cached_property
     def robust(self) -> bool:

@@ -36,7 +36,7 @@ class StepPredictor(Stepped):
             return source
         whole = len(paths.start) == len(paths) and not (self.subdistribution and paths.start.any())
         nudges = Linearised.of(self.fit.arrays, kind not in ("cif", "survival"), whole)
-        return replace(self, nudges=nudges).source_of(paths, kind, np.arange(nudges.count))
+        return replace(self, nudges=nudges).source_of(paths, kind, np.arange(nudges.count), nudges=True)
 
     def without_rows(self, times: Any = None) -> Self:
         arrays = self.fit.arrays
@@ -56,7 +56,13 @@ class StepPredictor(Stepped):
     def coefficients(self) -> Coefficients:
         arrays = self.fit.arrays
         measure = "subdistribution_hazard_ratio" if self.subdistribution else "hazard_ratio"
-        return Coefficients(arrays["coefficients"], covariance=arrays["covariance"], measure=measure)
+        pooled = measure, arrays.get("between"), self.imputations
+        return Coefficients(arrays["coefficients"], None, arrays["covariance"], *pooled)
+
+    def missing_information(self, values: np.ndarray) -> np.ndarray:
+        """The last axes are those between imputations."""
+        squares = np.square(values[1:] - values[0])
+        return np.asarray(squares[-self.imputations :].sum(axis=0) / squares.sum(axis=0))
 
     def parameters(self) -> list[Parameter]:
         names, changes = ratio_terms(self.terms)
@@ -66,7 +72,7 @@ class StepPredictor(Stepped):
                 f"beta[{self.causes[j]}, {names[k]}]",
                 estimate=estimate,
                 sd=errors.item(j, k),
-                units=units[j, k],
+                units=units.item(j, k),
             )
             for (j, k), estimate in np.ndenumerate(estimates)
         ]
@@ -103,8 +109,9 @@ class StepPredictor(Stepped):
         )
         period = np.searchsorted(periods[1:-1], times)
         if self.nudges and draws is not None:
-            survival, cif = self.nudges.risks(design, self._steps(start), steps, self.subdistribution)
-            hazard = self.nudges.hazards(design, self._steps(periods), np.diff(periods), period)
+            nudges = self.nudges.taken(len(draws))
+            survival, cif = nudges.risks(design, self._steps(start), steps, self.subdistribution)
+            hazard = nudges.hazards(design, self._steps(periods), np.diff(periods), period)
         else:
             ratios = (model := StepModel.of(self.fit.arrays, draws)).ratios(design)
             rates = np.diff(model.baseline(self._steps(periods)), axis=1) / np.diff(periods)[:, None]

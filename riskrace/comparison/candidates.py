@@ -94,7 +94,7 @@ def _build(
     for key in sorted(own.keys() - accepted):
         raise InputError(f"In {setting}, {section['name']} has no setting '{key}'.{suggest(key, accepted)}")
     shared = {"device": config["device"], "precision": config["precision"], "random_state": config["seed"]}
-    shared["resolution"] = config["data"]["resolution"]
+    shared |= {name: config["data"][name] for name in ("resolution", "imputations")}
     method = config["inference"]["name"]
     if method in model_class.inferences and given.get("inference", method) == method:
         shared |= {**config["inference"], "inference": method}

@@ -37,7 +37,16 @@ _LEAST_WEIGHT = 0.02
 #: A fold needs a posterior mean and no bands, so its chains are short unless the member sets these.
 _SHORT_CHAINS = {"chains": 2, "warmup": 300, "draws": 50, "thin": 4, "max_seconds": 0}
 #: The stack sets these for its members.
-_SHARED = ("censored", "causes", "standardise", "keep_rows", "resolution", "device", "random_state")
+_SHARED = (
+    "censored",
+    "causes",
+    "standardise",
+    "keep_rows",
+    "resolution",
+    "imputations",
+    "device",
+    "random_state",
+)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -73,6 +82,7 @@ class Stack(SurvivalEstimator):
     outcome_kinds = frozenset(OUTCOME_KINDS)
     weightings = frozenset({"count", "weight", "cluster"})
     stepped = True  # each member reads the resolution for itself
+    pools = 1  # and imputes for itself
 
     members: Sequence[str | Mapping[str, Any]] = ("wdr", "cox", "deep_wdr")
     folds: int = 5

@@ -1,16 +1,17 @@
 """The steps of a survival model's fit, which a table in memory and a streamed one share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from riskrace.cohort import Cohort
 from riskrace.data.columns import listing
+from riskrace.data.design.matrix import Design
 from riskrace.data.design.terms import Terms
 from riskrace.data.outcomes.resolution import as_intervals, warn_of_steps
 from riskrace.data.outcomes.validation import Outcomes
@@ -19,6 +20,7 @@ from riskrace.estimator.model import fitting
 from riskrace.intervals import FEWEST_UNITS, Evidence
 from riskrace.notices import collect_notices, notify
 from riskrace.posterior import Fit
+from riskrace.prediction.chained import FEWEST, apart, imputations_for, imputed, missing_share
 from riskrace.prediction.coding import Coding
 from riskrace.prediction.horizons import notify_late_start
 from riskrace.prediction.predictor import Predictor
@@ -45,6 +47,8 @@ class Training:
         All rows, if they stay on disk. `cohort` is then a sample.
     n_exact
         The number of events at a known time, among all rows.
+    others
+        The cohort under further imputations of its gaps, for a model that `pools` them.
     """
 
     table: Table
@@ -55,6 +59,7 @@ class Training:
     converged: Callable[[Fit], bool]
     batches: Batches | None
     n_exact: float
+    others: Sequence[Cohort] = ()
 
 
 def fit_table(
@@ -64,7 +69,9 @@ def fit_table(
     with fitting(model):
         frame, outcomes = table.X[[]] if model.nonparametric else table.X, table.outcomes
         model.check_outcomes(outcomes.kinds, outcomes.weightings)
-        terms = Terms.learn(frame, standardise=model.standardise, counts=outcomes.count)
+        terms = Terms.learn(
+            frame, standardise=model.standardise, counts=outcomes.count, impute=model.imputations != 0
+        )
         coding = Coding.learn(
             replace(terms, inputs=table.inputs or terms.inputs), outcomes, model.standardise
         )
@@ -73,15 +80,25 @@ def fit_table(
             outcomes = as_intervals(outcomes, model.resolution)
         elif not model.stepped:
             warn_of_steps(outcomes, model.resolution, model.title)
+        design = coding.terms.design(frame)
         if "count" in outcomes.weightings - model.weightings:
             outcomes, rows = outcomes.repeated()
-            frame = frame.iloc[rows]
-        fit_cohort(model, table, coding, cohort_for(model, coding, frame, outcomes), checkpoints, check=check)
+            design = design[rows]
+        if design.gaps is not None:
+            rows, outcomes = apart(design, outcomes)
+            design, share, count = design[rows], missing_share(design[rows], outcomes), model.imputations
+            if count == "auto" or model.pools == 1:
+                count = imputations_for(share, len(design), model.pools or FEWEST)
+            coding = replace(coding, imputations=count, missing=share)
+        laws, designs = imputed(coding.terms, design, outcomes, coding.imputations, model.random_state)
+        coding = replace(coding, terms=laws.terms)
+        cohorts = [cohort_for(model, coding, one, outcomes) for one in designs]
+        fit_cohort(model, table, coding, cohorts, checkpoints, check=check)
 
 
-def cohort_for(model: "SurvivalEstimator", coding: Coding, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
-    """Some rows as a model is fitted to them."""
-    cohort = coding.cohort(frame, outcomes)
+def cohort_for(model: "SurvivalEstimator", coding: Coding, design: Design, outcomes: Outcomes) -> Cohort:
+    """Some complete rows as a model is fitted to them."""
+    cohort = coding.cohort(design, outcomes)
     return cohort.merged()[0] if model.joins_periods else cohort
 
 
@@ -89,14 +106,15 @@ def fit_cohort(
     model: "SurvivalEstimator",
     table: Table,
     coding: Coding,
-    cohort: Cohort,
+    cohorts: Sequence[Cohort],
     checkpoints: Checkpoints,
     batches: Batches | None = None,
     n_exact: float | None = None,
     *,
     check: bool = True,
 ) -> None:
-    """Infer, judge the result, and set it against the data."""
+    """Infer from each imputation of a cohort, judge the result, and set it against the data."""
+    cohort, *others = cohorts
     if batches is None:  # a stream has more rows than its sample tells of
         coding = replace(coding, evidence=Evidence.of(cohort))
 
@@ -108,9 +126,25 @@ def fit_cohort(
             return bool(judged(model.predictor(coding, fit))["converged"])
 
     key, n_exact = make_key(model.random_state), cohort.n_exact if n_exact is None else n_exact
-    fit = model.infer(Training(table, coding, cohort, key, checkpoints, converged, batches, n_exact))
+    training = Training(table, coding, cohort, key, checkpoints, converged, batches, n_exact)
+    fit = model.infer(replace(training, others=others) if model.pools else training)
+    model.diagnostics_ = judged(model.predictor(coding, fit))
+    for number, other in enumerate(() if model.pools else others, 1):
+        own: dict[str, Any] = {
+            "key": jax.random.fold_in(key, number),
+            "checkpoints": checkpoints.within(number),
+        }
+        with collect_notices() as notices:
+            verdict = judged(
+                model.predictor(coding, further := model.infer(replace(training, cohort=other, **own)))
+            )
+        if model.diagnostics_["converged"] and not verdict["converged"]:
+            model.diagnostics_ = verdict
+            for notice in notices:
+                notify(**notice.to_json())
+        if further.draws == fit.draws:  # an optimiser may find its bands too costly in one fit alone
+            fit = replace(fit, others=(*fit.others, further))
     model.predictor_ = model.predictor(coding, fit)
-    model.diagnostics_ = judged(model.predictor_)
     if check:
         notify_late_start(cohort, coding.time_scale)
         _notify_scant(model.predictor_, cohort.cluster is not None)

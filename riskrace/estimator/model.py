@@ -18,7 +18,7 @@ from riskrace.notices import Notice, collect_notices
 from riskrace.posterior import Fit
 from riskrace.prediction.predictor import Fitted
 from riskrace.quantities.arviz import to_arviz
-from riskrace.quantities.parameters import parameter_table
+from riskrace.quantities.parameters import parameter_table, pooled_table
 from riskrace.runtime.devices import compute, short_of_memory
 from riskrace.sampling.convergence import judge_chains
 from riskrace.sampling.stopping import advice
@@ -75,7 +75,8 @@ class Estimator(BaseEstimator, ABC):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters on the user's scale: name, mean, sd, lower, upper, ess and rhat."""
         with computing(self, level):
-            return parameter_table(self.predictor_.parameters(), self.fit_.chains, level)
+            tables = [parameter_table(one.parameters(), one.fit, level) for one in self.predictor_.each]
+        return pooled_table(tables, level)
 
     def to_arviz(self) -> Any:
         """The posterior draws as ArviZ data. Needs the ``arviz`` extra."""
@@ -100,7 +101,9 @@ class Estimator(BaseEstimator, ABC):
             one.name: one.draws for one in fitted.parameters() if one.monitored and one.draws is not None
         }
         require_finite(self, *(risks := traces()).values())
-        by_chain = {name: np.reshape(draws, (fit.chains, -1)) for name, draws in (named | risks).items()}
+        by_chain = {
+            name: np.reshape(fit.steadied(draws), (fit.chains, -1)) for name, draws in (named | risks).items()
+        }
         verdict = judge_chains(by_chain, advice(self.settings_in_force(), fit.info.get("stopped")))
         errors = [one["mcse"] for one in verdict["quantities"] if one["name"] in risks]
         listed = [name.replace("_", " ") for name in dict.fromkeys(name.partition("[")[0] for name in named)]
@@ -118,7 +121,7 @@ class Estimator(BaseEstimator, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         if self.__sklearn_is_fitted__() and self.predictor_.holds_rows and not vars(self).get("keep_rows"):
-            return vars(self) | {"predictor_": self.predictor_.without_rows()}
+            return vars(self) | {"predictor_": self.predictor_.shareable()}
         return vars(self).copy()
 
     def __copy__(self) -> Self:
@@ -146,6 +149,8 @@ def validate_settings(model: Estimator) -> None:
     """Refuse wrong values of the shared settings, and of the model's own."""
     check_flag("model.standardise", model.standardise)
     check_flag("model.keep_rows", vars(model).get("keep_rows", False))
+    if (imputations := vars(model).get("imputations", "auto")) != "auto":
+        check_integer("data.imputations, unless it is auto,", imputations, 0, 200)
     check_integer("seed", model.random_state, 0, 2**31 - 1)
     if "inference" in vars(model) and (method := vars(model)["inference"]) not in model.inferences:
         raise InputError(

@@ -79,6 +79,7 @@ def model_from_config(config: Mapping[str, Any]) -> Any:
         "censored": config["data"]["censored"],
         "causes": config["data"]["causes"],
         "resolution": config["data"]["resolution"],
+        "imputations": config["data"]["imputations"],
         "device": config["device"],
         "precision": config["precision"],
         "random_state": config["seed"],

@@ -2,6 +2,9 @@
 
 import copy
 import os
+import re
+from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -38,13 +41,13 @@ def save_model(
             "the data. For a file without them, set model.keep_rows=false.",
         )
     elif model.predictor_.holds_rows:
-        model.predictor_ = model.predictor_.without_rows(times)
+        model.predictor_ = model.predictor_.shareable(times)
     write_archive(path, _DOCUMENT, *described(model))
 
 
 def described(model: Estimator) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The JSON-able document and the arrays from which a fitted model is `built` again."""
-    fit, settings, arrays = model.fit_, model.get_params(deep=False), model.fit_.arrays
+    fit, settings, arrays = model.fit_, model.get_params(deep=False), model.fit_.all_arrays
     document = {
         "format": MODEL_FORMAT,
         "riskrace": __version__,
@@ -53,6 +56,7 @@ def described(model: Estimator) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "encoder": model.terms_.to_json(),
         "state": model.state(),
         "fit": {"draws": fit.draws, "chains": fit.chains, "approximate": fit.approximate, "info": fit.info},
+        "others": [one.info for one in fit.others],
         "diagnostics": model.diagnostics_,
         "notices": [notice.to_json() for notice in model.notices_],
         "shapes": {name: list(np.shape(array)) for name, array in arrays.items()},
@@ -113,7 +117,15 @@ def built(document: dict[str, Any], arrays: dict[str, np.ndarray]) -> Any:
     settings = document["settings"] | {"device": "auto"}
     model = import_model(document["class"])(**settings)
     validate_settings(model)
-    terms, fit = Terms.from_json(document["encoder"]), Fit(arrays, **document["fit"])
+    parts: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+    for name, array in arrays.items():
+        number, own = found.groups() if (found := re.fullmatch(r"(\d+):(.*)", name)) else ("", name)
+        parts[number][own] = array
+    terms, fit = Terms.from_json(document["encoder"]), Fit(parts[""], **document["fit"])
+    others = [
+        replace(fit, arrays=parts[str(n)], info=info) for n, info in enumerate(document.get("others", ()))
+    ]
+    fit = replace(fit, others=tuple(others))
     model.predictor_ = model.restored(terms, fit, document["state"])
     model.diagnostics_ = dict(document["diagnostics"])
     model.notices_ = [Notice(**notice) for notice in document["notices"]]

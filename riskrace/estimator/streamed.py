@@ -18,8 +18,10 @@ from riskrace.estimator.fitting import cohort_for, fit_cohort
 from riskrace.estimator.model import fitting
 from riskrace.estimator.survival import SurvivalEstimator
 from riskrace.notices import collect_notices, notify
+from riskrace.prediction.chained import Laws, imputed, lag_of, missing_share
 from riskrace.prediction.coding import Coding
 from riskrace.runtime.checkpoint import Checkpoints
+from riskrace.runtime.fingerprint import fingerprint
 from riskrace.streaming.batches import Optimised
 from riskrace.streaming.scan import Scan
 
@@ -66,15 +68,19 @@ class StreamedCohort:
                 raise InputError(
                     f"{model.title} cannot honour data.count while streaming. Set data.stream=false."
                 )
-            terms = self.scan.terms(table.X, standardise=model.standardise)
+            terms = self.scan.terms(table.X, standardise=model.standardise, impute=model.imputations != 0)
             coding = Coding.learn(terms, table.outcomes, model.standardise)
             self._steps = find_steps(table.outcomes, model.resolution)
             if self._steps:
                 self._steps.announce()
             with collect_notices():
-                sample = cohort_for(model, coding, table.X, self._widened(table.outcomes))
+                design, outcomes = terms.design(table.X), self._widened(table.outcomes)
+            laws, (complete,) = imputed(terms, design, outcomes, 1, model.random_state)
+            share, sweeps = missing_share(design, outcomes), 1 + lag_of(design, outcomes)
+            coding = replace(coding, terms=laws.terms, imputations=int(share > 0), missing=share)
+            sample = cohort_for(model, coding, complete, outcomes)
             batches, told = self.scan.batches(
-                cast(Optimised, model), sample, partial(self._encode, model, coding)
+                cast(Optimised, model), sample, partial(self._encode, model, coding, laws, sweeps)
             )
             with batches:
                 kinds = frozenset(kind for chunk in told for kind in chunk.kinds)
@@ -84,7 +90,7 @@ class StreamedCohort:
                 )
                 batches.sample = replace(sample, kinds=kinds)
                 n_exact = sum(chunk.n_exact for chunk in told)
-                fit_cohort(model, table, coding, sample, checkpoints, batches, n_exact)
+                fit_cohort(model, table, coding, [sample], checkpoints, batches, n_exact)
         unknown, _, *events = np.sum([chunk.causes for chunk in told], axis=0).tolist()
         return {
             "rows": self.scan.n_rows,
@@ -108,7 +114,7 @@ class StreamedCohort:
         )
 
     def _encode(
-        self, model: SurvivalEstimator, coding: Coding, frame: pd.DataFrame
+        self, model: SurvivalEstimator, coding: Coding, laws: Laws, sweeps: int, frame: pd.DataFrame
     ) -> tuple[Cohort | None, _Counts]:
         outcomes = self._outcomes(frame, coding.censored, coding.causes)
         used = outcomes.used
@@ -122,5 +128,9 @@ class StreamedCohort:
         outcomes = self._widened(outcomes)
         if not outcomes.used.any():
             return None, counts
-        cohort = cohort_for(model, coding, frame, outcomes)
+        design = coding.terms.design(frame)
+        rng = np.random.default_rng([model.random_state, int(fingerprint(outcomes.time), 16)])
+        for _ in range(sweeps):
+            design = laws.redrawn(design, outcomes, rng)
+        cohort = cohort_for(model, coding, design, outcomes)
         return cohort, counts._replace(n_exact=cohort.n_exact, kinds=cohort.kinds)

@@ -47,6 +47,9 @@ class SurvivalEstimator(Estimator):
     resolution : float or False, optional
         Times were recorded in steps of this size, so an event lies in the step that ends at its time. By
         default coarse steps are found from the data. False takes every time as exact.
+    imputations : "auto" or int
+        How often empty cells of the covariates are imputed. By default as often as their share asks for. With
+        0, a number gets its median and an indicator, and a category a level of its own.
     standardise : bool
         Scale time and covariates inside the model, log the skewed ones and cap outliers. Results are always
         on the user's scale.
@@ -84,10 +87,13 @@ class SurvivalEstimator(Estimator):
     outgrows: ClassVar[bool] = False
     #: Whether a fit that misses the cohort's incidence is refused. A rigid model makes it a setting.
     strict = False
+    #: How many imputations `infer` can pool cheaply. With 0 it is called once for each.
+    pools = 0
 
     censored: Any = 0
     causes: Any = None
     resolution: Any = None
+    imputations: Any = "auto"
     keep_rows: bool = False
 
     predictor_: Predictor = field(init=False)
@@ -213,7 +219,7 @@ class SurvivalEstimator(Estimator):
     ) -> pd.DataFrame:
         """`predict_curves` for the subjects taken as one population, so without the column ``row``."""
         with computing(self, level):
-            times, paths = self._asked(X, times, landmark, periods)
+            times, paths = self._asked(self.terms_.completed(self.terms_.design(X)), times, landmark, periods)
             band = contrasts.mean_band(self.predictor_, paths, times, kind, level, max_draws)
         return tidy(band, kind, self.causes_, times).drop(columns="row")
 
@@ -311,8 +317,8 @@ class SurvivalEstimator(Estimator):
         """
         with computing(self, level):
             model = self.predictor_
-            tables = [contrasts.with_value(model, X, column, one) for one in (value, reference)]
-            sides = [model.paths(rows, landmark, periods) for rows in tables]
+            designs = contrasts.with_values(model, X, column, (value, reference))
+            sides = [model.paths(design, landmark, periods) for design in designs]
             return contrasts.contrast(model, sides, model.horizons(times, landmark), level, max_draws)
 
     def predict_effect(
@@ -368,7 +374,7 @@ class SurvivalEstimator(Estimator):
         -------
         DataFrame
             Columns ``cause``, ``term``, ``measure``, ``time``, ``estimate``, ``lower``, ``upper``, ``se``
-            and ``p``.
+            and ``p``; after several imputations also ``missing_information``.
         """
         with computing(self, level):
             times = self.predictor_.horizons(times, landmark)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from riskrace.cohort import Cohort
+from riskrace.data.design.matrix import Design
 from riskrace.data.design.terms import Terms, paired_frame
 from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
 from riskrace.intervals import Evidence
@@ -25,6 +26,9 @@ class Coding:
     last_time: float
     default_times: np.ndarray
     evidence: Evidence = Evidence()
+    #: The imputations of the training rows, and the largest share of them that lacked a covariate.
+    imputations: int = 0
+    missing: float = 0.0
 
     @staticmethod
     def learn(terms: Terms, outcomes: Outcomes, standardise: bool) -> "Coding":
@@ -49,6 +53,7 @@ class Coding:
         """The coding that `to_json` described."""
         own: dict[str, Any] = {name: float(state[name]) for name in ("time_scale", "last_time")}
         own |= {"causes": tuple(state["causes"]), "censored": state["censored"]}
+        own |= {"imputations": int(state.get("imputations", 0)), "missing": float(state.get("missing", 0))}
         own["evidence"] = Evidence(*(tuple(map(float, part)) for part in state.get("evidence", ())))
         return Coding(terms=terms, default_times=np.asarray(state["default_times"], np.float64), **own)
 
@@ -70,11 +75,11 @@ class Coding:
         outcomes = validate_outcomes(y, censored=self.censored, causes=self.causes)
         return paired_frame(None if X is None else self.terms.rows(X), len(outcomes)), outcomes
 
-    def cohort(self, frame: pd.DataFrame, outcomes: Outcomes) -> Cohort:
-        """The informative rows, encoded and on the model's time scale."""
+    def cohort(self, design: Design, outcomes: Outcomes) -> Cohort:
+        """The informative rows, on the model's time scale."""
         used = outcomes.used
         return Cohort.of(
-            self.terms.design(frame).matrix[used],
+            design.matrix[used],
             outcomes.time[used] / self.time_scale,
             outcomes.cause[used],
             len(self.causes),

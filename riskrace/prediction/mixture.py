@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -13,6 +13,7 @@ from riskrace.curves import Curves, mixed
 from riskrace.data.design.matrix import Design
 from riskrace.intervals import Intervals
 from riskrace.posterior import Parameter
+from riskrace.prediction.imputed import pooled_curves
 from riskrace.prediction.predictor import Predictor
 
 #: A member without a point estimate gives the mean of this many draws, so many at a time.
@@ -60,7 +61,9 @@ class Mixture(Predictor):
     def intervals(self, level: float) -> Intervals:
         own = [one.intervals(level) for one in self._predictors]
         steps, edge = all(one.steps for one in own), max(one.edge for one in own)
-        return replace(super().intervals(level), steps=steps, edge=edge)
+        return replace(
+            super().intervals(level), steps=steps, edge=edge, widening=max(one.widening for one in own)
+        )
 
     @property
     def reach(self) -> float:
@@ -80,8 +83,7 @@ class Mixture(Predictor):
 
     def without_rows(self, times: Any = None) -> Self:
         members = {
-            name: Member(one.without_rows(times) if one.holds_rows else one, precision)
-            for name, (one, precision) in self.members.items()
+            name: Member(one.shareable(times), precision) for name, (one, precision) in self.members.items()
         }
         return replace(self, members=members).with_arrays(numbered([one for one, _ in members.values()]))
 
@@ -100,10 +102,15 @@ class Mixture(Predictor):
 
         def of(number: int, chosen: np.ndarray | None) -> Curves:
             (one, precision), own = members[number], design.matrix[:, self._columns[number]]
-            ratio, function = self.time_scale / one.time_scale, one.period_curves if when[1:] else one.curves
-            arguments: list[Any] = [replace(design, matrix=own), *(ratio * part for part in when), chosen]
+            ratio, functions = (
+                self.time_scale / one.time_scale,
+                [x.period_curves if when[1:] else x.curves for x in one.each],
+            )
+            arguments: list[Any] = [replace(design, matrix=own), *(ratio * part for part in when)]
             with jax.enable_x64(precision == "float64"):
-                survival, cif, hazard = map(np.asarray, function(*arguments))
+                survival, cif, hazard = map(
+                    np.asarray, pooled_curves([partial(x, *arguments) for x in functions], chosen)
+                )
             return Curves(survival, cif, hazard * ratio)
 
         def estimate(number: int, one: Predictor) -> Curves:
@@ -123,7 +130,9 @@ class Mixture(Predictor):
 
 def numbered(members: Sequence[Predictor]) -> dict[str, np.ndarray]:
     """The arrays of all members, for the fit of their mixture."""
-    return {f"{n}/{name}": array for n, one in enumerate(members) for name, array in one.fit.arrays.items()}
+    return {
+        f"{n}/{name}": array for n, one in enumerate(members) for name, array in one.fit.all_arrays.items()
+    }
 
 
 def gathered(owners: Int[np.ndarray, " draws"], curves_of: Callable[[int, np.ndarray], Curves]) -> Curves:

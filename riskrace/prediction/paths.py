@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from riskrace.curves import Curves, check_times
 from riskrace.data.columns import find_column, refuse_rows, tidy_names
@@ -97,6 +98,20 @@ class Paths:
     def entering(cls, design: Design, entry: Any) -> "Paths":
         """Each row as a subject who enters at a time, or at its own."""
         return cls.of(design, Periods(np.broadcast_to(entry, len(design)), np.arange(len(design))), "entry")
+
+    def take(self, subjects: np.ndarray) -> "Paths":
+        """The paths of some subjects."""
+        sizes = np.diff(self.first)[subjects]
+        first = np.append(0, sizes.cumsum())
+        own = np.arange(first[-1]) + np.repeat(self.first[subjects] - first[:-1], sizes)
+        return Paths(self.design[own], self.entry[own], self.start[own], self.end[own], first)
+
+    @cached_property
+    def incomplete(self) -> Bool[np.ndarray, " subjects"]:
+        """Whether each subject has a gap."""
+        if self.design.gaps is None:
+            return np.zeros(len(self), bool)
+        return np.logical_or.reduceat(self.design.gaps.any(axis=1), self.first[:-1])
 
     def __len__(self) -> int:
         return len(self.first) - 1

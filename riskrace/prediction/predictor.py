@@ -8,14 +8,16 @@ from typing import Any, Self
 import numpy as np
 
 from riskrace.curves import KINDS, Band, Curves, mixed
+from riskrace.data.design.imputer import VARIANTS
 from riskrace.data.design.matrix import Design
 from riskrace.data.design.terms import Terms
 from riskrace.errors import check_choice, check_integer
 from riskrace.intervals import Intervals
 from riskrace.numerics import evenly_spaced
-from riskrace.posterior import Coefficients, Fit, Parameter
+from riskrace.posterior import Coefficients, Fit, Parameter, steadied
 from riskrace.prediction.blocks import CurveSource
 from riskrace.prediction.coding import Coding
+from riskrace.prediction.imputed import nudged_by, pooled_coefficients, pooled_curves, turns
 from riskrace.prediction.paths import Paths, Periods, conditioned
 
 #: A rate may be infinite at time 0, so there it is taken at this fraction of the typical event time.
@@ -46,6 +48,19 @@ class Fitted(ABC):
     def without_rows(self, times: Any = None) -> Self:
         """The same, fit to share. Predictions at `times` matter most."""
         return self.with_arrays({k: x for k, x in self.fit.arrays.items() if not k.startswith("training_")})
+
+    @property
+    def each(self) -> list[Self]:
+        """The model as it was fitted to each imputation."""
+        fits = (replace(self.fit, others=()), *self.fit.others)
+        return [replace(self, fit=fit) for fit in fits] if self.fit.others else [self]
+
+    def shareable(self, times: Any = None) -> Self:
+        """`without_rows`, for `each`."""
+        if not self.holds_rows:
+            return self
+        first, *others = (one.without_rows(times) for one in self.each)
+        return replace(first, fit=replace(first.fit, others=tuple(one.fit for one in others)))
 
     def with_arrays(self, arrays: dict[str, np.ndarray]) -> Self:
         """The same, with other arrays in its fit."""
@@ -102,7 +117,29 @@ class Predictor(Fitted, Coding):
     def intervals(self, level: float) -> Intervals:
         """How its draws become intervals."""
         units = self.evidence.events or [np.inf] * (1 + len(self.causes))
-        return Intervals(level, np.array(units), reach=self.reach)
+        # One imputation neither loses the information of the gaps, nor shows its own noise.
+        share = min(self.missing, 0.9) * (self.imputations == 1)
+        return Intervals(
+            level, np.array(units), reach=self.reach, widening=((1 + share) / (1 - share)) ** 0.5
+        )
+
+    def pooled_coefficients(self) -> Coefficients | None:
+        """The `coefficients` over all imputations."""
+        each = [found for one in self.each if (found := one.coefficients()) is not None]
+        return pooled_coefficients(each) if each else None
+
+    def missing_information(self, values: np.ndarray) -> np.ndarray:
+        """The share of a figure's variance that lies between imputations, from its evenly spaced draws."""
+        groups = turns(len(values), self.imputations)
+        if "imputation" in self.fit.arrays:
+            groups = self.fit.arrays["imputation"][self.chosen_draws(len(values))]
+        within = steadied(values, groups).var(axis=0) * len(values) / (len(values) - len(np.unique(groups)))
+        between = (
+            np.maximum(values.var(axis=0, ddof=1) - within, 0)
+            * (self.imputations + 1)
+            / (self.imputations - 1)
+        )
+        return np.asarray(between / (between + within))
 
     def units_behind(self, change: np.ndarray) -> float:
         """The effective units behind the effect of a change of the features. With 0 it has no estimate."""
@@ -114,8 +151,8 @@ class Predictor(Fitted, Coding):
     # From raw rows to draws of curves.
 
     def paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
-        """Raw rows as subjects. The arguments are those of the estimator's predictions."""
-        design = self.terms.design(X)
+        """Raw rows, or their design, as subjects. The arguments are those of the estimator's predictions."""
+        design = X if isinstance(X, Design) else self.terms.design(X)
         return Paths.of(design, Periods.read(periods, len(design)), landmark)
 
     def source(self, paths: Paths, kind: str, max_draws: int | None, bands: bool = True) -> CurveSource:
@@ -132,26 +169,49 @@ class Predictor(Fitted, Coding):
         band = self.source(paths, kind, max_draws).band(times, kind, intervals)
         return intervals.vetted(band, times, paths.landmarks)
 
-    def source_of(self, paths: Paths, kind: str, draws: np.ndarray) -> CurveSource:
-        """The curves of some subjects under `draws`, with times and hazards in the user's units."""
+    def source_of(self, paths: Paths, kind: str, draws: np.ndarray, nudges: bool = False) -> CurveSource:
+        """The curves of some subjects under `draws`, with times and hazards in the user's units.
+
+        A subject with a gap is a mixture of complete ones. If the draws are `nudges`, it has further ones.
+        """
         check_choice("kind", kind, KINDS)
-        rates, scale, plain = kind not in ("cif", "survival"), self.time_scale, paths.plain
+        rates, scale, plain, each = kind not in ("cif", "survival"), self.time_scale, paths.plain, self.each
         earliest = EARLIEST_RATE * np.median(self.default_times) if rates else 0.0
+        compiled, more = plain and self.compiles, VARIANTS * (nudges and bool(paths.incomplete.any()))
+
+        def under(model: Predictor, own: Paths, times: np.ndarray, chosen: np.ndarray | None) -> Curves:
+            def period(design: Design, entry: np.ndarray, start: np.ndarray, times: np.ndarray) -> Curves:
+                return model.period_curves(design, entry / scale, start / scale, times / scale, chosen)
+
+            if plain:
+                return model.curves(own.design, times / scale, chosen)
+            return own.curves(period, np.arange(len(own)), times)
+
+        def with_gaps(own: Paths, times: np.ndarray, chosen: np.ndarray | None) -> Curves:
+            variants = self.terms.variants(own.design)
+            sources = [
+                partial(under, each[n % len(each)], replace(own, design=one), times)
+                for n, one in enumerate(variants)
+            ]
+            if chosen is None or not nudges:
+                return pooled_curves(sources, chosen)
+            typical = replace(own, design=Design(np.mean([one.matrix for one in variants], axis=0)))
+            return nudged_by(under(self, typical, times, chosen), [one(None) for one in sources])
 
         def evaluate(chosen: np.ndarray | None, rows: np.ndarray, times: np.ndarray) -> Curves:
-            def period(design: Design, entry: np.ndarray, start: np.ndarray, own: np.ndarray) -> Curves:
-                return self.period_curves(design, entry / scale, start / scale, own / scale, chosen)
-
-            times = np.maximum(times, earliest)
-            if plain:
-                curves = self.curves(paths.design[rows], times / scale, chosen)
-            else:
-                curves = paths.curves(period, rows, times)
+            times, own, gaps = np.maximum(times, earliest), paths.take(rows), paths.incomplete[rows]
+            curves = pooled_curves([partial(under, one, own, times) for one in each], chosen)
+            if gaps.any():
+                found = with_gaps(own if compiled else own.take(np.flatnonzero(gaps)), times, chosen)
+                curves = Curves(*map(np.array, curves))
+                for whole, part in zip(curves, found, strict=True):
+                    whole[:, gaps] = np.asarray(part)[:, gaps] if compiled else part
             return curves._replace(hazard=np.asarray(curves.hazard) / scale) if rates else curves
 
+        draws = np.append(draws, np.zeros(more, int))
         sample = partial(evaluate, draws) if len(draws) else None
         point = partial(evaluate, None) if self.has_point else None
-        return CurveSource(len(paths), len(self.causes), len(draws), sample, point, plain and self.compiles)
+        return CurveSource(len(paths), len(self.causes), len(draws), sample, point, compiled)
 
     def traces(self, matrix: np.ndarray) -> dict[str, np.ndarray]:
         """The draws of some risks by which to judge chains, from the most typical row to an unusual one."""

@@ -1,5 +1,6 @@
 """Curves of subjects and of populations, as they are and with another value of a covariate."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from riskrace.curves import Band, Curves, central
 from riskrace.data.columns import find_column
+from riskrace.data.design.matrix import Design
 from riskrace.errors import InputError
 from riskrace.intervals import Intervals
 from riskrace.prediction.paths import Paths
@@ -34,20 +36,28 @@ def mean_band(
 
 def compared(
     intervals: Intervals, units: float, draws: Any, centre: Any, times: np.ndarray, start: float
-) -> tuple[tuple[Band, np.ndarray], ...]:
-    """The difference of a pair of risks with its error, and their ratio with that of its log."""
+) -> list[tuple[Band, np.ndarray | None]]:
+    """The difference of a pair of risks with its draws, and their ratio with the draws of its log."""
     found, intervals = [], intervals.with_units(units)
     for kind, combine, scale in (("difference", np.subtract, np.positive), ("ratio", np.divide, np.log)):
         with np.errstate(divide="ignore", invalid="ignore"):
             spread = None if draws is None else combine(*draws)
-            estimate = combine(*centre) + (0 if units else np.nan)
-            band = intervals.vetted(intervals.band(estimate, spread, kind), times, start)
-            error = band.lower if spread is None else intervals.error(scale(spread)) + 0 * band.lower
-        found.append((band, error))
-    return tuple(found)
+            band = intervals.band(combine(*centre) + (0 if units else np.nan), spread, kind)
+            found.append((intervals.vetted(band, times, start), None if spread is None else scale(spread)))
+    return found
 
 
-def with_value(model: Predictor, X: Any, column: str, value: Any) -> pd.DataFrame:
+def with_values(model: Predictor, X: Any, column: str, values: Sequence[Any]) -> list[Design]:
+    """A population's design with each value for a covariate. Gaps are filled from the real values."""
+    tables = [_with_value(model, X, column, value) for value in values]
+    designs = [model.terms.design(rows) for rows in tables]
+    if designs[0].gaps is None:
+        return designs
+    real = model.terms.design(X) if find_column(model.terms.rows(X), column) else designs[0]
+    return [model.terms.what_if(tables[0], model.terms.completed(real), column, value) for value in values]
+
+
+def _with_value(model: Predictor, X: Any, column: str, value: Any) -> pd.DataFrame:
     """Raw rows that all have one value for a covariate."""
     model.terms.is_numeric(column)  # refuses a column that the model lacks
     if pd.api.types.is_list_like(value):
@@ -85,5 +95,5 @@ def along(model: Predictor, row: Any, column: str, values: Any) -> tuple[Paths, 
     row = model.terms.rows(model.terms.typical_row() if row is None else row)
     if len(row) != 1 or not values:
         raise InputError("predict_effect needs exactly one row, and at least one value.")
-    rows = pd.concat([with_value(model, row, column, value) for value in values], ignore_index=True)
+    rows = pd.concat([_with_value(model, row, column, value) for value in values], ignore_index=True)
     return model.paths(rows), pd.Series(values).to_numpy()

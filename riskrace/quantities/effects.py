@@ -14,15 +14,16 @@ from riskrace.data.design.matrix import Design
 from riskrace.data.design.terms import Terms
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError
-from riskrace.intervals import critical, p_value
+from riskrace.intervals import critical, p_value, rubin_units
 from riskrace.metrics.life_table import first_rows, row_weights
 from riskrace.notices import collect_notices, notify
+from riskrace.prediction.chained import apart, imputed
 from riskrace.prediction.paths import Paths
 from riskrace.prediction.predictor import Predictor
 from riskrace.quantities.contrasts import compared
 from riskrace.quantities.hazard_ratios import Contrast, bends, hazard_ratio_table, rounded
 
-COLUMNS = ["cause", "term", "measure", "time", "estimate", "lower", "upper", "se", "p"]
+COLUMNS = ["cause", "term", "measure", "time", "estimate", "lower", "upper", "se", "p", "missing_information"]
 #: Contrasts use this many draws, unless told otherwise.
 MOST_DRAWS = 200
 #: All contrasts together predict about `_BUDGET` rows, and each takes from `_FEWEST_ROWS` to `_MOST_ROWS`.
@@ -42,6 +43,7 @@ class Population:
 
     model: Predictor
     X: pd.DataFrame
+    design: Design
     weight: np.ndarray
     origin: float = 0.0
 
@@ -52,17 +54,15 @@ class Population:
         """The rows of `X`, or the subjects of a cohort. By default risks count from its first entry."""
         if not len(frame := model.terms.rows(X)):
             raise InputError("X has no rows to average over.")
+        with collect_notices():  # what there is to say was said in the fit, or in predicting
+            design = model.terms.design(frame)
         if outcomes is None:
-            return cls(model, frame, np.ones(len(frame)), origin or 0.0)
+            return cls(model, frame, model.terms.completed(design), np.ones(len(frame)), origin or 0.0)
+        sources, outcomes = apart(design, outcomes)
+        (design,) = imputed(model.terms, design[sources], outcomes, 1, 0, learn=False)[1]
         rows = np.unique(first_rows(outcomes)[outcomes.used])
         origin = float(outcomes.entry[outcomes.used].min()) if origin is None else origin
-        return cls(model, frame.iloc[rows], row_weights(outcomes)[rows], origin)
-
-    @cached_property
-    def design(self) -> Design:
-        """The encoded covariates. What encoding them has to say was said in the fit, or in predicting."""
-        with collect_notices():
-            return self.model.terms.design(self.X)
+        return cls(model, frame.iloc[sources[rows]], design[rows], row_weights(outcomes)[rows], origin)
 
     def sample(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The positions of at most this many rows, and shares with which they stand for the population.
@@ -176,7 +176,8 @@ def effects_table(
     lines = [*_hazard_ratios(population, level), *_risk_contrasts(population, times, level, max_draws)]
     causes = population.model.causes
     lines = [(causes[j], *line) for j, *line in sorted(lines, key=lambda line: line[0])]
-    return pd.DataFrame(lines, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
+    table = pd.DataFrame(lines, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
+    return table if population.model.imputations > 1 else table.drop(columns=COLUMNS[-1])
 
 
 def ratio_terms(terms: Terms, contrasts: tuple[Contrast, ...] = ()) -> tuple[list[str], np.ndarray]:
@@ -211,6 +212,8 @@ def ratio_terms(terms: Terms, contrasts: tuple[Contrast, ...] = ()) -> tuple[lis
 def ratio_units(model: Predictor, changes: np.ndarray) -> Float[np.ndarray, "causes terms"]:
     """The effective units behind each hazard ratio. With 0 it has no estimate."""
     events = np.maximum(model.intervals(0.95).units[1:, None], 1)
+    assert (coefficients := model.pooled_coefficients())
+    events = np.minimum(events, rubin_units(coefficients.missing_information(changes), model.imputations))
     return np.asarray(np.minimum(events, [model.units_behind(change) for change in changes]))
 
 
@@ -222,11 +225,12 @@ def reference_row(terms: Terms) -> np.ndarray:
 
 def _hazard_ratios(population: Population, level: float) -> list[tuple[Any, ...]]:
     model = population.model
-    if (coefficients := model.coefficients()) is None:
+    if (coefficients := model.pooled_coefficients()) is None:
         return []
     names, changes = ratio_terms(model.terms, tuple(population.contrasts))
     (estimate, error), units = coefficients.of(changes), ratio_units(model, changes)
     estimate, error = np.where(units, estimate, np.nan), error + 0 * critical(level, units)
+    error, lost = error * model.intervals(level).widening, coefficients.missing_information(changes)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         if coefficients.draws is None:
             reach, p = critical(level, units) * error, p_value(estimate / error, units)
@@ -234,7 +238,16 @@ def _hazard_ratios(population: Population, level: float) -> list[tuple[Any, ...]
         else:
             bounds, p = np.array(banded(estimate, coefficients.draws @ changes.T, level)), estimate * np.nan
         return [
-            (j, names[k], coefficients.measure, np.nan, *np.exp(bounds[:, j, k]), error[j, k], p[j, k])
+            (
+                j,
+                names[k],
+                coefficients.measure,
+                np.nan,
+                *np.exp(bounds[:, j, k]),
+                error[j, k],
+                p[j, k],
+                lost[j, k],
+            )
             for j, k in np.ndindex(estimate.shape)
         ]
 
@@ -274,22 +287,27 @@ def _risk_contrasts(
         )
     centre = draws if point is None else point
     assert centre is not None
-    centre, lines = centre.mean(axis=0), []
+    centre, lines, intervals = centre.mean(axis=0), [], model.intervals(level)
     for term, column, *values in contrasts:
         one, other = (sides.index((column, value)) for value in values)
         with collect_notices():
             pair = model.terms.design(model.terms.typical_rows({column: values})).matrix
         both = compared(
-            model.intervals(level),
+            intervals,
             model.units_behind(pair[0] - pair[1]),
             None if draws is None else (draws[:, one], draws[:, other]),
             (centre[one], centre[other]),
             times,
             population.origin,
         )
-        for measure, (band, error) in zip(("risk_difference", "risk_ratio"), both, strict=True):
+        for measure, (band, spread) in zip(("risk_difference", "risk_ratio"), both, strict=True):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                error = lost = p = band.lower * np.nan
+                if spread is not None:
+                    error = intervals.error(spread) * intervals.widening + 0 * band.lower
+                    lost = model.missing_information(spread) if model.imputations > 1 else p
             lines += [
-                (j, term, measure, times[k], *(part[j, k] for part in (*band, error)), np.nan)
+                (j, term, measure, times[k], *(part[j, k] for part in (*band, error, p, lost)))
                 for j, k in np.ndindex(error.shape)
             ]
     return lines

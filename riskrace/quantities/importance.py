@@ -72,7 +72,7 @@ def permutation_importance(
 
     people = table.weight[places]
     lines: list[tuple[Any, ...]] = []
-    design = model.terms.design(rows := frame.iloc[firsts])
+    design = model.terms.typical(model.terms.design(rows := frame.iloc[firsts]))
     donors = [_donors(people, random) for _ in range(min(-(-_PREDICTED // len(design)), 10))]
     base, factor = scores(design), critical(level, table.cause_units)
     for name in columns:

@@ -5,23 +5,41 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from riskrace.intervals import critical
-from riskrace.posterior import Parameter
+from riskrace.intervals import critical, rubin_units
+from riskrace.posterior import Fit, Parameter
 from riskrace.sampling.diagnostics import ess, rhat
 
 
-def parameter_table(parameters: Sequence[Parameter], chains: int, level: float) -> pd.DataFrame:
+def parameter_table(parameters: Sequence[Parameter], fit: Fit, level: float) -> pd.DataFrame:
     """Summarise parameters in the columns name, mean, sd, lower, upper, ess and rhat."""
     table = np.full((len(parameters), 6), np.nan)
     for row, parameter in zip(table, parameters, strict=True):
         row[:4] = _describe(parameter, level)
     sampled = [row for row, parameter in enumerate(parameters) if parameter.draws is not None]
-    if chains and sampled:
-        traces = np.stack([np.reshape(parameters[row].draws, (chains, -1)) for row in sampled], axis=-1)  # type: ignore[arg-type]
+    if (chains := fit.chains) and sampled:
+        drawn = fit.steadied(np.stack([np.asarray(parameters[row].draws) for row in sampled], axis=-1))
+        traces = drawn.reshape(chains, -1, len(sampled))
         table[sampled, 4], table[sampled, 5] = ess(traces), rhat(traces)
     frame = pd.DataFrame(table, columns=["mean", "sd", "lower", "upper", "ess", "rhat"])
     frame.insert(0, "name", [parameter.name for parameter in parameters])
     return frame
+
+
+def pooled_table(tables: Sequence[pd.DataFrame], level: float) -> pd.DataFrame:
+    """The tables of several imputations as one. Each interval is widened as Rubin's rules widen its error."""
+    if (count := len(tables)) == 1:
+        return tables[0]
+    groups = pd.concat(tables).groupby("name", sort=False)
+    table = groups.agg(
+        dict.fromkeys(("mean", "sd", "lower", "upper"), "mean") | {"ess": "min", "rhat": "max"}
+    )
+    between = groups["mean"].var().fillna(0) * (1 + 1 / count)
+    total = table["sd"] ** 2 + between
+    widening = (np.sqrt(total) / table["sd"]).fillna(1)
+    factor = widening * critical(level, rubin_units(between / total, count)) / critical(level)
+    for end in ("lower", "upper"):
+        table[end] = table["mean"] + factor * (table[end] - table["mean"])
+    return table.assign(sd=np.sqrt(total)).reset_index()
 
 
 def _describe(parameter: Parameter, level: float) -> tuple[float, float, float, float]:

@@ -28,6 +28,8 @@ def _model_2(document: Document, arrays: Arrays) -> None:
 def _model_3(document: Document, arrays: Arrays) -> None:
     """A classical baseline needs its risk sets to be pooled. The events and rounded jumps stand in."""
     document["settings"] = _IMPLIED.get(document["class"], {}) | document["settings"]
+    if not document["class"].endswith("Classifier"):
+        document["settings"]["imputations"] = 0
     if document["class"].endswith(("CauseSpecificCox", "FineGray")) and len(arrays["centre"]):
         jumps = np.diff(arrays["cumulative"])
         with np.errstate(divide="ignore"):
@@ -37,6 +39,7 @@ def _model_3(document: Document, arrays: Arrays) -> None:
 
 
 def _config_2(config: Document) -> None:
+    config["data"] = {"imputations": 0} | (config.get("data") or {})
     if isinstance(model := config.get("model"), dict):
         config["model"] = _IMPLIED.get(str(model.get("_target_")), {}) | model
 

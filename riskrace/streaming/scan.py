@@ -99,10 +99,10 @@ class Scan:
         self.sample = self._thinned(self.sample, self._draws)[0]
         self.sample.attrs = {"source": self.source, "first_row": None}
 
-    def terms(self, columns: Iterable[str], *, standardise: bool) -> Terms:
+    def terms(self, columns: Iterable[str], *, standardise: bool, impute: bool = False) -> Terms:
         """The terms of some of `columns`, learnt from all rows."""
         tallies = {name: self._tallies[name] for name in columns}
-        return Terms.of_tallies(tallies, standardise=standardise)
+        return Terms.of_tallies(tallies, standardise=standardise, impute=impute)
 
     def chunks(self, rows: range | None = None) -> Iterator[tuple[int, pd.DataFrame]]:
         """The chunks that hold some rows, or all, each with the number of its first row in the table."""

@@ -98,7 +98,7 @@ def test_splitting_a_row_changes_nothing(model, table):
     first = long.assign(time=middle, upper=np.nan, event="none")
     split = pd.concat([first, table.assign(entry=middle.reindex(table.index).fillna(table["entry"]))])
     cohorts = [
-        cohort_for(model, model.predictor_, one[["x"]], validate_outcomes(one, censored="none"))
+        cohort_for(model, model.predictor_, model.terms_.design(one), validate_outcomes(one, censored="none"))
         for one in (table, split)
     ]
     for name in ("design", "entry", "time", "upper", "cause"):

@@ -10,6 +10,7 @@ import pandas as pd
 from riskrace.data import limits
 from riskrace.data.cells import group_spellings, label_key, label_order, recode, spellings, to_label
 from riskrace.data.columns import counted, listing, quote, refuse_rows
+from riskrace.data.design.imputer import bins_of
 from riskrace.data.design.tally import Histogram, Tally, finite_numbers
 from riskrace.data.outcomes.events import notify_spellings
 from riskrace.notices import notify
@@ -93,21 +94,18 @@ class Numeric:
         )
         return cls(name, (feature, *missing), central, few, shift, fences)
 
-    def fill(self, frame: pd.DataFrame, name: str, out: np.ndarray, lenient: bool) -> None:
-        """Write the values of the features, before centring and scaling, into `out`."""
+    def fill(self, frame: pd.DataFrame, name: str, out: np.ndarray, lenient: bool) -> np.ndarray:
+        """Write the features, before centring and scaling, into `out`. Returns which cells were empty."""
         if not self.features:
-            return
+            return np.zeros(len(frame), bool)
         values = finite_numbers(frame, name, self.unit)
         missing = np.isnan(values)
-        flagged = self.features[-1].kind == "missing"
-        if flagged:
+        if self.features[-1].kind == "missing":
             out[:, -1] = missing
         if missing.any():
             values[missing] = self.central[1]
-            remedy = f"the training median, {self.central[1]:.4g}{', with an indicator' if flagged else ''}"
-            _notify_missing(self.column, missing.sum(), f"filled with {remedy}")
         if self.features[0].kind == "missing":
-            return
+            return missing
         values = _logged(values, self.shift)
         out[:, 0] = values.clip(self.fences[0], self.fences[1]) if self.fences else values
         if capped := (out[:, 0] != values).sum():
@@ -120,6 +118,18 @@ class Numeric:
                 f"capped to lie from {low:.4g} to {high:.4g}. Check for a wrong unit or a code for missing.",
                 capped,
             )
+        return missing
+
+    @property
+    def stand_in(self) -> str:
+        """What becomes of an empty cell that is not imputed."""
+        flagged = self.features[-1].kind == "missing"
+        return f"filled with the training median, {self.central[1]:.4g}{', with an indicator' * flagged}"
+
+    def law(self, tally: Tally) -> tuple[tuple[Any, ...], tuple[float, ...]]:
+        """The values that an empty cell may be given, and their shares."""
+        seen = tally.numbers
+        return (self.few, tuple((seen.counts / seen.counts.sum()).tolist())) if self.few else bins_of(seen)
 
     def typical(self) -> float:
         """The median, or the nearest value that occurs if there are only a few."""
@@ -169,10 +179,10 @@ class Categorical:
         missing = _missing_feature(name, tally.missing, counts.total(), standardise)
         return cls(name, (*features, *missing), levels, shares, coded)
 
-    def fill(self, frame: pd.DataFrame, name: str, out: np.ndarray, lenient: bool) -> None:
-        """Write the values of the features, before centring and scaling, into `out`, which holds zeros."""
+    def fill(self, frame: pd.DataFrame, name: str, out: np.ndarray, lenient: bool) -> np.ndarray:
+        """As for `Numeric`, into an `out` that holds zeros."""
         if not any(self.shares):
-            return
+            return np.zeros(len(frame), bool)
         empty = len(self.levels)
         unseen = empty + 1
         positions = {label_key(level): index for index, level in enumerate(self.levels)}
@@ -189,9 +199,6 @@ class Categorical:
         out[rows, feature_of[level[rows]]] = 1
         untrained = np.array([*(share == 0 for share in self.shares), not flagged, True])[level]
         out[untrained, : len(self.coded)] = [self.shares[index] for index in self.coded]
-        if missing := (level == empty).sum():
-            remedy = "kept as a category of their own" if flagged else "given the average of its categories"
-            _notify_missing(self.column, missing, remedy)
         if absent := (untrained & (level != empty)).sum():
             notify(
                 "untrained_category",
@@ -199,6 +206,17 @@ class Categorical:
                 "training row had, given the average of the others.",
                 absent,
             )
+        return np.asarray(level == empty)
+
+    @property
+    def stand_in(self) -> str:
+        """What becomes of an empty cell that is not imputed."""
+        flagged = len(self.features) > len(self.coded)
+        return "kept as a category of their own" if flagged else "given the average of its categories"
+
+    def law(self, tally: Tally) -> tuple[tuple[Any, ...], tuple[float, ...]]:
+        """The values that an empty cell may be given, and their shares."""
+        return tuple(self.grid(0)), tuple(filter(None, self.shares))
 
     def typical(self) -> str | None:
         """The commonest level."""
@@ -225,12 +243,6 @@ def _missing_feature(name: str, missing: int, filled: float, standardise: bool) 
     if not (missing and filled):
         return ()
     return (_indicator(f"{name} missing", name, "missing", missing / (missing + filled), standardise),)
-
-
-def _notify_missing(name: str, count: int, remedy: str) -> None:
-    notify(
-        "missing_covariate", f"Column {quote(name)} has {counted(count, 'missing cell')}, {remedy}.", count
-    )
 
 
 def _logged(values: np.ndarray, shift: float | None) -> np.ndarray:

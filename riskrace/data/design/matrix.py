@@ -5,17 +5,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A matrix of features and, where terms give them, each row's stratum, offset and groups."""
+    """A matrix of features and, where terms give them, each row's stratum, offset and groups.
+
+    `gaps` marks the covariates that are yet to be imputed, if any are. The matrix has a typical value there.
+    """
 
     matrix: Float[np.ndarray, "rows features"]
     stratum: Int[np.ndarray, " rows"] | None = None
     offset: Float[np.ndarray, " rows"] | None = None
     groups: Int[np.ndarray, "rows factors"] | None = None
+    gaps: Bool[np.ndarray, "rows columns"] | None = None
 
     @classmethod
     def joined(cls, designs: Sequence["Design"]) -> "Design":

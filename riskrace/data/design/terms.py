@@ -1,8 +1,8 @@
 """The one way from a table of numbers and text to a `Design`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
-from functools import cached_property
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -11,8 +11,9 @@ import pandas as pd
 
 from riskrace.data import limits
 from riskrace.data.cells import fold, label_key, recode, spellings, to_numbers
-from riskrace.data.columns import find_column, listing, require_columns, tidy_names
+from riskrace.data.columns import counted, find_column, listing, quote, require_columns, tidy_names
 from riskrace.data.design.covariates import Categorical, Feature, Numeric
+from riskrace.data.design.imputer import MOST_JOINT, Imputer, Variable
 from riskrace.data.design.matrix import Design
 from riskrace.data.design.tally import Tally
 from riskrace.errors import InputError, suggest
@@ -76,11 +77,12 @@ class Terms:
     """Turns covariates into a finite design matrix, the same way in training and in prediction.
 
     Each of `covariates` is a term, which knows its features and the column behind them. `inputs` names every
-    column that the fit was given, even those it left out.
+    column that the fit was given, even those it left out. With an `imputer`, a design marks its gaps.
     """
 
     covariates: tuple[Numeric | Categorical, ...]
     inputs: tuple[str, ...]
+    imputer: Imputer | None = None
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -93,7 +95,9 @@ class Terms:
         return tuple(feature for covariate in self.covariates for feature in covariate.features)
 
     @classmethod
-    def learn(cls, X: Any, *, standardise: bool = True, counts: np.ndarray | None = None) -> "Terms":
+    def learn(
+        cls, X: Any, *, standardise: bool = True, counts: np.ndarray | None = None, impute: bool = False
+    ) -> "Terms":
         """Learn every column from the training rows, each repeated `counts` times.
 
         Without `standardise`, numbers are not scaled, logged or capped.
@@ -103,7 +107,7 @@ class Terms:
             raise InputError("X has no rows to learn from.")
         frame.attrs = {**frame.attrs, "first_row": 0}
         tallies = {name: Tally.of(frame, name, counts) for name in frame.columns}
-        return cls.of_tallies(tallies, standardise=standardise)
+        return cls.of_tallies(tallies, standardise=standardise, impute=impute)
 
     @classmethod
     def plain(cls, frame: pd.DataFrame) -> "Terms":
@@ -112,12 +116,18 @@ class Terms:
             return cls.learn(frame, standardise=False)
 
     @classmethod
-    def of_tallies(cls, tallies: Mapping[str, Tally], *, standardise: bool = True) -> "Terms":
-        """The terms of the columns that have these tallies."""
-        covariates = tuple(
-            (Numeric if tally.is_numeric() else Categorical).learn(name, tally, standardise)
-            for name, tally in tallies.items()
-        )
+    def of_tallies(
+        cls, tallies: Mapping[str, Tally], *, standardise: bool = True, impute: bool = False
+    ) -> "Terms":
+        """The terms of the columns with these tallies. An imputer has yet to learn how they go together."""
+
+        def learn(name: str, tally: Tally) -> Numeric | Categorical:
+            kind = Numeric if tally.is_numeric() else Categorical
+            if impute and (whole := kind.learn(name, replace(tally, missing=0), standardise)).features:
+                return whole
+            return kind.learn(name, tally, standardise)  # of a column with one value, only its gaps tell
+
+        covariates = tuple(map(learn, tallies, tallies.values()))
         terms = cls(covariates, tuple(tallies))
         limits.COLUMNS.check(len(terms.features), "With a column for each category, the table")
         if constant := [covariate.column for covariate in covariates if not covariate.features]:
@@ -127,7 +137,49 @@ class Terms:
             )
         if logged := [feature.column for feature in terms.features if feature.kind == "log"]:
             notify("log_covariate", f"Strongly skewed, so modelled on the log scale: {listing(logged)}.")
-        return terms
+        return replace(terms, imputer=terms._unlearnt(tallies)) if impute and terms.features else terms
+
+    def _unlearnt(self, tallies: Mapping[str, Tally]) -> Imputer:
+        able = [one for one in self.covariates if one.features and one.features[-1].kind != "missing"]
+        laws = [one.law(tallies[one.column]) if one in able else ((), ()) for one in self.covariates]
+        joint: list[int] = []
+        for one, place in sorted(
+            zip(self.covariates, self._places, strict=True),
+            key=lambda pair: not tallies[pair[0].column].missing,
+        ):
+            joint += range(place.start, place.stop) if len(joint) + len(one.features) <= MOST_JOINT else ()
+        return Imputer(tuple(law[0] for law in laws), tuple(law[1] for law in laws), tuple(sorted(joint)))
+
+    def variables(self, design: Design) -> list[Variable]:
+        """The covariates in which a design has gaps."""
+        if design.gaps is None or not self.imputer:
+            return []
+        found = []
+        for number in np.flatnonzero(design.gaps.any(axis=0)).tolist():
+            column, values = self.columns[number], self.imputer.values[number]
+            tables = [_encoded(one, values) for one in self.covariates if one.column == column]
+            places = np.flatnonzero([feature.column == column for feature in self.features])
+            found.append(Variable(number, places, np.hstack(tables)))
+        return found
+
+    def variants(self, design: Design) -> list[Design]:
+        """Complete versions of rows with gaps, which together stand for what they might hold."""
+        assert self.imputer
+        return list(self.imputer.variants(self.variables(design), design))
+
+    def typical(self, design: Design) -> Design:
+        """A design with the mean of its `variants` in its gaps."""
+        if design.gaps is None:
+            return design
+        matrix, rows = design.matrix.copy(), design.gaps.any(axis=1)
+        matrix[rows] = np.mean([one.matrix for one in self.variants(design[rows])], axis=0)
+        return replace(design, matrix=matrix, gaps=None)
+
+    def completed(self, design: Design) -> Design:
+        """A design with one draw in each gap, for rows that are averaged over."""
+        if design.gaps is None or not self.imputer:
+            return design
+        return self.imputer.completed(self.variables(design), design)
 
     def rows(self, X: Any) -> pd.DataFrame:
         """Raw rows. A frame's columns go by name, an array's by position, and None is one row without any."""
@@ -141,14 +193,23 @@ class Terms:
         require_columns(frame, self.columns, "The model needs every covariate that it was fitted with.")
         limits.TABLE_CELLS.check(len(frame) * len(self.features), frame.attrs.get("source", "The table"))
         matrix = np.empty((len(frame), len(self.features)), order="F")
-        return self._filled(matrix, frame, self.columns, lenient)
+        matrix, empty = self._filled(matrix, frame, self.columns, lenient)
+        gaps = np.zeros((len(frame) * bool(empty), len(self.columns)), bool)
+        for covariate, cells in empty.items():
+            number, count = self.columns.index(covariate.column), cells.sum()
+            imputed = bool(self.imputer and self.imputer.values[number])
+            gaps[:, number] = cells & imputed
+            fate = "imputed from the other columns" if imputed else covariate.stand_in
+            message = f"Column {quote(covariate.column)} has {counted(count, 'missing cell')}, {fate}."
+            notify("missing_covariate", message, count)
+        return Design(matrix, gaps=gaps if gaps.any() else None)
 
     def what_if(self, rows: pd.DataFrame, design: Design, column: str, cells: Any) -> Design:
-        """The design of `rows`, had a column held other cells. Terms without it are copied from `design`."""
+        """The design of `rows`, had a column held other cells. Other terms come from a complete `design`."""
         name, rows = self._covariate(column).column, rows.copy(deep=False)
         rows[find_column(rows, name)] = cells
         rows.attrs = {}
-        return self._filled(design.matrix.copy(), rows, [name], False)
+        return Design(self._filled(design.matrix.copy(), rows, [name], False)[0])
 
     def places(self, covariate: Numeric | Categorical) -> slice:
         """Where a term's features lie in the matrix."""
@@ -191,7 +252,11 @@ class Terms:
         covariates = [
             {"type": type(covariate).__name__, **asdict(covariate)} for covariate in self.covariates
         ]
-        return {"covariates": covariates, "inputs": list(self.inputs)}
+        return {
+            "covariates": covariates,
+            "inputs": list(self.inputs),
+            "imputer": self.imputer and asdict(self.imputer),
+        }
 
     @classmethod
     def from_json(cls, document: Mapping[str, Any]) -> "Terms":
@@ -201,19 +266,22 @@ class Terms:
             fields: dict[str, Any] = {key: tuple(v) if isinstance(v, list) else v for key, v in entry.items()}
             fields["features"] = tuple(Feature(**feature) for feature in entry["features"])
             covariates.append(_KINDS[fields.pop("type")](**fields))
-        return cls(tuple(covariates), tuple(document["inputs"]))
+        imputer = document.get("imputer")
+        return cls(tuple(covariates), tuple(document["inputs"]), imputer and Imputer.from_json(imputer))
 
     def _filled(
         self, matrix: np.ndarray, frame: pd.DataFrame, columns: Sequence[str], lenient: bool
-    ) -> Design:
-        names = dict(zip(columns, require_columns(frame, columns, ""), strict=True))
+    ) -> tuple[np.ndarray, dict[Numeric | Categorical, np.ndarray]]:
+        """The matrix with some columns encoded, and the empty cells of those that have any."""
+        names, empty = dict(zip(columns, require_columns(frame, columns, ""), strict=True)), {}
         for covariate, place in zip(self.covariates, self._places, strict=True):
             if covariate.column in names:
                 (out := matrix[:, place]).fill(0)
-                covariate.fill(frame, names[covariate.column], out, lenient)
+                if (cells := covariate.fill(frame, names[covariate.column], out, lenient)).any():
+                    empty[covariate] = cells
                 out -= [feature.centre for feature in covariate.features]
                 out /= [feature.scale for feature in covariate.features]
-        return Design(matrix)
+        return matrix, empty
 
     @cached_property
     def _places(self) -> list[slice]:
@@ -229,3 +297,9 @@ class Terms:
     @cached_property
     def _by_name(self) -> dict[str, Numeric | Categorical]:
         return {fold(covariate.column): covariate for covariate in self.covariates}
+
+
+@lru_cache(maxsize=1024)
+def _encoded(covariate: Numeric | Categorical, values: tuple[Any, ...]) -> np.ndarray:
+    with collect_notices():
+        return Terms((covariate,), ()).design(pd.DataFrame({covariate.column: values})).matrix

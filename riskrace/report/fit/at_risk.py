@@ -35,7 +35,7 @@ def _mean_hazards(scope: Scope, subjects: np.ndarray, times: np.ndarray) -> list
     rows = table.rows[chosen]
     subject = np.unique(outcomes.subject[rows], return_inverse=True)[1]
     paths = Paths.of(
-        scope.model.terms_.design(scope.analysis.X.iloc[rows]),
+        scope.model.terms_.typical(scope.model.terms_.design(scope.analysis.X.iloc[rows])),
         Periods(outcomes.entry[rows], subject),
         "entry",
     )

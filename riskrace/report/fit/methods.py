@@ -70,6 +70,13 @@ def _covariates(scope: Scope) -> list[str]:
             + f" and {listed(logged, 20)} on the log scale" * bool(logged)
             + "."
         )
+    if count := scope.model.predictor_.imputations:
+        sentences.append(
+            "Missing covariates were taken to be missing at random, and imputed by chained equations that "
+            "are compatible with a Cox model of each cause."
+            + f" The results of {count} imputations were pooled."
+            * (count > 1)
+        )
     if missing:
         sentences.append(
             f"Missing values of {listed(missing, 20)} were given an indicator, and numbers were filled with "

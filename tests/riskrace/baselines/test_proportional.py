@@ -9,8 +9,8 @@ from scipy import stats
 
 import riskrace
 from riskrace.baselines import CauseSpecificCox, FineGray, aalen_johansen, aalen_johansen_se
-from riskrace.baselines.partial_likelihood import Ties
 from riskrace.data import load_dataset
+from riskrace.metrics.partial_likelihood import Ties
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 MODELS = {"cox": CauseSpecificCox, "fine_gray": FineGray}

@@ -132,8 +132,9 @@ def test_without_censoring_net_benefit_counts_those_picked():
 def test_a_metric_that_does_not_exist_is_empty():
     y, risks = simulate(40)
     y.loc[y["time"].idxmax(), "event"] = 0
-    table = metrics.validate(y, np.full((40, 3), 0.3), [1e-9, 0.3, 99], cause=2).dropna()
-    assert table.groupby("time")["metric"].count().to_dict() == {1e-9: 1, 0.3: 6}
+    table = metrics.validate(y, np.full((40, 3), 0.3), [1e-9, 0.3, 99], cause=2)
+    assert table.groupby("time")["value"].count().to_dict() == {1e-9: 1, 0.3: 6, 99: 0}
+    assert table.groupby("time")["lower"].count().to_dict() == {1e-9: 0, 0.3: 6, 99: 0}
 
 
 def test_another_programs_risks_are_checked():

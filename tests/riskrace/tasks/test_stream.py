@@ -92,7 +92,7 @@ def test_every_outcome_kind_reaches_the_batches(tmp_path, monkeypatch):
     with collect_notices():
         counts = StreamedCohort(data).fit(model, NO_CHECKPOINTS)
         table = load_table(data)
-        expected = cohort_for(model, model.coding, table.X, table.outcomes)
+        expected = cohort_for(model, model.coding, model.coding.terms.design(table.X), table.outcomes)
     assert counts == count_outcomes(table.outcomes) and model.last_time_ == 9 and len(model.design) < 25
     assert model.rows.kinds == expected.kinds and len(expected.kinds) == 5
 
