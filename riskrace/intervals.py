@@ -139,7 +139,7 @@ class Intervals:
             centre, reach = forth(estimate), critical(self.level, units) * self.widening
             if self.linear:
                 centre = np.where(np.isfinite(centre), centre, forth(draws[0]))
-                reach = reach * np.nan_to_num(self.error(draws) * slope(draws[0]))
+                reach = (reach * np.nan_to_num(self.error(draws) * slope(draws[0]))).clip(-50, 50)
                 ends = [back(centre - reach), back(centre + reach)]
             else:
                 factor = reach / ndtri((1 + self.level) / 2)
@@ -178,6 +178,14 @@ class Intervals:
         lower = np.where(band.lower < self.edge, 0, np.minimum(band.lower, 1 - self.edge))
         upper = np.where(band.upper > 1 - self.edge, 1, np.maximum(band.upper, self.edge))
         return Band(band.estimate, np.where(moved, lower, band.lower), np.where(moved, upper, band.upper))
+
+
+def nudges_towards(values: np.ndarray, kind: str) -> np.ndarray:
+    """Nudges of the mean of some values, whose error is how far they lie from it on the scale of a band."""
+    (forth, _, slope), mean = _SCALES.get(kind, _LOG), values.mean(axis=0)
+    with np.errstate(all="ignore"):
+        moves = (forth(values) - forth(mean)) / slope(mean)
+    return np.asarray(NUDGE * np.where(np.isfinite(moves), moves, values - mean) / np.sqrt(len(values)))
 
 
 #: The scale on which an interval is symmetric: the way there, the way back, and the slope of the first.

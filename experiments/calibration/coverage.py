@@ -61,10 +61,11 @@ def coverage(model: str, truth: str, delayed: bool, rows: int, replicates: int) 
     """One line of the table. The error of the coverage is that of a mean of replicates."""
     follow_up = {"end": 2, "dropout": 0.1, **({"entry": [0, 0.6]} if delayed else {})}
     covariates = {"x": "normal(0, 1)", "treated": "bernoulli(0.5)"}
-    scenario = Scenario(covariates=covariates, causes=TRUTHS[truth], follow_up=follow_up)  # type: ignore[arg-type]
-    scenario, times = (
-        (load_scenario(truth), load_scenario(truth).times) if truth in SCENARIOS else (scenario, TIMES)
-    )
+    if truth in SCENARIOS:
+        times = (scenario := load_scenario(truth)).times
+    else:
+        causes: Any = TRUTHS[truth]
+        scenario, times = Scenario(covariates=covariates, causes=causes, follow_up=follow_up), TIMES  # type: ignore[arg-type, assignment]
     subjects, (name, settings) = scenario.simulate(16, seed=10**6)[0], MODELS[model]
     true = scenario.true_cumulative_incidence(subjects, times)[:, 1:].ravel()
     sides = {column: (1, 0) if column == "treated" else (0.7, -0.3) for column in list(subjects)[:10]}

@@ -175,7 +175,7 @@ class DeepRacing(SurvivalEstimator):
         racing = jax.tree.map(lambda *leaves: np.concatenate(leaves), *members)
         arrays |= racing_arrays(racing)
         taken = {name: getattr(settings, name) for name in ("batch_size", "learning_rate", "max_steps")}
-        info["settings"] = taken | {"laplace": each > 0}
+        info |= {"settings": taken | {"laplace": each > 0}, "edge": _EDGE}
         return Fit(arrays, draws=each * self.members, approximate=each > 0, info=info)
 
     def _draws_each(self, parameters: int) -> int:
@@ -210,7 +210,7 @@ class _Ensemble(RacePredictor):
         return gathered(draws // each, lambda member, places: of(member, 1 + draws[places] % each))
 
     def intervals(self, level: float) -> Intervals:
-        return replace(super().intervals(level), edge=_EDGE)
+        return replace(super().intervals(level), edge=self.fit.info.get("edge", 0))
 
     def parameters(self) -> list[Parameter]:
         """No weight of a network means anything alone."""

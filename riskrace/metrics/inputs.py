@@ -29,9 +29,14 @@ class Judged(NamedTuple):
         """Check the arguments of a metric."""
         outcomes, times = as_outcomes(y, censored, causes), check_times(times)
         risks, table = subject_risks(outcomes, predictions, times, cause), LifeTable.of(outcomes)
-        return cls(
-            outcomes, CensoringWeights.of(table), risks[table.rows], times, chosen_causes(outcomes, cause)
-        )
+        weights = CensoringWeights.of(table)
+        for column in np.flatnonzero(~np.isfinite(risks).all(axis=(0, 1))):
+            if np.isfinite(weights.at(times[column])[0]).all():
+                raise InputError(
+                    f"predictions must be finite for every subject and cause, as at {times[column]:.6g} they "
+                    "are not. A model that steps at events has none after its follow-up."
+                )
+        return cls(outcomes, weights, np.nan_to_num(risks[table.rows]), times, chosen_causes(outcomes, cause))
 
     def cells(self) -> Iterator[tuple[np.ndarray, float, int]]:
         """The risks, the horizon and the cause, for each cause and then each horizon."""
@@ -76,6 +81,4 @@ def subject_risks(
         remedy = " Survival comes first. If y lacks a cause, pass causes=model.causes_." * only_causes
         remedy += f" For the risks of one cause, pass cause= and the shape {shape[::2]}." * flat
         raise InputError(f"{needed}, not {values.shape}.{remedy}")
-    if not np.isfinite(risks).all():
-        raise InputError("predictions must be finite for every subject, cause and time.")
     return risks

@@ -1,13 +1,19 @@
 """Pooling over imputations: those of the training rows, and those of a new row's gaps."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from riskrace.curves import Curves, mixed
-from riskrace.intervals import NUDGE
+from riskrace.data.design.imputer import VARIANTS
+from riskrace.data.design.matrix import Design
+from riskrace.data.design.terms import Terms
+from riskrace.intervals import nudges_towards
 from riskrace.numerics import padded_range
 from riskrace.posterior import Coefficients
+from riskrace.prediction.paths import Paths
 
 #: The curves of some draws, or with None the point estimate.
 Source = Callable[[np.ndarray | None], Curves]
@@ -34,14 +40,52 @@ def pooled_curves(sources: Sequence[Source], draws: np.ndarray | None) -> Curves
     return Curves(*(np.concatenate(part)[: len(draws)] for part in zip(*parts, strict=True)))
 
 
-def nudged_by(nudges: Curves, variants: Sequence[Curves]) -> Curves:
-    """Nudges about the mean of some point curves, whose last ones go towards each of those."""
-    found = []
-    for own, *points in zip(nudges, *variants, strict=True):
-        mean, moves = np.mean(points, axis=0), own - own[:1]
-        moves[-len(points) :] = NUDGE * (np.concatenate(points) - mean) / np.sqrt(len(points))
-        found.append(mean + moves)
-    return Curves(*found)
+@dataclass(frozen=True)
+class Pool:
+    """The `fits` of a model to its imputations, each as a function of complete subjects, times and draws.
+
+    If they are `compiled`, they are only ever given as many subjects as the pool is. If the draws are
+    `nudges`, the last `VARIANTS` of them are free to go from a subject's mean towards each of its variants.
+    """
+
+    fits: Sequence[Callable[[Paths, np.ndarray, np.ndarray | None], Curves]]
+    terms: Terms
+    compiled: bool
+    nudges: bool
+
+    def curves(self, paths: Paths, times: np.ndarray, draws: np.ndarray | None) -> Curves:
+        """The curves over all fits. A subject with a gap is a mixture of complete ones."""
+        curves = pooled_curves([partial(one, paths, times) for one in self.fits], draws)
+        if (gaps := paths.incomplete).any():
+            curves, found = Curves(*map(np.array, curves)), self._mixtures(paths, times, draws)
+            for whole, part in zip(curves, found, strict=True):
+                whole[:, gaps] = part
+        return curves
+
+    def _mixtures(self, paths: Paths, times: np.ndarray, draws: np.ndarray | None) -> Curves:
+        some, count = paths.take(np.flatnonzero(paths.incomplete)), min(len(self.fits), VARIANTS)
+        variants = self.terms.variants(some.design)
+
+        def of(fit: int, designs: list[Design], draws: np.ndarray | None) -> Curves:
+            tiled = some.take(np.tile(np.arange(len(some)), len(designs)))
+            tiled, size = replace(tiled, design=Design.joined(designs)), len(tiled)
+            height = len(paths) if self.compiled else min(size, max(len(paths), 64))
+            blocks = (tiled.take(padded_range(top, height, size)) for top in range(0, size, height))
+            parts = zip(*(self.fits[fit](block, times, draws) for block in blocks), strict=True)
+            return Curves(*(np.concatenate(part, axis=1)[:, :size] for part in parts))
+
+        if draws is not None and not self.nudges:
+            return pooled_curves([partial(of, n % count, [one]) for n, one in enumerate(variants)], draws)
+        parts = zip(*(of(n, variants[n::count], None) for n in range(count)), strict=True)
+        points = Curves(*(np.hstack(part).reshape(VARIANTS, len(some), *part[0].shape[2:]) for part in parts))
+        if draws is None:
+            return mixed([points], [1])
+        typical, found = Design(np.mean([one.matrix for one in variants], axis=0)), []
+        for kind, nudges, own in zip(Curves._fields, of(0, [typical], draws), points, strict=True):
+            moves = nudges - nudges[:1]
+            moves[-VARIANTS:] = nudges_towards(own, kind)
+            found.append(own.mean(axis=0) + moves)
+        return Curves(*found)
 
 
 def pooled_coefficients(each: Sequence[Coefficients]) -> Coefficients:

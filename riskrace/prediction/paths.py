@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -106,7 +105,7 @@ class Paths:
         own = np.arange(first[-1]) + np.repeat(self.first[subjects] - first[:-1], sizes)
         return Paths(self.design[own], self.entry[own], self.start[own], self.end[own], first)
 
-    @cached_property
+    @property
     def incomplete(self) -> Bool[np.ndarray, " subjects"]:
         """Whether each subject has a gap."""
         if self.design.gaps is None:

@@ -17,7 +17,7 @@ from riskrace.numerics import evenly_spaced
 from riskrace.posterior import Coefficients, Fit, Parameter, steadied
 from riskrace.prediction.blocks import CurveSource
 from riskrace.prediction.coding import Coding
-from riskrace.prediction.imputed import nudged_by, pooled_coefficients, pooled_curves, turns
+from riskrace.prediction.imputed import Pool, pooled_coefficients, turns
 from riskrace.prediction.paths import Paths, Periods, conditioned
 
 #: A rate may be infinite at time 0, so there it is taken at this fraction of the typical event time.
@@ -175,43 +175,29 @@ class Predictor(Fitted, Coding):
         A subject with a gap is a mixture of complete ones. If the draws are `nudges`, it has further ones.
         """
         check_choice("kind", kind, KINDS)
-        rates, scale, plain, each = kind not in ("cif", "survival"), self.time_scale, paths.plain, self.each
+        rates, compiled = kind not in ("cif", "survival"), paths.plain and self.compiles
         earliest = EARLIEST_RATE * np.median(self.default_times) if rates else 0.0
-        compiled, more = plain and self.compiles, VARIANTS * (nudges and bool(paths.incomplete.any()))
-
-        def under(model: Predictor, own: Paths, times: np.ndarray, chosen: np.ndarray | None) -> Curves:
-            def period(design: Design, entry: np.ndarray, start: np.ndarray, times: np.ndarray) -> Curves:
-                return model.period_curves(design, entry / scale, start / scale, times / scale, chosen)
-
-            if plain:
-                return model.curves(own.design, times / scale, chosen)
-            return own.curves(period, np.arange(len(own)), times)
-
-        def with_gaps(own: Paths, times: np.ndarray, chosen: np.ndarray | None) -> Curves:
-            variants = self.terms.variants(own.design)
-            sources = [
-                partial(under, each[n % len(each)], replace(own, design=one), times)
-                for n, one in enumerate(variants)
-            ]
-            if chosen is None or not nudges:
-                return pooled_curves(sources, chosen)
-            typical = replace(own, design=Design(np.mean([one.matrix for one in variants], axis=0)))
-            return nudged_by(under(self, typical, times, chosen), [one(None) for one in sources])
+        pool = Pool([partial(one.curves_of, paths.plain) for one in self.each], self.terms, compiled, nudges)
 
         def evaluate(chosen: np.ndarray | None, rows: np.ndarray, times: np.ndarray) -> Curves:
-            times, own, gaps = np.maximum(times, earliest), paths.take(rows), paths.incomplete[rows]
-            curves = pooled_curves([partial(under, one, own, times) for one in each], chosen)
-            if gaps.any():
-                found = with_gaps(own if compiled else own.take(np.flatnonzero(gaps)), times, chosen)
-                curves = Curves(*map(np.array, curves))
-                for whole, part in zip(curves, found, strict=True):
-                    whole[:, gaps] = np.asarray(part)[:, gaps] if compiled else part
-            return curves._replace(hazard=np.asarray(curves.hazard) / scale) if rates else curves
+            curves = pool.curves(paths.take(rows), np.maximum(times, earliest), chosen)
+            return curves._replace(hazard=np.asarray(curves.hazard) / self.time_scale) if rates else curves
 
-        draws = np.append(draws, np.zeros(more, int))
+        draws = np.append(draws, np.zeros(VARIANTS * (nudges and paths.design.gaps is not None), int))
         sample = partial(evaluate, draws) if len(draws) else None
         point = partial(evaluate, None) if self.has_point else None
         return CurveSource(len(paths), len(self.causes), len(draws), sample, point, compiled)
+
+    def curves_of(self, plain: bool, paths: Paths, times: np.ndarray, draws: np.ndarray | None) -> Curves:
+        """The curves of complete subjects under this one fit, at times in the user's unit."""
+        scale = self.time_scale
+
+        def period(design: Design, entry: np.ndarray, start: np.ndarray, own: np.ndarray) -> Curves:
+            return self.period_curves(design, entry / scale, start / scale, own / scale, draws)
+
+        if plain:
+            return self.curves(paths.design, times / scale, draws)
+        return paths.curves(period, np.arange(len(paths)), times)
 
     def traces(self, matrix: np.ndarray) -> dict[str, np.ndarray]:
         """The draws of some risks by which to judge chains, from the most typical row to an unusual one."""

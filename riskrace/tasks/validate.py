@@ -37,7 +37,8 @@ def run(job: Job) -> Result:
     outcomes, given = table.outcomes, settings["times"]
     weights = CensoringWeights.of(LifeTable.of(outcomes))
     times = scored_horizons(model.default_times_ if given is None else given, weights)
-    if (model.predictor_.horizons(times) > model.predictor_.reach).any():
+    late = times[model.predictor_.horizons(times) > model.predictor_.reach]
+    if any(np.isfinite(weights.at(time)[0]).all() for time in late):
         raise InputError(
             f"{model.title} has no estimate after {model.last_time_:.6g}, where the follow-up that it was "
             "fitted to ends. Give earlier predict.times."

@@ -70,9 +70,13 @@ def test_risks_follow_the_data(model, risks):
 def test_bands_are_ordered_and_nested(model, kind):
     wide, narrow = (model.predict_curves(X, TIMES[1:], kind, level) for level in (0.95, 0.5))
     assert np.isfinite(wide[kind]).all() and (wide[kind] >= 0).all()
-    if wide["lower"].isna().any():
-        assert model.fit_.draws == 0 and wide[["lower", "upper"]].isna().all(axis=None)
+    if model.fit_.draws == 0:
+        assert wide[["lower", "upper"]].isna().all(axis=None)
         return
+    if model.stepped:  # which has no band where no event has moved its curve, or none is left to
+        seen = wide["lower"].notna() & narrow["lower"].notna()
+        assert seen[wide[kind].between(0.05, 0.6)].mean() > 0.95
+        wide, narrow = wide[seen], narrow[seen]
     bounds = np.array([0 * wide[kind], wide["lower"], narrow["lower"], narrow["upper"], wide["upper"]])
     assert np.isfinite(bounds).all() and (np.diff(bounds, axis=0) >= -1e-7).all()
     assert (wide["upper"] > wide["lower"]).any()
@@ -97,12 +101,12 @@ def test_a_clone_fitted_in_other_units_gives_the_same(model, risks):
     assert twin.get_params() == model.get_params()
     with pytest.raises(NotFittedError):
         twin.predict(X)
-    other = X.assign(age=X["age"] * 1024)
-    twin.fit(other, Y.assign(time=Y["time"] * 256))
+    other, columns = X.assign(age=X["age"] * 1024), list(X)
+    if isinstance(model, WeibullHazards):  # it has no maximum with all columns, so its hazards run off
+        model = clone(model).fit(X[columns := ["age"]], Y)
+        risks = model.predict(X, TIMES)
+    twin.fit(other[columns], Y.assign(time=Y["time"] * 256))
     np.testing.assert_allclose(twin.predict(other, TIMES * 256), risks, atol=1e-5)
-    if isinstance(model, WeibullHazards):  # it has no maximum here, so its hazards run off to 0 and inf
-        model = clone(model).fit(X[["age"]], Y)
-        twin.fit(other[["age"]], Y.assign(time=Y["time"] * 256))
     hazards = model.predict_curves(X, TIMES[1:], "hazard")["hazard"]
     in_days = twin.predict_curves(other, TIMES[1:] * 256, "hazard")["hazard"]
     np.testing.assert_allclose(in_days * 256, hazards, rtol=1e-4, atol=1e-7)
@@ -141,8 +145,10 @@ def test_what_was_changed_is_counted_in_a_notice(model):
     counts = {notice.code: notice.count for notice in model.notices_}
     assert counts.get("missing_covariate") == (X["age"].isna().sum() if model.n_features_in_ else None)
     assert counts["event_at_entry"] == 1
-    with pytest.warns(riskrace.Notice, match="extrapolation"):
-        assert np.isfinite(model.predict_cumulative_incidence(X, [1e3])).all()
+    with pytest.warns(riskrace.Notice, match="Follow-up ends"):
+        empty = np.isnan(model.predict_cumulative_incidence(X, [1e3]))
+    # The last part fails, which completes the Aalen-Johansen curves.
+    assert (empty == (model.stepped and not model.nonparametric)).all()
 
 
 def test_bad_input_is_refused_by_name(model):

@@ -11,8 +11,8 @@ import riskrace
 from experiments.calibration.intervals import Case, simulate
 from gp import WeibullHazards
 from racing import DelegateRacing
+from riskrace import Stack
 from riskrace.baselines import CauseSpecificCox, FineGray
-from riskrace.comparison import Stack
 from riskrace.data import load_dataset
 from riskrace.data.design.imputer import bins_of
 from riskrace.data.design.tally import Histogram

@@ -56,7 +56,7 @@ def test_a_cox_band_is_the_closed_form_of_the_delta_method():
 
 
 @pytest.mark.parametrize("model", [CauseSpecificCox, FineGray])
-@pytest.mark.parametrize("kind", ["cif", "survival", "hazard"])
+@pytest.mark.parametrize("kind", ["cif", "survival"])
 @pytest.mark.parametrize("landmark", [None, 0.4])
 def test_the_linear_errors_are_those_of_random_draws_in_a_large_cohort(model, kind, landmark):
     X, y = simulate(Case(6000), 1)
@@ -67,6 +67,17 @@ def test_the_linear_errors_are_those_of_random_draws_in_a_large_cohort(model, ki
     )
     linear = fitted.band(paths, times, kind, 0.95, None)
     assert linear.upper - linear.lower == pytest.approx(drawn.upper - drawn.lower, rel=0.08)
+
+
+def test_a_hazard_has_the_error_of_the_events_in_its_period():
+    """A thousand events make ten periods, whose ends are not those of the cells."""
+    time = np.random.default_rng(0).exponential(size=1000)
+    table = (
+        CauseSpecificCox()
+        .fit(None, {"time": time, "event": np.ones(1000)})
+        .predict_curves(None, [0.2, 0.5, 1], "hazard")
+    )
+    assert np.log(table["upper"] / table["lower"]).to_numpy() / 2 == pytest.approx(1.96 / 100**0.5, rel=0.03)
 
 
 def test_a_cox_contrast_has_the_error_of_r_for_every_seed(public_data):

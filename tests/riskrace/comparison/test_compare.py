@@ -218,11 +218,11 @@ def test_an_interrupted_comparison_fits_only_the_remaining_folds(run, monkeypatc
         return fit(self, *arguments)
 
     table.loc[:3, "x"] = np.nan
-    expected = run(table)
+    expected = run(table, "data.imputations=1")
     monkeypatch.setattr(Exponential, "infer", counted)
     with pytest.raises(KeyboardInterrupt):
-        run(table)
-    resumed = run(table)
+        run(table, "data.imputations=1")
+    resumed = run(table, "data.imputations=1")
     assert len(calls) == 4
     pd.testing.assert_frame_equal(resumed.metrics, expected.metrics)
     notices = [notice for notice in resumed.summary["notices"] if notice["code"] != "resumed"]

@@ -33,7 +33,7 @@ def line(table, term, measure):
 def test_risk_contrasts_are_those_of_predict_contrast(model):
     rows = X[["age", "ulcer"]]
     table = model.fit(rows, Y).effects(rows, [5], landmark=1)
-    assert list(table) == COLUMNS
+    assert list(table) == COLUMNS[:-1]
     for term, values in {
         "age: 65 vs 42": ("age", 65, 42),
         "ulcer=present": ("ulcer", "present", "absent"),
@@ -114,4 +114,4 @@ def test_counts_give_what_the_repeated_rows_do():
 
 
 def test_without_covariates_the_table_is_empty():
-    assert AalenJohansen().fit(X, Y).effects(X).shape == (0, len(COLUMNS))
+    assert AalenJohansen().fit(X, Y).effects(X).shape == (0, len(COLUMNS) - 1)

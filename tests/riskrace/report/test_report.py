@@ -102,7 +102,7 @@ def cohort(rows, causes=1):
 def melanoma():
     X, y = load_dataset("melanoma")
     X = X[["age", "ulcer"]].assign(age=X["age"].mask(X.index < 7))
-    model = Exponential(draws=100)
+    model = Exponential(draws=100, imputations=0)
     return model, X, report(model, X, y, times=[10, 5, 5, 40])
 
 

@@ -129,7 +129,7 @@ def test_counts_reach_the_terms_and_the_batches(register, tmp_path):
     model, long = Recorder(inference="map"), short.loc[short.index.repeat(short["n"])]
     with collect_notices():
         counts = StreamedCohort(data).fit(model, NO_CHECKPOINTS)
-        assert model.terms_.features == Terms.learn(long[["age", "ward", "dose"]]).features
+        assert model.terms_.features == Terms.learn(long[["age", "ward", "dose"]], impute=True).features
         assert counts == count_outcomes(load_table(data).outcomes) and model.rows.weight.sum() == len(long)
         for key, words in (("cluster", "cannot honour clusters"), ("group", "needs the whole table")):
             with pytest.raises(InputError, match=words):
