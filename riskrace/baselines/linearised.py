@@ -26,8 +26,8 @@ class Linearised:
         A root of the covariance of the coefficients and the relative rises, cause after cause.
     drift
         How the log of each rise moves with the coefficients.
-    rates
-        Whether hazards are wanted.
+    kind
+        The curve that is wanted. What it does not need stays unmoved.
     whole
         Whether the windows of time stand alone. A part of a cell then has the noise of its own few events.
     """
@@ -35,12 +35,12 @@ class Linearised:
     model: StepModel
     axes: Float[np.ndarray, "axes errors"]
     drift: Float[np.ndarray, "causes cells features"]
-    rates: bool
+    kind: str
     whole: bool
 
     @classmethod
-    def of(cls, arrays: Mapping[str, np.ndarray], rates: bool, whole: bool) -> "Linearised":
-        return cls(StepModel.of(arrays, None, "coarse"), arrays["axes"], arrays["drift"], rates, whole)
+    def of(cls, arrays: Mapping[str, np.ndarray], kind: str, whole: bool) -> "Linearised":
+        return cls(StepModel.of(arrays, None, "coarse"), arrays["axes"], arrays["drift"], kind, whole)
 
     @property
     def count(self) -> int:
@@ -75,6 +75,10 @@ class Linearised:
             thinning = after * parts - gains / total - (cif[..., None] - gains.cumsum(axis=-1))
             slopes = thinning[:, :, :, None] * rises[:, :, None] + own * gains[:, :, None]
             falls = survival[..., None, None] * rises
+        if self.kind == "cif" and self.whole:
+            return np.broadcast_to(survival, (self.count, *survival.shape)), self._nudged(
+                design, cif, slopes, shares
+            )
         values, slopes = np.dstack([survival, cif]), np.concatenate([-falls[:, :, None], slopes], axis=2)
         both = self._nudged(design, values, slopes, shares)
         return both[:, :, 0], both[:, :, 1:]
@@ -83,7 +87,7 @@ class Linearised:
         self, design: np.ndarray, ends: np.ndarray, widths: np.ndarray, period: Int[np.ndarray, "#rows times"]
     ) -> np.ndarray:
         """Each cause's mean hazard in some of the periods that have these `ends`, as draws."""
-        if not self.rates:
+        if self.kind in ("cif", "survival"):
             return np.broadcast_to(0.0, (self.count, len(design), len(self.drift), period.shape[1]))
         shares, rises = self._windows(design, ends[period], ends[period + 1])
         rises = rises / widths[period][..., None, None]
@@ -91,9 +95,10 @@ class Linearised:
         return self._nudged(design, rises.sum(axis=-1), slopes, shares)
 
     def _windows(self, design: np.ndarray, first: np.ndarray, last: np.ndarray) -> tuple[_Cells, _Cells]:
-        """The share of each cell's rise that lies between two steps, and the rows' hazards there."""
+        """Of the cells up to the last step: the share of each between two steps, and the hazards there."""
         model = self.model
-        low, high = (model.cumulative[:, knots] for knots in (model.knots[:-1], model.knots[1:]))
+        knots = model.knots[: max(np.searchsorted(model.knots, last.max()), 1) + 1]
+        low, high = model.cumulative[:, knots[:-1]], model.cumulative[:, knots[1:]]
         start, end = (model.cumulative.T[steps][..., None].clip(low, high) for steps in (first, last))
         rises = np.maximum(end - start, 0)
         return rises / np.where(high > low, high - low, 1), model.ratios(design)[0][:, None, :, None] * rises
@@ -106,17 +111,19 @@ class Linearised:
         shares: _Cells,
     ) -> Float[np.ndarray, "draws rows figures times"]:
         """Draws of some figures, given their `slopes` with respect to the log of each cell's hazard."""
-        (causes, cells, p), flat = self.drift.shape, slopes.reshape(-1, *slopes.shape[3:])
+        (causes, cells), p = slopes.shape[3:], design.shape[1]
+        flat = slopes.reshape(-1, causes, cells)
         gradient = np.empty((*values.shape, 1 + causes * (p + cells)))
         gradient[..., 0] = values
-        for j, drift in enumerate(self.drift):
+        for j, drift in enumerate(self.drift[:, :cells]):
             part = gradient[..., 1 + j * (p + cells) :][..., : p + cells]
             moved = (flat[:, j] @ np.c_[drift, np.ones(cells)]).reshape(*values.shape, p + 1)
             part[..., :p] = moved[..., :p] + moved[..., p:] * design[:, None, None]
             part[..., p:] = slopes[..., j, :]
             if self.whole:
                 part[..., p:] *= np.maximum(shares[:, :, None, j], 1e-30) ** -0.5
-        moves = np.pad(NUDGE * self.axes, ((1, 0), (1, 0)))
+        axes = self.axes.reshape(len(self.axes), causes, -1)[..., : p + cells].reshape(len(self.axes), -1)
+        moves = np.pad(NUDGE * axes, ((1, 0), (1, 0)))
         moves[:, 0] = 1
         draws = moves @ gradient.reshape(-1, gradient.shape[-1]).T
         return np.asarray(draws.reshape(-1, *values.shape).swapaxes(2, 3))

@@ -35,8 +35,9 @@ class StepPredictor(Stepped):
         if source.sample is None or "axes" not in self.fit.arrays:
             return source
         whole = len(paths.start) == len(paths) and not (self.subdistribution and paths.start.any())
-        nudges = Linearised.of(self.fit.arrays, kind not in ("cif", "survival"), whole)
-        return replace(self, nudges=nudges).source_of(paths, kind, np.arange(nudges.count), nudges=True)
+        nudges = Linearised.of(self.fit.arrays, kind, whole)
+        source = replace(self, nudges=nudges).source_of(paths, kind, np.arange(nudges.count), nudges=True)
+        return replace(source, most_rows=512)  # which stay in the processor's cache
 
     def without_rows(self, times: Any = None) -> Self:
         arrays = self.fit.arrays

@@ -39,6 +39,7 @@ class CurveSource:
     point: CurveFunction | None
     compiled: bool = True
     width: int | None = None
+    most_rows: int = 4096
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -57,7 +58,9 @@ class CurveSource:
         values = max(self.n_draws, 16) * (2 * self.n_causes + 1) * max(width, _padded_width(width))
         room = max(_BLOCK_VALUES // values, 1)
         small = _SMALL_BLOCK_ROWS // (8 if (self.width or width) > 16 else 1)  # padding rows cost time too
-        height = min(1 << (room.bit_length() - 1), small if self.compiled and self.n_rows <= 8192 else 4096)
+        height = min(
+            1 << (room.bit_length() - 1), small if self.compiled and self.n_rows <= 8192 else self.most_rows
+        )
 
         def evaluate(function: CurveFunction | None, rows: np.ndarray, some: np.ndarray) -> Curves | None:
             if function is None:
