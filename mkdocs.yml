@@ -46,6 +46,7 @@ nav:
       - methods/gp.md
       - methods/hcrm.md
       - methods/classical.md
+      - methods/uncertainty.md
       - methods/convergence.md
   - Reference:
       - reference/configuration.md

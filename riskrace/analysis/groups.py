@@ -11,6 +11,7 @@ from riskrace.data.columns import counted, quote
 from riskrace.data.design.terms import Terms
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError, check_number
+from riskrace.intervals import FEWEST_UNITS
 from riskrace.metrics.inputs import as_outcomes
 from riskrace.metrics.jackknife import log_log_bounds, standard_errors
 from riskrace.metrics.life_table import LifeTable, accumulate, first_rows, inverse
@@ -53,8 +54,9 @@ def incidence_by_group(
 def gray_test(y: Any, groups: Any, *, censored: Any = 0, causes: Any = None) -> pd.DataFrame:
     """Gray's (1988) test that a cause has the same cumulative incidence in all groups.
 
-    The arguments are those of `incidence_by_group`. Rows without a group are left out. With one cause this is
-    a log-rank test. It does not hold under sampling weights or clusters, which are refused.
+    The arguments are those of `incidence_by_group`. Rows without a group, and groups of under five, are left
+    out. With one cause this is a log-rank test. It does not hold under sampling weights or clusters, which
+    are refused.
 
     Returns
     -------
@@ -70,7 +72,12 @@ def gray_test(y: Any, groups: Any, *, censored: Any = 0, causes: Any = None) -> 
     groups, table, lines = read_groups(groups, outcomes), LifeTable.of(outcomes), []
     members = groups.to_numpy()[table.rows]
     tables = [table.reweighted(members == name) for name in groups.cat.categories if name != MISSING]
-    for j, cause in enumerate(outcomes.causes):
+    tables = [
+        one
+        for one in tables
+        if one.weight[np.unique(one.subject, return_index=True)[1]].sum() >= FEWEST_UNITS
+    ]
+    for j, cause in enumerate(outcomes.causes if len(tables) > 1 else ()):
         score, variance = _gray(tables, j)
         values, axes = np.linalg.eigh(variance)
         if df := int((seen := values > 1e-10 * max(values.max(), 1e-3)).sum()):

@@ -19,6 +19,7 @@ from riskrace.data.columns import listing
 from riskrace.errors import InputError, check_integer
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import Training
+from riskrace.intervals import FEWEST_UNITS
 from riskrace.metrics.life_table import accumulate
 from riskrace.notices import notify
 from riskrace.posterior import Fit
@@ -54,11 +55,12 @@ class ProportionalHazards(SurvivalEstimator):
             Columns ``test``, ``cause``, ``term`` (a covariate, or ``GLOBAL``), ``statistic``, ``df``, ``p``.
         """
         check_is_fitted(self)
+        units = self.predictor_.intervals(0.95).units[1:]
         lines = [
             ("proportional_hazards", cause, term, statistic, int(df), chdtrc(df, statistic))
-            for cause, tests in zip(self.causes_, self.fit_.arrays["tests"], strict=True)
+            for cause, tests, behind in zip(self.causes_, self.fit_.arrays["tests"], units, strict=True)
             for term, (statistic, df) in zip([*self.terms_.columns, GLOBAL], tests, strict=True)
-            if df
+            if df and behind >= FEWEST_UNITS
         ]
         return pd.DataFrame(lines, columns=["test", "cause", "term", "statistic", "df", "p"])
 
@@ -76,6 +78,7 @@ class ProportionalHazards(SurvivalEstimator):
         coarse = _knots(events, hazard, int(np.clip(_CELLS // cohort.n_causes, 8, _DRAWN_CELLS)))
         columns = np.array([feature.column for feature in coding.terms.features], object)
         terms = [*(np.flatnonzero(columns == name) for name in coding.terms.columns), np.arange(len(columns))]
+        terms = [own[~coding.evidence.thin[own]] for own in terms]
 
         samples, grid = chain([sample], map(sample.with_design, training.others)), Grid(times, coarse)
         found = Estimate.pooled(

@@ -10,7 +10,7 @@ from experiments.calibration.intervals import CASES, Case, misses, simulate
 from gp import WeibullHazards
 from racing import DelegateRacingClassifier
 from riskrace import metrics
-from riskrace.analysis import incidence_by_group
+from riskrace.analysis import gray_test, incidence_by_group
 from riskrace.baselines import AalenJohansen, CauseSpecificCox, FineGray
 from riskrace.data import load_dataset
 from riskrace.intervals import Intervals, critical, effective
@@ -122,6 +122,8 @@ def test_an_arm_of_one_subject_has_no_effect(model, cohort):
     assert table.loc[own, ["estimate", *BOUNDS, "se", "p"]].isna().all(axis=None) and own.sum() == 6
     assert table.loc[~own, ["estimate", *BOUNDS]].notna().all(axis=None) and "thin_group" in codes(fitted)
     assert fitted.predict_contrast(X, "arm", "new", "control", [1])["difference"].isna().all()
+    assert gray_test(y, X["arm"]).empty
+    assert model is WeibullHazards or "arm" not in set(fitted.proportional_hazards()["term"])
 
 
 @regressions
