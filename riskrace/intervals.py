@@ -58,7 +58,7 @@ class Evidence(NamedTuple):
     units
         For each feature, behind a comparison of its two sides.
     events
-        The units with any event, and then with each cause.
+        The units with any event, and then with each cause; or all units, if those are fewer.
     """
 
     subjects: tuple[float, ...] = ()
@@ -72,16 +72,18 @@ class Evidence(NamedTuple):
         subject = np.asarray(cohort.subject) if "time_varying" in cohort.kinds and count.max() == 1 else None
         unit = subject if cohort.cluster is None else np.asarray(cohort.cluster)
         robust = cohort.cluster is not None or np.ptp(weight / count) > 1e-6 * weight.mean() / count.mean()
-        subjects, units = [], []
-        for values in np.asarray(cohort.design).T:
-            above = values > (weight @ values) / weight.sum()
-            sides = weight * above, weight * ~above
-            subjects.append(min(effective(side, count, subject) for side in sides))
+        design = np.asarray(cohort.design)
+        above = design > (weight @ design) / weight.sum()
+        counts = np.einsum("i,ij->j", count, above)
+        subjects, units = np.minimum(counts, count.sum() - counts), []
+        for k in range(design.shape[1]) if robust or subject is not None else ():
+            sides = weight * above[:, k], weight * ~above[:, k]
+            subjects[k] = min(effective(side, count, subject) for side in sides)
             if robust:  # by Satterthwaite's rule
                 sizes = np.array([max(effective(side, count, unit), 1 + 1e-9) for side in sides])
                 units.append(1 + (1 / sizes).sum() ** 2 / (1 / sizes**2 / (sizes - 1)).sum())
         ended = [cause != CENSORED, *(cause == j + 1 for j in range(cohort.n_causes))] if robust else []
-        events = [effective(weight * own, count, unit) for own in ended]
+        events = [min(effective(weight * some, count, unit) for some in (own, 1)) for own in ended]
         return cls(*(tuple(np.minimum(one, _MANY).round(1).tolist()) for one in (subjects, units, events)))
 
     @property

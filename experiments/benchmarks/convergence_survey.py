@@ -40,7 +40,10 @@ def load(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     if name.startswith(SIMULATED):
         scenario, _, rows = name.partition(":")
         return load_scenario(scenario).simulate(int(rows or 2000), 0)
-    table = pd.read_csv(data_file(f"{name}.csv")).drop(columns=["fold", "centre", "status"], errors="ignore")
+    table = pd.read_csv(data_file(f"{name}.csv"))
+    table = table.drop(
+        columns=["fold", "centre", "status", "subgroup"], errors="ignore"
+    )  # the last is the cause
     table = table.rename(columns={"left": "time", "right": "upper"})
     outcomes = table.columns.intersection(["entry", "time", "upper", "event"])
     return table.drop(columns=outcomes), table[outcomes]
@@ -59,7 +62,7 @@ def main(argv: list[str] | None = None) -> None:
             for seed in range(arguments.seeds):
                 fits.append(DelegateRacing(random_state=seed, max_seconds=arguments.max_seconds).fit(X, y))
             seconds = (time.perf_counter() - started) / len(fits)
-            risks = [(fit.predict(X[:20])[:, 1:], fit.diagnostics_["max_mcse"]) for fit in fits]
+            risks = [(fit.predict(X.dropna()[:20])[:, 1:], fit.diagnostics_["max_mcse"]) for fit in fits]
         gaps = [
             abs(one[0] - other[0]).max() / np.hypot(one[1], other[1]) for one, other in combinations(risks, 2)
         ]

@@ -105,7 +105,14 @@ class Estimator(BaseEstimator, ABC):
             name: np.reshape(fit.steadied(draws), (fit.chains, -1)) for name, draws in (named | risks).items()
         }
         verdict = judge_chains(by_chain, advice(self.settings_in_force(), fit.info.get("stopped")))
-        errors = [one["mcse"] for one in verdict["quantities"] if one["name"] in risks]
+        # The imputations that chains pass through are a sample too.
+        others = max(len(np.unique(fit.arrays.get("imputation", 0))) - 1, 1)
+        moves = {name: np.std(draws - fit.steadied(draws)) / np.sqrt(others) for name, draws in risks.items()}
+        errors = [
+            float(np.hypot(one["mcse"], moves[one["name"]]))
+            for one in verdict["quantities"]
+            if one["name"] in risks
+        ]
         listed = [name.replace("_", " ") for name in dict.fromkeys(name.partition("[")[0] for name in named)]
         verdict["covers"] = " and ".join(filter(None, [", ".join(listed), f"{len(risks)} predictions"]))
         verdict["covers"] += " for typical and extreme subjects"

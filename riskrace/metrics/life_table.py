@@ -102,7 +102,7 @@ class LifeTable:
         """The effective units among some rows, if weights or clusters make that matter, and otherwise inf."""
         if self.cluster is None and not np.ptp(self.weight / self.count) > 0:
             return np.inf
-        return effective(self.weight * shares, self.count, self.cluster)
+        return min(effective(self.weight * some, self.count, self.cluster) for some in (shares, 1))
 
     @property
     def cause_units(self) -> Float[np.ndarray, " causes"]:

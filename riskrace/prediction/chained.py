@@ -145,7 +145,9 @@ def imputed(
         states = list(islice(sweeps, count))
         laws, designs = states[-1][0], [replace(one, gaps=None) for _, one in states]
     if terms.imputer and learn:
-        terms = _learnt(terms, replace(designs[-1], gaps=design.gaps), outcomes, row_weights(outcomes))
+        terms = _learnt(
+            terms, replace(Design.joined(designs), gaps=design.gaps), outcomes, row_weights(outcomes)
+        )
     return replace(laws, terms=terms), designs
 
 
@@ -159,9 +161,8 @@ def lag_of(design: Design, outcomes: Outcomes) -> int:
 def _sweeps(
     terms: Terms, design: Design, outcomes: Outcomes, seed: int, learn: bool
 ) -> Iterator[tuple[Laws, Design]]:
-    rng, counts, weight = np.random.default_rng(seed), row_counts(outcomes), row_weights(outcomes)
-    weight, sizes = weight * (counts.sum() / weight.sum()), np.ones(outcomes.subject.max() + 1)
-    sizes[outcomes.subject] = np.maximum(counts, 1)
+    rng, weight, sizes = np.random.default_rng(seed), row_weights(outcomes), np.maximum(_sizes(outcomes), 1)
+    weight = weight * (row_counts(outcomes).sum() / weight.sum())
     design = replace(_learnt(terms, design, outcomes, weight).completed(design), gaps=design.gaps)
     assert terms.imputer
     curved = [one.places[0] for one in terms.variables(design) if len(one.table) > len(one.places) + 1]
@@ -175,16 +176,23 @@ def _sweeps(
 
 
 def _learnt(terms: Terms, design: Design, outcomes: Outcomes, weight: np.ndarray) -> Terms:
-    """The terms, with the moments of a design and the shares of the covariates that had gaps."""
+    """The terms, with the moments of one or more joined imputations, and the shares of what had gaps."""
     assert terms.imputer
-    weight, shares = weight * outcomes.used, list(terms.imputer.shares)
+    weight, shares = np.tile(weight * outcomes.used, len(design) // len(weight)), list(terms.imputer.shares)
     for one in terms.variables(design):
         values = design.matrix[:, one.places]
         nearest = (values @ one.table.T - np.square(one.table).sum(axis=1) / 2).argmax(axis=1)
         shares[one.number] = tuple(
             (np.bincount(nearest, weight, len(one.table)) / weight.sum() + 1e-12).tolist()
         )
-    size = row_counts(outcomes)[np.unique(outcomes.subject, return_index=True)[1]].sum()
+    size = _sizes(outcomes).sum()
     return replace(
         terms, imputer=replace(terms.imputer.learnt(design.matrix, weight, size), shares=tuple(shares))
     )
+
+
+def _sizes(outcomes: Outcomes) -> np.ndarray:
+    """How many people each subject's number stands for."""
+    sizes = np.zeros(outcomes.subject.max() + 1)
+    sizes[outcomes.subject] = row_counts(outcomes)
+    return sizes

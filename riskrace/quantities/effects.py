@@ -291,7 +291,9 @@ def _risk_contrasts(
     for term, column, *values in contrasts:
         one, other = (sides.index((column, value)) for value in values)
         with collect_notices():
-            pair = model.terms.design(model.terms.typical_rows({column: values})).matrix
+            pair = model.terms.what_if(
+                population.X.iloc[[0, 0]], population.design[[0, 0]], column, values
+            ).matrix
         both = compared(
             intervals,
             model.units_behind(pair[0] - pair[1]),

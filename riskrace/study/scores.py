@@ -124,9 +124,14 @@ class Study:
 
 
 def mean_and_error(measure: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over replicates and its standard error. For ``rmse``, their root, by the delta method."""
-    mean = values.mean(axis=0)
-    error = values.std(axis=0, ddof=1) / np.sqrt(len(values)) if len(values) > 1 else mean * np.nan
+    """The mean over replicates and its standard error. For ``rmse``, their root, by the delta method.
+
+    A band that was left empty does not count.
+    """
+    count = (~np.isnan(values)).sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        mean = np.nansum(values, axis=0) / count
+        error = np.sqrt(np.nansum((values - mean) ** 2, axis=0) / (count - 1) / count)
     if measure != "rmse":
         return mean, error
     return np.sqrt(mean), error / (2 * np.sqrt(np.where(mean > 0, mean, 1)))

@@ -133,7 +133,7 @@ def test_weights_that_leave_two_subjects_carry_nothing(model, cohort):
     weight[np.flatnonzero(y["event"] == 1)[:2]] = 1e4
     fitted = model().fit(X, y, sample_weight=weight)
     assert fitted.effects(X, [1])[["estimate", *BOUNDS, "p"]].isna().all(axis=None)
-    assert fitted.predict_curves(X[:2], [1]).query("cause == 1")[BOUNDS].isna().all(axis=None)
+    assert fitted.predict_curves(X[:2], [1])[BOUNDS].isna().all(axis=None)
     assert "uneven_weights" in codes(fitted)
 
 

@@ -140,8 +140,10 @@ class Terms:
         return replace(terms, imputer=terms._unlearnt(tallies)) if impute and terms.features else terms
 
     def _unlearnt(self, tallies: Mapping[str, Tally]) -> Imputer:
-        able = [one for one in self.covariates if one.features and one.features[-1].kind != "missing"]
-        laws = [one.law(tallies[one.column]) if one in able else ((), ()) for one in self.covariates]
+        laws = [
+            one.law(tallies[one.column]) if one.features and one.features[-1].kind != "missing" else ((), ())
+            for one in self.covariates
+        ]
         joint: list[int] = []
         for one, place in sorted(
             zip(self.covariates, self._places, strict=True),

@@ -40,6 +40,8 @@ def _analysed(scope: Scope) -> str:
 
 def _risks(scope: Scope, risks: MeanRisks) -> str:
     horizon, findings = scope.main_horizon, list[str]()
+    if horizon > scope.model.predictor_.reach:
+        return f"The model has no estimate by {scope.words.when(horizon)}, after the end of follow-up."
     for cause in scope.drawn_causes:
         estimate, lower, upper = risks.at(cause, horizon)
         words = risk(estimate, lower, upper)
