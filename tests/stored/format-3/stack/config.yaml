@@ -20,6 +20,7 @@ data:
   - wound
   categorical: null
   missing: null
+  imputations: auto
   censored: 0
   causes: null
   resolution: null
