@@ -88,7 +88,7 @@ def fit_table(
             rows, outcomes = apart(design, outcomes)
             design, share, count = design[rows], missing_share(design[rows], outcomes), model.imputations
             if count == "auto" or model.pools == 1:
-                count = imputations_for(share, len(design), model.pools or FEWEST)
+                count = imputations_for(share, design.matrix.size, model.pools or FEWEST)
             coding = replace(coding, imputations=count, missing=share)
         laws, designs = imputed(coding.terms, design, outcomes, coding.imputations, model.random_state)
         coding = replace(coding, terms=laws.terms)

@@ -22,8 +22,8 @@ from riskrace.metrics.partial_likelihood import Evaluation, RiskSets, binned
 
 #: With a smaller share of gaps in every column, one imputation does. Otherwise there are at least so many.
 _FEW_GAPS, FEWEST = 0.02, 5
-#: More than `FEWEST` imputations together hold at most so many rows.
-_MOST_ROWS = 1_000_000
+#: More than `FEWEST` imputations together hold at most so many cells of the design.
+_MOST_CELLS = 4_000_000
 #: A counted row with a gap is divided into at most so many.
 _PARTS = 64
 #: The prior precisions of a log hazard ratio for one deviation, and for its square, which ends at `_LEVEL`.
@@ -36,9 +36,9 @@ def missing_share(design: Design, outcomes: Outcomes) -> float:
     return 0.0 if design.gaps is None else float((weight @ design.gaps).max() / weight.sum())
 
 
-def imputations_for(share: float, rows: int, most: int) -> int:
+def imputations_for(share: float, cells: int, most: int) -> int:
     """One for each percent that is missing (White, Royston and Wood, 2011), as far as is affordable."""
-    return 1 if share < _FEW_GAPS else min(max(min(round(100 * share), _MOST_ROWS // rows), FEWEST), most)
+    return 1 if share < _FEW_GAPS else min(max(min(round(100 * share), _MOST_CELLS // cells), FEWEST), most)
 
 
 def apart(design: Design, outcomes: Outcomes) -> tuple[np.ndarray, Outcomes]:

@@ -55,12 +55,19 @@ class Pool:
 
     def curves(self, paths: Paths, times: np.ndarray, draws: np.ndarray | None) -> Curves:
         """The curves over all fits. A subject with a gap is a mixture of complete ones."""
-        curves = pooled_curves([partial(one, paths, times) for one in self.fits], draws)
-        if (gaps := paths.incomplete).any():
-            curves, found = Curves(*map(np.array, curves)), self._mixtures(paths, times, draws)
-            for whole, part in zip(curves, found, strict=True):
-                whole[:, gaps] = part
-        return curves
+        if not (gaps := paths.incomplete).any():
+            return self._complete(paths, times, draws)
+        found = self._mixtures(paths, times, draws)
+        if gaps.all():
+            return found
+        rows = np.flatnonzero(~gaps)
+        rest = self._complete(paths if self.compiled else paths.take(rows), times, draws)
+        rest = Curves(*(np.asarray(part)[:, rows] for part in rest)) if self.compiled else rest
+        order = np.argsort(np.argsort(gaps, kind="stable"))
+        return Curves(*(np.hstack(parts)[:, order] for parts in zip(rest, found, strict=True)))
+
+    def _complete(self, paths: Paths, times: np.ndarray, draws: np.ndarray | None) -> Curves:
+        return pooled_curves([partial(one, paths, times) for one in self.fits], draws)
 
     def _mixtures(self, paths: Paths, times: np.ndarray, draws: np.ndarray | None) -> Curves:
         some, count = paths.take(np.flatnonzero(paths.incomplete)), min(len(self.fits), VARIANTS)
