@@ -20,7 +20,7 @@ T = TypeVar("T")
 #: strong". Laplace's method errs in inverse proportion to the events, by about 1 for this many.
 _LEAST_PRICE, _MOST_PRICE, _ROUGH_EVENTS = 1.0, 5.0, 1000
 #: A cause stops growing where its sub-risks would have more values than this, which chains cannot explore.
-_MOST_VALUES = 200
+_MOST_VALUES = 150
 #: A climb renews its geometry and the bends' sizes in at most so many rounds, of so many quasi-Newton steps.
 _ROUNDS, _STEPS = 6, 25
 #: A round ends when less than the first is left to gain, and a climb when a round has gained less than the
