@@ -23,6 +23,7 @@ class Exponential(SurvivalEstimator):
         chains=2,
         censored=0,
         causes=None,
+        imputations="auto",
         standardise=True,
         device="auto",
         precision="float64",
@@ -33,6 +34,7 @@ class Exponential(SurvivalEstimator):
         self.chains = chains
         self.censored = censored
         self.causes = causes
+        self.imputations = imputations
         self.standardise = standardise
         self.device = device
         self.precision = precision
