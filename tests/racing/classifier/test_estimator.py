@@ -148,4 +148,4 @@ def test_a_streamed_stack_of_modes_finds_the_true_probabilities(tmp_path):
         model.predict_proba(grid[:, None])[:, 1], 1 / (1 + np.exp(-2 * grid)), atol=0.1
     )
     assert "coefficient[yes, softplus(layer 1, no, subtype 1)]" in model.summary()["name"].tolist()
-    assert pd.read_csv(tmp_path / "out" / "predictions.csv").eval("lower < upper").all()
+    assert pd.read_csv(tmp_path / "out" / "predictions.csv")["lower"].isna().all()  # layers have no bands

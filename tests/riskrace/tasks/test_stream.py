@@ -22,9 +22,12 @@ from riskrace.tasks.fit import count_outcomes
 from tests.toy import Rates
 
 
-def test_a_streamed_fit_is_the_fit_in_memory(register, streamed):
+def test_a_streamed_fit_is_the_fit_in_memory(register, settings, tmp_path):
+    """Imputations are random, and a stream draws other ones."""
+    with collect_notices():
+        streamed = riskrace.run({**settings, "data.imputations": 0, "output": str(tmp_path / "out")})
     with collect_notices() as notices:
-        model = DelegateRacing(inference="map", restarts=1, max_subrisks=2)
+        model = DelegateRacing(inference="map", restarts=1, max_subrisks=2, imputations=0)
         model.fit(register[["age", "ward", "dose"]], register[["time", "event"]])
         expected = model.predict_curves(register, [0.5, 1.0])
         model.effects(register, [0.5, 1.0])
