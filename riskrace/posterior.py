@@ -89,7 +89,7 @@ class Parameter:
 class Coefficients(NamedTuple):
     """Log hazard ratios for a unit of each encoded feature, with posterior draws or a covariance.
 
-    `between` is the part of that which comes from the differences between some `imputations`.
+    `between` is the part of that which comes from the differences between imputations.
     """
 
     estimate: Float[np.ndarray, "causes features"]
@@ -97,7 +97,6 @@ class Coefficients(NamedTuple):
     covariance: Float[np.ndarray, "causes features features"] | None = None
     measure: str = "hazard_ratio"
     between: Float[np.ndarray, "causes features features"] | None = None
-    imputations: int = 0
 
     def of(self, changes: Float[np.ndarray, "terms features"]) -> tuple[np.ndarray, np.ndarray]:
         """The log ratio for each cause and change of the features, and its standard error."""

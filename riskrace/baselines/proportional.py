@@ -103,8 +103,9 @@ class ProportionalHazards(SurvivalEstimator):
         if found.between is not None:
             arrays["between"] = found.between
         if len(columns):
-            own = [j + 1 if self._subdistribution else None for j in range(cohort.n_causes)]
-            left, at_risk = np.swapaxes([turnover(cohort, times, cause) for cause in own], 0, 1)
+            leaving = range(1, cohort.n_causes + 1) if self._subdistribution else [None]
+            counts = np.swapaxes([turnover(cohort, times, cause) for cause in leaving], 0, 1)
+            left, at_risk = np.broadcast_to(counts, (2, *jumps.shape)).copy()
             arrays |= {"training_null": found.null, "training_left": left, "training_at_risk": at_risk}
         for name, knots in (("fine", fine), ("coarse", coarse)):
             rise, square = (np.add.reduceat(part, knots[:-1]) for part in (jumps.sum(axis=0), squares))

@@ -57,8 +57,9 @@ class StepPredictor(Stepped):
     def coefficients(self) -> Coefficients:
         arrays = self.fit.arrays
         measure = "subdistribution_hazard_ratio" if self.subdistribution else "hazard_ratio"
-        pooled = measure, arrays.get("between"), self.imputations
-        return Coefficients(arrays["coefficients"], None, arrays["covariance"], *pooled)
+        return Coefficients(
+            arrays["coefficients"], None, arrays["covariance"], measure, arrays.get("between")
+        )
 
     def missing_information(self, values: np.ndarray) -> np.ndarray:
         """The last axes are those between imputations."""

@@ -86,7 +86,8 @@ def fit_table(
             design = design[rows]
         if design.gaps is not None:
             rows, outcomes = apart(design, outcomes)
-            design, share, count = design[rows], missing_share(design[rows], outcomes), model.imputations
+            design = design[rows]
+            share, count = missing_share(design, outcomes), model.imputations
             if count == "auto" or model.pools == 1:
                 count = imputations_for(share, design.matrix.size, model.pools or FEWEST)
             coding = replace(coding, imputations=count, missing=share)

@@ -102,7 +102,7 @@ def pooled_coefficients(each: Sequence[Coefficients]) -> Coefficients:
     estimates, count = np.array([one.estimate for one in each]), len(each)
     estimate, moves = estimates.mean(axis=0), estimates - estimates.mean(axis=0)
     between = np.einsum("mjp,mjq->jpq", moves, moves) * (count + 1) / (count * (count - 1))
-    pooled = each[0]._replace(estimate=estimate, between=between, imputations=count)
+    pooled = each[0]._replace(estimate=estimate, between=between)
     if draws := [one.draws for one in each if one.draws is not None]:
         more = moves * (np.sqrt((count + 1) / (count - 1)) - 1)
         return pooled._replace(

@@ -54,7 +54,8 @@ def with_values(model: Predictor, X: Any, column: str, values: Sequence[Any]) ->
     if designs[0].gaps is None:
         return designs
     real = model.terms.design(X) if find_column(model.terms.rows(X), column) else designs[0]
-    return [model.terms.what_if(tables[0], model.terms.completed(real), column, value) for value in values]
+    complete = model.terms.completed(real)
+    return [model.terms.what_if(tables[0], complete, column, value) for value in values]
 
 
 def _with_value(model: Predictor, X: Any, column: str, value: Any) -> pd.DataFrame:

@@ -24,6 +24,8 @@ class Design:
     @classmethod
     def joined(cls, designs: Sequence["Design"]) -> "Design":
         """The rows of one design after another."""
+        if len(designs) == 1:
+            return designs[0]
         return cls(
             **{name: np.concatenate([vars(one)[name] for one in designs]) for name in designs[0].parts}
         )
