@@ -182,8 +182,10 @@ def test_the_joblib_launcher_runs_a_sweep_in_other_processes(toy, monkeypatch):
     assert first != second == alone
 
 
+@pytest.mark.parametrize("setting", ["predict.level=0.5", "predict.landmark=1"])
 @pytest.mark.parametrize("change", ["setting removed", "file grown"])
-def test_a_sweep_skips_only_the_same_job(quick, change, capsys):
+def test_a_sweep_skips_only_the_same_job(quick, change, setting, capsys):
+    """One of the settings has a default, and the other is empty without it."""
     X, y = load_dataset("melanoma")
     X.join(y)[:150].to_csv("cohort.csv", index=False)
     sweep = [
@@ -192,7 +194,7 @@ def test_a_sweep_skips_only_the_same_job(quick, change, capsys):
         "data.path=cohort.csv",
         "seed=0,1",
         "output=swept",
-        "predict.level=0.5",
+        setting,
     ]
     assert main(sweep) == main(sweep) == 0 and capsys.readouterr().out.count("already holds this run") == 2
     if change == "file grown":
