@@ -10,7 +10,7 @@ data:
   path: null
   encoding: null  # of a text file, such as cp1251, where the guess is wrong
   time: time  # or [a, b]: the first of them that is filled
-  event: event  # or [a, b]: a 0/1 column for each cause
+  event: event  # or [a, b]: a 0/1 column for each cause; null if a finite upper bound marks the event
   origin: null  # a column of dates, from which the dates in time, entry and upper are counted
   entry: null
   upper: null
@@ -21,7 +21,9 @@ data:
   cluster: null  # such as the centre, for robust standard errors
   group: null  # a column to describe and test the cohort by
   covariates: null  # every other column
-  categorical: null  # columns of numbers that stand for categories
+  categorical: null  # columns of numbers that stand for categories; or levels in order, {arm: [placebo, drug]}
+  landmark: null  # analyse those who are event-free at this time, with their covariates then
+  accept: null  # the codes of questions about the table, which is meant as it stands
   missing: null  # codes for an empty cell: [999], by column {age: 999}, or false if there are none
   imputations: auto  # of empty covariates: as many as their share asks for; 0 for the median and an indicator
   censored: 0
@@ -55,6 +57,7 @@ precision: null  # the model's own
 seed: 0
 output: null  # outputs/<data>-<model>
 overwrite: false
+report: true  # false skips the page, and the effects and importances that are made for it
 checkpoint: 10  # seconds between checkpoints, or false
 progress: null  # in a terminal or a notebook
 

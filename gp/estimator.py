@@ -89,7 +89,7 @@ class GPSurvival(ProcessEstimator):
         return self._solve(plan, cohort, key, loops)
 
     def predictor(self, coding: Coding, fit: Fit) -> Process:
-        return _Times(**vars(coding), fit=fit, law=self.law, kernel=self.kernel, seed=self.random_state)
+        return _Times(**vars(coding), fit=fit, law=self.law, kernel=self.kernel, seed=self.seed)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -124,7 +124,7 @@ class GPHazard(ProcessEstimator):
         return self._solve(Plan(Extreme, warp="log", dependent=False), cohort, key, loops)
 
     def predictor(self, coding: Coding, fit: Fit) -> Process:
-        return _Hazards(**vars(coding), fit=fit, law=self.law, kernel=self.kernel, seed=self.random_state)
+        return _Hazards(**vars(coding), fit=fit, law=self.law, kernel=self.kernel, seed=self.seed)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -29,6 +29,10 @@ class Band(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
+    def without(self, void: np.ndarray) -> "Band":
+        """The same, but empty in some places."""
+        return Band(*(np.where(void, np.nan, part) for part in self)) if void.any() else self
+
 
 def select(curves: Curves, kind: str) -> np.ndarray:
     """The draws of one kind of curve, with axes (draws, rows, causes, times). Survival has one "cause"."""

@@ -170,8 +170,7 @@ class Intervals:
         if self.steps:
             unseen = (band.lower == band.upper) & (times > np.asarray(start)[..., None, None])
             band = Band(band.estimate, *(np.where(unseen, np.nan, end) for end in band[1:]))
-        late = times > self.reach
-        return Band(*(np.where(late, np.nan, part) for part in band)) if late.any() else band
+        return band.without(times > self.reach)
 
     def _to_edges(self, band: Band, kind: str) -> Band:
         if not self.edge or kind not in ("cif", "survival"):

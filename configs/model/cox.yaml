@@ -1,8 +1,9 @@
-# A Cox model for the hazard of each cause, with Efron's rule for ties.
+# A Cox model for the hazard of each cause.
 defaults:
   - override /inference@_global_.inference: none
 
 name: cox
 _target_: riskrace.baselines.CauseSpecificCox
+ties: efron  # or breslow, the default of SAS and Stata
 draws: 500  # from the sampling law of the estimates, for the bands; 0 for none
 keep_rows: false  # true saves every step of the baseline, which gives the covariates away

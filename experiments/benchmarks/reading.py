@@ -10,14 +10,15 @@ import pyarrow.csv
 
 from experiments.common import best_time, parser, print_table
 from riskrace.data import load_dataset, read_table
-from riskrace.data.checks.layout import review
+from riskrace.data.checks.layout import Layout
+from riskrace.data.checks.review import review
 from riskrace.data.design.terms import Terms
 from riskrace.data.outcomes.validation import outcome_columns, validate_outcomes
 from riskrace.notices import collect_notices
 
 
 def main(argv: list[str] | None = None) -> None:
-    rows = 2_000 if parser(__doc__).parse_args(argv).quick else 1_000_000
+    rows = 2_000 if parser(__doc__).parse_args(argv).quick else 10_000_000
     random = np.random.default_rng(0)
     X, y = load_dataset("mgus2")
     table = y.join(X).sample(rows, replace=True, random_state=0)
@@ -27,12 +28,18 @@ def main(argv: list[str] | None = None) -> None:
         path = Path(folder) / "cohort.csv"
         pyarrow.csv.write_csv(pa.Table.from_pandas(table, preserve_index=False), path)
         frame = read_table(path)
-        covariates, columns, outcomes = frame[X.columns], outcome_columns(frame)[0], validate_outcomes(frame)
+        covariates, (columns, plain, roles), outcomes = (
+            frame[X.columns],
+            outcome_columns(frame),
+            validate_outcomes(frame),
+        )
         steps = {
             "pandas.read_csv": lambda: len(pd.read_csv(path)),
             "read": lambda: len(read_table(path)),
             "validate": lambda: len(validate_outcomes(frame)),
-            "check the layout": lambda: len(review(columns, outcomes, covariates, list(X), {})),
+            "check the layout": lambda: len(
+                review(Layout(plain, roles, columns, outcomes, covariates, list(X), {}))
+            ),
             "learn and encode": lambda: len(Terms.learn(covariates).design(covariates).matrix),
         }
         seconds = pd.Series({name: best_time(step, 1) for name, step in steps.items()}).rename_axis("step")

@@ -295,7 +295,7 @@ class DelegateRacingClassifier(ClassifierMixin, RacingSettings, Classifier):
 
         sweep = Sweep(self.polya_gamma, np.int32(schedule.warmup))
         samples = sample(
-            make_key(self.random_state), cohort, self.prior_numbers(), sweep, schedule, converged, checkpoints
+            make_key(self.seed), cohort, self.prior_numbers(), sweep, schedule, converged, checkpoints
         )
         require_finite(self, samples.log_likelihood)
         racing, events = merge_chains((samples.racing, samples.events))

@@ -8,9 +8,9 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from riskrace.data import limits
-from riskrace.data.cells import as_text, group_spellings, holds_dates, label_key, recode, spellings
+from riskrace.data.cells import as_text, holds_dates
 from riskrace.data.columns import listing, place
-from riskrace.data.outcomes.events import notify_spellings
+from riskrace.data.labels import coded, group_spellings, notify_spellings
 from riskrace.errors import InputError
 
 #: The codes of a row without a label, and of a label that is none of the classes. Classes count from 1.
@@ -63,14 +63,12 @@ def learn_classes(labels: pd.Series) -> np.ndarray:
         raise InputError(f"{column} has {found}. A classifier needs at least two. {_REMEDY}")
     notify_spellings("y" if labels.name is None else str(labels.name), groups, sizes)
     as_words = any(isinstance(cell, str) for cell in cells.values())
-    return np.array(sorted(group[0] if as_words else cells[group[0]] for group in groups.values()))
+    return np.array(sorted(group[0] if as_words else cells[group[0]] for group in groups))
 
 
 def code_classes(labels: pd.Series, classes: np.ndarray) -> np.ndarray:
     """Each row's place in `classes` counted from 1, or `UNLABELLED`, or `FOREIGN`."""
-    numbers = {label_key(label): number for number, label in enumerate(classes.tolist(), 1)}
-    codes, texts = spellings(labels)
-    return recode(codes, texts.to_pylist(), lambda key: numbers.get(key, FOREIGN), UNLABELLED)
+    return coded(labels, classes.tolist(), FOREIGN - 1, UNLABELLED - 1) + 1
 
 
 def _plain(cell: Any) -> Any:

@@ -143,7 +143,7 @@ class DeepRacing(SurvivalEstimator):
 
     def _fit_batches(self, batches: Batches, checkpoints: Checkpoints) -> Fit:
         """Fit rows that need not be in memory. Each member stores its mode, and then its draws."""
-        sample, random = jax.device_get(batches.sample), np.random.default_rng(self.random_state)
+        sample, random = jax.device_get(batches.sample), np.random.default_rng(self.seed)
         arguments = priors_of(self.priors), self.max_subrisks, "per_subrisk"
         head = RacingProblem.of(
             with_blanks(sample, self.width),
@@ -157,7 +157,7 @@ class DeepRacing(SurvivalEstimator):
         start = hosts.from_lead(problem.start(random, sample))
         each = self._draws_each(problem.split(start)[1].shape[1])
         settings = self._optimiser_settings(batches.n_rows)
-        point, info = train(problem, start, batches, settings, self.random_state, checkpoints)
+        point, info = train(problem, start, batches, settings, self.seed, checkpoints)
         weights, heads = problem.split(point.values)
         count = sizes[0]
         arrays = {

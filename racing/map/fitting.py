@@ -40,7 +40,7 @@ class Mode(NamedTuple):
 def batches_of(model: Optimised, cohort: Cohort) -> Batches:
     """A cohort in memory, dealt into batches."""
     size = model.batch_rows(cohort.n_rows, sample_of(cohort))
-    return Batches.of(cohort, size, hosts.mesh(model.device), model.random_state)
+    return Batches.of(cohort, size, hosts.mesh(model.device), model.seed)
 
 
 def gradient_of(gradient: str, proposal: str, particles: int) -> dict[str, Any]:
@@ -87,7 +87,7 @@ def find_mode(
 
     extend = with_plateau if problem.levels_off is False else None
     first = None if start is None else hosts.from_lead(problem.point_of(start, sample.time.dtype))
-    optimum = maximise(problem, batches, settings, model.random_state, extend, checkpoints, first)
+    optimum = maximise(problem, batches, settings, model.seed, extend, checkpoints, first)
     problem, (values, active) = optimum.problem, optimum.point
     steps = np.zeros((1, len(values)), values.dtype)
     parameters = int(problem.free(active).sum())
@@ -101,7 +101,7 @@ def find_mode(
         excess = None
         if is_weighted(batches.sample):
             excess = Information.of(problem, optimum.point, batches.sample).excess * batches.weights.sum()
-        drawn = laplace_steps(problem, optimum.point, batches, LAPLACE_DRAWS, model.random_state, excess)
+        drawn = laplace_steps(problem, optimum.point, batches, LAPLACE_DRAWS, model.seed, excess)
         steps = np.concatenate([steps, drawn])
     racing = problem.moved(Point(values, active), steps)
     kept = np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max()]

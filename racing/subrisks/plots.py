@@ -56,7 +56,7 @@ class Subjects:
             model_subrisks(model.predictor_),
         )
         self.rows, self.events, self.chances = events_won(
-            model.predictor_, self.subrisks, design, outcomes, _DRAWS, _MOST_EVENTS, model.random_state
+            model.predictor_, self.subrisks, design, outcomes, _DRAWS, _MOST_EVENTS, model.seed
         )
         self.names = [subrisk_name(words, model, one, self.subrisks) for one in self.subrisks]
         causes, struck = drawn_causes(model), self.chances.sum(axis=0) >= FEWEST_SUBJECTS
@@ -99,7 +99,7 @@ class Subjects:
         }
 
     def _sample(self, count: int) -> np.ndarray:
-        return np.sort(np.random.default_rng(self.model.random_state).permutation(count)[:MOST_DRAWN])
+        return np.sort(np.random.default_rng(self.model.seed).permutation(count)[:MOST_DRAWN])
 
     def _draw_map(self, ax: Axes) -> None:
         drawn, chances = self._sample(len(self.rows)), self.chances[:, self.shown]

@@ -79,7 +79,7 @@ class Analysis:
                     self.level,
                     max_subjects=1000,
                     max_draws=32,
-                    seed=self.model.random_state,
+                    seed=self.model.seed,
                 )
         return pd.DataFrame()
 

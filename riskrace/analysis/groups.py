@@ -94,6 +94,16 @@ def read_groups(cells: Any, outcomes: Outcomes) -> pd.Series:
     name = "group" if cells.name is None else str(cells.name)
     frame = cells.iloc[first_rows(outcomes)].astype("category").to_frame(name).reset_index(drop=True)
     count = frame[name][outcomes.used].nunique()
+    if (
+        "time_varying" in outcomes.kinds
+        and (cells.iloc[first_rows(outcomes)].astype(str).to_numpy() != cells.astype(str).to_numpy()).any()
+    ):
+        message = f"Column {quote(name)} changes over time, and a subject's group is that of its first row."
+        if count < 2:
+            raise InputError(
+                f"{message} Those are all alike. To compare groups from a later time, set data.landmark."
+            )
+        notify("group_changes", message)
     if count <= 4 * MOST_GROUPS:  # spellings may yet join some
         groups = (terms := Terms.plain(frame)).read(frame, terms.columns[0])
         count = groups[outcomes.used].nunique()
@@ -130,6 +140,10 @@ def group_curves(
             own = np.unique(
                 [*times, start, *round_times(start, end), *thinned, *table.event_times[-1:], last]
             )
+        if table.units_among(table.ended) < FEWEST_UNITS and table.ended.any():
+            what = "subjects" if table.cluster is None else "clusters"
+            message = f"In effect, fewer than {FEWEST_UNITS} {what} speak of the group {quote(name)}"
+            notify("few_clusters", f"{message}, so its curves have no interval.", level="warning")
         steps, counts = table.steps_by(own), table.reweighted(table.count / table.weight).events
         cif = np.where((own > last) & (table.survival[-1] > 0), np.nan, table.incidence[:, steps])
         bounds = log_log_bounds(cif, standard_errors(table, own)[1:], level, table.cause_units[:, None])

@@ -128,6 +128,22 @@ class Estimate:
             converged=all(one.converged for one in each),
         )
 
+    def as_product_limit(
+        self, steps: np.ndarray, hazards: np.ndarray, parts: np.ndarray, subdistribution: bool
+    ) -> "Estimate":
+        """With the jumps at some `steps` scaled so that without covariates they give Aalen-Johansen's risks.
+
+        Rules for ties treat each cause as if it came first, which loses risk where many tie.
+        """
+        total = hazards.sum(axis=0)
+        if subdistribution:
+            risks = np.cumsum(hazards * np.cumprod(np.append(1, 1 - total[:-1])), axis=1)
+            wanted = np.diff(-np.log(np.maximum(1 - risks, 1e-9)), prepend=0)
+        else:
+            wanted = parts * (1 - np.maximum(1 - total, 0) ** (1 / parts)) * hazards / total
+        factor = np.where(steps & (self.null > 0), wanted / np.maximum(self.null, 1e-300), 1)
+        return replace(self, jumps=self.jumps * factor, null=self.null * factor)
+
     def errors(self, rng: np.random.Generator, draws: int) -> dict[str, np.ndarray]:
         """The arrays behind the bands, and some draws: normal coefficients, and lognormal rises."""
         half, p = rng.standard_normal((-(-draws // 2), len(self.axes))), self.coefficients.shape[1]

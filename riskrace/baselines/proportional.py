@@ -16,7 +16,7 @@ from riskrace.baselines.regression import PRIOR_SD, Sample
 from riskrace.baselines.step_predictor import StepPredictor
 from riskrace.cohort import CENSORED
 from riskrace.data.columns import listing
-from riskrace.errors import InputError, check_integer
+from riskrace.errors import InputError, check_choice, check_integer
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import Training
 from riskrace.intervals import FEWEST_UNITS
@@ -28,7 +28,7 @@ from riskrace.prediction.coding import Coding
 #: The estimate takes up to `_EXACT_STEPS` event times one by one, and more in `_CELLS` groups.
 _EXACT_STEPS, _CELLS, _DRAWN_CELLS = 1024, 128, 32
 #: Where tied events take more than this share of those at risk, the product limit takes them one at a time.
-_HEAVY_TIE = 0.05
+_HEAVY_TIE, _MANY_TIED = 0.05, 5
 GLOBAL = "GLOBAL"
 
 
@@ -69,12 +69,14 @@ class ProportionalHazards(SurvivalEstimator):
 
     def infer(self, training: Training) -> Fit:
         cohort, key, coding = training.cohort, training.key, training.coding
-        sample, rng = Sample.of(cohort), np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        efron = vars(self).get("ties") == "efron"
+        sample, rng = Sample.of(cohort, efron), np.random.default_rng(np.asarray(jax.random.key_data(key)))
         ended = sample.cause != CENSORED
         if not ended.any():
             raise InputError(f"{self.title} needs at least one event.")
         times, step = np.unique(sample.time[ended], return_inverse=True)
-        events, hazard = np.bincount(step, sample.count[ended]), _marginal_hazard(sample, times, step)
+        hazards = _marginal_hazards(sample, times, cohort.n_causes)
+        events, hazard = np.bincount(step, sample.count[ended]), hazards.sum(axis=0)
         coarse = _knots(events, hazard, int(np.clip(_CELLS // cohort.n_causes, 8, _DRAWN_CELLS)))
         columns = np.array([feature.column for feature in coding.terms.features], object)
         terms = [*(np.flatnonzero(columns == name) for name in coding.terms.columns), np.arange(len(columns))]
@@ -84,12 +86,16 @@ class ProportionalHazards(SurvivalEstimator):
         found = Estimate.pooled(
             [Estimate.of(one, grid, terms, coding, self._subdistribution) for one in samples]
         )
+        heavy = (hazard > _HEAVY_TIE) & (events > 1)
+        parts = np.where(heavy, events, 1)
+        exact = heavy & (events >= _MANY_TIED) if len(columns) else np.ones(len(times), bool)
+        found = found.as_product_limit(exact, hazards, parts, self._subdistribution)
         jumps, converged = found.jumps, found.converged
         for j, loose in enumerate(found.undetermined):
             _notify_undetermined(coding, j, loose)
 
         fine = _knots(events, hazard, _EXACT_STEPS if len(times) <= _EXACT_STEPS else _CELLS)
-        squares = jumps.sum(axis=0) ** 2 / np.where(hazard > _HEAVY_TIE, events, 1)
+        squares = jumps.sum(axis=0) ** 2 / parts
         arrays = {
             "times": times.astype(self.precision),
             "cumulative": accumulate(jumps),
@@ -130,6 +136,8 @@ class CauseSpecificCox(ProportionalHazards):
     draws : int
         The number of random draws, for `sample_events` and for a stack; 0 for none, and no bands. The bands
         themselves come from the delta method.
+    ties : {"efron", "breslow"}
+        The rule for tied events. SAS and Stata use Breslow's by default.
 
     Examples
     --------
@@ -143,6 +151,12 @@ class CauseSpecificCox(ProportionalHazards):
     title = "Cause-specific Cox model"
     outcome_kinds = frozenset({"delayed_entry", "time_varying"})
     _subdistribution = False
+
+    ties: str = "efron"
+
+    def check_settings(self) -> None:
+        super().check_settings()
+        check_choice("model.ties", self.ties, ("efron", "breslow"))
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -166,14 +180,16 @@ class FineGray(ProportionalHazards):
 
     title = "Fine-Gray model"
     outcome_kinds = frozenset({"delayed_entry"})
+    joins_periods = True
     _subdistribution = True
 
 
-def _marginal_hazard(sample: Sample, times: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """The share of those at risk who have an event at each time."""
+def _marginal_hazards(sample: Sample, times: np.ndarray, causes: int) -> np.ndarray:
+    """The share of those at risk who have each cause at each time."""
     left, entered = (np.searchsorted(times, end, side="right") for end in (sample.time, sample.entry))
     leaving = np.bincount(left, sample.weight) - np.bincount(entered, sample.weight, len(times) + 1)
-    return np.bincount(step, sample.weight[sample.cause != CENSORED]) / np.cumsum(leaving[:0:-1])[::-1]
+    events = [np.bincount(left, sample.weight * (sample.cause == j + 1))[1:] for j in range(causes)]
+    return np.array(events) / np.cumsum(leaving[:0:-1])[::-1]
 
 
 def _knots(events: np.ndarray, hazard: np.ndarray, cells: int) -> np.ndarray:

@@ -32,9 +32,10 @@ class Sample:
     count: np.ndarray
     units: Units
     clustered: bool
+    efron: bool
 
     @classmethod
-    def of(cls, cohort: Cohort) -> "Sample":
+    def of(cls, cohort: Cohort, efron: bool) -> "Sample":
         """Sort and standardise a cohort."""
         order = np.argsort(np.asarray(cohort.time))
         entry, time, weight = (
@@ -52,7 +53,9 @@ class Sample:
         cluster = None if cohort.cluster is None else np.asarray(cohort.cluster)[order]
         units = Units.of(np.asarray(cohort.subject)[order], count, cluster)
         cause, weight = np.asarray(cohort.cause)[order], weight * (count.sum() / weight.sum())
-        return cls(design, centre, scale, entry, time, cause, weight, count, units, cluster is not None)
+        return cls(
+            design, centre, scale, entry, time, cause, weight, count, units, cluster is not None, efron
+        )
 
     def with_design(self, cohort: Cohort) -> "Sample":
         """The sample of another imputation, with the same centre and scale."""
@@ -148,7 +151,7 @@ class Regression:
     @classmethod
     def of(cls, sample: Sample, cause: int, *, subdistribution: bool) -> "Regression":
         """Fit the hazard, or the subdistribution hazard, of a cause that has events."""
-        failed, count = sample.cause == cause, None if subdistribution else sample.count
+        failed, count = sample.cause == cause, sample.count if sample.efron else None
         sets = RiskSets.of(sample.design, sample.entry, sample.time, failed, sample.weight, count)
         if subdistribution and len(rows := np.flatnonzero(~failed & (sample.cause != CENSORED))):
             chance, place = sample.fading.chance, sample.fading.place

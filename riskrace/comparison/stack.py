@@ -165,13 +165,13 @@ class Stack(SurvivalEstimator):
                     raise
                 notify("model_left_out", f"{name} is left out: {str(error).partition('. ')[0]}.")
         if len(models) > 1:
-            table = split_counts(table, self.folds, self.random_state)
-            folds = Folds.of(table, self.folds, self.random_state)
+            table = split_counts(table, self.folds, self.seed)
+            folds = Folds.of(table, self.folds, self.seed)
             trial = CrossValidation(table, folds, np.unique(outcomes.event_quantiles(_HORIZONS)), 100)
             records = cross_validate(models, trial, checkpoints, pairs=False)
             risks = np.array([record.pooled(trial) for record in records.values()])
             everyone = np.ones(len(table.outcomes), bool)
-            weights[list(records)] = best_weights(risks, trial, everyone, _RESAMPLES, self.random_state)
+            weights[list(records)] = best_weights(risks, trial, everyone, _RESAMPLES, self.seed)
         else:
             weights[list(models)] = 1.0
         weights[weights < min(_LEAST_WEIGHT, weights.max())] = 0

@@ -28,7 +28,7 @@ TEXT_KEYS = (
 #: Those of them that may also list several columns.
 LIST_KEYS = ("data.time", "data.event")
 #: Keys whose values may be mappings from the user's own labels or columns.
-MAP_KEYS = ("data.labels", "data.missing")
+MAP_KEYS = ("data.labels", "data.missing", "data.categorical")
 #: The only unquoted values of those keys that are not text.
 KEYWORDS = {"": None, "null": None, "false": False}
 

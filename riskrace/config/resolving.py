@@ -203,6 +203,8 @@ def _tidy(config: Config) -> None:
         check_number(
             "data.resolution (the step in which times were recorded, or false)", config["data"]["resolution"]
         )
+    if isinstance(config["data"]["accept"], str):
+        config["data"]["accept"] = [config["data"]["accept"]]
     covariates = config["data"]["covariates"]
     if covariates is not None:
         names = covariates if isinstance(covariates, list) else [covariates]
@@ -211,7 +213,8 @@ def _tidy(config: Config) -> None:
     if config["predict"]["max_draws"] is not None:
         check_integer("predict.max_draws", config["predict"]["max_draws"], 0)
     check_integer("seed", config["seed"], 0, 2**31 - 1)
-    check_flag("overwrite", config["overwrite"])
+    for key in ("overwrite", "report"):
+        check_flag(key, config[key])
     if config["checkpoint"] is not False:
         check_number("checkpoint (the seconds between checkpoints, or false)", config["checkpoint"])
     if config["progress"] is not None:

@@ -14,6 +14,7 @@ from riskrace.context import setting
 from riskrace.data import limits
 from riskrace.data.cells import MISSING_WORDS, label_key, spellings, to_label, to_numbers
 from riskrace.data.columns import counted, listing, place, quote
+from riskrace.data.labels import positions
 from riskrace.data.outcomes.roles import Roles
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.data.units import to_quantities
@@ -98,15 +99,13 @@ class Reading:
         unit: str | None,
     ) -> "Reading":
         """`outcomes` need only know the labels, and `names` are those of the causes."""
-        counts: Counter[Any] = Counter()
-        for text, count in census.labels.items():
-            counts[label_key(text)] += count
         in_force = outcomes.censored if isinstance(outcomes.censored, list) else [outcomes.censored]
-        shown = {label_key(label): str(to_label(label)) for label in in_force if label is not None}
-        shown = {
-            "" if key in MISSING_WORDS else key: "empty" if key in MISSING_WORDS else label
-            for key, label in shown.items()
-        }
+        shown = {one: str(to_label(one)) for one in in_force if one is not None}
+        shown = dict(("", "empty") if label_key(one) in MISSING_WORDS else (one, shown[one]) for one in shown)
+        known, counts = list(dict.fromkeys([*outcomes.causes, *shown, ""])), Counter[Any]()
+        for at, count in zip(positions(census.labels, known), census.labels.values(), strict=True):
+            counts[known[at]] += count
+        counts[""] = census.subjects - sum(counts[one] for one in known if one != "")
         titles = {
             label: f"{label} ({names[label]})" if label in names else str(label) for label in outcomes.causes
         }
@@ -121,7 +120,7 @@ class Reading:
             roles.sources,
             (census.earliest, census.latest),
             unit,
-            {titles[label]: counts[label_key(label)] for label in outcomes.causes},
+            {titles[label]: counts[label] for label in outcomes.causes},
             {label: counts[key] for key, label in shown.items() if counts[key]},
             0 if "" in shown else counts[""],
             covariates,

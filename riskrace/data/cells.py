@@ -15,15 +15,30 @@ from riskrace.errors import InputError
 
 Label = bool | int | float | str
 
-MISSING_WORDS = ("", "na", "n/a", "nan", ".", "null", "#n/a", "<na>", "#null!")
+MISSING_WORDS: tuple[str, ...] = (
+    "",
+    "na",
+    "n/a",
+    "nan",
+    ".",
+    "null",
+    "#n/a",
+    "<na>",
+    "#null!",
+    "\\n",
+    "(null)",
+    "'--",
+)
+MISSING_WORDS += ("[not available]", "[not applicable]", "[not evaluated]", "[unknown]", "[discrepancy]")
 NUMBER = r"(?i)^[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)$"
 #: A number, perhaps with a bound, separators, a currency or a percent sign: never a category by accident.
 MEASUREMENT = r"(?i)^[<>≤≥=~$€£ ]*[(+−-]?[.,]?[0-9][0-9.,'’ \x{a0}\x{202f}]*(e[+-]?[0-9]+)?[)%$€£ -]*$"
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = (
     r"(?i)^([0-9]{4}[-/.][0-9]{1,2}[-/.][0-9]{1,2}|[0-9]{1,2}[-/.][0-9]{1,2}[-/.]([0-9]{4}|[0-9]{2})"
-    rf"|[0-9]{{1,2}}[-/. ]*{_MONTH}[-/, ]*[0-9]{{2,4}}|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}})([t ].*)?$"
+    rf"|[0-9]{{1,2}}[-/. ]*{_MONTH}[-/, ]*[0-9]{{2,4}}|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}})([t :].*)?$"
 )
+_YEAR_MONTH = rf"(?i)^(\d{{4}}[-/](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])[-/]\d{{4}}|{_MONTH}[- ]?\d{{2,4}})$"
 _PADDING = "\0 \t\r\n\v\f\u00a0\u2007\u2009\u202f\u3000\u200b\ufeff"
 
 
@@ -71,7 +86,8 @@ def holds_dates(column: pd.Series) -> bool:
     if column.dtype.kind in "biufm":
         return False
     text = as_text(column.dropna().iloc[:200]).drop_null()
-    return column.dtype.kind == "M" or 2 * matches(text, DATE).sum() > len(text)
+    months = matches(text, _YEAR_MONTH) & (len(text.unique()) > 8)  # fewer may be periods, such as 2005-09
+    return column.dtype.kind == "M" or 2 * (matches(text, DATE) | months).sum() > len(text)
 
 
 def to_label(value: Any) -> Label:
@@ -110,14 +126,6 @@ def spellings(column: pd.Series) -> tuple[np.ndarray, Any]:
         return codes, as_text(pd.Series(distinct))
     encoded = as_text(column).dictionary_encode()
     return np.asarray(encoded.indices.fill_null(-1), np.int64), encoded.dictionary
-
-
-def group_spellings(counts: dict[str, int]) -> dict[Label, list[str]]:
-    """The spellings of each label, commonest first, by `label_key`."""
-    groups: dict[Label, list[str]] = {}
-    for text in sorted(counts, key=lambda text: (-counts[text], text)):
-        groups.setdefault(label_key(text), []).append(text)
-    return groups
 
 
 def recode(codes: np.ndarray, texts: list[str], code_of: Callable[[Label], int], missing: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ from riskrace.data.columns import place, quote, refuse_rows
 from riskrace.errors import InputError
 
 _YEAR_LAST = r"^([0-9]{1,2})[-/.]([0-9]{1,2})[-/.]([0-9]{4}|[0-9]{2})(?![0-9])"
+_WORDED = r"^([0-9]{1,2}[-/. ]*[A-Za-z]+)\.?[-/, ]*([0-9]{4}|[0-9]{2})(?![0-9]):?"
+_CEILING = r"(?<![0-9.:+])(?:[3-9][0-9]{3}|2[1-9][0-9]{2}|209[0-9]|1[0-7][0-9]{2}|1800|000[01])(?![0-9])"
 _MONTH, _DAY, _YEAR = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12][0-9]|3[01])", r"(19|20)[0-9]{2}"
 #: How dates are packed, by the number of digits, and how many different ones rule out chance.
 _PACKINGS = (
@@ -51,6 +54,7 @@ def day_comes_first(frame: pd.DataFrame, names: Iterable[str]) -> bool:
         if frame[name].dtype.kind == "M" or not is_dated(frame[name]):
             continue
         texts = _distinct_dates(frame[name])[1]
+        _refuse_swapped(frame, name, texts)
         first, second = (texts.str.extract(_YEAR_LAST)[part].astype(float) for part in (0, 1))
         for day_first, shown in ((True, first > 12), (False, second > 12)):
             if shown.any():
@@ -71,21 +75,38 @@ def day_comes_first(frame: pd.DataFrame, names: Iterable[str]) -> bool:
     return next(iter(proofs), True)
 
 
+def _refuse_swapped(frame: pd.DataFrame, name: str, texts: pd.Series) -> None:
+    """A sheet that expects the month first makes dates of the days up to 12, and leaves the rest as text."""
+    typed, days = (
+        texts.str.match(_YEAR_LAST).sum(),
+        texts.str.extract(r"^[0-9]{4}-[0-9]+-([0-9]+)")[0].dropna(),
+    )
+    if typed and len(days) >= 3 and days.astype(int).max() <= 12:
+        raise InputError(
+            f"{place(frame, name)} has dates as text, and others whose day is never above 12: a spreadsheet "
+            "has probably swapped their day and month. Import the original again, with that column as text."
+        )
+
+
 def to_days(frame: pd.DataFrame, name: str, day_first: bool) -> np.ndarray:
     """A column of dates as days since 1970, NaN where it is empty."""
     column = frame[name]
-    if column.dtype.kind == "M":
+    if column.dtype.kind == "M" and not ((column.dt.year >= 2090) | (column.dt.year <= 1800)).any():
         return _days(pd.to_datetime(column, utc=True))
     codes, texts = _distinct_dates(column)
 
     def year_first(match: re.Match[str]) -> str:
         day, month = (match[1], match[2]) if day_first else (match[2], match[1])
-        century = "" if len(match[3]) == 4 else "19" if int(match[3]) >= 69 else "20"
-        return f"{century}{match[3]}-{month}-{day}"
+        return f"{_in_full(match[3])}-{month}-{day}"
 
     whole = matches(as_text(texts), DATE)
     texts = texts.str.replace(_YEAR_LAST, year_first, regex=True).where(whole)
     texts = texts.str.replace(r"^([0-9]{4})[/.]([0-9]+)[/.]", r"\1-\2-", regex=True)
+    texts = texts.str.replace(_WORDED, lambda match: f"{match[1]} {_in_full(match[2])} ", regex=True)
+    ceiling = np.append(texts.str.contains(_CEILING, na=False).to_numpy(bool), False)[codes]
+    code = column[ceiling].iloc[0] if ceiling.any() else ""
+    remedy = f"Give the last date on which each was seen, or set 'data.missing={{{name}:{code}}}'."
+    refuse_rows(frame, name, ceiling, "has a date that stands for none", remedy)
     days = _days(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))
     if (worded := np.isnan(days) & texts.str.contains("[A-Za-z]{2}", na=False).to_numpy(bool)).any():
         days[worded] = _days(pd.to_datetime(texts[worded], format="mixed", errors="coerce", utc=True))
@@ -93,6 +114,12 @@ def to_days(frame: pd.DataFrame, name: str, day_first: bool) -> np.ndarray:
     remedy = "Write a whole date, such as 2019-03-14, or leave it empty if unknown."
     refuse_rows(frame, name, np.isnan(days) & (codes >= 0), "is not a date", remedy)
     return days
+
+
+def _in_full(year: str) -> int:
+    """A year of two digits lies at most ten years ahead."""
+    latest = date.today().year + 10
+    return int(year) if len(year) == 4 else latest - (latest - int(year)) % 100
 
 
 def _distinct_dates(column: pd.Series) -> tuple[np.ndarray, pd.Series]:

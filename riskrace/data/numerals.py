@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from riskrace.data.cells import matches
 from riskrace.data.columns import quote
+from riskrace.errors import InputError
 from riskrace.notices import notify
 
 _SPACERS = r" '’\x{a0}\x{202f}\x{2009}"
@@ -44,13 +45,11 @@ def groups_thousands(text: Any, mark: str = ",") -> bool:
     return bool(grouped.any() and (grouped | bare).all() and matches(text, r"^[1-9][0-9]{1,2}$").any())
 
 
-def warn_of_thousands(name: str, example: str) -> None:
-    """Say that a number was read as a fraction, although its neighbours are whole."""
-    notify(
-        "ambiguous_number",
-        f"Column {quote(name)} has cells like {quote(example)} among whole numbers, read as having a "
-        "decimal mark. If that sets thousands apart, save the column as plain numbers.",
-        level="warning",
+def refuse_thousands(name: str, example: str) -> NoReturn:
+    """Refuse a number that would be a fraction, although its neighbours are whole."""
+    raise InputError(
+        f"Column {quote(name)} has cells like {quote(example)} among whole numbers, so the mark may set "
+        f"thousands apart. If it does, remove it. If it is a decimal mark, add a zero: {example}0."
     )
 
 
@@ -62,7 +61,7 @@ def read_numbers(text: Any, name: str, decimal: str | None) -> Any:
     """
     if decimal != "," and (numbers := _cast(text)) is not None:
         if decimal is None and numbers.type == pa.float64() and groups_thousands(text, "."):
-            warn_of_thousands(name, text[int(matches(text[:_PROBE_CELLS], "[.]").argmax())].as_py())
+            refuse_thousands(name, text[int(matches(text[:_PROBE_CELLS], "[.]").argmax())].as_py())
         return numbers
     decimal = decimal or ("." if groups_thousands(text) else None)
     filled = len(text) - text.null_count
@@ -78,8 +77,8 @@ def read_numbers(text: Any, name: str, decimal: str | None) -> Any:
         example = text[int(doubtful.argmax())].as_py()
         if mark is None and "," in example:
             return text
-        if mark == "," and groups_thousands(text):
-            warn_of_thousands(name, example)
+        if mark == "," and doubtful.sum() >= 10 and groups_thousands(text):
+            refuse_thousands(name, example)
         elif mark is not None and (mark == "," or "," in example):
             meaning = "a decimal mark" if mark in example else "a thousands separator"
             message = f"Column {quote(name)} has cells like {quote(example)}, read as having {meaning}."
@@ -100,5 +99,15 @@ def _cast(text: Any) -> Any:
             text[:_PROBE_CELLS].cast(kind)  # a cast fails only at its end
             numbers = text.cast(kind)
             whole = kind == pa.int64() or not np.any(np.nan_to_num(np.asarray(numbers[:_PROBE_CELLS])) % 1)
-            return text if whole and matches(text.unique(), _CODE).any() else numbers
+            return text if (matches(text.unique(), _CODE).any() if whole else _twice(text)) else numbers
     return None
+
+
+def _twice(text: Any) -> bool:
+    """Whether a column of a few codes has two that are equal as numbers, such as 250.1 and 250.10."""
+    if len(text[:_PROBE_CELLS].unique()) > _PROBE_CELLS / 4:
+        return False
+    codes = pc.replace_substring_regex(text.unique().drop_null(), r"\.0+$", "").unique()
+    return bool(
+        len(codes) <= 30 * np.log10(len(text) + 1) and len(codes.cast(pa.float64()).unique()) < len(codes)
+    )

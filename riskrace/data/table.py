@@ -10,15 +10,16 @@ import pandas as pd
 
 from riskrace.data.account import Census, Reading
 from riskrace.data.bundled import COHORTS, NAMES, default_rows, read_cohort
-from riskrace.data.cells import as_text, label_key
-from riskrace.data.checks.layout import review
+from riskrace.data.cells import as_text
+from riskrace.data.checks.layout import Layout
+from riskrace.data.checks.review import review
 from riskrace.data.checks.screening import leave_out, objections
 from riskrace.data.columns import find_column, listing, quote, refuse_rows, require_columns
 from riskrace.data.files.reading import read_table
+from riskrace.data.labels import positions
 from riskrace.data.outcomes.roles import Roles, find_roles
 from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
 from riskrace.errors import InputError
-from riskrace.notices import notify
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,8 @@ class Table:
     columns: dict[str, str] = field(default_factory=dict)
     #: All that came as covariates, if some were left out and an array may come again.
     inputs: tuple[str, ...] = ()
+    #: The time until which all its subjects were event-free, if they were chosen so.
+    landmark: float | None = None
 
 
 def load_table(data: Mapping[str, Any]) -> Table:
@@ -50,6 +53,10 @@ def load_table(data: Mapping[str, Any]) -> Table:
     settings = {key: value for key, value in data.items() if value is not None}
     if "rows" in settings and "scenario" not in settings:
         raise InputError("data.rows is the size of a simulated set, such as data=wdr1. Leave it out.")
+    if "seed" in settings and "scenario" not in settings:
+        raise InputError(
+            "data.seed is the seed of a simulated set, such as data=wdr1. For the fit, set seed."
+        )
     if "path" in settings:
         frame = read_table(settings["path"], settings.get("encoding"))
     elif "scenario" in settings:
@@ -58,7 +65,9 @@ def load_table(data: Mapping[str, Any]) -> Table:
     else:
         frame = read_cohort(name := settings.get("name", "melanoma"))
         settings |= {
-            role: column for role, column in COHORTS[name].items() if settings.get(role, role) == role
+            role: column
+            for role, column in COHORTS[name].items()
+            if data.get(role, role) == role or (role != "event" and role not in settings)
         }
         if all(settings[role] == COHORTS[name][role] for role in ("time", "event")):
             recoded = "causes" in settings or settings.get("censored", 0) not in (0, [0])
@@ -80,23 +89,23 @@ def table_of(
     If the table is a sample, `census` counts the whole, and `left_out` is what the screen made of that.
     """
     source, columns, y = frame.attrs["source"], roles.columns, roles.outcome_table(frame)
+    if not len(frame):
+        raise InputError(f"{source} has nobody who is event-free at data.landmark={roles.landmark:g}.")
     outcomes = validate_outcomes(y, censored=data.get("censored", 0), causes=data.get("causes"))
-    others = frame.drop(columns=[name for name in columns.values() if name not in (roles.covariates or ())])
+    others = roles.others(frame)
+    for name, levels in roles.categorical.items():
+        known = list(frame[name].cat.categories) if name in frame else levels
+        if absent := [one for one, at in zip(levels, positions(levels, known), strict=True) if at < 0]:
+            raise InputError(
+                f"data.categorical names {listing(absent)}, but {quote(name)} has {listing(known)}."
+            )
     if left_out is None:
         left_out = {} if roles.covariates is not None else objections(others, roles.categorical, in_file=True)
     covariates = (
         [name for name in others if name not in left_out] if roles.covariates is None else roles.covariates
     )
-    leaks = review(y, outcomes, others, covariates, data)
-    left_out = {**left_out, **{name: leak.reason for name, leak in leaks.items() if leak.certain}}
+    left_out = {**left_out, **review(Layout(frame, roles, y, outcomes, others, covariates, data))}
     leave_out(left_out)
-    for name in (name for name in leaks if name not in left_out):
-        notify(
-            "possible_leak",
-            f"Column {quote(name)} {leaks[name].reason}, so the model may be told the answer. List the "
-            "columns that were known when follow-up began in data.covariates.",
-            level="warning",
-        )
     X = frame[[name for name in covariates if name not in left_out]]
     X.attrs = {"source": source}
     folds = (
@@ -127,6 +136,7 @@ def table_of(
         unit,
         reading,
         {role: columns[role] for role in y},
+        landmark=roles.landmark,
     )
 
 
@@ -134,14 +144,14 @@ def _cause_names(names: Any, outcomes: Outcomes) -> dict[Any, str]:
     """``data.labels``, by the causes' own labels. A name for a censoring label is allowed, and not kept."""
     if not isinstance(names, Mapping):
         raise InputError("data.labels gives each cause a name, such as 'data.labels={1:relapse,2:death}'.")
-    by_key = {label_key(label): str(name) for label, name in names.items()}
     censored = outcomes.censored if isinstance(outcomes.censored, list) else [outcomes.censored]
-    if unknown := by_key.keys() - {label_key(label) for label in (*outcomes.causes, *censored)}:
+    places = dict(zip(names, positions(names, [*outcomes.causes, *censored]), strict=True))
+    if unknown := sorted(str(label) for label in names if places[label] < 0):
         raise InputError(
-            f"data.labels names {listing(sorted(map(str, unknown)))}, but the causes are "
-            f"{listing(outcomes.causes)}."
+            f"data.labels names {listing(unknown)}, but the causes are {listing(outcomes.causes)}."
         )
-    named = {label: by_key[label_key(label)] for label in outcomes.causes if label_key(label) in by_key}
+    by_place = {places[label]: str(name) for label, name in names.items()}
+    named = {label: by_place[place] for place, label in enumerate(outcomes.causes) if place in by_place}
     if len({named.get(label, str(label)) for label in outcomes.causes}) < len(outcomes.causes):
         raise InputError("data.labels gives two causes one name. To merge causes, recode the event column.")
     return named

@@ -23,6 +23,8 @@ _ALIASES = {
     "lb": r"lbs?|pounds?",
     "kg": r"kgs?|kilos?|kilograms?",
 }
+#: In days.
+TIME_UNITS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 30.4375, "year": 365.25}
 _KNOWN = re.compile(
     "|".join(_ALIASES)
     + r"|[mμunkc]?(g|m|l|mol)[23]?|mcg|min|sec|in|ft|oz|mi|miles|mmhg|gy|bpm|iu|cycles|[km]?pa|psi"
@@ -57,6 +59,11 @@ def with_known_units(texts: list[str]) -> list[str]:
     parts = pc.extract_regex(as_text(pd.Series(texts, dtype=object)), _QUANTITY)
     units = _units(parts).to_pylist()
     return [text for text, unit in zip(texts, units, strict=True) if unit and _KNOWN.fullmatch(unit_of(unit))]
+
+
+def is_unit(unit: str) -> bool:
+    """Whether a `unit_of` some text is one of time, or another that no category would be called."""
+    return unit in TIME_UNITS or (bool(_KNOWN.fullmatch(unit)) and len(unit) > 1 and not unit.count("/") > 1)
 
 
 def unit_of(text: str) -> str:

@@ -13,7 +13,7 @@ from riskrace.cohort import Cohort
 from riskrace.data.columns import listing
 from riskrace.data.design.matrix import Design
 from riskrace.data.design.terms import Terms
-from riskrace.data.outcomes.resolution import as_intervals, warn_of_steps
+from riskrace.data.outcomes.resolution import as_intervals, refuse_steps
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.data.table import Table
 from riskrace.estimator.model import fitting
@@ -68,18 +68,20 @@ def fit_table(
     """Fit a table that has been read. A fit that is a step towards another result needs no `check`."""
     with fitting(model):
         frame, outcomes = table.X[[]] if model.nonparametric else table.X, table.outcomes
-        model.check_outcomes(outcomes.kinds, outcomes.weightings)
+        model.check_outcomes(
+            outcomes.kinds - {"time_varying"} if model.joins_periods else outcomes.kinds, outcomes.weightings
+        )
         terms = Terms.learn(
             frame, standardise=model.standardise, counts=outcomes.count, impute=model.imputations != 0
         )
-        coding = Coding.learn(
-            replace(terms, inputs=table.inputs or terms.inputs), outcomes, model.standardise
-        )
+        outcomes = outcomes.well_observed() if model.stepped else outcomes
+        terms = replace(terms, inputs=table.inputs or terms.inputs)
+        coding = Coding.learn(terms, outcomes, model.standardise).named_as(table)
         checkpoints = checkpoints.within(outcomes.time, outcomes.cause, terms.columns)
         if not model.stepped and "interval" in model.outcome_kinds:
             outcomes = as_intervals(outcomes, model.resolution)
         elif not model.stepped:
-            warn_of_steps(outcomes, model.resolution, model.title)
+            refuse_steps(outcomes, model.resolution, model.title)
         design = coding.terms.design(frame)
         if "count" in outcomes.weightings - model.weightings:
             outcomes, rows = outcomes.repeated()
@@ -91,9 +93,10 @@ def fit_table(
             if count == "auto" or model.pools == 1:
                 count = imputations_for(share, design.matrix.size, model.pools or FEWEST)
             coding = replace(coding, imputations=count, missing=share)
-        laws, designs = imputed(coding.terms, design, outcomes, coding.imputations, model.random_state)
+        laws, designs = imputed(coding.terms, design, outcomes, coding.imputations, model.seed)
         coding = replace(coding, terms=laws.terms)
         cohorts = [cohort_for(model, coding, one, outcomes) for one in designs]
+        model.check_outcomes(cohorts[0].kinds & table.outcomes.kinds)
         fit_cohort(model, table, coding, cohorts, checkpoints, check=check)
 
 
@@ -126,7 +129,7 @@ def fit_cohort(
         with collect_notices():
             return bool(judged(model.predictor(coding, fit))["converged"])
 
-    key, n_exact = make_key(model.random_state), cohort.n_exact if n_exact is None else n_exact
+    key, n_exact = make_key(model.seed), cohort.n_exact if n_exact is None else n_exact
     training = Training(table, coding, cohort, key, checkpoints, converged, batches, n_exact)
     fit = model.infer(replace(training, others=others) if model.pools else training)
     model.diagnostics_ = judged(model.predictor(coding, fit))

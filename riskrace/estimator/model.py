@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from riskrace.data.design.terms import Terms
+from riskrace.data.questions import accepted
 from riskrace.errors import FitError, InputError, check_flag, check_integer, check_number
 from riskrace.notices import Notice, collect_notices
 from riskrace.posterior import Fit
@@ -44,7 +45,7 @@ class Estimator(BaseEstimator, ABC):
     standardise: bool = True
     device: str = "auto"
     precision: str = "float64"
-    random_state: int = 0
+    random_state: int | None = 0
 
     predictor_: Fitted = field(init=False)
     diagnostics_: dict[str, Any] = field(init=False)
@@ -54,6 +55,11 @@ class Estimator(BaseEstimator, ABC):
     def title(self) -> str:
         """The model's name in words."""
         return type(self).__name__
+
+    @property
+    def seed(self) -> int:
+        """`random_state`, for which None is 0."""
+        return 0 if self.random_state is None else self.random_state
 
     @property
     def fit_(self) -> Fit:
@@ -158,7 +164,8 @@ def validate_settings(model: Estimator) -> None:
     check_flag("model.keep_rows", vars(model).get("keep_rows", False))
     if (imputations := vars(model).get("imputations", "auto")) != "auto":
         check_integer("data.imputations, unless it is auto,", imputations, 0, 200)
-    check_integer("seed", model.random_state, 0, 2**31 - 1)
+    accepted(vars(model).get("accept"))
+    check_integer("seed", model.seed, 0, 2**31 - 1)
     if "inference" in vars(model) and (method := vars(model)["inference"]) not in model.inferences:
         raise InputError(
             f"{model.title} cannot be fitted with inference={method}. "

@@ -80,6 +80,7 @@ def model_from_config(config: Mapping[str, Any]) -> Any:
         "causes": config["data"]["causes"],
         "resolution": config["data"]["resolution"],
         "imputations": config["data"]["imputations"],
+        "accept": config["data"]["accept"],
         "device": config["device"],
         "precision": config["precision"],
         "random_state": config["seed"],

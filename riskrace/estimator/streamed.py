@@ -69,13 +69,13 @@ class StreamedCohort:
                     f"{model.title} cannot honour data.count while streaming. Set data.stream=false."
                 )
             terms = self.scan.terms(table.X, standardise=model.standardise, impute=model.imputations != 0)
-            coding = Coding.learn(terms, table.outcomes, model.standardise)
+            coding = Coding.learn(terms, table.outcomes, model.standardise).named_as(table)
             self._steps = find_steps(table.outcomes, model.resolution)
             if self._steps:
                 self._steps.announce()
             with collect_notices():
                 design, outcomes = terms.design(table.X), self._widened(table.outcomes)
-            laws, (complete,) = imputed(terms, design, outcomes, 1, model.random_state)
+            laws, (complete,) = imputed(terms, design, outcomes, 1, model.seed)
             share, sweeps = missing_share(design, outcomes), 1 + lag_of(design, outcomes)
             coding = replace(coding, terms=laws.terms, imputations=int(share > 0), missing=share)
             sample = cohort_for(model, coding, complete, outcomes)
@@ -129,7 +129,7 @@ class StreamedCohort:
         if not outcomes.used.any():
             return None, counts
         design = coding.terms.design(frame)
-        rng = np.random.default_rng([model.random_state, int(fingerprint(outcomes.time), 16)])
+        rng = np.random.default_rng([model.seed, int(fingerprint(outcomes.time), 16)])
         for _ in range(sweeps):
             design = laws.redrawn(design, outcomes, rng)
         cohort = cohort_for(model, coding, design, outcomes)

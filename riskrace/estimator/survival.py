@@ -10,17 +10,20 @@ import numpy as np
 import pandas as pd
 
 from riskrace.cohort import OUTCOME_KINDS
+from riskrace.data.checks.new_rows import impossible, other_ranges
 from riskrace.data.design.terms import Terms, as_frame
 from riskrace.data.pairs import read_pair
+from riskrace.data.questions import accepted, ask
 from riskrace.errors import InputError, check_integer
 from riskrace.estimator.fitting import Training, fit_table
 from riskrace.estimator.model import Estimator, computing, fitting
 from riskrace.estimator.registry import models_supporting
 from riskrace.estimator.storage import save_model
 from riskrace.metrics import brier_score
+from riskrace.notices import notify
 from riskrace.posterior import Fit, Replicate
 from riskrace.prediction.coding import Coding
-from riskrace.prediction.paths import Paths
+from riskrace.prediction.paths import Paths, Periods
 from riskrace.prediction.predictor import Predictor
 from riskrace.quantities import contrasts, timing
 from riskrace.quantities.effects import Population, effects
@@ -50,6 +53,8 @@ class SurvivalEstimator(Estimator):
     imputations : "auto" or int
         How often empty cells of the covariates are imputed. By default as often as their share asks for. With
         0, a number gets its median and an indicator, and a category a level of its own.
+    accept : list of str, optional
+        The codes of questions about a table, which a refusal gives, to say that it is meant as it stands.
     standardise : bool
         Scale time and covariates inside the model, log the skewed ones and cap outliers. Results are always
         on the user's scale.
@@ -60,8 +65,8 @@ class SurvivalEstimator(Estimator):
         Where the model computes.
     precision : {"float32", "float64"}
         In which it computes. No setting of JAX is changed outside a call.
-    random_state : int
-        The same seed gives the same result.
+    random_state : int or None
+        The same seed gives the same result. None is 0.
 
     Attributes
     ----------
@@ -94,6 +99,7 @@ class SurvivalEstimator(Estimator):
     causes: Any = None
     resolution: Any = None
     imputations: Any = "auto"
+    accept: Any = None
     keep_rows: bool = False
 
     predictor_: Predictor = field(init=False)
@@ -125,7 +131,7 @@ class SurvivalEstimator(Estimator):
         """
         with fitting(self):
             X = as_frame(X)[[]] if self.nonparametric and X is not None else X
-            labels = {"censored": self.censored, "causes": self.causes}
+            labels = {"censored": self.censored, "causes": self.causes, "accept": self.accept}
             fit_table(self, read_pair(X, y, sample_weight=sample_weight, **labels))
         return self
 
@@ -163,9 +169,9 @@ class SurvivalEstimator(Estimator):
             follow `causes_`. They sum to one. A model that steps at events gives NaN after follow-up.
         """
         with computing(self):
-            times, paths = self._asked(X, times, landmark, periods)
+            times, paths, void = self._asked(X, times, landmark, periods)
             risks = self.predictor_.source(paths, "cif", max_draws, False).expected(times)
-        return np.where(times > self.predictor_.reach, np.nan, risks)
+        return np.where(void | (times > self.predictor_.reach), np.nan, risks)
 
     def predict(self, X: Any, times: Any = None, *, landmark: Any = None, periods: Any = None) -> np.ndarray:
         """`predict_cumulative_incidence`, under the name that a ``Pipeline`` passes on."""
@@ -202,9 +208,9 @@ class SurvivalEstimator(Estimator):
             cannot carry an interval.
         """
         with computing(self, level):
-            times, paths = self._asked(X, times, landmark, periods)
+            times, paths, void = self._asked(X, times, landmark, periods)
             band = self.predictor_.band(paths, times, kind, level, max_draws)
-        return tidy(band, kind, self.causes_, times, paths.ids)
+        return tidy(band.without(void), kind, self.causes_, times, paths.ids)
 
     def predict_mean_curves(
         self,
@@ -219,7 +225,8 @@ class SurvivalEstimator(Estimator):
     ) -> pd.DataFrame:
         """`predict_curves` for the subjects taken as one population, so without the column ``row``."""
         with computing(self, level):
-            times, paths = self._asked(self.terms_.completed(self.terms_.design(X)), times, landmark, periods)
+            design, times = self.terms_.design(self._new_rows(X)), self.predictor_.horizons(times, landmark)
+            paths = self.predictor_.paths(self.terms_.completed(design), landmark, periods)
             band = contrasts.mean_band(self.predictor_, paths, times, kind, level, max_draws)
         return tidy(band, kind, self.causes_, times).drop(columns="row")
 
@@ -243,7 +250,7 @@ class SurvivalEstimator(Estimator):
             of follow-up.
         """
         with computing(self, level):
-            paths = self.predictor_.paths(X, landmark, periods)
+            paths = self.predictor_.paths(self._new_rows(X), landmark, periods)
             return timing.quantiles(self.predictor_, paths, probabilities, level, max_draws)
 
     def sample_events(
@@ -266,10 +273,10 @@ class SurvivalEstimator(Estimator):
             times the end of follow-up, the time is inf and the cause is missing.
         """
         check_integer("size", size, 1)
-        seed = self.random_state if random_state is None else random_state
+        seed = self.seed if random_state is None else random_state
         check_integer("random_state", seed, 0)
         with computing(self):
-            paths = self.predictor_.paths(X, landmark, periods)
+            paths = self.predictor_.paths(self._new_rows(X), landmark, periods)
             return timing.sampled_events(self.predictor_, paths, size, np.random.default_rng(seed))
 
     def predict_time_lost(
@@ -290,9 +297,9 @@ class SurvivalEstimator(Estimator):
             Columns ``row`` (or ``id``), ``cause``, ``time``, ``time_lost``, ``lower`` and ``upper``.
         """
         with computing(self, level):
-            times, paths = self._asked(X, times, landmark, periods)
+            times, paths, void = self._asked(X, times, landmark, periods)
             band = timing.time_lost(self.predictor_, paths, times, level, max_draws)
-        return tidy(band, "time_lost", self.causes_, times, paths.ids)
+        return tidy(band.without(void), "time_lost", self.causes_, times, paths.ids)
 
     def predict_contrast(
         self,
@@ -415,17 +422,17 @@ class SurvivalEstimator(Estimator):
         """
         with computing(self, level):
             sizes: dict[str, Any] = {"max_subjects": max_subjects, "max_draws": max_draws}
-            return permutation_importance(
-                self.predictor_, X, y, times, level, seed=self.random_state, **sizes
-            )
+            return permutation_importance(self.predictor_, X, y, times, level, seed=self.seed, **sizes)
 
-    def score(self, X: Any, y: Any) -> float:
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Minus the IPCW Brier score, averaged over the causes and `default_times_`. Higher is better.
 
         With delayed entry, risks count from the earliest entry in `y`, as the metrics do.
         """
         with computing(self):
             (frame, outcomes), times = self.predictor_.read(X, y), self.default_times_
+            if sample_weight is not None:
+                outcomes = outcomes.weighted(sample_weight)
             start = float(outcomes.entry[outcomes.used].min(initial=self.last_time_))
             paths = Paths.entering(self.terms_.design(frame, lenient=True), start)
             risks = self.predictor_.source(paths, "cif", None, False).expected(np.maximum(times, start))
@@ -482,5 +489,23 @@ class SurvivalEstimator(Estimator):
     def restored(self, terms: Terms, fit: Fit, state: Mapping[str, Any]) -> Predictor:
         return self.predictor(Coding.from_json(terms, state), fit)
 
-    def _asked(self, X: Any, times: Any, landmark: Any, periods: Any) -> tuple[np.ndarray, Paths]:
-        return self.predictor_.horizons(times, landmark), self.predictor_.paths(X, landmark, periods)
+    def _new_rows(self, X: Any) -> pd.DataFrame:
+        if "first_row" not in (rows := self.terms_.rows(X)).attrs:  # a chunk is judged with the others
+            ask(other_ranges(self.terms_, rows), self.accept, rows.attrs.get("source"))
+        return rows
+
+    def _asked(self, X: Any, times: Any, landmark: Any, periods: Any) -> tuple[np.ndarray, Paths, np.ndarray]:
+        """The horizons, the subjects, and which of their figures are to be left empty."""
+        rows, times = self._new_rows(X), self.predictor_.horizons(times, landmark)
+        paths, void = self.predictor_.paths(rows, landmark, periods), np.zeros((1, 1, 1), bool)
+        if "other_range" not in accepted(self.accept) and (far := impossible(self.terms_, rows)).any():
+            void = np.bincount(Periods.read(periods, len(rows)).subject, far)[:, None, None] > 0
+        if isinstance(landmark, str) and (past := times < paths.landmarks[:, None, None]).any():
+            void = void | past
+            notify(
+                "before_landmark",
+                "Times count from time 0, so a horizon before a subject's entry is left empty. For horizons "
+                "that count from each subject's own time, use predict.ahead.",
+                level="warning" if past.mean() > 0.5 else "info",
+            )
+        return times, paths, void

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from riskrace.curves import check_times
-from riskrace.data.cells import label_key
 from riskrace.data.columns import listing
+from riskrace.data.labels import positions
 from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
 from riskrace.errors import InputError
 from riskrace.metrics.censoring import CensoringWeights
@@ -53,10 +53,9 @@ def chosen_causes(outcomes: Outcomes, cause: Any) -> list[int]:
     """The position of the cause with this label, or those of all."""
     if cause is None:
         return list(range(len(outcomes.causes)))
-    keys = [label_key(label) for label in outcomes.causes]
-    if label_key(cause) not in keys:
+    if (found := positions([cause], outcomes.causes)) == [-1]:
         raise InputError(f"cause={cause!r} is none of the causes in y: {listing(outcomes.causes)}.")
-    return [keys.index(label_key(cause))]
+    return found
 
 
 def subject_risks(

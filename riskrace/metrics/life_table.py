@@ -61,7 +61,7 @@ class LifeTable:
         """Tabulate outcomes, giving notice of any `APPROXIMATIONS`."""
         if words := approximations(outcomes):
             notify("approximate_outcomes", f"Aalen-Johansen estimates and scores are approximate: {words}.")
-        exits = exit_times(outcomes)
+        exits = exit_times(outcomes := outcomes.well_observed())
         rows = np.flatnonzero(outcomes.used & (exits > outcomes.entry))
         entry, exits, cause = outcomes.entry[rows], exits[rows], outcomes.cause[rows]
         weight = row_weights(outcomes)[rows]

@@ -1,8 +1,8 @@
 """How a cohort's covariates, causes and times are put to a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from riskrace.cohort import Cohort
 from riskrace.data.design.matrix import Design
 from riskrace.data.design.terms import Terms, paired_frame
 from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
+from riskrace.data.table import Table
 from riskrace.intervals import Evidence
 from riskrace.prediction.horizons import horizons
 
@@ -29,6 +30,15 @@ class Coding:
     #: The imputations of the training rows, and the largest share of them that lacked a covariate.
     imputations: int = 0
     missing: float = 0.0
+    #: What the user calls the unit of time, and each cause; and the landmark from which the cohort counts.
+    unit: str | None = None
+    labels: tuple[str | None, ...] = ()
+    landmark: float | None = None
+
+    def named_as(self, table: Table) -> Self:
+        """The same, with what only the settings of a table say."""
+        labels = tuple(map(table.labels.get, self.causes))
+        return replace(self, unit=table.unit, labels=labels, landmark=table.landmark)
 
     @staticmethod
     def learn(terms: Terms, outcomes: Outcomes, standardise: bool) -> "Coding":
@@ -54,6 +64,11 @@ class Coding:
         own: dict[str, Any] = {name: float(state[name]) for name in ("time_scale", "last_time")}
         own |= {"causes": tuple(state["causes"]), "censored": state["censored"]}
         own |= {"imputations": int(state.get("imputations", 0)), "missing": float(state.get("missing", 0))}
+        own |= {
+            "unit": state.get("unit"),
+            "labels": tuple(state.get("labels", ())),
+            "landmark": state.get("landmark"),
+        }
         own["evidence"] = Evidence(*(tuple(map(float, part)) for part in state.get("evidence", ())))
         return Coding(terms=terms, default_times=np.asarray(state["default_times"], np.float64), **own)
 
@@ -68,7 +83,13 @@ class Coding:
 
     def horizons(self, times: Any, landmark: Any = None) -> np.ndarray:
         """The times asked for, or else the default ones that follow the landmark."""
-        return horizons(times, landmark, self.default_times, self.last_time, self.reach)
+        return horizons(
+            times,
+            self.landmark if landmark is None else landmark,
+            self.default_times,
+            self.last_time,
+            self.reach,
+        )
 
     def read(self, X: Any, y: Any) -> tuple[pd.DataFrame, Outcomes]:
         """Rows like the training rows, read with their labels."""

@@ -153,7 +153,9 @@ class Predictor(Fitted, Coding):
     def paths(self, X: Any, landmark: Any = None, periods: Any = None) -> Paths:
         """Raw rows, or their design, as subjects. The arguments are those of the estimator's predictions."""
         design = X if isinstance(X, Design) else self.terms.design(X)
-        return Paths.of(design, Periods.read(periods, len(design)), landmark)
+        return Paths.of(
+            design, Periods.read(periods, len(design)), self.landmark if landmark is None else landmark
+        )
 
     def source(self, paths: Paths, kind: str, max_draws: int | None, bands: bool = True) -> CurveSource:
         """The curves of some subjects. Without `bands` or draws, only those that make the estimate."""

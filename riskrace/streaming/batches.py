@@ -78,7 +78,9 @@ class Optimised(Protocol):
     """An estimator that learns from batches."""
 
     device: str
-    random_state: int
+
+    @property
+    def seed(self) -> int: ...
 
     def batch_rows(self, n_rows: int, sample: PyTree) -> int:
         """The size of a batch, for a table of `n_rows` rows like those of `sample`."""

@@ -17,18 +17,18 @@ from jaxtyping import PyTree
 from riskrace.data import limits
 from riskrace.data.account import Census
 from riskrace.data.cells import spellings
-from riskrace.data.checks.layout import is_watched
 from riskrace.data.checks.screening import objections
-from riskrace.data.columns import place, quote, require_columns
+from riskrace.data.columns import place, quote
 from riskrace.data.design.tally import Tally
 from riskrace.data.design.terms import Terms
 from riskrace.data.files.chunks import Piece, find_pieces, first_chunk, rows_for, subject_starts
+from riskrace.data.files.reading import aligned, joined
 from riskrace.data.outcomes.roles import Roles, find_roles
 from riskrace.data.outcomes.validation import shortest_stay
 from riskrace.data.outcomes.weights import read_amounts
 from riskrace.data.units import to_quantities
 from riskrace.errors import InputError
-from riskrace.notices import Notice, notify
+from riskrace.notices import Notice, collect_notices, notify
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import SAMPLE_ROWS, Batches, Optimised
@@ -39,6 +39,10 @@ RoleFinder = Callable[[pd.DataFrame, Mapping[str, Any]], Roles]
 
 #: Until the rows of all pieces are counted, a row is known by its piece times this, plus its place there.
 _PIECE_STEP = 1 << 40
+#: The column in which raw rows keep the label of their event, and how many of a sample fill each column.
+_LABEL, _FILLED = "[label of the event]", 20
+#: Of a table with more columns, only those that the settings name are read, if they list the covariates.
+_WIDE = 200
 
 
 @dataclass
@@ -78,26 +82,43 @@ class Scan:
         if data["path"] is None:
             raise InputError("Only a file or a folder can be streamed. Give data.path.")
         self.source, self._chunk_rows = Path(data["path"]).name, data["chunk_rows"]
-        head = hosts.each(lambda: self._look(data, roles_of))[0]
-        self.layout, self.columns, self.left_out, self._watched = head
-        self.roles: dict[str, str] = self.layout.columns
-        self._pieces = find_pieces(data["path"], data.get("encoding"), split="id" not in self.roles)
-        self._most = min(SAMPLE_ROWS, 8 * rows_for(len(self.columns)))
-        found = _Findings()
-        for other in hosts.each(self._survey):
-            self._add(found, other)
+        with collect_notices():
+            head = hosts.each(lambda: first_chunk(data["path"], data.get("encoding")))[0]
+            self.layout, self.columns, self.left_out = self._look(head, data, roles_of, sure=False)
+        self._others = (
+            list(head.columns) if self.layout.covariates is None or head.shape[1] <= _WIDE else None
+        )
+        found = self._pass(data)
+        first = self.layout, self.columns
+        self.layout, self.columns, self.left_out = self._look(self.sample, data, roles_of, sure=True)
+        if (self.layout, self.columns) != first:  # the first rows were not like the rest
+            found = self._pass(data)
         notify_totals(found.notices)
-        assert found.sample is not None
-        self.census = found.census
-        self._starts = np.cumsum([0, *found.sizes])
-        self.n_rows, self.shortest, self._tallies = int(self._starts[-1]), found.shortest, found.tallies
-        piece, within = np.divmod(found.sample.index.to_numpy(), _PIECE_STEP)
-        self.sample, self._draws = found.sample.set_axis(self._starts[piece] + within), found.draws
+        self.census, self.shortest, self._tallies = found.census, found.shortest, found.tallies
         categories = sum(len(tally.words) for tally in self._tallies.values())
         self._width = len(self.columns) + categories + len(self.roles)
         self._most = min(self._most, 8 * rows_for(self._width))
-        self.sample = self._thinned(self.sample, self._draws)[0]
+        sample = self._thinned(self.sample, self._draws)[0]
+        with collect_notices():
+            self.sample = self.layout.plain(sample.drop(columns=_LABEL))
         self.sample.attrs = {"source": self.source, "first_row": None}
+
+    def _pass(self, data: Mapping[str, Any]) -> _Findings:
+        """Survey the table under the roles as they stand, and keep a sample of its raw rows."""
+        self.roles: dict[str, str] = self.layout.columns
+        self._pieces = find_pieces(data["path"], data.get("encoding"), split="id" not in self.roles)
+        self._most = min(SAMPLE_ROWS, 8 * rows_for(len(self._others or self.columns)))
+        found = _Findings()
+        for other in hosts.each(self._survey):
+            self._add(found, other)
+        if found.sample is None:
+            raise InputError(f"{self.source} has nobody who is event-free at data.landmark.")
+        self._starts = np.cumsum([0, *found.sizes])
+        self.n_rows, self._draws = int(self._starts[-1]), found.draws
+        piece, within = np.divmod(found.sample.index.to_numpy(), _PIECE_STEP)
+        self.sample: pd.DataFrame = found.sample.set_axis(self._starts[piece] + within)
+        self.sample.attrs = {"source": self.source, "first_row": None}
+        return found
 
     def terms(self, columns: Iterable[str], *, standardise: bool, impute: bool = False) -> Terms:
         """The terms of some of `columns`, learnt from all rows."""
@@ -110,7 +131,7 @@ class Scan:
         for piece, (start, stop) in zip(self._pieces, itertools.pairwise(self._starts.tolist()), strict=True):
             if max(start, rows.start) >= min(stop, rows.stop):
                 continue
-            for frame in noted(self._read(piece, self._chunk_rows or rows_for(self._width)), []):
+            for _, frame in noted(self._read(piece, self._chunk_rows or rows_for(self._width)), []):
                 if start + len(frame) > rows.start:
                     yield start, frame
                 start += len(frame)
@@ -142,39 +163,34 @@ class Scan:
                     yield rows, first, stop
 
         with ExitStack() as stack:
-            batches = Batches(
-                sample, self.n_rows, size, hosts.mesh(model.device), model.random_state, on_disk=True
-            )
+            batches = Batches(sample, self.n_rows, size, hosts.mesh(model.device), model.seed, on_disk=True)
             stack.enter_context(batches).fill(parts(batches.share))
             everyone = hosts.gather((told, notices))
             stack.pop_all()
         notify_totals(notice for _, own in everyone for notice in own)
         return batches, [news for own, _ in everyone for news in own]
 
-    def _look(self, data: Mapping[str, Any], roles_of: RoleFinder) -> Any:
-        """Give the columns their roles, from the first rows."""
-        head = first_chunk(data["path"], data.get("encoding"))
-        layout = roles_of(head, data)
-        others = head.drop(columns=layout.needed).astype(dict.fromkeys(layout.categorical, "category"))
-        others.attrs = head.attrs
-        left_out = objections(others, layout.categorical, in_file=True) if layout.covariates is None else {}
-        chosen = (
-            [name for name in others if name not in left_out]
-            if layout.covariates is None
-            else layout.covariates
-        )
-        watched = [
-            name for name in others if name not in chosen and "time" in layout.sources and is_watched(name)
-        ]
-        return layout, chosen, left_out, watched
+    def _look(self, rows: pd.DataFrame, data: Mapping[str, Any], roles_of: RoleFinder, sure: bool) -> Any:
+        """Give the columns their roles. Unless the rows are `sure` to be typical, empty columns wait."""
+        layout = roles_of(rows := rows.drop(columns=_LABEL, errors="ignore"), data)
+        if layout.covariates is not None:
+            return layout, layout.covariates, {}
+        others = layout.others(rows)
+        others = others.astype(dict.fromkeys(layout.categorical.keys() & set(others), "category"))
+        left_out = objections(others, layout.categorical, in_file=True)
+        chosen = [name for name in others if name not in left_out and (sure or others[name].notna().any())]
+        return layout, chosen, left_out
 
-    def _read(self, piece: Piece, rows: int | None, watched: Sequence[str] = ()) -> Iterator[pd.DataFrame]:
-        """The plain chunks of a piece: the columns that matter, under the first piece's names."""
-        names = list(dict.fromkeys([*self.layout.needed, *self.columns, *watched]))
-        for chunk in piece.chunks(rows, names, self.roles.get("id")):
-            frame = chunk[require_columns(chunk, names, "Every file needs it.")].set_axis(names, axis=1)
-            frame.attrs = chunk.attrs
-            yield self.layout.plain(frame)
+    def _read(
+        self, piece: Piece, rows: int | None, every: list[str] | None = None
+    ) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
+        """The raw and the plain chunks of a piece: `every` column or those that matter, named as at first."""
+        watched = [one.when for one in self.layout.exposures]
+        names = every or list(dict.fromkeys([*self.layout.needed, *self.columns, *watched]))
+        for chunk in piece.chunks(rows, None if every else names, self.roles.get("id")):
+            raw = aligned(chunk, names, every=bool(every))
+            if len(frame := self.layout.plain(raw)):
+                yield raw if len(frame) == len(raw) else raw.loc[frame.index - raw.attrs["first_row"]], frame
 
     def _survey(self) -> _Findings:
         """Read this process's pieces, which follow each other and are its part of the table's bytes."""
@@ -184,19 +200,21 @@ class Scan:
         found, rows, reader = _Findings(), dict.fromkeys(own, 0), []  # type: ignore[var-annotated]
         randoms = {number: np.random.default_rng(number) for number in own}
         chunks = (
-            (n, frame) for n in own for frame in self._read(self._pieces[n], self._chunk_rows, self._watched)
+            (n, *both) for n in own for both in self._read(self._pieces[n], self._chunk_rows, self._others)
         )
         with progress_bar(None, "row", "reading") as bar:
-            for number, frame in ahead(noted(chunks, reader)):
+            for number, raw, frame in ahead(noted(chunks, reader)):
                 first = number * _PIECE_STEP + rows[number]
                 with noting(found.notices):
-                    self._add(found, self._findings(frame, first, randoms[number]))
+                    self._add(found, self._findings(raw, frame, first, randoms[number]))
                 rows[number] += len(frame)
                 bar.update(len(frame))
         found.sizes, found.notices = list(rows.values()), reader + found.notices
         return found
 
-    def _findings(self, frame: pd.DataFrame, first: int, random: np.random.Generator) -> _Findings:
+    def _findings(
+        self, raw: pd.DataFrame, frame: pd.DataFrame, first: int, random: np.random.Generator
+    ) -> _Findings:
         counts = read_amounts(self.layout.outcome_table(frame), "count") if "count" in self.roles else None
         found = _Findings(tallies={name: Tally.of(frame, name, counts) for name in self.columns})
         if "time" in self.roles:
@@ -211,15 +229,20 @@ class Scan:
         if ids := self.roles.get("id"):
             subject = np.cumsum(subject_starts(frame[ids])) - 1
             if frame[ids].nunique(dropna=False) <= subject[-1]:
+                message = f"Rows with the same {quote(ids)} do not follow each other."
+                if self.layout.step or self.layout.carried or self.layout.landmark:
+                    raise InputError(f"{message} Sort the table by that column, or set data.stream=false.")
                 notify(
                     "scattered_subjects",
-                    f"Rows with the same {quote(ids)} do not follow each other. While streaming, those far "
-                    "apart are neither checked against each other nor merged. Sort the table by that column.",
+                    f"{message} While streaming, those far apart are neither checked against each other nor "
+                    "merged. Sort the table by that column.",
                     level="warning",
                 )
         if "time" in self.roles:
             found.census = Census.of(self.layout.outcome_table(frame), subject)
-        numbered = frame.set_axis(first + np.arange(len(frame)))
+        numbered = raw.assign(**{_LABEL: frame[self.roles["event"]].array}).set_axis(
+            first + np.arange(len(frame))
+        )
         found.sample, found.draws = self._thinned(numbered, random.random(subject[-1] + 1)[subject])
         return found
 
@@ -233,15 +256,18 @@ class Scan:
         samples: Sequence[pd.DataFrame] = [one.sample for one in (found, other) if one.sample is not None]
         if samples:
             draws = np.concatenate([found.draws, other.draws])
-            found.sample, found.draws = self._thinned(pd.concat(samples), draws)
+            found.sample, found.draws = self._thinned(joined(samples), draws)
 
     def _thinned(self, frame: pd.DataFrame, draws: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-        """The subjects with the lowest draws, and the lowest of each label."""
+        """The subjects with the lowest draws, the lowest of each label, and a few that fill each column."""
         if len(frame) <= self._most:
             return frame, draws
-        codes, labels = spellings(frame[self.roles["event"]])
+        codes, labels = spellings(frame[_LABEL])
         limits.CAUSES.check(len(labels) // 10, place(frame, self.roles["event"]))
         lowest = np.full(len(labels) + 1, np.inf)
         np.minimum.at(lowest, codes, draws)
-        kept = (draws <= np.partition(draws, self._most - 1)[self._most - 1]) | np.isin(draws, lowest)
+        kept = draws <= np.partition(draws, self._most - 1)[self._most - 1]
+        rare = frame.columns[frame[kept].count() < _FILLED]
+        filling = [np.sort(draws[frame[name].notna().to_numpy()])[:_FILLED] for name in rare]
+        kept |= np.isin(draws, np.concatenate([lowest, *filling]))
         return frame[kept], draws[kept]

@@ -78,7 +78,7 @@ def run_study(
     """
     _check_model(model)
     check_integer("study.replicates", replicates, 1, 10_000_000)
-    for key, seed in (("data.seed", data_seed), ("seed", model.random_state)):
+    for key, seed in (("data.seed", data_seed), ("seed", model.seed)):
         check_integer(key, seed, 0, _PILOT_SEED - replicates)
     check_number("study.memory", memory)
     if batch is not None:
@@ -95,7 +95,7 @@ def run_study(
         raise InputError("The scenario has no finite curves for some subjects. Check their covariates.")
 
     numbers = np.arange(replicates)
-    data_seeds, seeds = data_seed + numbers, model.random_state + numbers
+    data_seeds, seeds = data_seed + numbers, model.seed + numbers
     # A run is named by its config, which does not tell when a function or a saved model has been changed.
     name = "the study" if scenario.spelt_out else f"the study {fingerprint(truth.round(6))}"
     advice = "Lower study.memory, study.batch or data.rows."

@@ -12,7 +12,7 @@ from riskrace.data.checks.screening import leave_out, objections
 from riskrace.data.columns import find_column, quote, refuse_rows, require_columns
 from riskrace.data.design.terms import Terms
 from riskrace.data.files.reading import read_table
-from riskrace.data.outcomes.roles import Roles, listed, missing_codes
+from riskrace.data.outcomes.roles import Roles, categorical, listed, missing_codes
 from riskrace.data.outcomes.weights import WEIGHTINGS
 from riskrace.data.table import load_table
 from riskrace.errors import InputError, check_choice
@@ -141,8 +141,11 @@ def _roles(frame: pd.DataFrame, data: Mapping[str, Any]) -> Roles:
                 f"{frame.attrs['source']}: column {quote(name)} is named twice among data.event, "
                 "data.covariates and the other columns of data. A column can have only one role."
             )
-    categorical = [name for name in listed(frame, data, "categorical") or () if name not in taken]
-    return Roles(roles, chosen, categorical, missing=missing_codes(frame, data["missing"]))
+    if data["landmark"] is not None:
+        raise InputError("A classifier has no times. Leave data.landmark out.")
+    return Roles(
+        roles, chosen, categorical(frame, data, taken), missing=missing_codes(frame, data["missing"])
+    )
 
 
 def _split(frame: pd.DataFrame, data: Mapping[str, Any]) -> tuple[pd.DataFrame, pd.Series]:

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from riskrace.cohort import UNKNOWN_CAUSE
+from riskrace.data.checks.new_rows import other_ranges
 from riskrace.data.design.terms import Terms
 from riskrace.data.outcomes.validation import Outcomes
+from riskrace.data.questions import ask
 from riskrace.data.table import Table, load_table
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import fit_table
@@ -118,6 +120,7 @@ def _rows_to_predict(config: dict[str, Any], table: Table) -> Rows:
         rows = read_rows(path, config["data"] | table.columns, terms.columns)
         with collect_notices():
             terms.design(rows.X)
+        ask(other_ranges(terms, rows.X), config["data"]["accept"], rows.X.attrs["source"])
     rows.check(config["predict"]["landmark"])
     return rows
 

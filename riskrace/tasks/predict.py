@@ -93,12 +93,21 @@ def load_model(config: dict[str, Any]) -> Any:
         raise InputError("task=predict needs a saved model, such as load=out/model.zip.")
     model = load(config["load"])
     config["precision"] = config["precision"] or model.precision
+    if isinstance(model, SurvivalEstimator):
+        model.set_params(accept=config["data"]["accept"])
     return model.set_params(device=config["device"], precision=config["precision"])
 
 
 def check_horizons(config: Mapping[str, Any]) -> None:
     """Refuse wrong times, a wrong landmark or a wrong format before any work is done."""
     settings = config["predict"]
+    if settings["landmark"] is not None and config["data"]["group"] and config["data"]["landmark"] is None:
+        notify(
+            "landmark_moves_predictions",
+            "predict.landmark moves only the predictions: the groups, tests and effects still count from the "
+            "start. For a landmark analysis, set data.landmark.",
+            level="warning",
+        )
     check_choice("predict.format", settings["format"], FORMATS)
     landmark = check_landmark(settings["landmark"], "predict.landmark")
     if isinstance(settings["landmark"], list):
@@ -157,6 +166,8 @@ def write_predictions(job: Job, model: SurvivalEstimator, rows: Rows) -> pd.Data
     settings = job.config["predict"]
     with job.timed("predict"):
         table = _predict(settings, model, rows)
+        if "row" in table:  # a landmark leaves some out
+            table["row"] = rows.X.index.to_numpy()[table["row"]]
         write_table(job.folder.staged(f"predictions.{settings['format']}"), table)
     return table
 
@@ -170,7 +181,12 @@ def _predict(settings: Mapping[str, Any], model: SurvivalEstimator, rows: Rows) 
             "Each id has one predicted curve, which follows its rows in turn and then keeps the last. "
             "It takes the covariates' course as known in advance.",
         )
-    if settings["landmark"] is None and len(rows.X) and periods.entry.min() > 0:
+    if (
+        settings["landmark"] is None
+        and not model.predictor_.landmark
+        and len(rows.X)
+        and periods.entry.min() > 0
+    ):
         notify(
             "predicted_from_zero",
             "The predicted risks count from time 0, though every subject entered later. For the risk of a "

@@ -41,6 +41,8 @@ def write_model(job: Job, model: Estimator) -> pd.DataFrame:
 
 def write_report(job: Job, render: Callable[[], str]) -> None:
     """Write ``report.html``. A picture that cannot be drawn must not cost the user a finished run."""
+    if not job.config["report"]:
+        return
     with job.timed("report"):
         try:
             page = render()

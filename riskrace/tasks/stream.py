@@ -7,8 +7,10 @@ from typing import Any
 import pandas as pd
 
 from riskrace.data.cells import as_text
+from riskrace.data.checks.new_rows import other_ranges
 from riskrace.data.design.terms import Terms
 from riskrace.data.files.chunks import find_pieces, first_chunk, rows_for
+from riskrace.data.questions import ask
 from riskrace.data.table import Table, load_table
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.classifier import Classifier
@@ -32,7 +34,7 @@ FILES = fit.FILES
 
 #: Unless ``predict.path`` asks for more, a fit to more rows than this predicts only its sample.
 MOST_PREDICTED = 1_000_000
-_LINES_AT_ONCE = 1 << 21
+_LINES_AT_ONCE, _SEEN_ROWS = 1 << 21, 100
 
 
 def run(job: Job) -> Result:
@@ -151,7 +153,7 @@ def _write_predictions(
     """Write the predictions of one chunk after another, and return the number of rows."""
     config = {**job.config, "data": {**job.config["data"], **(roles or {})}}
     notices: list[Notice] = []
-    done = 0
+    done, seen = 0, []
 
     def tables() -> Iterator[pd.DataFrame]:
         nonlocal done
@@ -160,6 +162,7 @@ def _write_predictions(
                 with noting(notices):
                     if isinstance(model, SurvivalEstimator):
                         table = predict.prediction_table(config, model, chunk)
+                        seen.append(chunk.iloc[:: len(chunk) // _SEEN_ROWS + 1].copy())
                     else:
                         table = classify.prediction_table(config, model, chunk)
                 if "row" in table:
@@ -171,5 +174,9 @@ def _write_predictions(
 
     with job.timed("predict"):
         write_table(job.folder.staged(f"predictions.{config['predict']['format']}"), tables())
+    if seen:  # a chunk of a sorted table may well differ from the training rows
+        ask(
+            other_ranges(model.terms_, pd.concat(seen)), config["data"]["accept"], seen[0].attrs.get("source")
+        )
     notify_totals(notices)
     return done

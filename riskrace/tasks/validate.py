@@ -1,13 +1,19 @@
 """``task=validate``: judge a saved model on a new cohort."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from riskrace.cohort import CENSORED
 from riskrace.comparison.held_out import risks_from, scored_horizons
 from riskrace.data.bundled import NAMES
+from riskrace.data.checks.new_rows import impossible, other_ranges
 from riskrace.data.columns import counted
+from riskrace.data.questions import Question, accepted, ask
 from riskrace.data.table import Table, load_table
+from riskrace.data.units import unit_of
 from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
 from riskrace.metrics import calibration_curve, net_benefit, validate
@@ -34,7 +40,15 @@ def run(job: Job) -> Result:
         if not isinstance(model, SurvivalEstimator):
             raise InputError(f"task=validate judges predicted risks, and {model.title} predicts none.")
         table = _cohort(config["data"], model)
+    accept = accepted(config["data"]["accept"])
+    ask(
+        [*_other_terms(model, table, config["data"]), *other_ranges(model.terms_, table.X)],
+        accept,
+        table.source,
+    )
     outcomes, given = table.outcomes, settings["times"]
+    if "other_range" not in accept and (far := impossible(model.terms_, table.X)).any():
+        outcomes = replace(outcomes, used=outcomes.used & ~np.isin(outcomes.subject, outcomes.subject[far]))
     weights = CensoringWeights.of(LifeTable.of(outcomes))
     times = scored_horizons(model.default_times_ if given is None else given, weights)
     late = times[model.predictor_.horizons(times) > model.predictor_.reach]
@@ -100,11 +114,54 @@ def _cohort(data: dict[str, Any], model: SurvivalEstimator) -> Table:
     own: dict[str, Any] = {
         "covariates": list(model.terms_.columns),
         "causes": list(model.causes_),
-        "categorical": None,
+        "categorical": [name for name in model.terms_.columns if not model.terms_.is_numeric(name)],
+        "accept": [*accepted(data["accept"]), "codes_as_numbers"],
+        "landmark": data["landmark"] or model.predictor_.landmark,
     }
     if data["censored"] == 0:
         own["censored"] = model.predictor_.censored
     if data["path"] is None and data["labels"] is None:  # a bundled cohort knows its causes' names
         names = NAMES.get(data["name"], {}).get("labels", {})
         own["labels"] = {cause: names[cause] for cause in model.causes_ if cause in names}  # type: ignore[index]
-    return load_table(data | own)
+    if data["labels"] is None and any(model.predictor_.labels):
+        own["labels"] = {
+            one: name for one, name in zip(model.causes_, model.predictor_.labels, strict=True) if name
+        }
+    table = load_table(data | own)
+    return replace(table, unit=table.unit or model.predictor_.unit)
+
+
+def _other_terms(model: SurvivalEstimator, table: Table, data: dict[str, Any]) -> Iterator[Question]:
+    """Signs that the new cohort has another unit of time, or other codes."""
+    trained, outcomes = model.predictor_, table.outcomes
+    if trained.unit and unit_of(str(table.unit)) != unit_of(trained.unit):
+        raise InputError(
+            f"{table.source} is in {table.unit}, and the model in {trained.unit}. Convert the times."
+        )
+    if len(events := outcomes.event_times()) >= 5:
+        own, usual = np.median(events), np.median(trained.default_times)
+        if own > max(4 * usual, trained.last_time) or (4 * own < usual and outcomes.time.max() < usual):
+            yield Question(
+                "other_time_unit",
+                f"Half of the events come by time {own:.4g}. In training half came by {usual:.4g}, and "
+                f"follow-up ran to {trained.last_time:.4g} {trained.unit or ''}".rstrip()
+                + ".",
+                {"the times are in another unit": "convert them"},
+                "follow-up is that different",
+            )
+    all_events = trained.censored is None or any(one.code == "nothing_censored" for one in model.notices_)
+    if (
+        data["censored"] == 0
+        and not all_events
+        and len(outcomes) >= 20
+        and (outcomes.cause != CENSORED).all()
+    ):
+        yield Question(
+            "status_coding",
+            f"Nobody has the model's censored label, {trained.censored}.",
+            {
+                "the events are coded otherwise": "recode them as in training, or name the label in "
+                "data.censored"
+            },
+            "every row ends in an event",
+        )

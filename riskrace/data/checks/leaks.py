@@ -1,6 +1,6 @@
 """Columns that give the outcome away. A strong predictor is none of them, nor is the year of entry."""
 
-from typing import NamedTuple
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,8 @@ _PAIRS, _MOST_PAIRED_COLUMNS = 4000, 60
 _VITAL = {"alive", "living", "dead", "died", "deceased", "death", "expired"}
 
 
-class Leak(NamedTuple):
-    """Why a column is suspect, in words that continue "It ...", and whether it cannot be a covariate."""
-
-    reason: str
-    certain: bool = True
-
-
-def find_leaks(frame: pd.DataFrame, outcomes: Outcomes) -> dict[str, Leak]:
-    """The suspect columns among some rows, which should be few enough to sort."""
+def find_leaks(frame: pd.DataFrame, outcomes: Outcomes) -> dict[str, str]:
+    """The suspect columns among a few rows, each with a reason that continues "It ..."."""
     times = _Times(outcomes)
     causes = [outcomes.cause]
     if "time_varying" in outcomes.kinds:  # a subject's final status may stand in its first row too
@@ -42,13 +35,13 @@ def find_leaks(frame: pd.DataFrame, outcomes: Outcomes) -> dict[str, Leak]:
             leak = times.repeated_by(values)
         leak = leak or next(filter(None, (_tells(name, column, cause, times) for cause in causes)), None)
         if leak is None and names_aftermath(name) and column.nunique() > 1:
-            leak = Leak("is named like something that is known only after follow-up", certain=False)
+            leak = "is named like something that is known only after follow-up"
         if leak:
             found[name] = leak
     return found | times.spanned_by({name: numbers[name] for name in numbers if name not in found})
 
 
-def _tells(name: str, column: pd.Series, cause: np.ndarray, times: "_Times") -> Leak | None:
+def _tells(name: str, column: pd.Series, cause: np.ndarray, times: "_Times") -> str | None:
     """Whether a column's values, or its being empty, say what happened."""
     if holds_numbers(column):
         values = to_numbers(column)[0]
@@ -75,23 +68,23 @@ def _tells(name: str, column: pd.Series, cause: np.ndarray, times: "_Times") -> 
     evidence = _log_choices(totals.sum(), smaller) - _log_choices(totals.sum(), errors)
     evidence -= np.count_nonzero(sizes) * np.log(2)
     if ((errors <= (0.1 if named else 0.005) * smaller) & (evidence > (_LIKELY if named else _SURE))).any():
-        return Leak("repeats the outcome")
+        return "repeats the outcome"
     if ((errors <= 0.02 * smaller) & (evidence > _SURE)).any():
-        doubt = Leak("repeats the outcome in all but a few rows", certain=False)
+        doubt = "repeats the outcome in all but a few rows"
 
     # With competing causes, the dead are never censored, though not all of the living are.
     filled = sizes[:, 0] > 0
     all_events, no_events = (filled & (table[:, CENSORED] == count) for count in (0, sizes[:, 0]))
     absent = np.where(table == 0, -sizes * np.log1p(-totals / (totals.sum() + 1)), 0)
     if named and ((all_events.any() and no_events.any()) or absent[:, CENSORED].max() > 2 * _LIKELY):
-        return Leak("repeats the outcome")
+        return "repeats the outcome"
     if named and kinds > 1 and (-sizes[no_events] * np.log(max(totals[0], 1) / totals.sum()) > _SURE).any():
-        return Leak("marks rows that had no event")
+        return "marks rows that had no event"
     two_sided = min(absent[:, CENSORED].max(), absent[~all_events, 1:].max(initial=0)) > _SURE
     # A strong predictor's subjects escape censoring only by having their events early.
     if filled.sum() == 2 and two_sided and times.censoring[all_events[codes + 1] & known].sum() > _SURE:
-        return Leak("tells who had an event")
-    return doubt or (Leak("says who is alive", certain=False) if vital else None)
+        return "tells who had an event"
+    return doubt or ("says who is alive" if vital else None)
 
 
 def _log_choices(size: int, chosen: np.ndarray) -> np.ndarray:
@@ -120,36 +113,41 @@ class _Times:
         self.censoring = np.empty(len(exits))
         self.censoring[order] = np.cumsum((outcomes.cause[order] == CENSORED) / np.arange(len(exits), 0, -1))
 
-    def repeated_by(self, values: np.ndarray) -> Leak | None:
+    def repeated_by(self, values: np.ndarray) -> str | None:
         """Whether numbers put the rows in the order of their times, or often are those times."""
         for clock in self._clocks if self._pairs else ():
             if all(self._agree(values, clock, pairs) for pairs in self._pairs):
-                return Leak("repeats the time")
+                return "repeats the time"
             same = values == clock
             if same.mean() > max(0.25, 4 * np.mean(values == clock[::-1])) and len(set(values[same])) >= 10:
-                return Leak("equals the time in many rows, like another endpoint's")
+                return "equals the time in many rows, like another endpoint's"
         return None
 
-    def spanned_by(self, numbers: dict[str, np.ndarray]) -> dict[str, Leak]:
-        """The columns that are another plus the time, such as an age at exit or a date as a number."""
+    def spanned_by(self, numbers: dict[str, np.ndarray]) -> dict[str, str]:
+        """The columns that are another plus or times the time, such as an age at exit or a running total."""
         names, found = list(numbers)[:_MOST_PAIRED_COLUMNS] if self._pairs else [], {}
-        for later, earlier in ((a, b) for a in names for b in names if a != b):
+        for total, rate in permutations((name for name in names if (numbers[name] > 0).mean() > 0.9), 2):
+            with np.errstate(all="ignore"):
+                ratio = (numbers[total] / numbers[rate])[:500]
+            if any(self._proportional(ratio, clock[:500], 0.02) for clock in self._clocks):
+                found[total] = f"is '{rate}' times the time"
+        for later, earlier in permutations(names, 2):
             if (numbers[later][:200] < numbers[earlier][:200]).mean() > 0.01:
                 continue
             span = numbers[later] - numbers[earlier]
             if any(self._proportional(span, clock) for clock in self._clocks):
-                found[later] = Leak(f"is '{earlier}' plus the time")
+                found[later] = f"is '{earlier}' plus the time"
         return found
 
-    def _proportional(self, span: np.ndarray, clock: np.ndarray) -> bool:
-        known = np.isfinite(span) & np.isfinite(clock)
-        if (known & self._events).sum() < 10:
+    def _proportional(self, span: np.ndarray, clock: np.ndarray, miss: float = 0.1) -> bool:
+        known, events = np.isfinite(span) & np.isfinite(clock), self._events[: len(span)]
+        if (known & events).sum() < 10:
             return False
         with np.errstate(all="ignore"):
             slope = span[known].mean() / clock[known].mean()
             misses = span - slope * clock
             return all(
-                np.mean(misses[rows] ** 2) < 0.1 * span[rows].var() for rows in (known, known & self._events)
+                np.mean(misses[rows] ** 2) < miss * span[rows].var() for rows in (known, known & events)
             )
 
     @staticmethod

@@ -33,6 +33,7 @@ _RECORD = re.compile(
     r"|accession|barcode"
 )
 _NUMBER_OF = re.compile(r".*(\b(no|nr|num|code|key|ref|reference)|number|nummer)")
+_DATE_NAME = re.compile(r"\b(date|dt|dob|born|birth|diagnosed|admitted|enrolled|seen|visit)\b|date$")
 _STATA = ("_st", "_d", "_t", "_t0", "_origin", "_insmpl")
 #: Names of a counter, which do so if the cells count the rows.
 _COUNTER = re.compile(r"index|idx|level 0|number|num|x|v1|n|")
@@ -77,10 +78,7 @@ def _of_name(frame: pd.DataFrame, name: str, in_file: bool) -> str | None:
     if words in ("time", "event", "entry", "upper") or name in _STATA:
         return "is named like a part of the outcome"
     if _ID_NAME.fullmatch(words) or (_ID_HINT.fullmatch(words) and _all_different(column)):
-        repeats = words == "id" and not column.iloc[:100_000].is_unique
-        return (
-            "looks like an identifier" + " (it repeats, but without data.id each row is a subject)" * repeats
-        )
+        return "looks like an identifier"
     if in_file and name == frame.columns[0] and _COUNTER.fullmatch(words) and _counts_rows(column):
         return "counts the rows"
     return None
@@ -94,6 +92,8 @@ def _of_cells(column: pd.Series, words: str) -> str | None:
     if holds_numbers(column):
         if _numbers_records(column, words):
             return "looks like a record number"
+        if _serial_dates(column, words):
+            return "holds a sheet's date numbers"
         return few if 0 < column.count() < FEWEST_SUBJECTS else None
     codes, texts = spellings(column)
     if (filled := (codes >= 0).sum()) < FEWEST_SUBJECTS and (few or not filled):
@@ -124,14 +124,26 @@ def _numbers_records(column: pd.Series, words: str) -> bool:
     distinct = len(np.unique(values)) / len(values)
     if _RECORD.fullmatch(words):
         return distinct > 0.9 or (distinct > 0.3 and one_length and values.min() >= 10_000)
-    dense = np.ptp(values) < 2 * len(column)
+    rows = column.index.max() if column.index.dtype.kind == "i" else 0  # a sample keeps its numbers
+    dense = np.ptp(values) < 2 * max(len(column), rows)
     if _NUMBER_OF.fullmatch(words):
         return distinct > 0.98 and (dense or (one_length and values.min() >= 10_000) or values.min() >= 1e6)
     return distinct == 1 and one_length and values.min() >= (10_000 if dense else 1e8)
 
 
+def _serial_dates(column: pd.Series, words: str) -> bool:
+    """Days since 1900: those of this century, or of any life under the name of a date."""
+    values = to_numbers(column.iloc[:5000])[0]
+    values = values[np.isfinite(values)]
+    named = _DATE_NAME.search(words)
+    if len(np.unique(values)) < _ENOUGH_ROWS or (not named and (values % 1).any()):
+        return False
+    return bool(
+        values.min() >= (3_000 if named else 36_000)
+        and 20_000 < values.max() <= (55_000 if named else 48_000)
+    )
+
+
 def _counts_rows(column: pd.Series) -> bool:
     values, _ = to_numbers(column)
-    return (
-        len(values) > 2 and values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values)))
-    )
+    return len(values) > 2 and any(np.array_equal(values, column.index + first) for first in (0, 1))

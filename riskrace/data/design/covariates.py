@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from riskrace.data import limits
-from riskrace.data.cells import group_spellings, label_key, label_order, recode, spellings, to_label
+from riskrace.data.cells import label_order, to_label
 from riskrace.data.columns import counted, listing, quote, refuse_rows
 from riskrace.data.design.imputer import bins_of
 from riskrace.data.design.tally import Histogram, Tally, finite_numbers
-from riskrace.data.outcomes.events import notify_spellings
+from riskrace.data.labels import coded, group_spellings, heads, notify_spellings, positions, typed
 from riskrace.notices import notify
 
 #: The standard deviation of a balanced indicator. Every indicator is divided by it, so that a rare level
@@ -25,6 +25,7 @@ _LOG_DISTINCT, _LOG_SKEWNESS = 10, 1.5
 _FENCE = 2.0
 #: No training value lies more than this many scales from the centre.
 _FARTHEST = 10.0
+_ENOUGH_FOR_RANGE = 50
 _CENTRAL_SHARES = [0.025, 0.5, 0.975]
 
 
@@ -50,7 +51,7 @@ class Numeric:
 
     `central` holds the 2.5%, 50% and 97.5% points, `few` the values if there are at most twelve, `shift` what
     is added before the log (None without a log), and `fences` the caps on the value after it. `unit`
-    was written in every cell.
+    was written in every cell. A value outside the `possible` range cannot be of the training rows' kind.
     """
 
     column: str
@@ -60,12 +61,15 @@ class Numeric:
     shift: float | None = None
     fences: tuple[float, ...] = ()
     unit: str = ""
+    possible: tuple[float, ...] = ()
 
     @classmethod
     def learn(cls, name: str, tally: Tally, standardise: bool) -> "Numeric":
         if tally.unit:
             notify("unit_in_cells", f"Column {quote(name)} was read as numbers, in {quote(tally.unit)}.")
-        return replace(cls._of_numbers(name, tally, standardise), unit=tally.unit)
+        return replace(
+            cls._of_numbers(name, tally, standardise), unit=tally.unit, possible=_possible(tally.numbers)
+        )
 
     @classmethod
     def _of_numbers(cls, name: str, tally: Tally, standardise: bool) -> "Numeric":
@@ -168,16 +172,19 @@ class Categorical:
         groups = group_spellings(counts)
         limits.CATEGORIES.check(len(groups), tally.where)
         notify_spellings(name, groups, counts)
-        keys = list(dict.fromkeys([*map(label_key, tally.declared or ()), *sorted(groups, key=label_order)]))
-        levels = tuple(_spelling(groups[key][0]) for key in keys)
-        sizes = [sum(counts[text] for text in groups[key]) for key in keys]
+        names, declared = heads(groups, _spelling), tally.declared or ()
+        ranked = sorted(range(len(groups)), key=lambda k: (label_order(names[k]), names[k]))
+        order = list(dict.fromkeys([*positions(declared, names), *ranked]))
+        order = [k for k in order if k >= 0]
+        levels = tuple(names[k] for k in order)
+        sizes = [sum(counts[text] for text in groups[k]) for k in order]
         shares = tuple(size / max(counts.total() + tally.missing, 1) for size in sizes)
         seen = [index for index, size in enumerate(sizes) if size]
         reference = max(seen, key=sizes.__getitem__) if len(seen) > 2 else min(seen, default=None)
-        coded = tuple(index for index in seen if index != reference)
-        features = [_indicator(f"{name}={levels[i]}", name, "level", shares[i], standardise) for i in coded]
+        own = tuple(index for index in seen if index != reference)
+        features = [_indicator(f"{name}={levels[i]}", name, "level", shares[i], standardise) for i in own]
         missing = _missing_feature(name, tally.missing, counts.total(), standardise)
-        return cls(name, (*features, *missing), levels, shares, coded)
+        return cls(name, (*features, *missing), levels, shares, own)
 
     def fill(self, frame: pd.DataFrame, name: str, out: np.ndarray, lenient: bool) -> np.ndarray:
         """As for `Numeric`, into an `out` that holds zeros."""
@@ -185,9 +192,7 @@ class Categorical:
             return np.zeros(len(frame), bool)
         empty = len(self.levels)
         unseen = empty + 1
-        positions = {label_key(level): index for index, level in enumerate(self.levels)}
-        codes, texts = spellings(frame[name])
-        level = recode(codes, texts.to_pylist(), lambda key: positions.get(key, unseen), empty)
+        level = coded(frame[name], self.levels, unseen, empty)
         remedy = f"The model knows {listing(self.levels)}. Use one of those, or leave the cell empty."
         if not lenient:
             refuse_rows(frame, name, level == unseen, "has a category that was not seen in training", remedy)
@@ -228,7 +233,7 @@ class Categorical:
 
 def _spelling(text: str) -> str:
     """A level as the user wrote it, but "1.0" and "TRUE" as every kind of file would give them."""
-    return text if text.isdigit() else str(to_label(text))
+    return typed(text) if text.replace(".", "", 1).isdigit() else str(to_label(text))
 
 
 def _indicator(title: str, name: str, kind: str, share: float, standardise: bool) -> Feature:
@@ -261,6 +266,17 @@ def _moments(values: np.ndarray, counts: np.ndarray) -> tuple[float, float, floa
         float(unit * np.sqrt(variance)),
         float(shares @ deviations**3 / (variance or 1.0) ** 1.5),
     )
+
+
+def _possible(seen: Histogram) -> tuple[float, ...]:
+    """Bounds far beyond the values, and farther for a long tail. They are rounded, to be nobody's record."""
+    if len(seen.values) < 2 or seen.counts.sum() < _ENOUGH_FOR_RANGE:
+        return ()
+    low, high, (lower, upper) = seen.values[0], seen.values[-1], seen.quantiles([0.25, 0.75])
+    with np.errstate(over="ignore"):
+        reach = min((high - low) * max(3, (high - low) / ((upper - lower) or (high - low) / 10) / 2), 1e300)
+    step = 10 ** np.floor(np.log10(reach))
+    return float(np.floor((low - reach) / step) * step), float(np.ceil((high + reach) / step) * step)
 
 
 def _fences(seen: Histogram) -> tuple[float, float]:

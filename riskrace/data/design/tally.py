@@ -1,5 +1,6 @@
 """What the encoder needs to know of a column, in bounded memory, gathered one chunk at a time."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -18,6 +19,11 @@ from riskrace.errors import InputError
 _BINS = 8192
 #: The values at either end that stay exact, since they decide the skewness.
 _TAIL = 256
+
+_BAND = re.compile(
+    r"([<>≤≥]=?|=[<>]) ?[\d.,]+|[\d.,]+ ?\+|[(\[]?[\d.,]+ ?([-–]|to) ?<?[\d.,]+[)\]]?|[(\[].+,.+[)\]]"
+)
+_MOST_BANDS = 24
 
 STRAY_REMEDY = "Write plain numbers, with no units or thousands separators, or leave unknown cells empty."
 
@@ -134,6 +140,8 @@ class Tally:
         if not self.words:
             return True
         numbers, distinct = self.numbers.counts.sum(), len(self.numbers.values)
+        if self._is_banded():
+            return False
         measured = with_known_units(list(self.words)[:1000])
         if len(measured) > 10 or len(measured) == len(self.words) > 1:
             raise InputError(
@@ -148,6 +156,13 @@ class Tally:
                 "the dtype 'category'."
             )
         return False
+
+    def _is_banded(self) -> bool:
+        """Whether the words are ranges, such as "<=20" and "20-40", or "3+" beside a few whole numbers."""
+        values = self.numbers.values
+        if len(self.words) > _MOST_BANDS or len(values) > _MOST_BANDS / 3 or (values % 1).any():
+            return False
+        return all(_BAND.fullmatch(word) and not (len(values) and word[0] in "<≤") for word in self.words)
 
     def bounded(self) -> "Tally":
         if len(self.words) > 2 * limits.CATEGORIES.most and not self.is_numeric():

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from riskrace.data import limits
-from riskrace.data.cells import fold, label_key, recode, spellings, to_numbers
+from riskrace.data.cells import fold
 from riskrace.data.columns import counted, find_column, listing, quote, require_columns, tidy_names
 from riskrace.data.design.covariates import Categorical, Feature, Numeric
 from riskrace.data.design.imputer import MOST_JOINT, Imputer, Variable
 from riskrace.data.design.matrix import Design
 from riskrace.data.design.tally import Tally
+from riskrace.data.labels import coded
+from riskrace.data.units import to_quantities
 from riskrace.errors import InputError, suggest
 from riskrace.notices import collect_notices, notify
 
@@ -221,12 +223,9 @@ class Terms:
         """A covariate's values as its term reads them: numbers, or categories in their order."""
         cells = frame[find_column(frame, column)]
         if self.is_numeric(column):
-            return pd.Series(to_numbers(cells)[0])
+            return pd.Series(to_quantities(cells)[0])
         levels = self.grid(column)
-        positions = {label_key(level): position for position, level in enumerate(levels)}
-        codes, texts = spellings(cells)
-        codes = recode(codes, texts.to_pylist(), lambda key: positions.get(key, -1), -1)
-        return pd.Series(pd.Categorical.from_codes(codes, levels))
+        return pd.Series(pd.Categorical.from_codes(coded(cells, levels), levels))
 
     def typical_row(self) -> pd.DataFrame:
         """One row of medians and commonest levels."""

@@ -7,6 +7,7 @@ from riskrace.errors import InputError
 from riskrace.notices import notify
 
 _SUFFIXES = (".parquet", ".pq", ".csv", ".tsv", ".csv.gz", ".tsv.gz")
+_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
 _EMPTY_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -18,6 +19,11 @@ def partition_of(inside: Path) -> tuple[tuple[str, str], ...]:
 
 def tables_in(folder: Path) -> list[Path]:
     """The Parquet and CSV files under a folder, except those hidden or marked by an underscore."""
+    if logs := [name for name in _LOGS if any(folder.glob(name))]:
+        raise InputError(
+            f"{folder.name} is a {_LOGS[logs[0]]} table, whose deleted and replaced rows are still in its "
+            "files. Export the current table as plain Parquet."
+        )
     files = [
         file
         for file in sorted(folder.rglob("*"))

@@ -1,9 +1,10 @@
 """The one reader of tables. It goes by a file's content, not by its name."""
 
+import codecs
 import io
 import os
-import warnings
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -12,8 +13,8 @@ import pandas as pd
 import pyarrow as pa
 
 from riskrace.data import limits
-from riskrace.data.cells import as_text, clean_text
-from riskrace.data.columns import find_column, require_columns, tidy_names
+from riskrace.data.cells import as_text, clean_text, label_order
+from riskrace.data.columns import find_column, listing, require_columns, tidy_names
 from riskrace.data.files.compression import blocks, is_gzip, open_bytes
 from riskrace.data.files.delimited import parse
 from riskrace.data.files.dialect import encoding_of, sniff
@@ -31,20 +32,20 @@ _SIGNATURES = {
         *(bytes([release, order, 1]) for release in range(104, 116) for order in (1, 2)),
     ),
     "sas7bdat": (bytes(12) + b"\xc2\xea\x81\x60",),
+    "SPSS": (b"$FL2", b"$FL3"),
     "xport": (b"HEADER RECORD*******",),
 }
 _FOREIGN = {
     "an old or password-protected Excel file": (b"\xd0\xcf\x11\xe0",),
-    "an SPSS file": (b"$FL2", b"$FL3"),
     "an R data file": (b"RDX2\n", b"RDX3\n", b"X\n\x00\x00"),
     "compressed with something other than gzip": (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf"),
 }
-#: What pandas makes of a zero in a SAS transport file.
-_XPORT_ZERO = 16.0**-65
+_READERS = {"Stata": "read_dta", "SPSS": "read_sav", "sas7bdat": "read_sas7bdat", "xport": "read_xport"}
+_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB(?:ER|V8) +HEADER RECORD!{7}")
 
 
 def read_table(path: str | os.PathLike[str], encoding: str | None = None) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx, Parquet, Stata or SAS file, gzipped or not.
+    """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file, gzipped or not.
 
     The `encoding`, unless given, separator, decimal mark and header are worked out from the file. A column of
     numbers comes back as numbers, and any other as text without padding. Missing cells are NaN.
@@ -145,9 +146,7 @@ def _read_binary(path: Path, kind: str, encoding: str | None) -> pd.DataFrame:
             return _frame(*read_workbook(file, path.name))
         if kind == "Parquet":
             return tidy_cells(_read_parquet(file, path.name))
-        return tidy_cells(
-            _read_stata(file) if kind == "Stata" else _read_sas(file, kind, encoding, path.name)
-        )
+        return _read_statistical(file, kind, encoding, path.name)
 
 
 def _read_folder(folder: Path, encoding: str | None) -> pd.DataFrame:
@@ -159,10 +158,24 @@ def _read_folder(folder: Path, encoding: str | None) -> pd.DataFrame:
         part = with_partition(_read_file(file, encoding), partition_of(inside))
         part.attrs = {"source": inside.as_posix()}
         limits.TABLE_CELLS.check(cells := cells + part.size, folder.name)
-        if parts:
-            part = part[require_columns(part, parts[0].columns, "Every file needs it.")]
-        parts.append(part.set_axis(parts[0].columns, axis=1) if parts else part)
-    return pd.concat([part for part in parts if len(part)] or parts, ignore_index=True)
+        parts.append(aligned(part, list(parts[0].columns), every=True) if parts else part)
+    return joined([part for part in parts if len(part)] or parts).reset_index(drop=True)
+
+
+def aligned(part: pd.DataFrame, names: list[str], *, every: bool) -> pd.DataFrame:
+    """A part's columns under the first part's `names`. If those are `every` one, it may have no more."""
+    own = require_columns(part, names, "Every file needs it.")
+    if every and (more := [name for name in part.columns if name not in own]):
+        raise InputError(
+            f"{part.attrs['source']} has {listing(more)}, unlike the first file. Every file needs it."
+        )
+    return part[own].set_axis(names, axis=1)
+
+
+def joined(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Parts one below the other. A column that one leaves empty has its type from the others."""
+    filled = [part.dropna(axis=1, how="all") for part in parts]
+    return pd.concat(filled).reindex(columns=parts[0].columns)
 
 
 def with_partition(frame: pd.DataFrame, partition: tuple[tuple[str, str], ...]) -> pd.DataFrame:
@@ -183,27 +196,37 @@ def _read_parquet(file: IO[bytes], source: str) -> pd.DataFrame:
     return pyarrow.parquet.ParquetFile(file).read(use_threads=False).to_pandas(ignore_metadata=True)
 
 
-def _read_stata(file: IO[bytes]) -> pd.DataFrame:
-    """Value labels replace their codes, as plain text, so that a labelled 99 among ages is a stray word."""
-    with pd.read_stata(file, iterator=True) as reader, warnings.catch_warnings():
-        warnings.simplefilter("ignore", UnicodeWarning)
-        frame = reader.read(convert_categoricals=False)  # which would refuse two codes with one label
-        sets = reader.value_labels()
-        for name, labels in zip(frame.columns, map(sets.get, reader._lbllist), strict=True):  # type: ignore[attr-defined]  # noqa: SLF001
-            if labels:
-                frame[name] = (
-                    frame[name].map(labels).astype(object).where(frame[name].isin(labels), frame[name])
-                )
-    return frame
+def _read_statistical(file: IO[bytes], kind: str, encoding: str | None, source: str) -> pd.DataFrame:
+    """Value labels replace their codes, and give the order of the categories if every code has one.
 
+    Otherwise they are plain text, so that a labelled 99 among ages is a stray word.
+    """
+    import pyreadstat
 
-def _read_sas(file: IO[bytes], kind: Any, encoding: str | None, source: str) -> pd.DataFrame:
-    frame = pd.read_sas(file, format=kind, encoding=None)
-    texts = frame.columns[frame.dtypes == "object"]
-    encoding = encoding or encoding_of(b"\n".join(frame[texts].stack().dropna().unique()), source)
-    for name in texts:
-        frame[name] = frame[name].str.decode(encoding)
-    return frame.replace(_XPORT_ZERO, 0.0)
+    read, content = getattr(pyreadstat, _READERS[kind]), file.read()
+    if kind == "xport" and len(_MEMBER.findall(content)) > 1:
+        raise InputError(f"{source} holds several data sets. Export the one to analyse by itself.")
+    if kind == "xport" and not encoding:  # which does not record its own
+        cells = read(io.BytesIO(content), encoding="ISO-8859-1")[0].select_dtypes(exclude="number")
+        encoding = encoding_of("\n".join(map(str, cells.stack().unique())).encode("latin-1"), source)
+    frame, about = read(
+        io.BytesIO(content), encoding=encoding and codecs.lookup(encoding).name.replace("iso8", "iso-8")
+    )
+    frame = frame.astype(
+        {
+            name: "float32"
+            for name, own in about.readstat_variable_types.items()
+            if own == "float" and frame[name].dtype.kind == "f"
+        }
+    )
+    for name, labels in about.variable_value_labels.items():
+        known, levels = (
+            frame[name].isin(labels),
+            list(dict.fromkeys(labels[code] for code in sorted(labels, key=label_order))),
+        )
+        cells = frame[name].map(labels).astype(object).where(known, frame[name])
+        frame[name] = cells.astype(pd.CategoricalDtype(levels)) if (known | cells.isna()).all() else cells
+    return tidy_cells(frame)
 
 
 def tidy_cells(frame: pd.DataFrame) -> pd.DataFrame:

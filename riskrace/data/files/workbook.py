@@ -3,7 +3,8 @@
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from itertools import islice
 from typing import IO, Any
@@ -17,14 +18,14 @@ from riskrace.data.columns import listing, quote
 from riskrace.data.files.compression import BLOCK_BYTES
 from riskrace.data.files.footer import TAIL_ROWS, footer_size
 from riskrace.data.files.header import SAMPLE_ROWS, find_header, is_number
-from riskrace.data.numerals import decimal_mark, read_numbers, warn_of_thousands
+from riskrace.data.numerals import decimal_mark, read_numbers, refuse_thousands
 from riskrace.errors import InputError
 from riskrace.notices import notify
 
 _UNCALCULATED = re.compile(
     rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 )
-_MERGED = re.compile(rb'<mergeCell ref="[A-Z]+(\d+):[A-Z]+(\d+)"')
+_MERGED = re.compile(rb'<mergeCell ref="([A-Z]+)(\d+):[A-Z]+(\d+)"')
 
 
 def read_workbook(file: IO[bytes], source: str) -> tuple[list[str], list[Any]]:
@@ -48,9 +49,9 @@ def read_workbook(file: IO[bytes], source: str) -> tuple[list[str], list[Any]]:
         if others := [other.title for other in filled if other is not sheet]:
             notify("sheet_chosen", f"{source}: read the sheet {quote(sheet.title)}, not {listing(others)}.")
         with sheet._get_source() as markup:  # noqa: SLF001
-            _check_markup(markup, source)
+            merged = _check_markup(markup, source)
         header = find_header(heads[sheet], source)
-        rows = list(islice(_rows(sheet, source), header, None))
+        rows = list(islice(_rows(sheet, source, merged), header, None))
     width = max(map(len, rows))
     limits.WORKBOOK_CELLS.check(width * len(rows), source)
     names = _texts(rows[0]) + [""] * (width - len(rows[0]))
@@ -66,14 +67,20 @@ def read_workbook(file: IO[bytes], source: str) -> tuple[list[str], list[Any]]:
     return names, [_column(*column, decimal) for column in zip(names, cells, typed, strict=True)]
 
 
-def _rows(sheet: Any, source: str) -> Iterator[tuple[Any, ...]]:
-    """The rows that are not blank."""
+def _rows(sheet: Any, source: str, merged: Iterable[tuple[int, int, int]] = ()) -> Iterator[tuple[Any, ...]]:
+    """The rows that are not blank. A cell `merged` in some column, from a top row to a bottom, fills them."""
     sheet.reset_dimensions()  # the stated ones are often wrong
-    cells = 0
-    for row in sheet.iter_rows(values_only=True):
+    cells, tops, held = 0, defaultdict(list), {}
+    for column, top, bottom in merged:
+        tops[top].append((column, bottom))
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
         cells += len(row) or 1
         limits.WORKBOOK_CELLS.check(cells, source)
         if any(cell is not None and str(cell).strip() for cell in row):
+            held |= {column: (row[column], end) for column, end in tops.get(number, ()) if column < len(row)}
+            if above := {column: cell for column, (cell, end) in held.items() if number <= end}:
+                padded = (*row, *[None] * (max(above) + 1 - len(row)))
+                row = tuple(above.get(column, cell) for column, cell in enumerate(padded))
             yield row
 
 
@@ -87,9 +94,11 @@ def _is_table(rows: list[list[str]]) -> bool:
     return sum(count > 1 for count in numbers) > 1 or sum(map(bool, numbers)) > 20
 
 
-def _check_markup(markup: IO[bytes], source: str) -> None:
-    """Look for what openpyxl would report as empty cells."""
-    tail = b""
+def _check_markup(markup: IO[bytes], source: str) -> set[tuple[int, int, int]]:
+    """Look for what openpyxl would report as empty cells. Returns those that are merged across rows."""
+    from openpyxl.utils import column_index_from_string
+
+    tail, merged = b"", set()
     while block := markup.read(BLOCK_BYTES):
         block, tail = tail + block, block[-4096:]
         if b"<f" in block and (formula := _UNCALCULATED.search(block)):
@@ -97,9 +106,12 @@ def _check_markup(markup: IO[bytes], source: str) -> None:
                 f"{source}: the formula in cell {formula[1].decode()} has no stored result. "
                 "Open the workbook in a spreadsheet program and save it again."
             )
-        if any(top != bottom for top, bottom in _MERGED.findall(block)):
-            message = f"{source} has cells merged across rows. Only the first of those rows gets the value."
-            notify("merged_cells", f"{message} Unmerge and fill them.", level="warning")
+        for letters, top, bottom in _MERGED.findall(block):
+            if top != bottom:
+                merged.add((column_index_from_string(letters.decode()) - 1, int(top), int(bottom)))
+    if merged:
+        notify("merged_cells", f"{source} has cells merged across rows. Each of those rows gets the value.")
+    return merged
 
 
 def _column(name: str, cells: list[Any], typed: Any, decimal: str | None) -> Any:
@@ -114,6 +126,6 @@ def _column(name: str, cells: list[Any], typed: Any, decimal: str | None) -> Any
     if doubtful.any() and numbers and not any(cell % 1 for cell in numbers):
         example = typed[int(doubtful.argmax())].as_py()
         if (decimal or ".") in example:
-            warn_of_thousands(name, example)
+            refuse_thousands(name, example)
     joined = pc.coalesce(read_numbers(typed, name, decimal).cast(pa.string()), stored)
     return read_numbers(joined, name, None if matches(joined, ",").any() else ".")

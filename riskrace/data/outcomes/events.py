@@ -1,23 +1,16 @@
 """The event column: which labels mean censored, and which are causes."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from riskrace.data import limits
-from riskrace.data.cells import (
-    MISSING_WORDS,
-    Label,
-    group_spellings,
-    holds_dates,
-    label_key,
-    label_order,
-    recode,
-    spellings,
-    to_label,
-)
-from riskrace.data.columns import listing, place, quote, refuse_rows
+from riskrace.data.cells import MISSING_WORDS, Label, holds_dates, label_key, label_order, spellings, to_label
+from riskrace.data.columns import listing, place, refuse_rows
+from riskrace.data.labels import group_spellings, heads, notify_spellings, positions
+from riskrace.data.names import UNKNOWN_WORDS, words_of
 from riskrace.errors import InputError, suggest
 from riskrace.notices import notify
 
@@ -33,7 +26,18 @@ _USUAL_WORDS = {
     "right censored",
     "lost to follow up",
     "lost to followup",
-} | {"alive", "living", "survived", "none", "no", "no event", "event free", "suspended", "suspension"}
+} | {
+    "alive",
+    "living",
+    "survived",
+    "none",
+    "no",
+    "no event",
+    "event free",
+    "suspended",
+    "suspension",
+    "unchecked",
+}
 #: More causes than this, with fewer than two rows each, are taken for a measurement named by mistake.
 _MANY_CAUSES = 20
 
@@ -48,105 +52,111 @@ def code_events(frame: pd.DataFrame, censored: Any, causes: Any) -> tuple[np.nda
     texts = distinct.to_pylist()
     counts = dict(zip(texts, np.bincount(codes[codes >= 0], minlength=len(texts)).tolist(), strict=True))
     groups = group_spellings(counts)
-    labels = {key: to_label(group[0]) for key, group in groups.items()}
+    labels = heads(groups, to_label)
 
     fixed = None if causes is None else _labels_of("causes", causes)
     no_event = _censored_labels(where, labels, _labels_of("data.censored", censored), fixed)
-    found = {key: label for key, label in labels.items() if key not in no_event}
-    chosen = dict(sorted(found.items(), key=lambda item: label_order(item[1]))) if fixed is None else fixed
+    found = _beside(labels, no_event)
+    unknown = [one for one in _beside(found, fixed or ()) if UNKNOWN_WORDS.fullmatch(words_of(one))]
+    unknown = unknown if len(fixed or _beside(found, unknown)) > 1 else []
+    found = _beside(found, unknown)
+    chosen = sorted(found, key=lambda label: (label_order(label), str(label))) if fixed is None else fixed
     limits.CAUSES.check(len(chosen), where)
 
-    def rows_with(keys: Any) -> np.ndarray:
-        return recode(codes, texts, lambda key: key in keys, 0) > 0
+    def rows_with(some: list[Label]) -> np.ndarray:
+        return np.append(np.isin(positions(texts, labels), positions(some, labels)), False)[codes]
 
     if fixed is not None:
-        if not fixed or fixed.keys() & no_event.keys():
+        if not fixed or _beside(fixed, no_event) != fixed:
             raise InputError(f"causes must list at least one label, and not the censored one: {causes!r}.")
-        remedy = (
-            f"The causes are {listing(fixed.values())}; censored is {listing(no_event.values()) or 'unset'}."
-        )
-        refuse_rows(frame, "event", rows_with(found.keys() - fixed.keys()), "has an unknown label", remedy)
+        remedy = f"The causes are {listing(fixed)}; censored is {listing(no_event) or 'unset'}."
+        refuse_rows(frame, "event", rows_with(_beside(found, fixed)), "has an unknown label", remedy)
     elif not found:
         raise InputError(
             f"{where} has no events of a known cause, so there is nothing to fit. Its labels are "
-            f"{listing(labels.values()) or 'all empty'}. Check data.event and data.censored."
+            f"{listing(labels) or 'all empty'}. Check data.event and data.censored."
         )
     elif len(found) > max(_MANY_CAUSES, len(frame) / 2):
         raise InputError(
             f"{where} has {len(found)} labels in {len(frame)} rows, like a measurement. "
             "Set data.event to the column that says what happened."
         )
-    elif len(words := {key for key in found if isinstance(key, str)}) < len(found):
+    elif len(words := [one for one in found if isinstance(label_key(one), str)]) < len(found):
         remedy = "Give each a cause's number or the censored label. Leave it empty for an unknown cause."
         refuse_rows(frame, "event", rows_with(words), "has words among its numbers", remedy)
 
     notify_spellings("event", groups, counts)
-    empty = CENSORED if no_event.keys() & set(MISSING_WORDS) else UNKNOWN_CAUSE
-    numbers = {key: number for number, key in enumerate(chosen, 1)}
-    in_force = list(no_event.values())
-    asked_for = pd.api.types.is_list_like(censored) and in_force == [0]
+    if unknown:
+        message = (
+            f"The event {listing(unknown)} was read as an empty one. For a cause, list all in data.causes."
+        )
+        notify("unknown_label", message)
+    empty = CENSORED if any(label_key(one) in MISSING_WORDS for one in no_event) else UNKNOWN_CAUSE
+    meanings = [
+        *range(1, len(chosen) + 1),
+        *[UNKNOWN_CAUSE] * len(unknown),
+        *[CENSORED] * (len(no_event) + 1),
+    ]
+    of_label = np.array(meanings)[positions(labels, [*chosen, *unknown, *no_event])]
+    of_text = {text: code for group, code in zip(groups, of_label, strict=True) for text in group}
+    asked_for = pd.api.types.is_list_like(censored) and no_event == [0]
     return (
-        recode(codes, texts, lambda key: numbers.get(key, CENSORED), empty),
-        tuple(chosen.values()),
-        in_force[0] if len(in_force) == 1 and not asked_for else in_force or None,
+        np.array([*map(of_text.get, texts), empty], np.int32)[codes],
+        tuple(chosen),
+        no_event[0] if len(no_event) == 1 and not asked_for else no_event or None,
     )
 
 
-def notify_spellings(name: str, groups: dict[Label, list[str]], counts: dict[str, int]) -> None:
-    """Say which spellings of a word were read as one label."""
-    merged = [group for key, group in groups.items() if isinstance(key, str) and len(group) > 1]
-    if merged:
-        examples = "; ".join(f"{listing(group[1:], 3)} as {quote(group[0])}" for group in merged[:5])
-        message = f"Labels of {quote(name)} that differ only in case, spacing or a stop are one: {examples}."
-        notify("merged_labels", message, sum(counts[text] for group in merged for text in group[1:]))
+def _beside(labels: Sequence[Label], others: Sequence[Label]) -> list[Label]:
+    """The labels that none of the `others` names."""
+    named = set(positions(others, labels))
+    return [label for place, label in enumerate(labels) if place not in named]
 
 
-def _labels_of(setting: str, value: Any) -> dict[Label, Label]:
-    """The labels that a setting gives, by key. It may hold none, one or several."""
+def _labels_of(setting: str, value: Any) -> list[Label]:
+    """The labels that a setting gives. It may hold none, one or several."""
     values = [] if value is None else list(value) if pd.api.types.is_list_like(value) else [value]
-    labels = {label_key(one): to_label(one) for one in values}
-    if len(labels) < len(values):
+    if (
+        len({label_key(one) for one in values})
+        < len(values)
+        > len(group_spellings(dict.fromkeys(map(str, values), 1)))
+    ):
         raise InputError(f"{setting} lists a label twice, apart from case and padding: {listing(values)}.")
-    return labels
+    return heads([[str(one)] for one in values], to_label)
 
 
 def _censored_labels(
-    where: str, labels: dict[Label, Label], named: dict[Label, Label], causes: dict[Label, Label] | None
-) -> dict[Label, Label]:
+    where: str, labels: list[Label], named: list[Label], causes: list[Label] | None
+) -> list[Label]:
     """The labels that mean censored: those named, or the usual words when the default, 0, is in force."""
-    usual = {
-        key: label
-        for key, label in labels.items()
-        if str(key).replace("-", " ").replace("_", " ") in _USUAL_WORDS
-        and key not in {**named, **(causes or {})}
-    }
-    present = {key: labels[key] for key in named if key in labels}
-    if list(named) == [0] and usual:
+    usual = [one for one in _beside(labels, [*named, *(causes or ())]) if words_of(one) in _USUAL_WORDS]
+    places = positions(named, labels)
+    present = [labels[place] for place in places if place >= 0]
+    if named == [0] and usual:
         notify(
-            "censored_label",
-            f"The event {listing(usual.values())} was read as censored. Set data.censored if not.",
+            "censored_label", f"The event {listing(usual)} was read as censored. Set data.censored if not."
         )
-        return present | usual
-    if causes is not None or not labels or not named or named.keys() & set(MISSING_WORDS):
-        return named | present
+        return present + usual
+    spelt = list(dict.fromkeys(one if at < 0 else labels[at] for one, at in zip(named, places, strict=True)))
+    if causes is not None or not labels or not named or any(label_key(one) in MISSING_WORDS for one in named):
+        return spelt
     if present:
         if usual:
-            message = f"The event {listing(usual.values())} counts as a cause. "
-            message += "If it is none, list it in data.censored."
+            message = (
+                f"The event {listing(usual)} counts as a cause. If it is none, list it in data.censored."
+            )
             notify("censored_label", message)
-        return named | present
-    wanted = next(iter(named.values()))
-    if any(isinstance(key, str) for key in labels) or isinstance(wanted, str):
+        return spelt
+    if any(isinstance(label_key(one), str) for one in (*labels, named[0])):
         raise InputError(
-            f"{where} has no row with the censored label {listing(named.values())}."
-            f"{suggest(wanted, labels.values())} Its labels are {listing(labels.values())}. "
+            f"{where} has no row with the censored label {listing(named)}."
+            f"{suggest(named[0], labels)} Its labels are {listing(labels)}. "
             "Set data.censored to the one that means no event was seen, to NA if an empty cell does, "
             "or to null if every row ends in an event."
         )
     notify(
         "nothing_censored",
-        f"No row has the censored label {wanted}, so nothing is censored and the causes are "
-        f"{listing(sorted(labels.values(), key=label_order))}. "
-        "If one of them means censored, set data.censored.",
+        f"No row has the censored label {named[0]}, so nothing is censored and the causes are "
+        f"{listing(sorted(labels, key=label_order))}. If one of them means censored, set data.censored.",
     )
     return named

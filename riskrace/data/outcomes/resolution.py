@@ -7,10 +7,11 @@ import numpy as np
 
 from riskrace.data.outcomes.events import CENSORED
 from riskrace.data.outcomes.validation import Outcomes, with_kinds
-from riskrace.errors import check_number
+from riskrace.errors import InputError, check_number
 from riskrace.notices import notify
 
-#: Steps are coarse if fewer than this many fit into the median event time.
+#: Steps are coarse if fewer than this many fit into the median event time, or if the hazard falls steeply in
+#: the first.
 _COARSE = 12
 #: How far from its place, in steps, a time may lie: months are not all equally long.
 _SLACK = 0.1
@@ -85,7 +86,12 @@ def find_steps(outcomes: Outcomes, resolution: Any = None) -> Steps | None:
         return None
     steps = _steps_of(values, counts)
     median = values[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
-    return steps if steps and _COARSE * steps.width > median else None
+    steep = counts[0] / counts.sum() > max(0.01, counts.sum() ** -0.5) and counts[0] > 1.2 * counts[1]
+    return (
+        steps
+        if steps and (_COARSE * steps.width > median or (steep and values[0] < 1.1 * steps.width))
+        else None
+    )
 
 
 def _steps_of(values: np.ndarray, counts: np.ndarray) -> Steps | None:
@@ -111,12 +117,10 @@ def as_intervals(outcomes: Outcomes, resolution: Any = None) -> Outcomes:
     return steps.widen(outcomes, float(outcomes.event_times().max()))
 
 
-def warn_of_steps(outcomes: Outcomes, resolution: Any, title: str) -> None:
-    """For a model of smooth hazards that takes no intervals: say that the times are too coarse for it."""
+def refuse_steps(outcomes: Outcomes, resolution: Any, title: str) -> None:
+    """For a model of smooth hazards that takes no intervals: refuse times that are too coarse for it."""
     if steps := find_steps(outcomes, resolution):
-        notify(
-            "coarse_times",
+        raise InputError(
             f"Events are recorded {steps}, but {title} takes them as exact, which makes early risks too low. "
-            "Use model=wdr, which fits them as intervals, or set data.resolution=false.",
-            level="warning",
+            "Use model=wdr, which fits them as intervals, or set data.resolution=false."
         )

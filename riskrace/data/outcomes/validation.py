@@ -20,15 +20,18 @@ from riskrace.data.columns import (
     tidy_names,
 )
 from riskrace.data.dates import holds_packed_dates, is_dated
+from riskrace.data.names import starts_of
 from riskrace.data.outcomes.events import CENSORED, UNKNOWN_CAUSE, code_events
-from riskrace.data.outcomes.roles import find_roles, usual_column
-from riskrace.data.outcomes.weights import WEIGHTINGS, read_weightings, repeated_quantiles
+from riskrace.data.outcomes.roles import Roles, find_roles, usual_column
+from riskrace.data.outcomes.weights import WEIGHTINGS, read_amounts, read_weightings, repeated_quantiles
 from riskrace.data.units import to_quantities
 from riskrace.errors import InputError
 from riskrace.notices import notify
 
-#: Rows of a subject may overlap by this share of the time, which is rounding.
-_ROUNDING = 1e-9
+#: Times that differ by less than this share are one, and rows of a subject may overlap by the larger share.
+_TIED, _ROUNDING = 1e-11, 1e-9
+#: Those at risk are few if they are fewer than this, and fewer than one in this many of those to come.
+_FEW_AT_RISK = 10
 #: Times and covariates must be smaller than this, so that their squares are finite.
 LARGEST = 1e150
 
@@ -100,6 +103,40 @@ class Outcomes:
         long = replace(self, count=None).take(rows)
         return with_kinds(replace(long, subject=pd.factorize(long.subject + copy * len(self))[0])), rows
 
+    def weighted(self, sample_weight: Any) -> "Outcomes":
+        """The outcomes with sampling weights."""
+        if self.weight is not None or np.shape(sample_weight) != (len(self),):
+            raise InputError(
+                "sample_weight needs one number for each row of y, and a y with no column weight."
+            )
+        weight = read_amounts(pd.DataFrame({"weight": np.asarray(sample_weight)}), "weight")
+        return with_kinds(replace(self, weight=weight, used=self.used & (weight > 0)))
+
+    def well_observed(self) -> "Outcomes":
+        """Without the start of follow-up, if an event then came among so few that it would decide a curve."""
+        if "delayed_entry" not in self.kinds:
+            return self
+        exits = np.where(np.isfinite(self.upper), (self.time + self.upper) / 2, self.time)
+        count = self.used * (1 if self.count is None else self.count)
+        times = np.unique(exits[self.used & np.isfinite(self.upper)])
+        before = [
+            np.bincount(np.searchsorted(times, end, "right"), count, len(times) + 1)
+            for end in (self.entry, exits)
+        ]
+        at_risk = np.cumsum(before[0] - before[1])[:-1]
+        if not len(times) or not (
+            thin := np.argmax(at_risk >= min(_FEW_AT_RISK, at_risk.max() / _FEW_AT_RISK))
+        ):
+            return self
+        start = times[thin - 1]
+        notify(
+            "late_start",
+            f"No more than {counted(at_risk[:thin].max(), 'subject')} were at risk at the events up to time "
+            f"{start:.6g}, so the curves start then, as those of subjects who are still event-free.",
+        )
+        used = self.used & (self.time > start)
+        return with_kinds(replace(self, used=used, entry=np.where(used, self.entry.clip(start), self.entry)))
+
     def take(self, rows: Any) -> "Outcomes":
         """The outcomes of some rows, given as a mask, positions or a slice. The causes keep their places."""
         arrays = {name: cells[rows] for name, cells in vars(self).items() if isinstance(cells, np.ndarray)}
@@ -125,8 +162,8 @@ def validate_outcomes(
     shortest : float, optional
         If `y` is a part of a table, the `shortest_stay` of the whole.
     """
-    frame, _ = outcome_columns(y, censored)
-    time, entry, upper = (durations(frame, role) for role in ("time", "entry", "upper"))
+    frame = outcome_columns(y, censored)[0]
+    time, entry, upper = _tied([durations(frame, role) for role in ("time", "entry", "upper")])
     cause, labels, censored = code_events(frame, censored, causes)
     if "entry" in frame and (empty := np.isnan(entry).sum()):
         notify("missing_entry", f"An empty entry time was read as 0 in {counted(empty, 'row')}.", empty)
@@ -177,8 +214,8 @@ def shortest_stay(entry: np.ndarray, *exits: np.ndarray) -> float:
     return float(gaps[gaps > _ROUNDING * np.abs(entry)].min(initial=np.inf))
 
 
-def outcome_columns(y: Any, censored: Any = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The outcome columns of `y`, named for their roles, and its other columns."""
+def outcome_columns(y: Any, censored: Any = 0) -> tuple[pd.DataFrame, pd.DataFrame, Roles]:
+    """The outcome columns of `y`, named for their roles; all its columns, made plain; and those roles."""
     needed = "y must be a DataFrame, dict or structured array with the columns time and event"
     pair = isinstance(y, np.ndarray) and len(y.dtype.names or ()) == 2
     if isinstance(y, np.ndarray) and y.dtype.names:
@@ -200,19 +237,26 @@ def outcome_columns(y: Any, censored: Any = 0) -> tuple[pd.DataFrame, pd.DataFra
     if not len(y):
         raise InputError(f"{y.attrs.get('source', 'y')} has no rows.")
     names |= {role: name for role in ("entry", "upper", "id") if (name := find_column(y, role))}
-    if (origin := find_column(y, "origin")) and is_dated(y[origin]):
-        names["origin"] = origin
-    roles = find_roles(y, {**names, "censored": censored})
-    weightings = {role: [name] for role in WEIGHTINGS if (name := find_column(y, role))}
-    if len(roles.needed) + len(weightings) == y.shape[1]:
-        roles = replace(roles, sources=roles.sources | weightings)
-    elif weightings:  # a whole table, in which "weight" may well be a patient's
+    optional = {role: name for role in (*WEIGHTINGS, "origin") if (name := find_column(y, role))}
+    known = {
+        *names.values(),
+        *optional.values(),
+        *(find_column(y, one) for one in starts_of(str(names["time"]))),
+    }
+    if known >= set(y.columns):
+        names |= optional
+    elif "origin" in optional and is_dated(y[optional["origin"]]):
+        names["origin"] = optional["origin"]
+    if unused := [
+        name for role, name in optional.items() if role not in names
+    ]:  # "weight" may be a patient's
         notify(
             "column_not_used",
-            f"y has columns that are no outcomes, so {listing(name for [name] in weightings.values())} was "
-            "not used to weight or cluster the rows. To use it so, pass a y with the outcome columns alone.",
+            f"y has columns that are no outcomes, so {listing(unused)} was not used to weight, cluster or "
+            "date the rows. To use it so, pass a y with the outcome columns alone.",
         )
-    return roles.outcome_table(roles.plain(y)), y.drop(columns=roles.needed)
+    roles = find_roles(y, {**names, "censored": censored, "accept": ["codes_as_numbers"]})
+    return roles.outcome_table(plain := roles.plain(y)), plain, roles
 
 
 def _survival_pair(y: pd.DataFrame, names: dict[str, str | None]) -> dict[str, str | None]:
@@ -255,6 +299,26 @@ def durations(frame: pd.DataFrame, role: str) -> np.ndarray:
     endless = (values > LARGEST) & ~(np.isinf(values) & (role == "upper"))
     refuse_rows(frame, role, endless, "is infinite", "Give the last time at which the subject was seen.")
     return values
+
+
+def _tied(columns: list[np.ndarray]) -> list[np.ndarray]:
+    """Times in which those that are equal but for rounding, as differences of ages are, are equal."""
+    known = np.concatenate([values[(values > 0) & np.isfinite(values)] for values in columns])
+    known.sort()
+    probe = known[:: len(known) // 1000 + 1]
+    digits = int(6 - np.ceil(np.log10(known[-1]))) if len(known) else 0
+    if not len(known) or abs(digits) > 22:
+        return columns
+    if np.mean(np.abs(probe.round(digits) - probe) <= _TIED * probe) > 0.9:  # short decimals, once mended
+        with np.errstate(invalid="ignore"):
+            return [np.where(np.abs(x.round(digits) - x) <= _TIED * x, x.round(digits), x) for x in columns]
+    gaps = np.diff(known)
+    if not len(near := np.flatnonzero((gaps > 0) & (gaps <= _TIED * known[1:]))):
+        return columns
+    opens = np.append(True, known[near[1:]] != known[near[:-1] + 1])
+    lowest = pd.Series(known[near][opens][np.cumsum(opens) - 1], known[near + 1])
+    places = [lowest.index.get_indexer(values) for values in columns]
+    return [np.where(at < 0, x, lowest.to_numpy()[at]) for x, at in zip(columns, places, strict=True)]
 
 
 def _bounds(

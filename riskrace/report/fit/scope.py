@@ -122,7 +122,7 @@ class Scope:
         subjects, outcomes = self.subjects, self.outcomes
         if len(subjects) <= most:
             return subjects
-        rng = np.random.default_rng(self.model.random_state)
+        rng = np.random.default_rng(self.model.seed)
         order = np.lexsort((rng.random(len(subjects)), outcomes.time[subjects], outcomes.cause[subjects]))
         return subjects[order[((np.arange(most) + rng.random()) * len(subjects) / most).astype(int)]]
 

@@ -1,11 +1,14 @@
 """Layouts that would give a wrong answer in silence: those in tests/awkward, and others of each kind."""
 
 import json
+import re
+import shlex
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyreadstat
 import pytest
 
 from riskrace import InputError
@@ -65,23 +68,30 @@ def load(request, tmp_path):
 
 
 def from_python(table, outcome=("time", "event"), **arguments):
-    with collect_notices() as notices:
-        outcomes = read_pair(table.drop(columns=list(outcome)), table[list(outcome)], **arguments).outcomes
-    return outcomes, warnings_in(notices)
+    return read_pair(table.drop(columns=list(outcome)), table[list(outcome)], **arguments)
+
+
+def settings_of(overrides):
+    return {key: value for key, value in resolve(overrides)["data"].items() if value != DEFAULTS[key]}
 
 
 @pytest.mark.parametrize("streamed", [False, True])
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["file"])
 def test_the_examples(case, streamed):
-    data = resolve(case["settings"])["data"] if case["settings"] else DEFAULTS
-    settings = {key: value for key, value in data.items() if value != DEFAULTS[key]}
-    if case["expect"] == "refuse":
-        with pytest.raises(InputError, match=case["names"]):
-            read(AWKWARD / case["file"], streamed, **settings)
-    elif case["expect"] == "warn":
-        assert case["names"] in warnings_in(read(AWKWARD / case["file"], streamed, **settings)[2])
+    file, settings = AWKWARD / case["file"], settings_of(case["settings"])
+    if case["expect"] == "same":
+        assert_same(read(file, streamed, **settings), case["like"])
+    elif case["file"] in ("time_in_two_columns.csv", "unknown_as_cause.csv"):  # which the values decide
+        found, meant = (
+            read(file, streamed, **own)[0].outcomes for own in (settings, settings_of(case["or_as"]))
+        )
+        assert (found.time == meant.time).all() and (found.cause == meant.cause).all()
     else:
-        assert_same(read(AWKWARD / case["file"], streamed, **settings), case["like"])
+        with pytest.raises(InputError, match=case["names"]):
+            read(file, streamed, **settings)
+        assert "or_as" not in case or not warnings_in(
+            read(file, streamed, **settings | settings_of(case["or_as"]))[2]
+        )
 
 
 def without_event(table, **columns):
@@ -120,6 +130,27 @@ SAME = {
         "_one_cause",
     ),
     "an explicit 1": (without_event(ONE, cens=1 * ~ENDED), {"event": "cens", "censored": 1}, "_one_cause"),
+    **{
+        name: (without_event(ONE, **{name: 1 * ~ENDED}), {"event": name}, "_one_cause")
+        for name in ("alive", "is_active", "InService", "alive_at_last_contact")
+    },
+    "a running total": (CLEAN.assign(paid=(CLEAN["age"] * CLEAN["time"]).round(1)), {}, ""),
+    "dates as a sheet's numbers": (CLEAN.assign(v=RNG.integers(40_000, 45_000, ROWS)), {}, ""),
+    "named like the outcome": (CLEAN.assign(days_of_follow_up=RNG.integers(9, size=ROWS)), {}, ""),
+    "a sex in four spellings": (
+        CLEAN.assign(
+            sex=CLEAN["sex"].mask(RNG.random(ROWS) < 0.2, CLEAN["sex"].map({"M": "man", "F": "Female"}))
+        ),
+        {},
+        "",
+    ),
+    "a time and a flag for each": (
+        without_event(CLEAN, a=CLEAN["event"] == 1, b=ENDED, tb=CLEAN["time"] + 5 * (CLEAN["event"] == 1)),
+        {"time": ["time", "tb"], "event": ["a", "b"]},
+        "",
+    ),
+    "two times": (CLEAN.assign(time=CLEAN["time"][ENDED], alive_days=CLEAN["time"][~ENDED]), {}, ""),
+    "time1": (ENTRY.rename(columns={"time": "time2", "entry": "time1"}), {"time": "time2"}, "_entry"),
     "a status under any name": (CLEAN.assign(q7=np.where(ENDED, 4, 5)), {}, ""),
     "one cause again": (CLEAN.assign(zustand=np.where(CLEAN["event"] == 2, "tot", "lebt")), {}, ""),
     "the dead among the relapsed": (
@@ -163,6 +194,8 @@ SAME = {
             "%Y%m%d",
             "%d%m%Y",
             "%d%b%Y",
+            "%d-%b-%y",
+            "%d%b%Y:00:00:00",
             "%b %d, %Y",
             "%Y/%m/%d 00:00",
         )
@@ -209,17 +242,54 @@ def worded(*labels):
 
 
 GROUPED = CLEAN.assign(time=CLEAN["time"] // 12 + 1).groupby(["time", "event", "sex"]).size()
-#: A table, a word of its warning, and the settings that end it.
-WARNED = {
+LATER = CLEAN["time"] * RNG.uniform(0, 2, ROWS)
+PAIRED = pd.concat([CLEAN.assign(k=[f"k{n}" for n in range(ROWS)])] * 3)
+#: A table, a word of its question, and the settings that answer it.
+ASKED = {
     "an entry": (ENTRY.rename(columns={"entry": "seen_from"}), "data.entry=seen_from", {"entry": False}),
     "an entry by its values": (ENTRY.rename(columns={"entry": "v3"}), "data.entry=v3", {"entry": "v3"}),
     "visits": (pd.concat([CLEAN.assign(patient=range(ROWS))] * 2), "'patient'", {"id": False}),
-    "visits by their values": (
-        pd.concat([CLEAN.assign(k=[f"k{n}" for n in range(ROWS)])] * 3),
-        "'k'",
-        {"id": False},
+    "visits by their values": (PAIRED, "'k'", {"id": False}),
+    "imputations": (
+        pd.concat([CLEAN.assign(m=m) for m in range(4)]),
+        "'m'",
+        {"accept": "stacked_imputations"},
     ),
-    "censoring words": (worded("Censored", "LTFU"), "'Dead', 'LTFU'", {"censored": ["censored", "ltfu"]}),
+    "weights": (CLEAN.assign(iptw=RNG.uniform(1, 5, ROWS)), "data.weight=iptw", {"weight": "iptw"}),
+    "many codes": (
+        CLEAN.assign(hospital=RNG.integers(40, size=ROWS)),
+        "data.categorical",
+        {"categorical": "hospital"},
+    ),
+    "a death taken for censoring": (
+        ONE.assign(event=1 * (CLEAN["event"] == 1), vital=np.where(ENDED, "Dead", "Alive")),
+        "'vital'",
+        {"accept": "competing_event"},
+    ),
+    "a later response": (
+        CLEAN.assign(responded=CLEAN["time"] > LATER, at=LATER[CLEAN["time"] > LATER]),
+        "data.landmark",
+        {"landmark": 6},
+    ),
+    "mixed units": (CLEAN.assign(unit=RNG.choice(["kg", "lb"], ROWS)), "'unit'", {"accept": "mixed_units"}),
+    "the censored at 0": (
+        CLEAN.assign(time=CLEAN["time"] * ENDED),
+        "is 0 for 113",
+        {"accept": "censored_at_zero"},
+    ),
+    "a block of codes": (
+        CLEAN.assign(
+            nodes=np.where(RNG.random(ROWS) < 0.05, RNG.integers(95, 100, ROWS), RNG.poisson(4, ROWS))
+        ),
+        "95",
+        {"missing": {"nodes": [95, 96, 97, 98, 99]}},
+    ),
+    "Unix seconds": (CLEAN.assign(time=1.5e9 + 86_400 * DAYS["time"]), "Unix", {"origin": False}),
+    "censoring words": (
+        worded("Censored", "LTFU"),
+        "data.censored=[Censored,LTFU]",
+        {"censored": ["censored", "ltfu"]},
+    ),
     "unfamiliar words": (worded("Alive", "Left the area"), "data.censored", {"censored": "alive"}),
     "a negative code": (CLEAN.assign(age=sometimes(CLEAN["age"], -99)), "-99", {"missing": {"age": -99}}),
     "a code for a category": (
@@ -235,9 +305,9 @@ WARNED = {
     ),
     "calendar years": (CLEAN.assign(time=LEFT.dt.year), "data.origin", {"origin": False}),
     "two times": (
-        CLEAN.assign(time=CLEAN["time"][ENDED], alive_for=CLEAN["time"][~ENDED]),
-        "data.time=[time,alive_for]",
-        {"time": ["time", "alive_for"]},
+        CLEAN.assign(time=CLEAN["time"][ENDED], v=CLEAN["time"][~ENDED]),
+        "data.time=[time,v]",
+        {"time": ["time", "v"]},
     ),
     "counts": (GROUPED.reset_index(name="Freq"), "data.count=Freq", {"count": False}),
     "counts by their values": (GROUPED.reset_index(name="k"), "data.count=k", {"covariates": ["sex", "k"]}),
@@ -246,20 +316,19 @@ WARNED = {
         "'P' and 'placebo'",
         {"categorical": "arm"},
     ),
-    "hyphens": (
-        CLEAN.assign(s=RNG.choice(["non-smoker", "Nonsmoker", "smoker"], ROWS)),
-        "'non-smoker'",
-        {"categorical": "s"},
-    ),
     "a cause not known": (
-        CLEAN.assign(event=sometimes(CLEAN["event"].map({0: "censored", 1: "a", 2: "b"}), "Not recorded")),
+        CLEAN.assign(event=sometimes(ONE["event"].map({0: "alive", 1: "dead"}), "Not recorded")),
         "'Not recorded'",
         {"missing": {"event": "not recorded"}},
     ),
-    "R's coding": (ONE.assign(event=ONE["event"] + 1), "data.censored=1", {"censored": None}),
+    "R's coding": (
+        ONE.assign(time=ONE["time"].clip(upper=50), event=1 + (ENDED & (ONE["time"] < 50))),
+        "data.censored=1",
+        {"censored": None},
+    ),
     "events without times": (
         CLEAN.assign(time=sometimes(CLEAN["time"], None, 0.3)),
-        "no end of follow-up",
+        "at any time",
         {"upper": False},
     ),
     "empty for censored": (CLEAN.assign(event=CLEAN["event"][ENDED]), "data.censored=NA", {"censored": "NA"}),
@@ -271,16 +340,33 @@ WARNED = {
 }
 
 
-@pytest.mark.parametrize("kind", WARNED)
-def test_what_is_warned_of_until_a_setting_settles_it(load, kind):
-    table, words, settings = WARNED[kind]
-    assert words in warnings_in(load(table)[2])
+@pytest.mark.parametrize("kind", ASKED)
+def test_what_is_asked_until_a_setting_answers_it(load, kind):
+    table, words, settings = ASKED[kind]
+    with pytest.raises(InputError, match=re.escape(words)) as refusal:
+        load(table)
     assert not warnings_in(load(table, **settings)[2])
+    everything = shlex.split(str(refusal.value).splitlines()[-1].rpartition(": ")[2])
+    assert not warnings_in(load(table, **settings_of(everything))[2])
 
 
-@pytest.mark.parametrize("kind", WARNED)
-def test_python_gets_the_same_warnings(kind):
-    assert WARNED[kind][1] in from_python(WARNED[kind][0].infer_objects())[1]
+@pytest.mark.parametrize("kind", ASKED)
+def test_python_is_asked_the_same(kind):
+    table, words, _ = ASKED[kind]
+    with pytest.raises(InputError, match=re.escape(words)) as refusal:
+        from_python(table.infer_objects())
+    codes = re.findall(r"'(\w+)'", re.findall(r"accept=(\[.*\])", str(refusal.value))[-1])
+    assert len(from_python(table.infer_objects(), accept=codes).X) == len(table)
+
+
+def test_all_questions_come_at_once(load):
+    table = worded("Alive", "Withdrew").assign(age=sometimes(CLEAN["age"], 999), iptw=RNG.uniform(1, 5, ROWS))
+    with pytest.raises(
+        InputError, match=r"(?s)1\. .*2\. .*3\. .*censored_label,possible_weight,missing_code"
+    ):
+        load(table)
+    with pytest.raises(InputError, match="Did you mean 'missing_code'"):
+        load(CLEAN, accept=["missing_codes"])
 
 
 REFUSED = {
@@ -293,10 +379,12 @@ REFUSED = {
         DAYS.assign(dx="2010-01-01", time=["2011-02-28"] * 299 + ["2011-02-30"]),
         {"origin": "dx"},
     ),
-    "'b' marks an event, and so does 'a', in rows 1 ": (
+    "'b' marks an event, and so does 'a' at the same time, in rows 1 ": (
         without_event(CLEAN, a=ENDED, b=1),
         {"event": ["a", "b"]},
     ),
+    "holds no dates, but its origin": (DAYS.assign(dx=BEGAN), {"origin": "dx"}),
+    "names 'X', but 'sex' has 'F', 'M'": (CLEAN, {"categorical": {"sex": ["X"]}}),
     "units": (CLEAN.assign(age=CLEAN["age"].astype(str) + RNG.choice([" kg", " lb"], ROWS)), {}),
     "'unknown'": (CLEAN.assign(age=sometimes(CLEAN["age"].astype(str) + " kg", "unknown")), {}),
     "line 302 has 1 cell": (with_rows("a note in the middle", "1,1,50,M"), {}),
@@ -323,10 +411,21 @@ def test_innocent_columns_stay_without_a_warning(load):
         age=rng.integers(20, 100, ROWS),
         centre=[f"c{n}" for n in rng.integers(100, size=ROWS)],
         change=rng.integers(-1, 12, ROWS),
+        credit_score=rng.integers(300, 851, ROWS),
+        frequency=rng.choice([50, 60], ROWS),
+        creatinine=np.append(99, rng.lognormal(1, 0.8, ROWS - 1).round(1)),
+        site=[f"s{n // 15}" for n in range(ROWS)],
+        genotype=rng.choice(["AA", "Aa", "aa"], ROWS),
+        weight=rng.normal(75, 12, ROWS).round(),
+        contract=rng.choice(["month", "year"], ROWS),
         resection=["partial"] * (ROWS - 1) + ["total"],
     )
-    table = X.assign(time=np.minimum(latent, 2011 - year), event=1 * (latent < 2011 - year))
-    found, _, notices = load(table)
+    labels = rng.choice(["Rejection", "Death", "Cancer of unknown primary"], ROWS)
+    table = X.assign(
+        time=np.minimum(latent, 2011 - year), event=np.where(latent < 2011 - year, labels, "Alive")
+    )
+    found, _, notices = load(table.assign(id=np.arange(ROWS) % 15))
+    assert len(found.outcomes.causes) == 3 and len(Terms.learn(found.X).grid("genotype")) == 3
     assert list(found.X) == list(X) and len(found.X) == ROWS and not warnings_in(notices)
 
 
@@ -343,19 +442,24 @@ def test_no_bundled_or_simulated_cohort_is_suspected(name):
     "name",
     [
         *("abortion", "bcdeter", "bmt", "breast_development", "breast_validation", "dlbcl", "ebmt"),
-        *("follic", "hd", "ldr_synthetic1", "ldr_synthetic2"),
+        *("follic", "hd", "ldr_synthetic1", "ldr_synthetic2", "colon_registry", "colon_trial"),
+        *("ebmt_registry", "icu", "support2", "melanoma", "mgus2"),
     ],
 )
-def test_no_public_cohort_is_suspected(public_data, name):
-    table, _, notices = read(public_data(f"{name}.csv"), time="left" if name == "bcdeter" else "time")
-    assert set(table.reading.left_out) <= {"fold", "status"} and not warnings_in(notices)
+def test_no_public_cohort_is_suspected_nor_a_part_of_one(public_data, tmp_path, name):
+    whole, rng = pd.read_csv(public_data(f"{name}.csv")), np.random.default_rng(0)
+    for size in (len(whole), 40, 80, 200, 200, 600):
+        whole.sample(min(size, len(whole)), random_state=rng).to_csv(tmp_path / "part.csv", index=False)
+        table, _, notices = read(tmp_path / "part.csv", time="left" if name == "bcdeter" else "time")
+        left_out = set(table.reading.left_out) - ({"centre"} if size < len(whole) else set())
+        assert left_out <= {"fold", "status"} and not warnings_in(notices)
 
 
-def test_python_keeps_a_leak_and_warns():
+def test_python_leaves_a_leak_out_unless_it_is_screened():
     table = CLEAN.assign(vital=ENDED, years=CLEAN["time"] / 12)
-    assert all(f"'{name}' repeats" in from_python(table)[1] for name in ("vital", "years"))
+    assert list(from_python(table).X) == ["age", "sex"]
     table.attrs["screened"] = True
-    assert not from_python(table)[1]
+    assert list(from_python(table).X) == ["age", "sex", "vital", "years"]
 
 
 @pytest.mark.parametrize(
@@ -379,16 +483,18 @@ def test_python_reads_dates_and_periods():
     assert (outcomes.time == DAYS["time"]).all()
     periods = ENTRY.rename(columns={"time": "stop", "entry": "start"})
     assert (validate_outcomes(periods).entry == ENTRY["entry"]).all()
-    assert "data.censored" in from_python(CLEAN[["time"]].assign(event=ENDED + 1))[1]
+    numbers = validate_outcomes(
+        {"origin": np.full(ROWS, 7), "time": DAYS["time"] + 7, "event": DAYS["event"]}
+    )
+    assert (numbers.time == DAYS["time"]).all()
 
 
-def test_rows_in_another_order_are_warned_of(noticed):
+def test_rows_in_another_order_are_refused():
     X, y = CLEAN[["age"]], CLEAN[["time", "event"]]
     read_pair(X.sort_values("age"), y.loc[X.sort_values("age").index])
     read_pair(X.set_axis(range(5, ROWS + 5)), y)
-    assert not noticed("index_order")
-    read_pair(X.sort_values("age"), dict(y))
-    assert noticed("index_order")[0].level == "warning"
+    with pytest.raises(InputError, match=r"X.loc\[y.index\]"):
+        read_pair(X.sort_values("age"), dict(y))
 
 
 def test_a_model_keeps_the_unit_that_it_was_fitted_in():
@@ -467,3 +573,63 @@ def test_a_zero_that_was_asked_for_survives_a_saved_config(tmp_path):
         (tmp_path / "config.yaml").write_text(to_yaml(config), encoding="utf-8")
         assert resolve(tmp_path / "config.yaml") == config and config["data"]["censored"] == censored
     assert config["data"]["missing"] == {"âge": ["9", "99"], "b": "x"}
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_roles_of_a_sorted_folder_come_from_all_its_parts(tmp_path, streamed, order):
+    table = CLEAN.assign(
+        upper=(CLEAN["time"] + 3)[CLEAN["event"] == 2], late=CLEAN["age"].where(CLEAN["sex"] == "M") % 7
+    )
+    for number, (_, part) in enumerate(list(table.groupby(["event", "sex"]))[::order]):
+        part.to_parquet(tmp_path / f"{number}.parquet", index=False)
+    found = read(tmp_path, streamed)[0]
+    assert list(found.X) == ["age", "sex", "late"]
+    assert (found.outcomes.upper > found.outcomes.time)[found.outcomes.cause == 2].all()
+
+
+def test_a_folder_with_a_log_of_deleted_files_is_refused(tmp_path):
+    CLEAN.to_parquet(tmp_path / "0.parquet")
+    (tmp_path / "_delta_log").mkdir()
+    with pytest.raises(InputError, match="Delta Lake"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "cells, levels",
+    [
+        (["250.1", "250.10", "401.9"], ["250.1", "250.10", "401.9"]),
+        (["01882", "1882"], ["01882", "1882"]),
+        (["0", "1", "2+"], ["0", "1", "2+"]),
+        (["<50", ">=50"], ["<50", ">=50"]),
+        (["R", "RT", "none"], ["none", "R", "RT"]),
+        (["non-smoker", "non-smoker", "Nonsmoker", "smoker"], ["non-smoker", "smoker"]),
+    ],
+)
+def test_labels_keep_the_text_that_was_typed(load, cells, levels):
+    found = load(CLEAN.assign(icd=np.resize(cells, ROWS)))[0].X
+    assert Terms.learn(found).grid("icd") == levels
+    assert len(np.unique(Terms.learn(found[["icd"]]).design({"icd": cells}).matrix, axis=0)) == len(levels)
+
+
+def test_a_landmark_keeps_those_who_reach_it_with_their_covariates_then(load):
+    text = "id,start,stop,event,dose\n1,0,2,0,5\n1,2,4,0,6\n1,4,9,1,7\n2,0,3,1,8\n3,0,8,0,9\n"
+    found = load(text, landmark=3)[0]
+    assert found.X["dose"].tolist() == [6, 6, 9] and found.outcomes.entry.tolist() == [3, 4, 3]
+
+
+def test_spss_and_the_order_of_its_labels(tmp_path):
+    table = CLEAN.assign(sex=1.0 * (CLEAN["sex"] == "F"))
+    pyreadstat.write_sav(table, tmp_path / "a.sav", variable_value_labels={"sex": {0: "male", 1: "female"}})
+    found = read(tmp_path / "a.sav")[0]
+    assert (
+        Terms.learn(found.X).grid("sex") == ["male", "female"]
+        and (found.outcomes.time == CLEAN["time"]).all()
+    )
+
+
+def test_two_data_sets_in_one_transport_file_are_refused(tmp_path):
+    pyreadstat.write_xport(CLEAN, path := tmp_path / "a.xpt", file_format_version=5)
+    path.write_bytes(path.read_bytes() + path.read_bytes()[240:])
+    with pytest.raises(InputError, match="several data sets"):
+        read_table(path)

@@ -3,7 +3,7 @@ import pytest
 
 from riskrace import InputError
 from riskrace.data import load_dataset
-from riskrace.data.outcomes.resolution import as_intervals, find_steps, warn_of_steps
+from riskrace.data.outcomes.resolution import as_intervals, find_steps, refuse_steps
 from riskrace.data.outcomes.validation import validate_outcomes
 
 
@@ -47,10 +47,9 @@ def test_fine_ties_and_few_rows_stay_exact():
         assert find_steps(validate_outcomes(y)) is None
 
 
-def test_a_model_without_intervals_warns(noticed):
-    warn_of_steps(tied([1, 2, 3]), False, "A model")
-    assert not noticed()
-    warn_of_steps(tied([1, 2, 3]), None, "A model")
-    assert noticed("coarse_times")[0].level == "warning"
+def test_a_model_without_intervals_refuses():
+    refuse_steps(tied([1, 2, 3]), False, "A model")
+    with pytest.raises(InputError, match="model=wdr"):
+        refuse_steps(tied([1, 2, 3]), None, "A model")
     with pytest.raises(InputError, match="data.resolution"):
         find_steps(tied([1, 2, 3]), -1)

@@ -74,10 +74,11 @@ def test_columns_named_like_a_role_take_it_with_a_notice(load, noticed):
     table = load(text)
     assert table.outcomes.kinds == {"delayed_entry", "time_varying", "interval"} and list(table.X) == ["x"]
     assert len(noticed("column_recognised")) == 3
-    table = load(text, entry=False, upper=False)
+    table = load(text, entry=False, upper=False, id=False)
     assert not table.outcomes.kinds and list(table.X) == ["x"]
-    assert "each row is a subject" in noticed("column_left_out")[0].message
-    assert list(load(text, covariates=["entry", "upper"]).y) == ["time", "event"]
+    assert list(load(text, covariates=["entry", "upper"], id=False).y) == ["time", "event"]
+    with pytest.raises(InputError, match="Rows share a value of 'ID'"):
+        load(text, entry=False, upper=False)
 
 
 def test_columns_that_are_no_covariates_are_left_out_with_a_notice(load, noticed):

@@ -91,6 +91,7 @@ def test_every_outcome_kind_reaches_the_batches(tmp_path, monkeypatch):
         tmp_path / "a.csv", index=False
     )
     data = resolve({"data": {"path": str(tmp_path / "a.csv"), "id": "id", "chunk_rows": 29}})["data"]
+    data["accept"] = ["censored_at_zero"]
     model = Recorder(inference="map")
     with collect_notices():
         counts = StreamedCohort(data).fit(model, NO_CHECKPOINTS)
