@@ -21,6 +21,9 @@ data:
   cluster: null  # such as the centre, for robust standard errors
   group: null  # a column to describe and test the cohort by
   covariates: null  # every other column
+  formula: null  # the right-hand side, in R's notation: rx * sex + ns(age, 3) + strata(site) + (1 | centre)
+  treatment: null  # a column to compare the cohort by; the other covariates are its confounders
+  names: null  # what the report calls some columns, such as {bili: Bilirubin}
   categorical: null  # columns of numbers that stand for categories; or levels in order, {arm: [placebo, drug]}
   landmark: null  # analyse those who are event-free at this time, with their covariates then
   accept: null  # the codes of questions about the table, which is meant as it stands
@@ -39,7 +42,8 @@ data:
 
 predict:
   path: null  # the training rows
-  times: null  # the quartiles of the event times
+  times: null  # round numbers near the quartiles of the event times
+  ahead: null  # horizons that count from each subject's own time, such as [12], for a forecast
   landmark: null  # a time, or entry: the risk for a subject who is event-free then
   level: 0.95
   max_draws: null  # all

@@ -51,7 +51,7 @@ class LatentPredictor(Predictor):
         self, X: Any, function: Callable[[Predictive, np.ndarray], Any], max_draws: int | None = None
     ) -> list[np.ndarray]:
         """The arrays that `function` makes of the latent values and positions of rows, in bounded memory."""
-        if not len(design := self.terms.typical(self.terms.design(X))):
+        if not len(design := self.terms.expanded(self.terms.typical(self.terms.design(X)))):
             raise InputError("X has no rows to predict.")
         places = (padded_range(top, _BLOCK_ROWS, len(design)) for top in range(0, len(design), _BLOCK_ROWS))
         blocks = (function(self._latent(design[rows], self.chosen_draws(max_draws)), rows) for rows in places)

@@ -144,7 +144,7 @@ def _relevance(
     ax.grid(False)
     label_panel(ax, "", "Relevance")
     if sets > 1:
-        ax.legend(frameon=False, fontsize=9, loc="lower right")
+        plots.legend(ax)
     return Section(
         "Covariate relevance",
         "Relevance says how quickly the fitted functions may change along a covariate. It is one over the "

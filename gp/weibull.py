@@ -137,6 +137,9 @@ class _Regression(LatentPredictor):
                 among,
             )
         yield described(f"shape[{cause}]", shape, of_log_shape, log_scale=True)
+        yield described(
+            f"scale[{cause}]", np.exp(min(origin + intercept @ estimate, 700)), intercept, log_scale=True
+        )
         yield described(f"intercept[{cause}]", origin + intercept @ estimate, intercept)
         for feature, slope, among in zip(features, slopes, behind, strict=True):
             yield described(f"log_time_ratio[{cause}, {feature.name}]", slope @ estimate, slope, among)

@@ -13,7 +13,7 @@ from riskrace.curves import Curves
 from riskrace.data.design.matrix import Design
 from riskrace.posterior import Coefficients, Parameter
 from riskrace.prediction.predictor import Predictor
-from riskrace.quantities.effects import ratio_terms
+from riskrace.quantities.ratio_terms import ratio_terms
 
 #: The power of the time unit in each kernel parameter's own unit.
 _TIME_POWERS = {"decay": -1, "height": -1, "bandwidth": 1}

@@ -13,6 +13,7 @@ from riskrace.cohort import Cohort
 from riskrace.curves import Curves
 from riskrace.data.design.matrix import Design
 from riskrace.numerics import padded_range
+from riskrace.prediction.levels import Pooled
 from riskrace.prediction.predictor import Predictor
 from riskrace.runtime.devices import in_parallel, on_cpu, one_core_jit
 
@@ -56,6 +57,11 @@ class RacePredictor(Predictor):
 
     compiles, remembers_entry = False, True
 
+    def lifts(self, design: Design, draws: np.ndarray | None) -> np.ndarray | None:
+        """What any random effects add to the log weights of some rows."""
+        pooled, groups = Pooled.of(self.fit.arrays, self.terms), vars(design).get("groups")
+        return None if pooled is None or groups is None else pooled.lifts(groups, draws)
+
     def period_curves(
         self,
         design: Design,
@@ -69,10 +75,12 @@ class RacePredictor(Predictor):
         return self.curves(design, times, draws, *late)
 
 
-def race_curves(racing: Racing, design: np.ndarray, times: np.ndarray, *late: np.ndarray) -> Curves:
+def race_curves(
+    racing: Racing, design: np.ndarray, times: np.ndarray, *late: np.ndarray, lifts: np.ndarray | None = None
+) -> Curves:
     """`racing.model.curves.curves` at sorted times, on all cores, in blocks of one size that compiles once.
 
-    The draws are last in memory, where a band wants them.
+    The draws are last in memory, where a band wants them. `lifts` has axes (draws, causes, rows).
     """
     dtype, n_draws, n_times = jax.dtypes.canonicalize_dtype(float), len(racing.shapes), times.shape[-1]
     depth = _BLOCK_DRAWS if n_draws > _FEW_DRAWS else 1
@@ -86,12 +94,15 @@ def race_curves(racing: Racing, design: np.ndarray, times: np.ndarray, *late: np
     def fill(corner: tuple[int, int]) -> None:
         top, number = corner
         rows, lanes = padded_range(top, height, len(design)), slice(firsts[number], firsts[number] + depth)
-        fixed = [part[rows] for part in late]
+        fixed, draws = [part[rows] for part in late], batches[number]
+        if lifts is not None:
+            own = lifts[..., rows][padded_range(firsts[number], depth, n_draws), :, None]
+            draws = replace(draws, lifts=own.astype(dtype))
         for left in range(0, max(n_times - 1, 1), _BLOCK_TIMES - 1):
             columns, shared = padded_range(left, _BLOCK_TIMES, n_times), int(left > 0)
             own = times[columns] if times.ndim == 1 else times[rows][:, columns]
             places = [part[left : left + _BLOCK_TIMES, ..., top : top + height, lanes] for part in result]
-            block = _block_curves(batches[number], design[rows], own, *fixed, n_times=len(places[0]))
+            block = _block_curves(draws, design[rows], own, *fixed, n_times=len(places[0]))
             found = [
                 np.asarray(x)[tuple(map(slice, place.shape))] for x, place in zip(block, places, strict=True)
             ]

@@ -272,6 +272,12 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     def pools(self) -> int:  # type: ignore[override]
         return 16 * (self.inference == "gibbs" and not priors_of(self.priors).separate_precisions)
 
+    @property
+    def special_terms(self) -> frozenset[str]:  # type: ignore[override]
+        return frozenset(
+            {"group"} if self.inference != "nuts" and not priors_of(self.priors).separate_precisions else ()
+        )
+
     def _sweep(self) -> Sweep:
         return Sweep(self.shape, self.polya_gamma, self.plateau)
 
@@ -280,7 +286,13 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         if self.inference == "map":
             with training.batches or batches_of(self, cohort) as batches:
                 mode = find_mode(
-                    self, batches, priors, self.shape, checkpoints=training.checkpoints, form=self.form()
+                    self,
+                    batches,
+                    priors,
+                    self.shape,
+                    checkpoints=training.checkpoints,
+                    form=self.form(),
+                    factors=training.coding.terms.factors,
                 )
                 return _mode_fit(mode, batches.sample, training)
         passed: list[Fit] = []
@@ -353,6 +365,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         arrays = _posterior_arrays(racing, events, totals, cohort, training) | training_arrays(cohort)
         if samples.imputation is not None:
             arrays["imputation"] = samples.imputation.ravel()
+        if samples.levels is not None:
+            arrays["level_effects"], arrays["level_spreads"] = map(np.asarray, merge_chains(samples.levels))
         return Fit(arrays, draws=len(events), chains=self.chains, info=samples.info)
 
     def _replicate(

@@ -26,13 +26,20 @@ class RacingPredictor(RacePredictor):
     def curves(
         self, design: Design, times: np.ndarray, draws: np.ndarray | None, *late: np.ndarray
     ) -> Curves:
-        return race_curves(stored_racing(self, stored_rows(self, draws)), design.matrix, times, *late)
+        racing = stored_racing(self, stored_rows(self, draws))
+        return race_curves(racing, design.matrix, times, *late, lifts=self.lifts(design, draws))
 
     def parameters(self) -> list[Parameter]:
         return tables.parameters(self, self.shape)
 
     def arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
         groups = super().arviz_groups()
+        if self.terms.factors:
+            notify(
+                "no_log_likelihood",
+                "LOO and WAIC are not given for a model with random effects. Use task=compare.",
+            )
+            return groups
         if "training_time" not in self.fit.arrays:
             if self.fit.chains:
                 notify(

@@ -29,6 +29,7 @@ class Priors(eqx.Module):
         size[j, v]       ~ LogNormal(log bend_median, bend_log_sd^2)
         log shape        ~ Normal(log shape_median, shape_log_sd^2)
         log ceiling[j]   ~ Normal(log ceiling_median, ceiling_log_sd^2)
+        level[j, g]      ~ Normal(0, level spread[j]^2),  level spread[j] ~ HalfNormal(level_sd^2)
         weight[j, k]     ~ Gamma(mass[j] / K, rate[j])
         mass[j]          ~ Gamma(mass_shape, mass_rate)
         rate[j]          ~ Gamma(rate_shape, rate_rate)
@@ -58,6 +59,7 @@ class Priors(eqx.Module):
     spread_shape: ScalarLike = 2.0
     shape_median: ScalarLike = 1.2
     shape_log_sd: ScalarLike = 0.6
+    level_sd: ScalarLike = 1.0
     mass_shape: ScalarLike = 2.0
     mass_rate: ScalarLike = 1.0
     rate_shape: ScalarLike = 0.15

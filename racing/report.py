@@ -17,7 +17,13 @@ from riskrace.data.outcomes.validation import Outcomes
 from riskrace.estimator.model import computing
 from riskrace.report import Section, plots
 from riskrace.report.page import Captioned
-from riskrace.report.registry import classifier_page, listed_parameters, model_in_words, model_sections
+from riskrace.report.registry import (
+    classifier_page,
+    listed_parameters,
+    model_findings,
+    model_in_words,
+    model_sections,
+)
 from riskrace.report.wording import Words, estimate, listed, number, risk
 
 _MOST_FEATURES, _MOST_COLUMNS = 15, 3
@@ -55,6 +61,17 @@ def subrisk_sections(
             if (subjects := Subjects(model, model.terms_.design(X), outcomes, words)).shown:
                 sections.append(_subjects_section(subjects))
     return sections
+
+
+@model_findings.register
+def _subrisks_found(model: DelegateRacing, words: Words) -> list[str]:
+    counts = np.bincount(
+        [one.cause for one in model_subrisks(model.predictor_)], minlength=len(model.causes_)
+    )
+    found = [f"{counts[j]} for {words.cause(model.causes_[j])}" for j in drawn_causes(model) if counts[j] > 1]
+    if found:
+        return [f"The data establish distinct sub-risks: {listed(found)}."]
+    return ["No cause shows distinct sub-risks."] * (model.max_subrisks > 1)
 
 
 def _weights_section(words: Words, model: DelegateRacing) -> Section:
@@ -165,9 +182,9 @@ def _subjects_section(subjects: Subjects) -> Section:
     notes = ["In Python, subrisk_probabilities gives these probabilities for any subject."]
     if max(len(subjects.rows), subjects.outcomes.subject.max() + 1) > MOST_DRAWN:
         notes[0] += f" Each panel shows at most {MOST_DRAWN} subjects, drawn at random."
-    if subjects.design.matrix.shape[1] > _MOST_FEATURES:
+    if len(subjects.model.terms_.features) > _MOST_FEATURES:
         notes[0] += (
-            f" The table has the first {_MOST_FEATURES} of {subjects.design.matrix.shape[1]:,} features."
+            f" The table has the first {_MOST_FEATURES} of {len(subjects.model.terms_.features):,} features."
         )
     if len(subjects.rows) < np.count_nonzero(subjects.outcomes.cause):
         notes[0] += f" The representatives are those of a random {len(subjects.rows):,} events."

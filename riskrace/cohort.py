@@ -41,6 +41,9 @@ class Cohort(eqx.Module):
 
     If the rows have a `count` of identical subjects or a sampling weight, `weight` is the product of the two.
     `cluster` numbers the clusters from 0. Both are None unless the table has them.
+
+    So are `stratum`, `offset` and `groups`, unless a formula has them. Each factor has so many `levels`,
+    which `groups` numbers from 0. A row with a negative number has no effect of that factor.
     """
 
     design: Float[Array, "rows features"]
@@ -54,6 +57,10 @@ class Cohort(eqx.Module):
     kinds: frozenset[str] = eqx.field(static=True, default=frozenset())
     count: Float[Array, " rows"] | None = None
     cluster: Int[Array, " rows"] | None = None
+    stratum: Int[Array, " rows"] | None = None
+    offset: Float[Array, " rows"] | None = None
+    groups: Int[Array, "rows factors"] | None = None
+    levels: tuple[int, ...] = eqx.field(static=True, default=())
 
     @classmethod
     def of(
@@ -70,6 +77,8 @@ class Cohort(eqx.Module):
         count: Any = None,
         weight: Any = None,
         cluster: Any = None,
+        levels: tuple[int, ...] = (),
+        **terms: Any,
     ) -> "Cohort":
         """Build a cohort in the current precision. By default events are exact and entry is at 0.
 
@@ -90,6 +99,11 @@ class Cohort(eqx.Module):
             kinds=kinds,
             count=count,
             cluster=None if cluster is None else jnp.asarray(cluster, jnp.int32),
+            levels=levels,
+            **{
+                name: jnp.asarray(part, float if name == "offset" else jnp.int32)
+                for name, part in terms.items()
+            },
         )
 
     @property
@@ -114,6 +128,13 @@ class Cohort(eqx.Module):
         """The rows whose event is only known to lie in (`time`, `upper`]."""
         return (self.cause != CENSORED) & (self.upper > self.time)
 
+    @property
+    def places(self) -> Int[Array, "rows factors"]:
+        """`groups`, numbered through all factors, with one past the last for a row without an effect."""
+        assert self.groups is not None
+        xp, starts = self.groups.__array_namespace__(), np.cumsum([0, *self.levels], dtype=np.int32)
+        return xp.where(self.groups >= 0, self.groups + starts[None, :-1], starts[-1])
+
     def take(self, rows: Any) -> "Cohort":
         """Some of the rows, given as positions or a slice. The kinds stay."""
         return jax.tree.map(lambda leaf: leaf[rows], self)
@@ -137,6 +158,11 @@ class Cohort(eqx.Module):
             & (later.entry <= earlier.time + rounding)
             & (later.design == earlier.design).all(axis=1)
         )
+        for name in ("stratum", "offset", "groups"):
+            if getattr(host, name) is not None:
+                joined &= (
+                    (getattr(later, name) == getattr(earlier, name)).reshape(len(joined), -1).all(axis=1)
+                )
         first, last = order[np.r_[True, ~joined]], order[np.r_[~joined, True]]
         kept, entry = np.sort(last), host.entry[first[np.argsort(last)]]
         present = {"delayed_entry": entry.any(), "time_varying": np.bincount(host.subject[kept]).max() > 1}

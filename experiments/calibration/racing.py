@@ -20,7 +20,7 @@ from jaxtyping import Array, PRNGKeyArray
 from experiments.common import parser, print_table
 from racing.gibbs.conjugate import allocate_events, draw_precisions
 from racing.gibbs.hidden_times import completed, wait_variable
-from racing.gibbs.state import Data, State, Tuning, prepare
+from racing.gibbs.state import Data, LevelEffects, State, Tuning, prepare
 from racing.gibbs.sweep import Sweep
 from racing.gibbs.travel import exposures, travel
 from racing.mode.causes import points_of
@@ -44,6 +44,11 @@ _NEVER = 1e6
 
 #: The feature that bends, and the prior deviations of its coefficients.
 _BENT, _SIZES = (1,), np.array([[0.5] * SIZE, [0.3] * SIZE], np.float32)
+#: Each row's level of two factors. Some rows have none of the second.
+_LEVELS, _GROUPS = (
+    (4, 2),
+    np.c_[np.arange(ROWS + PADDING) % 4, np.arange(ROWS + PADDING) % 3 - 1].astype(np.int32),
+)
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,7 @@ def proper_priors(separate_precisions: bool = False) -> Priors:
         ceiling_log_sd=0.8,
         ratio_correlation=0.4,
         ratio_rate=1.1,
+        level_sd=0.7,
     )
 
 
@@ -100,10 +106,11 @@ def draw_prior(
     pruned: bool,
     plateau: bool = False,
     lifted: bool = False,
+    grouped: bool = False,
 ) -> State:
     """Independent draws of the prior. With `pruned`, the first cause has lost its last sub-risk.
 
-    Weights are `lifted` by ratios and a bend.
+    Weights are `lifted` by ratios and a bend, and `grouped` by random effects.
     """
     p = jax.tree.map(float, priors)
     size = (count, CAUSES, SUBRISKS)
@@ -143,6 +150,10 @@ def draw_prior(
         )
         racing = replace(racing, log_ratios=lifts[0], bends=lifts[3] + 0 * shapes[..., None])
         state = replace(state, racing=racing, ratio_spreads=lifts[2])
+    if grouped:
+        spreads = np.abs(rng.normal(0, p.level_sd, (count, CAUSES, len(_LEVELS))))
+        levels: Any = rng.normal(0, np.repeat(spreads, _LEVELS, axis=2)), spreads
+        state = replace(state, levels=LevelEffects(*levels))
     return jax.tree.map(np.float32, state)
 
 
@@ -157,6 +168,8 @@ def first_event(rng: np.random.Generator, racing: Racing, entry: np.ndarray) -> 
     if racing.log_ratios is not None:
         lifts = np.float64(racing.log_ratios) @ _DESIGN.T + np.float64(racing.bends) @ splines(_DESIGN, _BENT)
         weights = weights * np.exp(lifts)
+    if racing.lifts is not None:
+        weights = weights * np.exp(np.float64(racing.lifts))
     with np.errstate(divide="ignore", over="ignore"):  # a gamma of small shape is drawn in logarithms
         log_rates = log_scales + np.log(rng.gamma(weights + 1, 1, size)) + np.log(rng.random(size)) / weights
         brake = (
@@ -260,6 +273,14 @@ def statistics(state: State) -> dict[str, np.ndarray]:
             "bend": bends,
             "bend size": np.square(racing.bends).mean(-1),
         }
+    if state.levels is not None:
+        effects, spreads = (np.asarray(part) for part in state.levels)
+        more |= {"level": effects.mean((1, 2)), "level size": np.log1p(effects**2).mean((1, 2))}
+        more |= {
+            "level spread": spreads.mean((1, 2)),
+            "log level spread": np.log(spreads + 0.05).mean((1, 2)),
+        }
+        by_subrisk["root weight times level"] = roots * effects.mean(-1, keepdims=True)
     return (
         more
         | {name: np.mean(np.asarray(value), (1, 2), where=active) for name, value in by_subrisk.items()}
@@ -315,15 +336,34 @@ def z_scores(
     pruned: bool = False,
     lifted: bool = False,
     tuned: bool = True,
+    grouped: bool = False,
 ) -> pd.Series:
     """For each statistic, its mean along the chains less its mean under the prior, in standard errors."""
     rng, key, priors = np.random.default_rng(1), make_key(1), proper_priors(separate)
-    draw = partial(draw_prior, rng, priors, sweep.shape, pruned=pruned, plateau=sweep.plateau, lifted=lifted)
+    draw = partial(
+        draw_prior,
+        rng,
+        priors,
+        sweep.shape,
+        pruned=pruned,
+        plateau=sweep.plateau,
+        lifted=lifted,
+        grouped=grouped,
+    )
     reference, states = pd.DataFrame(statistics(draw(20 * chains)), dtype=float), draw(chains)
     means = 0 * reference[:chains]
     tuning = _tuning(take(states.racing, 0), sweep.shape) if tuned and not separate else None
     for number in range(sweeps):
-        cohorts = simulate(rng, states.racing, frozenset(kinds))
+        racing, terms = states.racing, dict[str, Any]()
+        if states.levels is not None:
+            first, second = _GROUPS[:ROWS].T
+            effects = states.levels.effects[:, :, None]
+            racing = replace(
+                racing, lifts=effects[..., first] + effects[..., _LEVELS[0] + second] * (second >= 0)
+            )
+            terms = {"groups": np.tile(_GROUPS, (chains, 1, 1)), "levels": _LEVELS}
+        cohort, log_waits = simulate(rng, racing, frozenset(kinds))
+        cohorts = replace(cohort, **terms), log_waits
         states = jax.device_get(_sweep_all(sweep, key, number, states, cohorts, priors, tuning))
         means += pd.DataFrame(statistics(states)) / sweeps
     error = np.sqrt(means.var(skipna=False) / chains + reference.var() / len(reference))

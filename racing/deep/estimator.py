@@ -1,7 +1,7 @@
 """Racing on learned features as a scikit-learn estimator."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,10 +14,12 @@ from racing.deep.network import Network
 from racing.deep.problem import EnsembleProblem, with_blanks
 from racing.draws import RacePredictor, race_curves, racing_arrays, stored_racing
 from racing.map.fitting import batches_of, gradient_of
+from racing.map.levels import Spreads
 from racing.map.problem import RacingProblem
 from racing.priors import priors_of
 from riskrace.cohort import OUTCOME_KINDS, Cohort
 from riskrace.curves import Curves, mixed
+from riskrace.data.design.covariates import Levels
 from riskrace.data.design.matrix import Design
 from riskrace.errors import check_flag, check_integer
 from riskrace.estimator import SurvivalEstimator
@@ -81,6 +83,7 @@ class DeepRacing(SurvivalEstimator):
     outcome_kinds = frozenset(OUTCOME_KINDS)
     weightings = frozenset({"weight"})
     joins_periods = True
+    special_terms = frozenset({"group"})
 
     max_subrisks: int = 3
     width: int = 32
@@ -131,7 +134,7 @@ class DeepRacing(SurvivalEstimator):
 
     def infer(self, training: Training) -> Fit:
         with training.batches or batches_of(self, training.cohort) as batches:
-            return self._fit_batches(batches, training.checkpoints)
+            return self._fit_batches(batches, training.checkpoints, training.coding.terms.factors)
 
     def predictor(self, coding: Coding, fit: Fit) -> Predictor:
         return _Ensemble(
@@ -141,21 +144,23 @@ class DeepRacing(SurvivalEstimator):
     def alternative(self, overall: bool, n_rows: int) -> str:
         return "a larger model.width or model.max_subrisks"
 
-    def _fit_batches(self, batches: Batches, checkpoints: Checkpoints) -> Fit:
+    def _fit_batches(self, batches: Batches, checkpoints: Checkpoints, factors: Sequence[Levels]) -> Fit:
         """Fit rows that need not be in memory. Each member stores its mode, and then its draws."""
         sample, random = jax.device_get(batches.sample), np.random.default_rng(self.seed)
         arguments = priors_of(self.priors), self.max_subrisks, "per_subrisk"
+        spreads = hosts.from_lead(Spreads.of(sample, factors))
         head = RacingProblem.of(
             with_blanks(sample, self.width),
             *arguments,
             proportional=self.proportional and not arguments[0].separate_precisions,
+            level_spreads=spreads and spreads.of_levels,
             **gradient_of(self.gradient, self.proposal, self.particles),
         )
         head = head.suited(sample, self.plateau or None)
         sizes = sample.design.shape[1], *[self.width] * self.depth
         problem = EnsembleProblem(head, sizes, self.members)
         start = hosts.from_lead(problem.start(random, sample))
-        each = self._draws_each(problem.split(start)[1].shape[1])
+        each = self._draws_each(problem.split(start)[1].shape[1] - (spreads.of_levels.size if spreads else 0))
         settings = self._optimiser_settings(batches.n_rows)
         point, info = train(problem, start, batches, settings, self.seed, checkpoints)
         weights, heads = problem.split(point.values)
@@ -174,6 +179,8 @@ class DeepRacing(SurvivalEstimator):
         members = map(head.moved, modes, steps)
         racing = jax.tree.map(lambda *leaves: np.concatenate(leaves), *members)
         arrays |= racing_arrays(racing)
+        if spreads:
+            arrays |= spreads.arrays(np.mean([head.effects(values) for values in heads], axis=0))
         taken = {name: getattr(settings, name) for name in ("batch_size", "learning_rate", "max_steps")}
         info |= {"settings": taken | {"laplace": each > 0}, "edge": _EDGE}
         return Fit(arrays, draws=each * self.members, approximate=each > 0, info=info)
@@ -201,9 +208,9 @@ class _Ensemble(RacePredictor):
 
         def of(member: int, own: np.ndarray) -> Curves:
             racing = stored_racing(self, member * (1 + each) + own)
-            return race_curves(
-                racing, _features(self.fit.arrays, self.sizes, member, design.matrix), times, *late
-            )
+            features = _features(self.fit.arrays, self.sizes, member, design.matrix)
+            lifts = self.lifts(design, None if draws is None else member * each + own - 1)
+            return race_curves(racing, features, times, *late, lifts=lifts)
 
         if draws is None:
             return mixed([of(member, np.zeros(1, int)) for member in range(members)], [1 / members] * members)

@@ -17,7 +17,7 @@ from racing.gibbs.hidden_times import wait_variable
 from racing.gibbs.state import Data, State
 from racing.model.exposure import Period
 from racing.model.intervals import Race
-from racing.model.likelihood import left_censored, race_of
+from racing.model.likelihood import left_censored
 from riskrace.numerics import inverse_softplus, log1mexp, softplus
 from riskrace.sampling.philox import uniforms
 from riskrace.sampling.variates import categorical
@@ -80,9 +80,8 @@ def _windows(state: State, data: Data) -> tuple[Race, Array, Array]:
     """The race, rows and log ends of the last hidden events. A row that is not early is past the last."""
     assert data.hidden is not None
     count = data.hidden.early
-    rows, cohort = jax.tree.map(lambda leaf: leaf[-count:], (data.hidden.rows, data.hidden.cohort))
-    basis = None if data.splines is None else data.splines.take(rows, axis=1, mode="clip")
-    race = race_of(state.racing, cohort.design, basis)
+    hidden = jax.tree.map(lambda leaf: leaf[-count:], data.hidden)
+    race, rows, cohort = data.hidden_race(state.racing, hidden), hidden.rows, hidden.cohort
     return race, jnp.where(left_censored(cohort), rows, data.cohort.n_rows), jnp.log(cohort.upper)
 
 

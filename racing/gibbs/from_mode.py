@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from racing.gibbs.schedule import Samples
-from racing.gibbs.state import Data, Room, State, Tuning, prepare, room_for_hidden
+from racing.gibbs.state import Data, LevelEffects, Room, State, Tuning, prepare, room_for_hidden
 from racing.gibbs.sweep import Draw, Sweep
 from racing.mode.causes import (
     Form,
@@ -47,6 +47,7 @@ _HEAVY = 40_000
 _WIDE = 32
 #: The curvature is averaged over about so many positions of the chains.
 _PROBES = 12
+_FIRST_SPREAD = 0.3
 #: The sweeps in which a chain gets used to another imputation, and the fewest draws that it keeps of one.
 _MOVING, _FEWEST_EACH = 8, 4
 
@@ -140,13 +141,14 @@ def sample_from_mode(
 
     def samples(kept: tuple[Draw, np.ndarray], **facts: Any) -> Samples:
         info = {"subrisks": modes.active.sum(axis=(1, 2)).tolist(), **facts}
-        (racing, totals, events), numbers = kept
+        (racing, totals, events, levels), numbers = kept
         return Samples(
             replace(racing, bent=bent),
             np.asarray(totals),
             np.asarray(events),
             info,
             numbers if others else None,
+            levels,
         )
 
     with expect_sweeps(lengths.warmup + lengths.draws * lengths.thin) as bar:
@@ -235,6 +237,7 @@ def _state(starts: tuple[Point, Array], modes: Mode, data: Data) -> State:
     points, log_weights = starts
     xp, racing = log_weights.__array_namespace__(), racing_of(points, log_weights, modes.active)
     ones, priors = xp.ones_like(log_weights[:, 0, 0]), jax.tree.map(xp.asarray, data.priors)
+    sizes = data.cohort.levels
     masses, slopes = priors.mass_shape / priors.mass_rate * ones, points.coefficients[:, :1, 1:]
     return State(
         racing,
@@ -245,6 +248,12 @@ def _state(starts: tuple[Point, Array], modes: Mode, data: Data) -> State:
         waits=None if data.hidden is None else xp.full(data.hidden.rows.shape, -0.5, dtype=ones.dtype),
         log_steps=_FIRST_LOG_STEP * ones[:, None],
         ratio_spreads=None if racing.log_ratios is None else ones,
+        levels=LevelEffects(
+            xp.zeros((len(ones), sum(sizes)), dtype=ones.dtype),
+            ones[:, None] * xp.full(len(sizes), _FIRST_SPREAD, dtype=ones.dtype)[None],
+        )
+        if sizes
+        else None,
     )
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from racing.gibbs.state import Data, State
 from racing.model.exposure import Period
-from racing.model.likelihood import delayed_entry, race_of, seen_log_likelihood
+from racing.model.likelihood import delayed_entry, seen_log_likelihood
 from riskrace.cohort import Cohort
 from riskrace.numerics import varying
 from riskrace.sampling.philox import uniforms
@@ -35,8 +35,7 @@ def slice_times(key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Dat
         places = jnp.concatenate([places[: whole.wide], whole.wide + (first + places[:_TURN]) % narrow])
         hidden = jax.tree.map(lambda leaf: leaf[places], whole)
     cohort, old = hidden.cohort, waits[places]
-    basis = None if data.splines is None else data.splines.take(hidden.rows, axis=1, mode="clip")
-    race = race_of(state.racing, cohort.design, basis)
+    race = data.hidden_race(state.racing, hidden)
 
     def log_density(waits: Array) -> Array:
         period = _period(cohort, hidden.anchors + jnp.sinh(waits))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from racing.gibbs.state import Data, Room, State, prepare, room_for_hidden
+from racing.gibbs.state import Data, LevelEffects, Room, State, prepare, room_for_hidden
 from racing.gibbs.sweep import Draw, Sweep
 from racing.model.likelihood import Racing
 from racing.priors import Priors
@@ -73,6 +73,7 @@ class Samples:
     events: Float[np.ndarray, "chains draws causes subrisks"]
     info: dict[str, Any]
     imputation: Int[np.ndarray, "chains draws"] | None = None
+    levels: LevelEffects | None = None
 
 
 def sample(

@@ -86,6 +86,8 @@ class Data(eqx.Module):
     hidden: Hidden | None = eqx.field(default=None, kw_only=True)
     tuning: Tuning | None = eqx.field(default=None, kw_only=True)
     splines: Float[Array, "splines rows"] | None = eqx.field(default=None, kw_only=True)
+    #: Within a sweep, what the state's random effects add to each row's log weights.
+    lifts: Float[Array, "causes 1 rows"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def at_risk(self) -> Period:
@@ -94,7 +96,15 @@ class Data(eqx.Module):
 
     def race(self, racing: Racing) -> Race:
         """The sub-risks as each row meets them."""
-        return race_of(racing, self.cohort.design, self.splines)
+        return race_of(replace(racing, lifts=self.lifts), self.cohort.design, self.splines)
+
+    def hidden_race(self, racing: Racing, hidden: Hidden) -> Race:
+        """`race`, for some rows with a hidden event."""
+        basis, lifts = (
+            None if x is None else x.take(hidden.rows, axis=-1, mode="clip")
+            for x in (self.splines, self.lifts)
+        )
+        return race_of(replace(racing, lifts=lifts), hidden.cohort.design, basis)
 
     def on_clock(self, racing: Racing) -> "Data":
         """The data with each cause's times read from its clock, for the updates given the winners."""
@@ -135,6 +145,13 @@ class Data(eqx.Module):
         return self.at_risk.log_exposure(shapes[..., None])
 
 
+class LevelEffects(NamedTuple):
+    """Each level's effect on a cause's log weights, and the spread of each factor's."""
+
+    effects: Float[Array, "causes levels"]
+    spreads: Float[Array, "causes factors"]
+
+
 class State(eqx.Module):
     """One chain's position. `Priors` defines the names.
 
@@ -151,6 +168,7 @@ class State(eqx.Module):
     waits: Float[Array, " hidden"] | None = eqx.field(default=None, kw_only=True)
     log_steps: Float[Array, "causes 1"] | None = eqx.field(default=None, kw_only=True)
     ratio_spreads: ByCause | None = eqx.field(default=None, kw_only=True)
+    levels: LevelEffects | None = eqx.field(default=None, kw_only=True)
 
     @property
     def position(self) -> Racing:

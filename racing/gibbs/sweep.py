@@ -1,5 +1,6 @@
 """One sweep of the Gibbs sampler for delegate racing. docs/methods/racing.md derives the updates."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,9 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from racing.gibbs.collapsed import hmc_coefficients, slice_shapes, walk_ceilings
 from racing.gibbs.conjugate import allocate_events, draw_coefficients, draw_precisions, draw_weights
 from racing.gibbs.hidden_times import slice_times
-from racing.gibbs.state import Data, State, initial_state
+from racing.gibbs.levels import draw_levels
+from racing.gibbs.state import Data, LevelEffects, State, initial_state
 from racing.gibbs.travel import exposures, travel
-from racing.model.likelihood import BySubrisk, Racing
+from racing.model.likelihood import BySubrisk, Racing, lifts_of
 from riskrace.sampling.philox import shifted
 
 
@@ -23,6 +25,7 @@ class Draw(NamedTuple):
     racing: Racing
     log_likelihood: Float[Array, ""]
     events: BySubrisk
+    levels: LevelEffects | None = None
 
 
 class Sweep(eqx.Module):
@@ -42,13 +45,18 @@ class Sweep(eqx.Module):
 
     def __call__(self, key: PRNGKeyArray, state: State, data: Data) -> tuple[State, Draw]:
         keys = [shifted(key, number, 1) for number in range(11)]
+        if state.levels is not None:
+            data = replace(data, lifts=lifts_of(state.levels.effects, data.cohort))
         if data.hidden is not None:
             state, data = slice_times(keys[9], state, data)
         allocation = allocate_events(keys[0], state, data)
         spared = data.hidden is not None and data.tuning is not None
         total = 0 * state.masses[0] if spared else data.log_likelihood(state.racing)
-        draw = Draw(state.racing, total, allocation.events)
+        draw = Draw(state.racing, total, allocation.events, state.levels)
         timed = data.on_clock(state.racing)
+        if state.levels is not None:
+            state, timed = draw_levels(keys[10], state, timed, allocation)
+            data = replace(data, lifts=timed.lifts)
         state, prior = draw_coefficients(keys[1:3], state, timed, allocation, self.polya_gamma)
         if data.tuning is not None:
             exposure = exposures(state.racing, timed)

@@ -59,13 +59,13 @@ def travel(
     spreads = state.spreads, state.spreads if state.ratio_spreads is None else state.ratio_spreads
     basis = data.terms[:0] if data.splines is None else data.splines
     columns = jnp.concatenate([data.columns, basis.T], axis=1)
-    own = seen, active[..., None], share, spreads, tuning.sizes, sharers
+    own = seen, active[..., None], share, spreads, tuning.sizes, sharers, data.lifts
 
     @jax.vmap
     def evaluate(flat: Array, own: tuple) -> tuple[Array, Array, Array, Array]:
-        (period, events, early), active, share, spreads, sizes, sharers = own
+        (period, events, early), active, share, spreads, sizes, sharers, lifts = own
         rows = data.terms, basis, period, data.cohort.weight, events
-        cause = Cause(*rows, priors, active, share, spreads, sizes, sharers, columns, early)
+        cause = Cause(*rows, priors, active, share, spreads, sizes, sharers, columns, early, lifts)
         value, gradient = cause(like.like(flat))
         return flat, value.density[None], gradient.flat, value.log_weights[..., 0]
 

@@ -1,5 +1,6 @@
 """The search for the mode of either racing estimator, under ``inference=map``."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,12 +8,14 @@ import jax
 import numpy as np
 
 from racing.map.information import Information, is_weighted
+from racing.map.levels import Spreads
 from racing.map.problem import RacingProblem, weight_unit
 from racing.mode.causes import MOST_ROWS, Form, Modes, find_modes, racing_at
 from racing.model.likelihood import Racing
 from racing.priors import Priors
 from racing.settings import RacingSettings
 from riskrace.cohort import Cohort
+from riskrace.data.design.covariates import Levels
 from riskrace.optimise.laplace import PARAMETERS, affordable, laplace_steps, notify_no_bands
 from riskrace.optimise.problem import Point
 from riskrace.optimise.search import maximise
@@ -30,11 +33,12 @@ class Mode(NamedTuple):
     racing: Racing
     log_likelihood: float
     info: dict[str, Any]
+    levels: dict[str, np.ndarray]
 
     def fit(self, arrays: dict[str, np.ndarray]) -> Fit:
         """The fit that keeps these arrays."""
         draws = len(self.racing.shapes) - 1
-        return Fit(arrays, draws=draws, approximate=draws > 0, info=self.info)
+        return Fit(arrays | self.levels, draws=draws, approximate=draws > 0, info=self.info)
 
 
 def batches_of(model: Optimised, cohort: Cohort) -> Batches:
@@ -56,6 +60,7 @@ def find_mode(
     kind: type[RacingProblem] = RacingProblem,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
     form: Form | None = None,
+    factors: Sequence[Levels] = (),
 ) -> Mode:
     """Find the mode. A `kind` of problem may have its own likelihood of a row.
 
@@ -73,13 +78,18 @@ def find_mode(
         if searched:
             start = racing_at(rows, priors, Modes(modes, bent), shape)
             room = modes.active.shape[1]
+    if spreads := hosts.from_lead(Spreads.of(sample, factors)):
+        more["level_spreads"] = spreads.of_levels
     gradient = gradient_of(model.gradient, model.proposal, model.particles)
     problem = kind.of(
         sample, priors, room, shape, proportional=bool(form and form.proportional), **gradient, **more
     )
     problem = problem.suited(sample, searched if form and form.plateau else None)
+    levels = spreads.of_levels.size if spreads else 0
     if model.laplace:
-        PARAMETERS.check(problem.free(np.ones(problem.size, bool)).sum(), "The Laplace approximation")
+        PARAMETERS.check(
+            problem.free(np.ones(problem.size, bool)).sum() - levels, "The Laplace approximation"
+        )
     settings = model.optimiser_settings(batches.n_rows, batches.sample)
 
     def with_plateau(point: Point) -> tuple[RacingProblem, Point]:
@@ -90,7 +100,7 @@ def find_mode(
     optimum = maximise(problem, batches, settings, model.seed, extend, checkpoints, first)
     problem, (values, active) = optimum.problem, optimum.point
     steps = np.zeros((1, len(values)), values.dtype)
-    parameters = int(problem.free(active).sum())
+    parameters = int(problem.free(active).sum()) - levels
     laplace = (
         affordable(parameters, batches, optimum.info["steps"]) if model.laplace is None else model.laplace
     )
@@ -110,4 +120,7 @@ def find_mode(
         racing, log_weights=log_weights, log_ceilings=racing.log_ceilings if problem.levels_off else None
     )
     racing = jax.tree.map(lambda leaf: leaf[:, np.arange(len(kept))[:, None], kept], racing)
-    return Mode(racing, optimum.log_likelihood, {**optimum.info, "subrisks": active.sum(axis=1).tolist()})
+    info = {**optimum.info, "subrisks": active.sum(axis=1).tolist()}
+    return Mode(
+        racing, optimum.log_likelihood, info, spreads.arrays(problem.effects(values)) if spreads else {}
+    )

@@ -1,6 +1,7 @@
 """Sums of outer products of the rows' gradients, which say how much the data know of the parameters."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,17 +24,19 @@ class Information(NamedTuple):
 
     @classmethod
     def of(cls, problem: RacingProblem, point: Point, sample: Cohort) -> "Information":
-        fisher, excess = np.zeros((2, len(point.values), len(point.values)))
+        """Random effects, which come last and may be many, are left at 0."""
+        levels = 0 if problem.level_spreads is None else problem.level_spreads.size
+        fisher, excess = np.zeros((2, size := len(point.values) - levels, size))
         for top in range(0, sample.n_rows, CHUNK_ROWS):
             rows = chunk(sample, top, CHUNK_ROWS)
             weight = np.where(rows.weight > 0, rows.weight / problem.weight_unit, 1)[:, None]
-            roots = np.asarray(_row_gradients(problem, point, rows), np.float64) / np.sqrt(weight)
+            roots = np.asarray(_row_gradients(problem, point, rows, size), np.float64) / np.sqrt(weight)
             fisher += roots.T @ roots
             if is_weighted(sample):
                 excess += roots.T @ (
                     roots * (weight / (1 if rows.count is None else rows.count[:, None]) - 1)
                 )
-        return cls(fisher / sample.n_rows, excess / sample.n_rows)
+        return cls(*(np.pad(one / sample.n_rows, (0, levels)) for one in (fisher, excess)))
 
 
 def is_weighted(sample: Cohort) -> bool:
@@ -47,9 +50,13 @@ def chunk(sample: Cohort, top: int, size: int) -> Cohort:
     return replace(rows, weight=rows.weight * (np.arange(top, top + size) < sample.n_rows))
 
 
-@jax.jit
-def _row_gradients(problem: RacingProblem, point: Point, rows: Cohort) -> Float[Array, "rows values"]:
+@partial(jax.jit, static_argnums=3)
+def _row_gradients(
+    problem: RacingProblem, point: Point, rows: Cohort, size: int
+) -> Float[Array, "rows size"]:
     def one(values: Array, row: Cohort) -> Array:
-        return problem.log_likelihood(Point(values, point.active), row.take(None))[0]
+        return problem.log_likelihood(
+            Point(point.values.at[:size].set(values), point.active), row.take(None)
+        )[0]
 
-    return jax.vmap(jax.grad(one), (None, 0))(point.values, rows)
+    return jax.vmap(jax.grad(one), (None, 0))(point.values[:size], rows)

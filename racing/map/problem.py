@@ -28,7 +28,7 @@ from racing.map.prior import (
 from racing.map.score import score_surrogate
 from racing.model.bends import SIZE
 from racing.model.exposure import SHARPNESS
-from racing.model.likelihood import ABSENT, Racing, Rows, log_likelihood, log_subrisk_hazards
+from racing.model.likelihood import ABSENT, Racing, Rows, lifts_of, log_likelihood, log_subrisk_hazards
 from racing.priors import LARGEST_SHAPE, Priors
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
 from riskrace.numerics import softplus
@@ -46,7 +46,8 @@ class RacingProblem(Prunable):
 
     `proposal` is None for the exact gradient. The values of a point are the log weights, then b0 and b for
     each sub-risk, then alpha for each distinct shape, then any log ceilings, from `log_time_centre`,
-    then any log ratios of z, then the bends of the features `bent`, whose prior deviations are `sizes`.
+    then any log ratios of z, then the bends of the features `bent`, whose prior deviations are `sizes`,
+    then any random effects, in units of their spreads.
 
     The ceilings have no effect while `levels_off` is false, and do not exist if it is None. Beyond
     `log_horizon` the data say little of them. Rows' weights are in units of `weight_unit`.
@@ -68,6 +69,8 @@ class RacingProblem(Prunable):
     proportional: bool = eqx.field(static=True, default=False)
     bent: tuple[int, ...] = eqx.field(static=True, default=())
     sizes: Any = 1.0
+    #: The prior deviation of each random effect, if there are any.
+    level_spreads: Float[np.ndarray, "causes levels"] | None = None
 
     @classmethod
     def of(
@@ -117,7 +120,7 @@ class RacingProblem(Prunable):
 
     def racing(self, point: Point, xp: Any = jnp) -> Racing:
         """The parameters at a point. `xp` is NumPy on the host."""
-        log_weights, standard, alphas, ceilings, ratios, bends = self._split(point.values)
+        log_weights, standard, alphas, ceilings, ratios, bends, _ = self._split(point.values)
         shapes = xp.ones_like(log_weights)
         if self.shape != "fixed":
             log_shapes = alphas - xp.log(self.log_time_spread)
@@ -143,11 +146,25 @@ class RacingProblem(Prunable):
             racing = replace(racing, log_ceilings=xp.broadcast_to(logs[:, None], self.size))
         return jax.tree.map(lambda leaf: leaf.astype(point.values.dtype), racing)
 
+    def effects(self, values: Any) -> Float[Array, "causes levels"]:
+        """The random effects among some values."""
+        assert self.level_spreads is not None
+        return (self._split(values)[6] * self.level_spreads).astype(values.dtype)
+
+    def placed(self, point: Point, rows: Cohort) -> Racing:
+        """`racing`, with the random effects of some rows."""
+        racing = self.racing(point)
+        return (
+            racing
+            if self.level_spreads is None
+            else replace(racing, lifts=lifts_of(self.effects(point.values), rows))
+        )
+
     def point_of(self, racing: Racing, dtype: Any) -> Point:
         """Undo `racing`, on the host."""
         active = np.isfinite(racing.log_weights)
         values = np.zeros(len(self.free(active)))
-        log_weights, standard, alphas, ceilings, ratios, bends = self._split(values)
+        log_weights, standard, alphas, ceilings, ratios, bends, _ = self._split(values)
         shapes, slopes = np.asarray(racing.shapes), racing.coefficients[..., 1:]
         log_weights[:] = np.where(active, racing.log_weights, 0)
         standard[..., 0] = racing.coefficients[..., 0] + slopes @ self.centres + shapes * self.log_time_centre
@@ -169,19 +186,20 @@ class RacingProblem(Prunable):
         return jax.tree.map(lambda *leaves: np.stack(leaves), *draws)
 
     def log_likelihood(self, point: Point, rows: Cohort) -> Rows:
-        return self.row_log_likelihood(self.racing(point), rows) / self.weight_unit
+        return self.row_log_likelihood(self.placed(point, rows), rows) / self.weight_unit
 
     def surrogate(self, point: Point, rows: Cohort, key: PRNGKeyArray) -> Rows:
         if self.proposal is None:
             return self.log_likelihood(point, rows)
         return (
-            score_surrogate(key, self.racing(point), rows, self.proposal, self.particles) / self.weight_unit
+            score_surrogate(key, self.placed(point, rows), rows, self.proposal, self.particles)
+            / self.weight_unit
         )
 
     def log_prior(self, point: Point) -> Float[Array, ""]:
-        _, _, alphas, ceilings, _, bends = self._split(point.values)
+        _, _, alphas, ceilings, _, bends, levels = self._split(point.values)
         log_shapes, racing, priors = alphas - jnp.log(self.log_time_spread), self.racing(point), self.priors
-        lifts = -jnp.square(bends / self.sizes).sum() / 2
+        lifts = -(jnp.square(bends / self.sizes).sum() + jnp.square(levels).sum()) / 2
         if racing.log_ratios is not None:
             own = priors.ratio_correlation, priors.ratio_rate
             lifts += log_slope_prior(priors, racing.log_ratios, point.active, *own)
@@ -223,11 +241,18 @@ class RacingProblem(Prunable):
         shapes = self._shapes_in_use(active).ravel()
         ratios = np.repeat(active.ravel(), len(self.centres) * self.proportional)
         bends = np.ones(self.size[0] * SIZE * len(self.bent), bool)
-        return np.concatenate([active.ravel(), coefficients, shapes, self._ceilings_in_use(), ratios, bends])
+        levels = np.ones(0 if self.level_spreads is None else self.level_spreads.size, bool)
+        return np.concatenate(
+            [active.ravel(), coefficients, shapes, self._ceilings_in_use(), ratios, bends, levels]
+        )
 
     def drawn(self, point: Point) -> np.ndarray:
-        """The posterior of a far ceiling is cut off on one side, so a normal draw could not follow it."""
+        """The posterior of a far ceiling is cut off on one side, so a normal draw could not follow it.
+
+        Random effects have errors of their own.
+        """
         drawn = self.free(point.active)
+        self._split(drawn)[6][:] = False
         self._split(drawn)[3][self.log_time_centre + self._split(point.values)[3] > self.log_horizon] = False
         return drawn
 
@@ -253,6 +278,7 @@ class RacingProblem(Prunable):
             (self.size[0] * (self.levels_off is not None),),
             (*self.size, features * self.proportional),
             (self.size[0], SIZE * len(self.bent)),
+            (0,) if self.level_spreads is None else self.level_spreads.shape,
         ]
         ends = np.cumsum([math.prod(size) for size in layout]).tolist()
         return [

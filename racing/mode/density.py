@@ -96,6 +96,8 @@ class Cause(NamedTuple):
     columns: Any = None
     #: The rows whose event came at an unknown time within their period, which then starts at 0.
     early: Bool[Array, " rows"] | None = None
+    #: What random effects add to the log weights.
+    lifts: Float[Array, "1 rows"] | None = None
 
     def __call__(self, point: Point) -> tuple[Value, Point]:
         """The value and the gradient. XLA drops the work for whichever is not used."""
@@ -148,6 +150,8 @@ class Cause(NamedTuple):
             kept = -xp.expm1(-shapes * span.clip(1e-30, np.inf))
             log_odds = log_odds + xp.log(kept)
         lift = (point.bends @ self.splines)[None]
+        if self.lifts is not None:
+            lift = lift + self.lifts
         if point.log_ratios.shape[1]:
             lift = lift + linear[len(shapes) :]
         lift, decay = xp.exp(lift.clip(-30, 30)), xp.exp(-abs(log_odds))

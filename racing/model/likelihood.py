@@ -52,6 +52,8 @@ class Racing(eqx.Module):
         repeated for each of its sub-risks. None stands for no bends. `bent` is static.
     sharpness
         How abruptly a hazard dies away at its ceiling. It is static.
+    lifts
+        What random effects add to the log weights of the rows at hand, if there are any.
 
     Examples
     --------
@@ -69,11 +71,14 @@ class Racing(eqx.Module):
     bends: Float[Array, "causes subrisks splines"] | None = None
     bent: tuple[int, ...] = eqx.field(static=True, default=())
     sharpness: int = eqx.field(static=True, default=4)
+    lifts: Float[Array, "causes 1 rows"] | None = None
 
 
 def log_weights_of(racing: Racing, design: Any, basis: Any = None) -> Float[Array, "... subrisks #rows"]:
     """log r + eta, under any leading axes. `basis` spares working out the splines. NumPy arrays will do."""
     found = racing.log_weights[..., None]
+    if racing.lifts is not None:
+        found = found + racing.lifts
     if racing.log_ratios is not None:
         found = found + _products(racing.log_ratios, design.T)
     if racing.bends is not None:
@@ -81,6 +86,12 @@ def log_weights_of(racing: Racing, design: Any, basis: Any = None) -> Float[Arra
             racing.bends[..., :1, :], splines(design, racing.bent) if basis is None else basis
         )
     return found
+
+
+def lifts_of(effects: Float[Array, "causes levels"], cohort: Cohort) -> Float[Array, "causes 1 rows"]:
+    """What the effects of their levels add to the log weights of a cohort's rows. NumPy arrays will do."""
+    padded, places = effects.__array_namespace__().pad(effects, ((0, 0), (0, 1))), cohort.places.T
+    return sum((padded[:, own] for own in places[1:]), padded[:, places[0]])[:, None]
 
 
 def _products(coefficients: Array, columns: Array) -> Array:

@@ -32,6 +32,8 @@ _NEIGHBOURS = 5
 
 _MARKERS = "o^sDvP"
 
+_MOST_PROFILED = 10
+
 
 def drawn_causes(model: SurvivalEstimator) -> list[int]:
     """The commonest causes."""
@@ -58,6 +60,7 @@ class Subjects:
         self.rows, self.events, self.chances = events_won(
             model.predictor_, self.subrisks, design, outcomes, _DRAWS, _MOST_EVENTS, model.seed
         )
+        self.words = words
         self.names = [subrisk_name(words, model, one, self.subrisks) for one in self.subrisks]
         causes, struck = drawn_causes(model), self.chances.sum(axis=0) >= FEWEST_SUBJECTS
         self.shown = [k for k, one in enumerate(self.subrisks) if one.cause in causes and struck[k]]
@@ -75,15 +78,17 @@ class Subjects:
     def figure(self) -> Figure:
         alt = "An Isomap of the subjects with an event and of each sub-risk's representative, and each "
         lines = -(-len(self.shown) // 4)
-        figure, (left, right) = plots.new_figure(
-            2,
-            height=3.0,
-            foot=0.36,
+        figure, (left, right, below) = plots.new_figure(
+            3,
+            columns=2,
+            height=2.8,
+            foot=0.5,
             legend=0.1 + 0.22 * lines,
             alt=alt + "subject's probability of each sub-risk.",
         )
         self._draw_map(left)
         self._draw_probabilities(right)
+        self._draw_profiles(below)
         marks = [Line2D([], [], markersize=8, **self._style(k)) for k in self.shown]
         labels = [plots.text(self.names[k], 26) for k in self.shown]
         plots.legend_below(figure, marks, labels, columns=4)
@@ -100,6 +105,25 @@ class Subjects:
 
     def _sample(self, count: int) -> np.ndarray:
         return np.sort(np.random.default_rng(self.model.seed).permutation(count)[:MOST_DRAWN])
+
+    def _draw_profiles(self, ax: Axes) -> None:
+        """The features in which the sub-risks' subjects differ most, across the foot of the figure."""
+        chances = self.chances[:, self.shown]
+        means = chances.T @ (self.events - self.events.mean(axis=0)) / chances.sum(axis=0)[:, None]
+        means /= np.maximum(self.events.std(axis=0), 1e-12)
+        chosen = np.argsort(np.ptp(means, axis=0), kind="stable")[-_MOST_PROFILED:]
+        ax.set_position((0.25, (box := ax.get_position()).y0, 0.73, box.height))
+        ax.axvline(0, color=plots.MUTED, linewidth=0.8)
+        for k, own in zip(self.shown, means, strict=True):
+            ax.plot(own[chosen], range(len(chosen)), markersize=8, **self._style(k))
+        features = self.model.terms_.features
+        ax.set_yticks(range(len(chosen)), [plots.text(self.words.term(features[k].name), 30) for k in chosen])
+        ax.set_ylim(-0.6, len(chosen) - 0.4)
+        plots.label_panel(
+            ax,
+            "What tells the sub-risks apart",
+            "Mean among those it strikes, in deviations from the mean of all events",
+        )
 
     def _draw_map(self, ax: Axes) -> None:
         drawn, chances = self._sample(len(self.rows)), self.chances[:, self.shown]

@@ -18,9 +18,9 @@ from riskrace.errors import InputError, check_number
 from riskrace.posterior import Fit, Parameter
 from riskrace.prediction.paths import Paths, Periods
 from riskrace.prediction.predictor import Predictor
-from riskrace.quantities.effects import ratio_terms, reference_row
 from riskrace.quantities.frames import row_labels
 from riskrace.quantities.parameters import parameter_table
+from riskrace.quantities.ratio_terms import ratio_terms, reference_row
 
 #: The time, in typical event times, that stands for "ever".
 _EVER = 1e30
@@ -149,7 +149,7 @@ def winners(
     for exact in (True, False):
         chosen = np.flatnonzero((upper == lower) == exact)
         for rows in (chosen[top : top + size] for top in range(0, len(chosen), size)):
-            design = paths.design.matrix[rows]
+            design = model.terms.expanded(paths.design[rows]).matrix
             if exact:
                 won = winning_shares(racing, design, entry[rows], lower[rows], causes[rows])
                 won = won.transpose(0, 3, 1, 2)
@@ -184,7 +184,7 @@ def events_won(
     paths, last = _last_periods(design[kept], outcomes.take(kept))
     rows = kept[last]
     band = winners(model, subrisks, paths, outcomes.upper[rows], outcomes.cause[rows], 0.5, max_draws)
-    return rows, paths.design.matrix, band.estimate
+    return rows, model.terms.expanded(paths.design).matrix, band.estimate
 
 
 def representatives(

@@ -2,5 +2,6 @@
 
 from riskrace.analysis.characteristics import describe_cohort
 from riskrace.analysis.groups import gray_test, incidence_by_group
+from riskrace.analysis.treatment import treatment_effects
 
-__all__ = ["describe_cohort", "gray_test", "incidence_by_group"]
+__all__ = ["describe_cohort", "gray_test", "incidence_by_group", "treatment_effects"]

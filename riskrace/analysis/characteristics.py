@@ -26,7 +26,8 @@ def describe_cohort(
 ) -> pd.DataFrame:
     """The outcomes, follow-up and covariates of all subjects, and of each of their `groups`.
 
-    A subject counts once, with the covariates of its earliest row. Counts are honoured, and sampling weights
+    A subject counts once, with the covariates of its earliest row. The quartiles of follow-up are
+    reverse Kaplan-Meier estimates. Counts are honoured, and sampling weights
     are not: the table describes the sample. The other arguments are those of `incidence_by_group`.
 
     Nobody is described alone. A group of fewer than five is only counted, and fewer than five numbers have no
@@ -76,6 +77,10 @@ def describe_cohort(
         if (total := count[own & described].sum()) >= FEWEST_SUBJECTS:
             for name, values in variables.items():
                 for level, size, *quartiles in _describe(values, own & described, count):
+                    if name == FOLLOW_UP:
+                        quartiles = _reverse_kaplan_meier(
+                            *(part[own & described] for part in (spans, last[rows], count))
+                        )
                     lines.append((group, name, level, size, size / total, *(quartiles or [np.nan] * 3)))
     table = pd.DataFrame(lines, columns=_COLUMNS, dtype=object)  # a cause keeps its type beside None
     return table.astype({"subjects": np.int64} | dict.fromkeys(_COLUMNS[4:], float))
@@ -98,3 +103,15 @@ def _describe(values: pd.Series, own: np.ndarray, count: np.ndarray) -> Iterator
         )
     if missing.any():
         yield MISSING, count[own & missing].sum()
+
+
+def _reverse_kaplan_meier(spans: np.ndarray, cause: np.ndarray, count: np.ndarray) -> list[float]:
+    """The quartiles of the time to censoring, which an event hides. One that is not reached is NaN."""
+    times, place = np.unique(spans, return_inverse=True)
+    at_risk = np.bincount(place, count)[::-1].cumsum()[::-1]
+    left = np.cumprod(1 - np.bincount(place, count * (cause == CENSORED)) / np.maximum(at_risk, 1))
+    ends = np.append(times, np.nan)
+    reached = [
+        [np.searchsorted(-left, -share + slack) for slack in (-1e-9, 1e-9)] for share in (0.75, 0.5, 0.25)
+    ]
+    return [float(ends[at] if after == len(times) else (ends[at] + ends[after]) / 2) for at, after in reached]

@@ -6,17 +6,21 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc, fdtrc
 
 from riskrace.analysis.characteristics import SUBJECTS, describe_cohort
 from riskrace.analysis.groups import TEST_COLUMNS, gray_test, group_curves
+from riskrace.analysis.treatment import Treatment
 from riskrace.baselines.proportional import ProportionalHazards
 from riskrace.data.columns import listing
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.model import computing
+from riskrace.intervals import FEWEST_UNITS
 from riskrace.metrics.life_table import row_counts
 from riskrace.notices import collect_notices, notify
+from riskrace.prediction.predictor import Predictor
 from riskrace.privacy import FEWEST_SUBJECTS
 from riskrace.quantities.effects import Population, effects_table
 from riskrace.quantities.importance import permutation_importance
@@ -35,6 +39,29 @@ class Analysis:
     level: float = 0.95
     groups: pd.Series | None = None
     max_draws: int | None = None
+    treated_by: str | None = None
+
+    @cached_property
+    def comparison(self) -> Treatment | None:
+        """Of the arms of the treatment, if there is one."""
+        if self.treated_by is None:
+            return None
+        return Treatment.of(self.model, self.X, self.outcomes, self.treated_by, self.horizons, self.level)
+
+    @cached_property
+    def treatment(self) -> pd.DataFrame:
+        """The table of ``treatment.csv``."""
+        with computing(self.model):
+            return self.comparison.table if self.comparison else pd.DataFrame()
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        """The table of ``balance.csv``."""
+        return (
+            self.comparison.balance
+            if self.comparison and "time_varying" not in self.outcomes.kinds
+            else pd.DataFrame()
+        )
 
     @cached_property
     def population(self) -> Population:
@@ -61,6 +88,11 @@ class Analysis:
         """The table of ``hazard_ratios.csv``, which is empty if hazards are proportional."""
         with computing(self.model):
             return self.population.hazard_ratios(self.level)
+
+    @cached_property
+    def random_effects(self) -> pd.DataFrame:
+        """The table of ``random_effects.csv``, which is empty without pooled levels."""
+        return self.model.random_effects(self.level)
 
     @cached_property
     def importance(self) -> pd.DataFrame:
@@ -114,7 +146,35 @@ class Analysis:
                 tables.append(gray_test(self.outcomes, self.groups))
             except InputError as error:
                 notify("no_gray_test", str(error))
+        tables.append(wald_tests(self.model.predictor_))
         if isinstance(self.model, ProportionalHazards):
             tables.append(self.model.proportional_hazards())
         tables = [table for table in tables if len(table)]
         return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=TEST_COLUMNS)
+
+
+def wald_tests(model: Predictor) -> pd.DataFrame:
+    """For each term of a formula, the test that all its coefficients are zero, where they have a law."""
+    found, lines = model.pooled_coefficients() if model.terms.formula else None, []
+    if found is None or (found.covariance is None and found.draws is None):
+        return pd.DataFrame(columns=TEST_COLUMNS)
+    for j, cause in enumerate(model.causes):
+        covariance = (
+            np.atleast_2d(np.cov(found.draws[:, j].T))
+            if found.covariance is None and found.draws is not None
+            else np.asarray(found.covariance)[j]
+        )
+        for term, own in model.terms.named_terms.items():
+            units = min(
+                model.units_behind(np.isin(np.arange(len(covariance)), own)),
+                model.intervals(0.95).units[1 + j],
+            )
+            if len(own) and units >= FEWEST_UNITS and np.isfinite(estimate := found.estimate[j, own]).all():
+                statistic = estimate @ np.linalg.solve(covariance[np.ix_(own, own)], estimate)
+                p = (
+                    chdtrc(len(own), statistic)
+                    if np.isinf(units)
+                    else fdtrc(len(own), units - 1, statistic / len(own) / (1 + 2 / (units - 1)))
+                )
+                lines.append(("wald", cause, term, statistic, len(own), p))
+    return pd.DataFrame(lines, columns=TEST_COLUMNS)

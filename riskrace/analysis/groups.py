@@ -109,7 +109,7 @@ def read_groups(cells: Any, outcomes: Outcomes) -> pd.Series:
         count = groups[outcomes.used].nunique()
     if not 2 <= count <= MOST_GROUPS:
         raise InputError(
-            f"Column {quote(name)} has {counted(count, 'value')}, and data.group needs from 2 to "
+            f"Column {quote(name)} has {counted(count, 'value')}, and groups or arms need from 2 to "
             f"{MOST_GROUPS}. Choose another column, or cut this one into bands."
         )
     if missing := int(groups[outcomes.used].isna().sum()):

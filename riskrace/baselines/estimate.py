@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.linalg import block_diag
 
+from riskrace.baselines.frailty import Frailty, level_arrays
 from riskrace.baselines.pooling import pooled_law
 from riskrace.baselines.regression import Regression, Sample
 from riskrace.cohort import CENSORED
@@ -37,6 +38,8 @@ class Estimate:
         held, those of the log of its rise in each cell.
     drift
         How those logs move with the coefficients.
+    levels
+        The arrays of any random effects.
     between
         The part of `covariance` that lies between imputations. The last axes are theirs, one for each.
     """
@@ -51,6 +54,8 @@ class Estimate:
     tests: Float[np.ndarray, "causes terms 2"]
     undetermined: Bool[np.ndarray, "causes features"]
     converged: bool
+    log_likelihood: Float[np.ndarray, " causes"]
+    levels: dict[str, np.ndarray]
     between: Float[np.ndarray, "causes features features"] | None = None
 
     @classmethod
@@ -68,9 +73,11 @@ class Estimate:
         )
         joint, converged = np.zeros((causes, p + cells, causes, p + cells)), True
         influence = np.zeros((len(sample.units) * sample.robust, causes, p + cells))
+        heights, frailties = np.full(causes, np.nan), list[Frailty | None]([None] * causes)
         for j in np.unique(sample.cause[sample.cause != CENSORED]) - 1:
             fit = Regression.of(sample, j + 1, subdistribution=subdistribution)
             sets, converged = fit.at.sets, converged and fit.converged
+            heights[j], frailties[j] = fit.at.log_likelihood, fit.frailty
             cell = np.searchsorted(grid.knots, (own := np.searchsorted(grid.times, sets.times)) + 1) - 1
             estimate[j], jumps[j, own], tests[j] = (
                 fit.at.coefficients,
@@ -80,7 +87,10 @@ class Estimate:
             # A sandwich cannot see the error of a ratio that a subject or two decide.
             unseen = np.diag(np.linalg.inv(fit.information) - fit.covariance).clip(0) * coding.evidence.thin
             covariance[j], loose[j] = fit.covariance + np.diag(unseen), fit.penalty > 0
-            null[j, own], drift[j] = Evaluation(sets, np.zeros(p)).jumps, fit.drift(cell, cells)
+            null[j, own], drift[j] = (
+                Evaluation(replace(sets, offset=0.0), np.zeros(p)).jumps,
+                fit.drift(cell, cells),
+            )
             events[j] = np.bincount(cell[sets.event_step], sample.count[sets.events], cells)
             if sample.robust:
                 influence[:, j] = fit.influence(cell, cells)
@@ -95,7 +105,13 @@ class Estimate:
             block_diag(*map(_root, blocks)).reshape(-1, causes, p + cells) / np.r_[sample.scale, [1] * cells]
         )
         covariance /= np.outer(sample.scale, sample.scale)
-        rest = tests, loose, converged
+        rest = (
+            tests,
+            loose,
+            converged,
+            heights,
+            level_arrays(frailties, sample.levels) if sample.levels else {},
+        )
         return cls(grid, estimate / sample.scale, covariance, jumps, null, axes, drift * sample.scale, *rest)
 
     @classmethod
@@ -105,7 +121,8 @@ class Estimate:
             return each[0]
         first = each[0]
         mean: dict[str, Any] = {
-            name: sum(vars(one)[name] for one in each) / count for name in ("jumps", "drift")
+            name: sum(vars(one)[name] for one in each) / count
+            for name in ("jumps", "drift", "log_likelihood")
         }
         ratios = pooled_coefficients([Coefficients(one.coefficients, None, one.covariance) for one in each])
         slopes = np.nan_to_num([one.coefficients for one in each])
@@ -125,20 +142,28 @@ class Estimate:
             axes=np.concatenate([within, moves]),
             tests=np.median([one.tests for one in each], axis=0),
             undetermined=np.any([one.undetermined for one in each], axis=0),
+            levels={name: np.mean([one.levels[name] for one in each], axis=0) for name in first.levels},
             converged=all(one.converged for one in each),
         )
 
     def as_product_limit(
-        self, steps: np.ndarray, hazards: np.ndarray, parts: np.ndarray, subdistribution: bool
+        self,
+        steps: np.ndarray,
+        hazards: np.ndarray,
+        parts: np.ndarray,
+        starts: np.ndarray,
+        subdistribution: bool,
     ) -> "Estimate":
         """With the jumps at some `steps` scaled so that without covariates they give Aalen-Johansen's risks.
 
-        Rules for ties treat each cause as if it came first, which loses risk where many tie.
+        Rules for ties treat each cause as if it came first, which loses risk where many tie. Strata
+        begin at the steps `starts`.
         """
         total = hazards.sum(axis=0)
         if subdistribution:
-            risks = np.cumsum(hazards * np.cumprod(np.append(1, 1 - total[:-1])), axis=1)
-            wanted = np.diff(-np.log(np.maximum(1 - risks, 1e-9)), prepend=0)
+            wanted = np.hstack(
+                [_subdistribution_jumps(own) for own in np.split(hazards, starts, axis=1) if own.size]
+            )
         else:
             wanted = parts * (1 - np.maximum(1 - total, 0) ** (1 / parts)) * hazards / total
         factor = np.where(steps & (self.null > 0), wanted / np.maximum(self.null, 1e-300), 1)
@@ -161,6 +186,11 @@ class Estimate:
         return (
             drawn | {"axes": self.axes.reshape(len(self.axes), -1), "drift": self.drift} if draws else drawn
         )
+
+
+def _subdistribution_jumps(hazards: Float[np.ndarray, "causes steps"]) -> np.ndarray:
+    risks = np.cumsum(hazards * np.cumprod(np.append(1, 1 - hazards.sum(axis=0)[:-1])), axis=1)
+    return np.diff(-np.log(np.maximum(1 - risks, 1e-9)), prepend=0)
 
 
 def _root(covariance: np.ndarray) -> Float[np.ndarray, "axes errors"]:

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from riskrace.baselines.step_curves import StepModel
 from riskrace.intervals import NUDGE
+from riskrace.prediction.levels import AXES
 
 _Cells = Float[np.ndarray, "#rows times causes cells"]
 
@@ -37,10 +38,13 @@ class Linearised:
     drift: Float[np.ndarray, "causes cells features"]
     kind: str
     whole: bool
+    #: How the log hazards of the rows at hand move along the first axes, which are those of random effects.
+    levels: Float[np.ndarray, "rows causes axes"] | None = None
 
     @classmethod
     def of(cls, arrays: Mapping[str, np.ndarray], kind: str, whole: bool) -> "Linearised":
-        return cls(StepModel.of(arrays, None, "coarse"), arrays["axes"], arrays["drift"], kind, whole)
+        axes = np.pad(arrays["axes"], ((AXES * len(arrays["drift"]) * ("level_errors" in arrays), 0), (0, 0)))
+        return cls(StepModel.of(arrays, None, "coarse"), axes, arrays["drift"], kind, whole)
 
     @property
     def count(self) -> int:
@@ -126,4 +130,8 @@ class Linearised:
         moves = np.pad(NUDGE * axes, ((1, 0), (1, 0)))
         moves[:, 0] = 1
         draws = moves @ gradient.reshape(-1, gradient.shape[-1]).T
-        return np.asarray(draws.reshape(-1, *values.shape).swapaxes(2, 3))
+        draws = draws.reshape(-1, *values.shape)
+        if self.levels is not None:
+            moved = np.einsum("rtfj,rja->jartf", slopes.sum(axis=-1), NUDGE * self.levels)
+            draws[1 : 1 + causes * AXES] += moved.reshape(-1, *values.shape)
+        return np.asarray(draws.swapaxes(2, 3))

@@ -135,9 +135,11 @@ class Stepped(Predictor):
     def intervals(self, level: float) -> Intervals:
         return replace(super().intervals(level), steps=True)
 
-    def _steps(self, times: np.ndarray) -> np.ndarray:
+    def _steps(self, times: np.ndarray, stratum: int = 0) -> np.ndarray:
+        """The number of steps by some times. Those of strata follow each other."""
         known = self.fit.arrays["times"]
-        return np.searchsorted(known, nudged(times, known.dtype), side="right")
+        first, last = self.fit.arrays.get("strata", [0, len(known)])[stratum : stratum + 2]
+        return first + np.searchsorted(known[first:last], nudged(times, known.dtype), side="right")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

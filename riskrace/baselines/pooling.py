@@ -11,24 +11,27 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.linalg import block_diag
 
-from riskrace.cohort import CENSORED, Cohort
+from riskrace.baselines.regression import Sample
+from riskrace.cohort import CENSORED
 from riskrace.privacy import FEWEST_SUBJECTS
 
 #: The coarse steps, in standard errors of the cumulative hazard.
 _GRAIN = 0.2
 
 
-def turnover(cohort: Cohort, times: np.ndarray, cause: int | None) -> tuple[np.ndarray, np.ndarray]:
+def turnover(
+    sample: Sample, subject: np.ndarray, times: np.ndarray, cause: int | None
+) -> tuple[np.ndarray, np.ndarray]:
     """How many subjects have left before each time, and how many are at risk then.
 
     With a `cause`, as for Fine and Gray, those who have had another stay.
     """
-    subject, outcome = np.asarray(cohort.subject), np.asarray(cohort.cause)
-    time, entry = np.asarray(cohort.time, np.float64), np.asarray(cohort.entry, np.float64)
-    count = np.ones(len(time)) if cohort.count is None else np.asarray(cohort.count)
+    outcome, time, entry, count = sample.cause, sample.time, sample.entry, sample.count
     exits = np.zeros(subject.max() + 1)
     np.maximum.at(exits, subject, time)
-    leaving = count if cause is None else count * np.isin(outcome, (cause, CENSORED))
+    leaving = (
+        count if cause is None or sample.real is not None else count * np.isin(outcome, (cause, CENSORED))
+    )
 
     def before(ends: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return np.bincount(np.searchsorted(times, ends, side="right"), sizes, len(times) + 1).cumsum()[:-1]

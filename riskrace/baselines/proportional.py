@@ -1,8 +1,8 @@
 """The two classical regressions: Cox's for the cause-specific hazards, and Fine and Gray's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ from riskrace.baselines.pooling import turnover
 from riskrace.baselines.regression import PRIOR_SD, Sample
 from riskrace.baselines.step_predictor import StepPredictor
 from riskrace.cohort import CENSORED
-from riskrace.data.columns import listing
+from riskrace.data.columns import listing, quote
+from riskrace.data.questions import setting
 from riskrace.errors import InputError, check_choice, check_integer
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import Training
@@ -29,6 +30,8 @@ from riskrace.prediction.coding import Coding
 _EXACT_STEPS, _CELLS, _DRAWN_CELLS = 1024, 128, 32
 #: Where tied events take more than this share of those at risk, the product limit takes them one at a time.
 _HEAVY_TIE, _MANY_TIED = 0.05, 5
+#: With more strata than this, some share a cell.
+_MOST_STRATA = 64
 GLOBAL = "GLOBAL"
 
 
@@ -43,6 +46,8 @@ class ProportionalHazards(SurvivalEstimator):
 
     standardise: bool = False
     draws: int = 500
+
+    predictor_: StepPredictor = field(init=False)
 
     def proportional_hazards(self) -> pd.DataFrame:
         """Tests that each covariate's hazard ratio is constant in time, and then that all are.
@@ -59,10 +64,25 @@ class ProportionalHazards(SurvivalEstimator):
         lines = [
             ("proportional_hazards", cause, term, statistic, int(df), chdtrc(df, statistic))
             for cause, tests, behind in zip(self.causes_, self.fit_.arrays["tests"], units, strict=True)
-            for term, (statistic, df) in zip([*self.terms_.columns, GLOBAL], tests, strict=True)
+            for term, (statistic, df) in zip([*self.terms_.named_terms, GLOBAL], tests, strict=True)
             if df and behind >= FEWEST_UNITS
         ]
         return pd.DataFrame(lines, columns=["test", "cause", "term", "statistic", "df", "p"])
+
+    def baseline(self, times: Any = None) -> pd.DataFrame:
+        """The table of ``baseline.csv``, for a subject whose terms in `summary` are all 0.
+
+        A subject's cumulative hazard is this one times the exponential of its terms, each times its
+        coefficient. Like a saved model, it pools the steps unless `keep_rows` is set, and is exact at
+        `times`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``cause``, ``stratum``, ``time`` and ``cumulative_hazard``.
+        """
+        check_is_fitted(self)
+        return (self.predictor_ if self.keep_rows else self.predictor_.shareable(times)).baseline()
 
     def check_settings(self) -> None:
         check_integer("model.draws", self.draws, 0, 100_000)
@@ -77,40 +97,59 @@ class ProportionalHazards(SurvivalEstimator):
         times, step = np.unique(sample.time[ended], return_inverse=True)
         hazards = _marginal_hazards(sample, times, cohort.n_causes)
         events, hazard = np.bincount(step, sample.count[ended]), hazards.sum(axis=0)
-        coarse = _knots(events, hazard, int(np.clip(_CELLS // cohort.n_causes, 8, _DRAWN_CELLS)))
-        columns = np.array([feature.column for feature in coding.terms.features], object)
-        terms = [*(np.flatnonzero(columns == name) for name in coding.terms.columns), np.arange(len(columns))]
+        stratum, real = sample.unfolded(times)
+        starts = np.searchsorted(stratum, np.arange(len(coding.terms.strata) + 1))
+        more = min(max(len(starts) - 1, 1), _MOST_STRATA)
+        cells = int(np.clip(_CELLS // cohort.n_causes, 8, _DRAWN_CELLS)) * min(more, 4)
+        coarse, columns = _knots(events, hazard, cells, starts), coding.terms.features
+        terms = [*coding.terms.named_terms.values(), np.arange(len(columns))]
         terms = [own[~coding.evidence.thin[own]] for own in terms]
 
         samples, grid = chain([sample], map(sample.with_design, training.others)), Grid(times, coarse)
         found = Estimate.pooled(
             [Estimate.of(one, grid, terms, coding, self._subdistribution) for one in samples]
         )
+        adjusted = bool(columns or cohort.levels or cohort.offset is not None)
         heavy = (hazard > _HEAVY_TIE) & (events > 1)
         parts = np.where(heavy, events, 1)
-        exact = heavy & (events >= _MANY_TIED) if len(columns) else np.ones(len(times), bool)
-        found = found.as_product_limit(exact, hazards, parts, self._subdistribution)
+        exact = heavy & (events >= _MANY_TIED) if adjusted else np.ones(len(times), bool)
+        found = found.as_product_limit(exact, hazards, parts, starts, self._subdistribution)
         jumps, converged = found.jumps, found.converged
         for j, loose in enumerate(found.undetermined):
             _notify_undetermined(coding, j, loose)
 
-        fine = _knots(events, hazard, _EXACT_STEPS if len(times) <= _EXACT_STEPS else _CELLS)
+        fine = _knots(
+            events, hazard, _EXACT_STEPS if len(times) <= _EXACT_STEPS else _CELLS * min(more, 8), starts
+        )
         squares = jumps.sum(axis=0) ** 2 / parts
         arrays = {
-            "times": times.astype(self.precision),
+            "times": real.astype(self.precision),
             "cumulative": accumulate(jumps),
             "centre": sample.centre,
             "coefficients": found.coefficients,
             "covariance": found.covariance,
             "tests": found.tests,
             **found.errors(rng, self.draws),
-            "periods": _periods(sample.entry.min(), times, events, sample.time[-1]),
+            "periods": _periods(np.min(cohort.entry).item(), real, events, np.max(cohort.time).item()),
+            **found.levels,
         }
+        if cohort.stratum is not None:
+            arrays["strata"] = starts
+        if cohort.offset is not None:
+            arrays["offset"] = np.array(np.mean(sample.offset))
+        _notify_not_proportional(coding, found.tests, self._subdistribution)
         if found.between is not None:
             arrays["between"] = found.between
-        if len(columns):
+        if adjusted:
             leaving = range(1, cohort.n_causes + 1) if self._subdistribution else [None]
-            counts = np.swapaxes([turnover(cohort, times, cause) for cause in leaving], 0, 1)
+            counts = np.swapaxes(
+                [
+                    turnover(sample, np.asarray(cohort.subject)[sample.order], times, cause)
+                    for cause in leaving
+                ],
+                0,
+                1,
+            )
             left, at_risk = np.broadcast_to(counts, (2, *jumps.shape)).copy()
             arrays |= {"training_null": found.null, "training_left": left, "training_at_risk": at_risk}
         for name, knots in (("fine", fine), ("coarse", coarse)):
@@ -118,7 +157,9 @@ class ProportionalHazards(SurvivalEstimator):
             arrays |= {name: knots, f"{name}_parts": np.maximum(rise**2 / np.maximum(square, 1e-300), 1)}
         remedy = None if converged else "Leave what tells the outcome out of data.covariates."
         sandwich = self._subdistribution or sample.robust
-        return Fit(arrays, self.draws, info={"converged": converged, "remedy": remedy, "sandwich": sandwich})
+        info = {"converged": converged, "remedy": remedy, "sandwich": sandwich}
+        heights = [None if np.isnan(one) else one for one in found.log_likelihood.tolist()]
+        return Fit(arrays, self.draws, info=info | {"log_partial_likelihood": heights})
 
     def predictor(self, coding: Coding, fit: Fit) -> StepPredictor:
         return StepPredictor(**vars(coding), fit=fit, subdistribution=self._subdistribution)
@@ -150,6 +191,7 @@ class CauseSpecificCox(ProportionalHazards):
 
     title = "Cause-specific Cox model"
     outcome_kinds = frozenset({"delayed_entry", "time_varying"})
+    special_terms = frozenset({"strata", "offset", "varying", "group"})
     _subdistribution = False
 
     ties: str = "efron"
@@ -181,6 +223,7 @@ class FineGray(ProportionalHazards):
     title = "Fine-Gray model"
     outcome_kinds = frozenset({"delayed_entry"})
     joins_periods = True
+    special_terms = frozenset({"strata", "offset"})
     _subdistribution = True
 
 
@@ -192,17 +235,20 @@ def _marginal_hazards(sample: Sample, times: np.ndarray, causes: int) -> np.ndar
     return np.array(events) / np.cumsum(leaving[:0:-1])[::-1]
 
 
-def _knots(events: np.ndarray, hazard: np.ndarray, cells: int) -> np.ndarray:
+def _knots(events: np.ndarray, hazard: np.ndarray, cells: int, starts: np.ndarray) -> np.ndarray:
     """The steps that end each cell: close together at the start, and where the hazard rises fast."""
     if len(events) <= cells:
         return np.arange(len(events) + 1)
     progress = np.cbrt(accumulate(events) / events.sum()) + accumulate(hazard) / hazard.sum()
-    return np.unique([0, *np.searchsorted(progress, np.linspace(0, 2, cells + 1)[1:-1]), len(events)])
+    starts = starts if len(starts) <= _MOST_STRATA else starts[:0]
+    return np.unique(
+        [0, *starts, *np.searchsorted(progress, np.linspace(0, 2, cells + 1)[1:-1]), len(events)]
+    )
 
 
 def _periods(origin: float, times: np.ndarray, events: np.ndarray, end: float) -> np.ndarray:
     """The ends of periods with equally many events, whose number is the cube root of that of the events."""
-    count = round(events.sum() ** (1 / 3))
+    count, events, times = round(events.sum() ** (1 / 3)), events[np.argsort(times)], np.sort(times)
     cuts = times[np.searchsorted(events.cumsum(), np.arange(1, count) / count * events.sum())]
     return np.unique([origin, *cuts[cuts < times[-1]], end])
 
@@ -218,3 +264,28 @@ def _notify_undetermined(coding: Coding, cause: int, loose: np.ndarray) -> None:
             "Merge rare categories, or leave a column out of data.covariates.",
             level="info" if all(feature.kind == "missing" for feature in features) else "warning",
         )
+
+
+def _notify_not_proportional(coding: Coding, tests: np.ndarray, subdistribution: bool) -> None:
+    """Name the term that most clearly fails the test, at 1% over all tests, and a formula that mends it."""
+    terms, (statistic, df) = coding.terms, tests[:, :-1].transpose(2, 0, 1)
+    p = np.where(df > 0, chdtrc(df, statistic), 1)
+    if not p.size or p.min() * (df > 0).sum() > 0.01:
+        return
+    cause, place = np.unravel_index(p.argmin(), p.shape)
+    name = list(terms.named_terms)[place]
+    message = (
+        f"Hazards are not proportional in {quote(name)} for cause {coding.causes[cause]} (p = {p.min():.1g})"
+    )
+    message += ", so its ratio is an average over follow-up."
+    if name in terms.columns and (not terms.formula or name in terms.formula.plain):
+        own = name if name.isidentifier() else f"`{name}`"
+        cuts = ", ".join(dict.fromkeys(f"{float(f'{time:.2g}'):g}" for time in coding.default_times[[0, -1]]))
+        mended = (
+            f"varying({own}, {cuts})" if terms.is_numeric(name) or not subdistribution else f"strata({own})"
+        )
+        formula = setting("formula", f"{terms.formula.text if terms.formula else '.'} - {own} + {mended}")
+        message += (
+            f" To let it change, use {'model=cox ' * (subdistribution and 'varying' in mended)}{formula}."
+        )
+    notify("not_proportional", message)

@@ -7,20 +7,23 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
+from riskrace.baselines.frailty import Frailty
 from riskrace.cohort import CENSORED, Cohort
+from riskrace.metrics.newton import JITTER, newton, undetermined
 from riskrace.metrics.partial_likelihood import Evaluation, Lingering, RiskSets, binned, running_sums
 from riskrace.metrics.units import Units
 
-#: Coefficients are per standard deviation, or per level of an indicator. One whose standard error passes
-#: `_UNDETERMINED` is infinite or has no unique value, and gets a normal prior with the deviation `PRIOR_SD`.
-_UNDETERMINED, PRIOR_SD = 30.0, 2.5
-_FARTHEST = 280.0
-_JITTER, _TOLERANCE, _MOST_STEPS, _MOST_HALVINGS = 1e-8, 1e-7, 60, 40
+#: Coefficients are per standard deviation, or per level of an indicator. One that is infinite or has no
+#: unique value gets a normal prior with this deviation.
+PRIOR_SD = 2.5
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A cohort in order of exit, with standardised covariates and sampling weights that average 1."""
+    """A cohort in order of exit, with standardised covariates and sampling weights that average 1.
+
+    Strata lie end to end in time, which then counts places among the `real` times.
+    """
 
     design: Float[np.ndarray, "rows features"]
     centre: Float[np.ndarray, " features"]
@@ -33,14 +36,26 @@ class Sample:
     units: Units
     clustered: bool
     efron: bool
+    order: np.ndarray
+    real: np.ndarray | None
+    offset: np.ndarray | float
+    places: np.ndarray | None
+    levels: tuple[int, ...]
 
     @classmethod
     def of(cls, cohort: Cohort, efron: bool) -> "Sample":
         """Sort and standardise a cohort."""
-        order = np.argsort(np.asarray(cohort.time))
         entry, time, weight = (
-            np.asarray(part, np.float64)[order] for part in (cohort.entry, cohort.time, cohort.weight)
+            np.asarray(part, np.float64) for part in (cohort.entry, cohort.time, cohort.weight)
         )
+        real = None if cohort.stratum is None else np.unique([entry, time])
+        if real is not None:
+            entry, time = (
+                np.searchsorted(real, end) + np.asarray(cohort.stratum, float) * len(real)
+                for end in (entry, time)
+            )
+        order = np.argsort(time)
+        entry, time, weight = entry[order], time[order], weight[order]
         count = np.ones(len(time)) if cohort.count is None else np.asarray(cohort.count, np.float64)[order]
         design = np.asarray(cohort.design, np.float64).take(order, axis=0)
         centre = count @ design / count.sum()
@@ -53,14 +68,28 @@ class Sample:
         cluster = None if cohort.cluster is None else np.asarray(cohort.cluster)[order]
         units = Units.of(np.asarray(cohort.subject)[order], count, cluster)
         cause, weight = np.asarray(cohort.cause)[order], weight * (count.sum() / weight.sum())
-        return cls(
-            design, centre, scale, entry, time, cause, weight, count, units, cluster is not None, efron
+        offset = 0.0 if cohort.offset is None else np.asarray(cohort.offset, np.float64)[order]
+        terms = (
+            real,
+            offset,
+            None if cohort.groups is None else np.asarray(cohort.places)[order],
+            cohort.levels,
         )
+        rows = entry, time, cause, weight, count, units, cluster is not None
+        return cls(design, centre, scale, *rows, efron, order, *terms)
+
+    def unfolded(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The stratum and the real time of some times."""
+        if self.real is None:
+            return np.zeros(len(times), int), times
+        stratum, place = np.divmod(times.astype(np.int64), len(self.real))
+        return stratum, self.real[place]
 
     def with_design(self, cohort: Cohort) -> "Sample":
         """The sample of another imputation, with the same centre and scale."""
-        design = np.asarray(cohort.design, np.float64)[np.argsort(np.asarray(cohort.time))]
-        return replace(self, design=(design - self.centre) / self.scale)
+        design = np.asarray(cohort.design, np.float64)[self.order]
+        offset = 0.0 if cohort.offset is None else np.asarray(cohort.offset, np.float64)[self.order]
+        return replace(self, design=(design - self.centre) / self.scale, offset=offset)
 
     @cached_property
     def robust(self) -> bool:
@@ -115,7 +144,9 @@ class Fading:
     @cached_property
     def chance(self) -> Float[np.ndarray, " exits"]:
         """Up to a constant factor. A risk set that empties is passed over."""
-        curve = np.cumprod(np.append(1, np.where(self._hazard < 1 - 1e-12, 1 - self._hazard, 1)[:-1]))
+        logs = np.cumsum(np.append(0, np.log1p(-self._hazard * (self._hazard < 1 - 1e-12))[:-1]))
+        stratum = self.sample.unfolded(np.unique(self.sample.time))[0]
+        curve = np.exp(logs - logs[np.searchsorted(stratum, stratum)])
         return self._at_risk / curve if self._late else curve
 
     def influence(self, slopes: Float[np.ndarray, "exits features"]) -> Float[np.ndarray, "rows features"]:
@@ -147,24 +178,34 @@ class Regression:
     information: Float[np.ndarray, "features features"]
     penalty: Float[np.ndarray, " features"]
     converged: bool
+    frailty: Frailty | None = None
 
     @classmethod
     def of(cls, sample: Sample, cause: int, *, subdistribution: bool) -> "Regression":
         """Fit the hazard, or the subdistribution hazard, of a cause that has events."""
         failed, count = sample.cause == cause, sample.count if sample.efron else None
         sets = RiskSets.of(sample.design, sample.entry, sample.time, failed, sample.weight, count)
+        sets = replace(sets, offset=sample.offset - np.mean(sample.offset))
         if subdistribution and len(rows := np.flatnonzero(~failed & (sample.cause != CENSORED))):
             chance, place = sample.fading.chance, sample.fading.place
             steps = place[np.searchsorted(sample.time, sets.times)]
-            sets = replace(sets, lingering=Lingering(rows, chance[place[rows]], chance[steps]))
+            strata = [sample.unfolded(times)[0] for times in (sets.times, sample.time)]
+            until = None if sample.real is None else np.searchsorted(strata[0], strata[1], "right")
+            sets = replace(sets, lingering=Lingering(rows, chance[place[rows]], chance[steps], until))
         penalty = np.zeros(sample.design.shape[1])
         while True:
             with np.errstate(all="ignore"):
-                at, information, converged = _newton(sets, penalty)
-            loose = _loose(information) if converged or _loose(information).any() else penalty == 0
+                at, information, converged = newton(sets, penalty)
+            loose = (
+                undetermined(information) if converged or undetermined(information).any() else penalty == 0
+            )
             if not (loose & (penalty == 0)).any():
-                return cls(sample, at, information, penalty, converged)
+                break
             penalty = np.where(loose, PRIOR_SD**-2, penalty)
+        if sample.places is None:
+            return cls(sample, at, information, penalty, converged)
+        frailty = Frailty.of(at, penalty, sample.places, sample.levels)
+        return cls(sample, frailty.at, frailty.information, penalty, converged and frailty.converged, frailty)
 
     @property
     def sandwiched(self) -> bool:
@@ -184,12 +225,12 @@ class Regression:
 
         Returns the statistics and their degrees of freedom. Features with a prior are not tested.
         """
-        sets, tests = self.at.sets, np.tile([np.nan, 0], (len(terms), 1))
-        hazard = np.bincount(sets.event_step, sets.weight[sets.events]) / sets.over_steps(sets.weight)
-        trend = 1 - np.cumprod(np.append(1, 1 - np.minimum(hazard[:-1], 1)))
+        tests = np.tile([np.nan, 0], (len(terms), 1))
+        trend = self._trend()
         trend -= trend.mean()
         score, cross = self.at.derivatives(trend)
-        shared = np.linalg.solve(self.information, cross)
+        held = self.at.derivatives()[1] + np.diag(self.penalty + JITTER) if self.frailty else self.information
+        shared = np.linalg.solve(held, cross)
         if self.sandwiched:
             scores = self.sample.units.gather(self.at.residuals(trend) - self._residuals @ shared)
             variance = scores.T @ scores
@@ -201,6 +242,17 @@ class Regression:
             if (seen := values > 1e-9 * max(values.max(initial=0), 1)).any():
                 test[:] = ((score[own] @ axes[:, seen]) ** 2 / values[seen]).sum(), seen.sum()
         return tests
+
+    def _trend(self) -> Float[np.ndarray, " steps"]:
+        """One less the Kaplan-Meier curve of all strata together, just before each step."""
+        sets, sample = self.at.sets, self.sample
+        if sample.real is not None:
+            entry, time = (sample.unfolded(end)[1] for end in (sample.entry, sample.time))
+            failed = np.isin(np.arange(len(time)), sets.events)
+            sets = RiskSets.of(sample.design, entry, time, failed, sample.weight, None)
+        hazard = np.bincount(sets.event_step, sets.weight[sets.events]) / sets.over_steps(sets.weight)
+        trend = 1 - np.cumprod(np.append(1, 1 - np.minimum(hazard[:-1], 1)))
+        return np.asarray(trend[np.searchsorted(sets.times, sample.unfolded(self.at.sets.times)[1])])
 
     def drift(self, cells: np.ndarray, size: int) -> Float[np.ndarray, "size features"]:
         """How the log of the baseline's rise in each of `size` cells of steps moves with the coefficients."""
@@ -248,34 +300,3 @@ class Regression:
         influence = fading.influence(slopes)
         influence += self._residuals
         return units.gather(influence)
-
-
-def _loose(information: np.ndarray) -> np.ndarray:
-    variances = np.diag(np.linalg.inv(information))
-    return ~((variances > 0) & (variances < _UNDETERMINED**2))
-
-
-def _newton(sets: RiskSets, penalty: np.ndarray) -> tuple[Evaluation, np.ndarray, bool]:
-    """Climb from zero, halving steps that overshoot. Give up as soon as a coefficient proves undetermined."""
-
-    def height(at: Evaluation) -> float:
-        return at.log_likelihood - penalty @ at.coefficients**2 / 2
-
-    at = Evaluation(sets, np.zeros(len(penalty)))
-    for _ in range(_MOST_STEPS):
-        score, information = at.derivatives()
-        information += np.diag(penalty + _JITTER + 1e-13 * np.abs(np.diag(information)))
-        if _loose(information).any():
-            break
-        step = np.linalg.solve(information, score - penalty * at.coefficients)
-        if np.abs(step).max(initial=0) < _TOLERANCE:
-            return at, information, True
-        for halving in range(_MOST_HALVINGS):
-            tried = Evaluation(sets, at.coefficients + step / 2**halving)
-            finite = tried.predictor.max() < _FARTHEST and tried.jumps.max() < np.exp(_FARTHEST)
-            if finite and height(tried) > height(at) - 1e-11 * abs(height(at)):
-                break
-        else:
-            break
-        at = tried
-    return at, information, False

@@ -20,6 +20,8 @@ class StepModel:
     cumulative: Float[np.ndarray, "causes steps+1"]
     knots: Int[np.ndarray, " cells+1"]
     parts: Float[np.ndarray, " cells"]
+    #: What offsets and groups add to the log hazards of the rows at hand.
+    lifts: Float[np.ndarray, "#draws rows #causes"] | float = 0.0
 
     @classmethod
     def of(
@@ -37,7 +39,7 @@ class StepModel:
 
     def ratios(self, design: np.ndarray) -> Float[np.ndarray, "draws rows causes"]:
         """The relative hazards of centred covariates."""
-        predictors = design @ self.coefficients.transpose(0, 2, 1)
+        predictors = design @ self.coefficients.transpose(0, 2, 1) + self.lifts
         farthest = 0.4 * np.log(np.finfo(self.rises.dtype).max)  # so that every product is finite
         return np.exp(predictors.clip(-farthest, farthest).astype(self.rises.dtype))
 
@@ -75,18 +77,23 @@ class StepModel:
         survival = at_times(after[:, :, None])[:, :, 0] + to_come.sum(axis=2)
         return np.minimum(survival, 1), cif.clip(0, 1)
 
-    def subdistribution(self, ratios: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Fine and Gray's survival and incidences. They stop where the separate models' risks sum to 1."""
-        cif = -np.expm1(
-            -ratios[..., None] * self.baseline(steps).transpose(0, 2, 1)[:, None].astype(ratios.dtype)
-        )
+    def subdistribution(
+        self, ratios: np.ndarray, first: int, steps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Fine and Gray's survival and incidences. They stop where the separate models' risks sum to 1.
+
+        The baseline counts from the step `first`.
+        """
+        origin = self.baseline(np.array([first]))
+        rises = np.maximum(self.baseline(steps) - origin, 0).transpose(0, 2, 1)[:, None]
+        cif = -np.expm1(-ratios[..., None] * rises.astype(ratios.dtype))
         draws, rows = np.nonzero(cif[..., steps.argmax()].sum(axis=2) > 1)
         if len(draws):
 
             def risks(steps: np.ndarray) -> np.ndarray:
-                return -np.expm1(-ratios[draws, rows] * self.baseline(steps, draws))
+                return -np.expm1(-ratios[draws, rows] * (self.baseline(steps, draws) - origin[draws, 0]))
 
-            low, high = np.zeros(len(draws), int), np.full(len(draws), steps.max())
+            low, high = np.full(len(draws), first), np.full(len(draws), steps.max())
             while (high - low).max() > 1:
                 middle = (low + high) // 2
                 over = risks(middle).sum(axis=1) > 1

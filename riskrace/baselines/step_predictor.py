@@ -2,23 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from riskrace.baselines.linearised import Linearised
 from riskrace.baselines.nonparametric import Stepped
 from riskrace.baselines.pooling import pooled_jumps
 from riskrace.baselines.step_curves import StepModel
 from riskrace.curves import Curves, check_times
-from riskrace.data.design.matrix import Design
+from riskrace.data.design.matrix import Design, Expanded
 from riskrace.errors import InputError
 from riskrace.intervals import Intervals
 from riskrace.metrics.life_table import accumulate
 from riskrace.posterior import Coefficients, Parameter
 from riskrace.prediction.blocks import CurveSource
+from riskrace.prediction.levels import Pooled
 from riskrace.prediction.paths import Paths
-from riskrace.quantities.effects import ratio_terms, ratio_units
+from riskrace.quantities.ratio_terms import ratio_terms, ratio_units, reference_row
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,6 +38,7 @@ class StepPredictor(Stepped):
         if source.sample is None or "axes" not in self.fit.arrays:
             return source
         whole = len(paths.start) == len(paths) and not (self.subdistribution and paths.start.any())
+        whole = whole and not len(self.terms.cuts)
         nudges = Linearised.of(self.fit.arrays, kind, whole)
         source = replace(self, nudges=nudges).source_of(paths, kind, np.arange(nudges.count), nudges=True)
         return replace(source, most_rows=512)  # which stay in the processor's cache
@@ -42,7 +46,14 @@ class StepPredictor(Stepped):
     def without_rows(self, times: Any = None) -> Self:
         arrays = self.fit.arrays
         horizons = np.append(self.default_times, [] if times is None else check_times(times))
-        jumps, pinned = np.diff(arrays["cumulative"]), self._steps(horizons / self.time_scale)
+        jumps, starts = (
+            np.diff(arrays["cumulative"]),
+            arrays.get("strata", np.array([0, len(arrays["times"])])),
+        )
+        horizons = np.append(horizons, self.terms.cuts) / self.time_scale
+        pinned = np.concatenate(
+            [starts[1:-1], *(self._steps(horizons, one) for one in range(len(starts) - 1))]
+        )
         risk_sets = (arrays[f"training_{name}"] for name in ("null", "left", "at_risk"))
         pooled = np.array(list(map(partial(pooled_jumps, pinned=pinned), jumps, *risk_sets)))
         old, new = (np.add.reduceat(one, arrays["coarse"][:-1], axis=1) for one in (jumps, pooled))
@@ -86,7 +97,7 @@ class StepPredictor(Stepped):
         return paths
 
     def curves(self, design: Design, times: np.ndarray, draws: np.ndarray | None) -> Curves:
-        return self._curves(draws, design.matrix, np.zeros(1), times[None])
+        return self._by_stratum(draws, design, np.zeros(1), times[None])
 
     def period_curves(
         self,
@@ -98,30 +109,65 @@ class StepPredictor(Stepped):
     ) -> Curves:
         if self.subdistribution:
             return super().period_curves(design, entry, start, times, draws)
-        return self._curves(draws, design.matrix, start, times)
+        return self._by_stratum(draws, design, start, times)
+
+    def baseline(self) -> pd.DataFrame:
+        """The cumulative hazards of the subject from whom `parameters` count, wherever they rise."""
+        arrays, parts = self.fit.arrays, []
+        ratios = np.exp(
+            np.nan_to_num(arrays["coefficients"]) @ (reference_row(self.terms) - arrays["centre"])
+            - arrays.get("offset", 0)
+        )
+        starts = arrays.get("strata", [0, len(arrays["times"])])
+        for j, cause in enumerate(self.causes):
+            for name, (first, last) in zip(self.terms.strata or [None], pairwise(starts), strict=True):
+                own = arrays["cumulative"][j, first : last + 1]
+                rises = np.diff(own) > 0
+                columns = {
+                    "time": arrays["times"][first:last][rises] * self.time_scale,
+                    "cumulative_hazard": (own[1:] - own[0])[rises] * ratios[j],
+                }
+                parts.append(pd.DataFrame({"cause": cause, "stratum": name} | columns))
+        return pd.concat(parts, ignore_index=True)
+
+    def _by_stratum(
+        self, draws: np.ndarray | None, design: Design, start: np.ndarray, times: np.ndarray
+    ) -> Curves:
+        design = self.terms.expanded(design)
+        if design.stratum is None:
+            return self._curves(draws, design, start, times, 0)
+        rows = {one: np.flatnonzero(design.stratum == one) for one in np.unique(design.stratum).tolist()}
+        parts = [
+            self._curves(draws, design[own], *(x if len(x) == 1 else x[own] for x in (start, times)), one)
+            for one, own in rows.items()
+        ]
+        order = np.argsort(np.concatenate(list(rows.values())))
+        return Curves(*(np.concatenate(part, axis=1)[:, order] for part in zip(*parts, strict=True)))
 
     def _curves(
-        self, draws: np.ndarray | None, design: np.ndarray, start: np.ndarray, times: np.ndarray
+        self, draws: np.ndarray | None, rows: Expanded, start: np.ndarray, times: np.ndarray, stratum: int
     ) -> Curves:
         """Hazards are the baseline's mean slope within a few periods, since it only rises in steps."""
-        design, steps, periods = (
-            design - self.fit.arrays["centre"],
-            self._steps(times),
-            self.fit.arrays["periods"],
-        )
-        period = np.searchsorted(periods[1:-1], times)
-        if self.nudges and draws is not None:
-            nudges = self.nudges.taken(len(draws))
-            survival, cif = nudges.risks(design, self._steps(start), steps, self.subdistribution)
-            hazard = nudges.hazards(design, self._steps(periods), np.diff(periods), period)
+        arrays, pooled = self.fit.arrays, Pooled.of(self.fit.arrays, self.terms)
+        design, periods = rows.matrix - arrays["centre"], arrays["periods"]
+        first, steps, ends = (self._steps(one, stratum) for one in (start, times, periods))
+        period, nudges = np.searchsorted(periods[1:-1], times), self.nudges if draws is not None else None
+        lifts: Any = 0.0 if rows.offset is None else (rows.offset - arrays["offset"])[:, None]
+        if pooled and rows.groups is not None:
+            lifts = lifts + pooled.lifts(rows.groups, None if nudges else draws).swapaxes(1, 2)
+            nudges = nudges and replace(nudges, levels=pooled.axes(rows.groups))
+        if nudges and draws is not None:
+            nudges = replace(nudges.taken(len(draws)), model=replace(nudges.model, lifts=lifts))
+            survival, cif = nudges.risks(design, first, steps, self.subdistribution)
+            hazard = nudges.hazards(design, ends, np.diff(periods), period)
         else:
-            ratios = (model := StepModel.of(self.fit.arrays, draws)).ratios(design)
-            rates = np.diff(model.baseline(self._steps(periods)), axis=1) / np.diff(periods)[:, None]
+            ratios = (model := replace(StepModel.of(arrays, draws), lifts=lifts)).ratios(design)
+            rates = np.diff(model.baseline(ends), axis=1) / np.diff(periods)[:, None]
             hazard = ratios[..., None] * np.maximum(rates, 0).astype(ratios.dtype)[:, period].swapaxes(2, 3)
             if self.subdistribution:
-                survival, cif = model.subdistribution(ratios, steps[0])
+                survival, cif = model.subdistribution(ratios, first[0], steps[0])
             else:
-                survival, cif = model.cause_specific(ratios, self._steps(start), steps)
+                survival, cif = model.cause_specific(ratios, first, steps)
         if self.subdistribution and hazard[0].any():
             left = survival[:, :, None]
             hazard = np.where(left > 1e-6, hazard * (1 - cif) / np.maximum(left, 1e-6), hazard)

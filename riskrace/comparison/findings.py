@@ -36,6 +36,8 @@ class Findings:
     calibration: pd.DataFrame
     weights: pd.DataFrame | None
     level: float
+    #: Each model's observed over expected and calibration slope, as `riskrace.metrics.validate` gives them.
+    recalibration: pd.DataFrame
 
     @cached_property
     def overall(self) -> pd.DataFrame:

@@ -44,6 +44,7 @@ _SHARED = (
     "keep_rows",
     "resolution",
     "imputations",
+    "formula",
     "device",
     "random_state",
 )
@@ -90,6 +91,12 @@ class Stack(SurvivalEstimator):
     weights_: pd.Series = field(init=False)
     members_: dict[str, SurvivalEstimator] = field(init=False)
     predictor_: Mixture = field(init=False)
+
+    @property
+    def special_terms(self) -> frozenset[str]:  # type: ignore[override]
+        return frozenset({"group"}).intersection(
+            *(one.special_terms for one in self._unfitted(short=False).values())
+        )
 
     # Settings.
 

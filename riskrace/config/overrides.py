@@ -23,12 +23,15 @@ PATH_KEYS = ("data.path", "predict.path", "load", "output")
 TEXT_KEYS = (
     *PATH_KEYS,
     *(f"data.{name}" for name in ("time", "event", "entry", "upper", "id", "fold")),
-    *(f"data.{name}" for name in ("count", "weight", "cluster", "group", "unit", "origin")),
+    *(
+        f"data.{name}"
+        for name in ("count", "weight", "cluster", "group", "unit", "origin", "formula", "treatment")
+    ),
 )
 #: Those of them that may also list several columns.
 LIST_KEYS = ("data.time", "data.event")
 #: Keys whose values may be mappings from the user's own labels or columns.
-MAP_KEYS = ("data.labels", "data.missing", "data.categorical")
+MAP_KEYS = ("data.labels", "data.missing", "data.categorical", "data.names")
 #: The only unquoted values of those keys that are not text.
 KEYWORDS = {"": None, "null": None, "false": False}
 

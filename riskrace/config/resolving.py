@@ -30,6 +30,9 @@ from riskrace.runtime.migrations import CONFIG_FORMAT
 from riskrace.runtime.packaged import group_options, packaged_yaml
 
 GROUPS = ("task", "model", "inference", "data", "experiment")
+#: Settings that other tasks would have to ignore.
+_ONLY_FOR = {"predict.ahead": ("fit", "predict"), "data.treatment": ("fit", "predict", "validate", "compare")}
+_ONLY_FOR["data.landmark"] = _ONLY_FOR["data.treatment"]
 
 Config = dict[str, Any]
 
@@ -203,6 +206,12 @@ def _tidy(config: Config) -> None:
         check_number(
             "data.resolution (the step in which times were recorded, or false)", config["data"]["resolution"]
         )
+    for key, tasks in _ONLY_FOR.items():
+        group, _, name = key.partition(".")
+        if config[group][name] is not None and config["task"] not in tasks:
+            raise InputError(
+                f"task={config['task']} does not use {key}. Leave it out, or use task={tasks[0]}."
+            )
     if isinstance(config["data"]["accept"], str):
         config["data"]["accept"] = [config["data"]["accept"]]
     covariates = config["data"]["covariates"]

@@ -52,9 +52,7 @@ def group_spellings(counts: Mapping[str, int]) -> list[list[str]]:
         elif (
             _GENOTYPE.fullmatch(meaning)
             and not all(text.isupper() or text.islower() for text in group)
-            or len(groups) == 1
-            and len(meaning) <= 2
-            and meaning not in _MEANING
+            or (len(groups) == 1 and len(meaning) <= 2 and min(map(counts.__getitem__, group)) > 1)
         ):
             key = typed
         else:  # R and RT are one only beside "right"

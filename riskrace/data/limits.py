@@ -20,7 +20,10 @@ class Limit:
 
 
 CAUSES = Limit(200, "causes", "Group the rarer causes, or check that data.event names the right column.")
-CATEGORIES = Limit(2_000, "categories", "Group the rarer ones, or leave the column out with data.covariates.")
+CATEGORIES = Limit(
+    2_000, "categories", "Group the rarer ones, leave the column out, or pool it as (1 | column)."
+)
+LEVELS = Limit(100_000, "strata or groups", "Group the rarer ones, or leave the column out.")
 COLUMNS = Limit(50_000, "columns", "Screen them first, or replace them by their principal components.")
 TABLE_CELLS = Limit(
     1_000_000_000,

@@ -1,6 +1,7 @@
 """Covariates and outcomes that come apart, as the ``X`` and ``y`` of a fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from riskrace.data.checks.review import review
 from riskrace.data.checks.screening import leave_out, objections
 from riskrace.data.columns import quote
 from riskrace.data.design.terms import paired_frame
+from riskrace.data.grammar import has_dot, named_columns
 from riskrace.data.outcomes.periods import Histories
 from riskrace.data.outcomes.roles import read_as_codes
 from riskrace.data.outcomes.validation import outcome_columns, validate_outcomes
@@ -25,7 +27,14 @@ _OF_X = ("codes_as_numbers", "two_spellings", "immortal_time", "mixed_units")
 
 
 def read_pair(
-    X: Any, y: Any, *, censored: Any = 0, causes: Any = None, sample_weight: Any = None, accept: Any = None
+    X: Any,
+    y: Any,
+    *,
+    censored: Any = 0,
+    causes: Any = None,
+    sample_weight: Any = None,
+    accept: Any = None,
+    formula: str | None = None,
 ) -> Table:
     """The covariates and the validated outcomes, read and checked as a file would be."""
     columns, plain, roles = outcome_columns(y, censored)
@@ -43,10 +52,17 @@ def read_pair(
         columns.attrs["names"] = columns.attrs["names"] | {"weight": "sample_weight"}
     outcomes = validate_outcomes(columns, censored=censored, causes=causes)
     frame = paired_frame(X, len(outcomes))
-    data, chosen = {"censored": censored, "causes": causes, "accept": accepted(accept)}, screened(frame)
+    named = named_columns(formula, list(frame.columns))
+    roles, data = (
+        replace(roles, named=tuple(named)),
+        {"censored": censored, "causes": causes, "accept": accepted(accept)},
+    )
+    chosen = screened(frame, named) if formula is None or has_dot(formula) else frame[named]
     if frame.attrs.get("screened"):
         data |= {"covariates": list(frame.columns), "missing": False, "accept": [*data["accept"], *_OF_X]}
-    chosen = chosen.astype(dict.fromkeys(read_as_codes(chosen, chosen.columns, data), "category"))
+    chosen = chosen.astype(
+        dict.fromkeys(read_as_codes(chosen, chosen.columns.difference(named), data), "category")
+    )
     if "time_varying" in outcomes.kinds:
         rows = Histories.of(outcomes.subject, outcomes.time)
         chosen = rows.carried(chosen, rows.at_baseline(chosen, chosen.columns))
@@ -59,9 +75,9 @@ def read_pair(
     return Table(chosen, columns.set_axis(frame.index), outcomes, None, "y", inputs=tuple(frame.columns))
 
 
-def screened(frame: pd.DataFrame) -> pd.DataFrame:
+def screened(frame: pd.DataFrame, named: Sequence[str] = ()) -> pd.DataFrame:
     """The columns that are covariates by default: all, if the user has set ``attrs["screened"]``."""
-    reasons = {} if frame.attrs.get("screened") else objections(frame)
+    reasons = {} if frame.attrs.get("screened") else objections(frame.drop(columns=list(named)))
     leave_out(reasons, _SCREENED)
     return frame.drop(columns=list(reasons)) if reasons else frame
 

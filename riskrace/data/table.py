@@ -46,6 +46,9 @@ class Table:
     inputs: tuple[str, ...] = ()
     #: The time until which all its subjects were event-free, if they were chosen so.
     landmark: float | None = None
+    treatment: str | None = None
+    #: What the report calls some columns.
+    names: dict[str, str] = field(default_factory=dict)
 
 
 def load_table(data: Mapping[str, Any]) -> Table:
@@ -101,6 +104,7 @@ def table_of(
             )
     if left_out is None:
         left_out = {} if roles.covariates is not None else objections(others, roles.categorical, in_file=True)
+        left_out = {name: reason for name, reason in left_out.items() if name not in roles.named}
     covariates = (
         [name for name in others if name not in left_out] if roles.covariates is None else roles.covariates
     )
@@ -112,7 +116,13 @@ def table_of(
         _filled(frame, columns["fold"], "Every row needs a fold.").to_numpy() if "fold" in columns else None
     )
     group = groups = None
-    if data.get("group"):
+    treatment = data.get("treatment") and require_columns(frame, [data["treatment"]], "")[0]
+    if not isinstance(names := data.get("names") or {}, Mapping):
+        raise InputError("data.names gives columns their names, such as 'data.names={bili:Bilirubin}'.")
+    names = dict(
+        zip(require_columns(frame, names, "Check data.names."), map(str, names.values()), strict=True)
+    )
+    if (data := {**data, "group": data.get("group") or treatment})["group"]:
         if find_column(y[["time", "event"]].rename(columns=columns), data["group"]):
             raise InputError(
                 f"{source}: column {quote(data['group'])} is the outcome, so it cannot be data.group."
@@ -137,6 +147,8 @@ def table_of(
         reading,
         {role: columns[role] for role in y},
         landmark=roles.landmark,
+        treatment=treatment or None,
+        names=names,
     )
 
 

@@ -71,9 +71,8 @@ def fit_table(
         model.check_outcomes(
             outcomes.kinds - {"time_varying"} if model.joins_periods else outcomes.kinds, outcomes.weightings
         )
-        terms = Terms.learn(
-            frame, standardise=model.standardise, counts=outcomes.count, impute=model.imputations != 0
-        )
+        model.check_terms(list(frame.columns))
+        terms = Terms.learn(frame, counts=outcomes.count, **model.term_options)
         outcomes = outcomes.well_observed() if model.stepped else outcomes
         terms = replace(terms, inputs=table.inputs or terms.inputs)
         coding = Coding.learn(terms, outcomes, model.standardise).named_as(table)
@@ -152,7 +151,8 @@ def fit_cohort(
     if check:
         notify_late_start(cohort, coding.time_scale)
         _notify_scant(model.predictor_, cohort.cluster is not None)
-        if not model.nonparametric:  # which is what the others are checked against
+        # Aalen-Johansen is what the others are checked against. Members of a stack may differ in their terms.
+        if not model.nonparametric and model.terms_.covariates == coding.terms.covariates:
             model.diagnostics_["fit_check"] = check_fit(
                 model.predictor_, cohort, model.alternative, model.strict
             )

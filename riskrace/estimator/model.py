@@ -81,7 +81,7 @@ class Estimator(BaseEstimator, ABC):
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters on the user's scale: name, mean, sd, lower, upper, ess and rhat."""
         with computing(self, level):
-            tables = [parameter_table(one.parameters(), one.fit, level) for one in self.predictor_.each]
+            tables = [parameter_table(one.all_parameters(), one.fit, level) for one in self.predictor_.each]
         return pooled_table(tables, level)
 
     def to_arviz(self) -> Any:
@@ -104,7 +104,7 @@ class Estimator(BaseEstimator, ABC):
             converged = bool(fit.info.get("converged", True))
             return {"converged": converged, "remedy": fit.info.get("remedy"), "model": fit.info}
         named = {
-            one.name: one.draws for one in fitted.parameters() if one.monitored and one.draws is not None
+            one.name: one.draws for one in fitted.all_parameters() if one.monitored and one.draws is not None
         }
         require_finite(self, *(risks := traces()).values())
         by_chain = {

@@ -80,11 +80,14 @@ def model_from_config(config: Mapping[str, Any]) -> Any:
         "causes": config["data"]["causes"],
         "resolution": config["data"]["resolution"],
         "imputations": config["data"]["imputations"],
+        "formula": config["data"]["formula"],
         "accept": config["data"]["accept"],
         "device": config["device"],
         "precision": config["precision"],
         "random_state": config["seed"],
     }
+    if shared["formula"] is not None and "formula" not in accepted:
+        raise InputError(f"model={section['name']} takes no data.formula. Use data.covariates.")
     shared = {key: value for key, value in shared.items() if key in accepted and value is not None}
     model = model_class(**{**own, **chosen, **shared})
     validate_settings(model)

@@ -41,9 +41,9 @@ class StreamedCohort:
     """A cohort after the first pass. `table` is its sample, which settles the labels and the covariates."""
 
     def __init__(self, data: Mapping[str, Any]) -> None:
-        if data.get("group"):
+        for key in filter(data.get, ("group", "treatment")):
             raise InputError(
-                "data.group needs the whole table in memory. Set data.stream=false, or leave it out."
+                f"data.{key} needs the whole table in memory. Set data.stream=false, or leave it out."
             )
         self.scan = scan = Scan(data)
         try:
@@ -68,7 +68,8 @@ class StreamedCohort:
                 raise InputError(
                     f"{model.title} cannot honour data.count while streaming. Set data.stream=false."
                 )
-            terms = self.scan.terms(table.X, standardise=model.standardise, impute=model.imputations != 0)
+            model.check_terms(list(table.X))
+            terms = self.scan.terms(table.X, **model.term_options)
             coding = Coding.learn(terms, table.outcomes, model.standardise).named_as(table)
             self._steps = find_steps(table.outcomes, model.resolution)
             if self._steps:

@@ -2,7 +2,7 @@
 
 import os
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -10,8 +10,11 @@ import numpy as np
 import pandas as pd
 
 from riskrace.cohort import OUTCOME_KINDS
+from riskrace.curves import check_times
 from riskrace.data.checks.new_rows import impossible, other_ranges
 from riskrace.data.design.terms import Terms, as_frame
+from riskrace.data.grammar import parse
+from riskrace.data.outcomes.weights import read_amounts
 from riskrace.data.pairs import read_pair
 from riskrace.data.questions import accepted, ask
 from riskrace.errors import InputError, check_integer
@@ -25,13 +28,16 @@ from riskrace.posterior import Fit, Replicate
 from riskrace.prediction.coding import Coding
 from riskrace.prediction.paths import Paths, Periods
 from riskrace.prediction.predictor import Predictor
-from riskrace.quantities import contrasts, timing
+from riskrace.quantities import contrasts, forecast, timing
 from riskrace.quantities.effects import Population, effects
 from riskrace.quantities.frames import tidy
 from riskrace.quantities.importance import permutation_importance
+from riskrace.quantities.levels import level_table
 
 #: From this many rows on, the model to try after a misfit is one that scales.
 LARGE = 5_000
+_FITTED_BY = dict.fromkeys(("strata", "offset"), "model=cox or model=fine_gray")
+_FITTED_BY |= {"varying": "model=cox", "group": "model=cox, model=wdr with its defaults or model=deep_wdr"}
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -53,6 +59,9 @@ class SurvivalEstimator(Estimator):
     imputations : "auto" or int
         How often empty cells of the covariates are imputed. By default as often as their share asks for. With
         0, a number gets its median and an indicator, and a category a level of its own.
+    formula : str, optional
+        The right-hand side in R's notation, such as ``"rx * sex + ns(age, 3) + (1 | centre)"``. By default
+        each column is a term.
     accept : list of str, optional
         The codes of questions about a table, which a refusal gives, to say that it is meant as it stands.
     standardise : bool
@@ -73,7 +82,7 @@ class SurvivalEstimator(Estimator):
     causes_ : tuple
         The labels of the causes, in the order of every array's axis of causes.
     default_times_ : ndarray
-        The quartiles of the event times, used when no times are given.
+        Round numbers near the quartiles of the event times, used when no times are given.
     diagnostics_ : dict
         Whether the fit ``converged``; for MCMC also ``max_rhat``, ``min_ess`` and a ``remedy``.
     notices_ : list of Notice
@@ -94,12 +103,15 @@ class SurvivalEstimator(Estimator):
     strict = False
     #: How many imputations `infer` can pool cheaply. With 0 it is called once for each.
     pools = 0
+    #: Which of "strata", "offset", "varying" and "group" a formula may hold.
+    special_terms = frozenset[str]()
 
     censored: Any = 0
     causes: Any = None
     resolution: Any = None
     imputations: Any = "auto"
     accept: Any = None
+    formula: str | None = None
     keep_rows: bool = False
 
     predictor_: Predictor = field(init=False)
@@ -132,7 +144,8 @@ class SurvivalEstimator(Estimator):
         with fitting(self):
             X = as_frame(X)[[]] if self.nonparametric and X is not None else X
             labels = {"censored": self.censored, "causes": self.causes, "accept": self.accept}
-            fit_table(self, read_pair(X, y, sample_weight=sample_weight, **labels))
+            formula = None if self.nonparametric else self.formula
+            fit_table(self, read_pair(X, y, sample_weight=sample_weight, formula=formula, **labels))
         return self
 
     def predict_cumulative_incidence(
@@ -239,8 +252,12 @@ class SurvivalEstimator(Estimator):
         landmark: Any = None,
         periods: Any = None,
         max_draws: int | None = None,
+        causes: Any = None,
     ) -> pd.DataFrame:
         """The time by which an event of any cause has happened with each probability: by default, the median.
+
+        With `causes`, only those are at work, as when the other modes of failure are designed out. That
+        assumes that their hazards would stay as they are.
 
         Returns
         -------
@@ -251,7 +268,90 @@ class SurvivalEstimator(Estimator):
         """
         with computing(self, level):
             paths = self.predictor_.paths(self._new_rows(X), landmark, periods)
-            return timing.quantiles(self.predictor_, paths, probabilities, level, max_draws)
+            return timing.quantiles(self.predictor_, paths, probabilities, level, max_draws, causes)
+
+    def predict_ahead(
+        self,
+        X: Any,
+        age: Any,
+        ahead: Any,
+        level: float = 0.95,
+        *,
+        periods: Any = None,
+        max_draws: int | None = None,
+    ) -> pd.DataFrame:
+        """Each subject's risk over the next stretch of its own time.
+
+        Parameters
+        ----------
+        age : float, or array of one float for each subject
+            The time until which each has been event-free.
+        ahead : array-like
+            The lengths of the stretches.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``row`` (or ``id``), ``cause``, ``ahead``, the ``time`` then, ``cif``, ``lower`` and
+            ``upper``.
+        """
+        with computing(self, level):
+            paths = self._aged(X, age, periods)
+            return forecast.risks_ahead(self.predictor_, paths, check_times(ahead, "ahead"), level, max_draws)
+
+    def forecast(
+        self,
+        X: Any,
+        age: Any,
+        ahead: Any,
+        level: float = 0.95,
+        *,
+        count: Any = None,
+        periods: Any = None,
+        max_draws: int | None = None,
+    ) -> pd.DataFrame:
+        """The number of events to expect among some subjects, each of which stands for `count`.
+
+        The other arguments are those of `predict_ahead`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``cause`` (``any`` is the total), ``ahead``, ``subjects``, ``expected``, and the
+            prediction interval ``lower`` to ``upper``, which allows for chance and for the error of the
+            model.
+        """
+        with computing(self, level):
+            paths = self._aged(X, age, periods)
+            if np.shape(count) not in ((), (len(paths),)):
+                raise InputError(f"count needs one number for each of the {len(paths):,} subjects.")
+            counts = read_amounts(
+                pd.DataFrame({"weight": np.broadcast_to(1 if count is None else count, len(paths))}), "weight"
+            )
+            return forecast.forecast(
+                self.predictor_, paths, counts, check_times(ahead, "ahead"), level, max_draws
+            )
+
+    def predict_remaining_life(
+        self,
+        X: Any,
+        age: Any = 0.0,
+        level: float = 0.95,
+        *,
+        periods: Any = None,
+        max_draws: int | None = None,
+    ) -> pd.DataFrame:
+        """The expected time to the event of subjects who have been event-free until their `age`.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``row`` (or ``id``), ``age``, ``remaining``, ``lower`` and ``upper``. The time is inf if
+            the event may never come.
+        """
+        with computing(self, level):
+            paths = self._aged(X, age, periods)
+            return timing.remaining_life(self.predictor_, paths, level, max_draws)
 
     def sample_events(
         self,
@@ -403,6 +503,17 @@ class SurvivalEstimator(Estimator):
             X, outcomes = (X, None) if y is None else self.predictor_.read(X, y)
             return Population.of(self.predictor_, X, outcomes).hazard_ratios(level)
 
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """The table of ``random_effects.csv``: each level's log hazard ratio against a typical level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``cause``, ``factor``, ``level``, ``subjects``, ``estimate``, ``lower`` and ``upper``.
+        """
+        with computing(self, level):
+            return level_table(self.predictor_, level)
+
     def importance(
         self,
         X: Any,
@@ -483,11 +594,35 @@ class SurvivalEstimator(Estimator):
                 + (f"Use {others}." if others else "Leave those rows out.")
             )
 
+    def check_terms(self, columns: Sequence[str]) -> None:
+        """Refuse the terms of a formula over some columns that the model cannot fit."""
+        if self.formula is not None and not self.nonparametric:
+            for term in parse(self.formula, columns):
+                if (special := term[0].special) in _FITTED_BY and special not in self.special_terms:
+                    method = f" with inference={vars(self)['inference']}" if "inference" in vars(self) else ""
+                    raise InputError(f"{self.title}{method} cannot fit {term[0]}. Use {_FITTED_BY[special]}.")
+
+    @property
+    def term_options(self) -> dict[str, Any]:
+        """How its `Terms` are learnt."""
+        formula, pool = None if self.nonparametric else self.formula, "group" in self.special_terms
+        return {
+            "standardise": self.standardise,
+            "impute": self.imputations != 0,
+            "formula": formula,
+            "pool": pool,
+        }
+
     def state(self) -> dict[str, Any]:
         return self.predictor_.to_json()
 
     def restored(self, terms: Terms, fit: Fit, state: Mapping[str, Any]) -> Predictor:
         return self.predictor(Coding.from_json(terms, state), fit)
+
+    def _aged(self, X: Any, age: Any, periods: Any) -> Paths:
+        """One row, or none for a model without covariates, serves any number of ages."""
+        rows = self._new_rows(X)
+        return self.predictor_.paths(rows.iloc[[0] * np.size(age)] if len(rows) == 1 else rows, age, periods)
 
     def _new_rows(self, X: Any) -> pd.DataFrame:
         if "first_row" not in (rows := self.terms_.rows(X)).attrs:  # a chunk is judged with the others

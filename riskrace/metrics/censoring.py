@@ -1,13 +1,20 @@
 """Inverse probability of censoring weights (IPCW), under right censoring and delayed entry."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from riskrace.errors import InputError
 from riskrace.intervals import FEWEST_UNITS
 from riskrace.metrics.life_table import LifeTable, accumulate, inverse
+from riskrace.metrics.newton import newton
+from riskrace.metrics.partial_likelihood import Evaluation, RiskSets
+
+#: The prior precision that keeps a model of censoring finite, and the log of the largest weight.
+_RIDGE, _LARGEST_LOG = 0.05, 7.0
 
 
 class Score(NamedTuple):
@@ -87,3 +94,85 @@ class CensoringWeights:
         table = self.table
         free = table.weight * ((table.entry <= time) & (time < table.exit))
         return free if free.any() else table.weight * (table.lost & (table.exit == time))
+
+
+@dataclass(frozen=True)
+class CoxCensoring:
+    """A Cox model of censoring in a life table with one row a subject, all of whom enter together.
+
+    At a tied time events leave first. Without covariates it gives the Kaplan-Meier curve.
+    """
+
+    table: LifeTable
+    at: Evaluation | None
+    information: np.ndarray
+    times: Float[np.ndarray, " steps"]
+    cumulative: Float[np.ndarray, " steps+1"]
+
+    @classmethod
+    def of(cls, table: LifeTable, design: Float[np.ndarray, "rows features"]) -> "CoxCensoring":
+        if np.ptp(table.entry) or len(np.unique(table.subject)) < len(table.subject):
+            raise InputError(
+                "Censoring that depends on covariates needs one row a subject, and no delayed entry."
+            )
+        if not (lost := table.lost).any():
+            return cls(table, None, np.empty(0), np.empty(0), np.zeros(1))
+        design = (design - design.mean(axis=0)) / np.where(design.std(axis=0) > 0, design.std(axis=0), 1)
+        ranks = 2.0 * np.unique(table.exit, return_inverse=True)[1] + lost
+        sets = RiskSets.of(
+            design, np.full(len(ranks), -1), ranks, lost, table.weight / table.weight.mean(), None
+        )
+        at, information, _ = newton(sets, np.full(design.shape[1], _RIDGE * len(ranks) / table.count.sum()))
+        share = Evaluation(sets, 0 * at.coefficients).jumps.clip(1e-12, 1 - 1e-9)
+        return cls(
+            table,
+            at,
+            information,
+            np.unique(table.exit[lost]),
+            accumulate(at.jumps * -np.log1p(-share) / share),
+        )
+
+    def inverse(self, times: Any) -> Float[np.ndarray, " rows"]:
+        """One over each row's chance of being uncensored just before a time, or before its own."""
+        ratios = np.ones(len(self.table.rows)) if self.at is None else np.exp(self.at.predictor)
+        return np.exp(np.minimum(ratios * self.cumulative[np.searchsorted(self.times, times)], _LARGEST_LOG))
+
+    def influence(self, terms: Float[np.ndarray, " rows"], times: Any) -> Float[np.ndarray, " rows"]:
+        """How estimating the model moves a sum of `terms`, each with its row's `inverse` at `times`."""
+        if (at := self.at) is None:
+            return 0 * terms
+        sets, own = at.sets, terms * np.exp(at.predictor)
+        steps = np.broadcast_to(np.searchsorted(self.times, times), own.shape)
+        later = np.cumsum(np.bincount(steps, own, len(self.times) + 1)[:0:-1])[::-1]
+        each = later / sets.over_steps(at.mass)
+        moved = -at.mass * sets.over_rows(each * at.jumps)
+        moved[sets.events] += sets.weight[sets.events] * each[sets.event_step]
+        slopes = (own * self.cumulative[steps]) @ sets.design - (later * at.jumps) @ at.means
+        return np.asarray(moved + self._residuals @ np.linalg.solve(self.information, slopes))
+
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        assert self.at is not None
+        return self.at.residuals()
+
+
+@dataclass(frozen=True)
+class CovariateWeights(CensoringWeights):
+    """The weights under a `CoxCensoring`, scaled to sum to one at each horizon."""
+
+    model: CoxCensoring
+
+    @classmethod
+    def given(cls, table: LifeTable, design: np.ndarray) -> "CovariateWeights":
+        return cls(table, CensoringWeights.of(table).event, CoxCensoring.of(table, design))
+
+    def at(self, time: float) -> tuple[Float[np.ndarray, " rows"], Bool[np.ndarray, " rows"]]:
+        marginal, happened = super().at(time)
+        weight = (marginal > 0) * self.table.weight * self.model.inverse(self._until(time))
+        return weight / (weight.sum() or 1) + 0 * marginal, happened
+
+    def estimated(self, score: Score, time: float) -> Score:
+        return Score(score.value, score.influence + self.model.influence(score.influence, self._until(time)))
+
+    def _until(self, time: float) -> np.ndarray:
+        return np.where(self.table.exit <= time, self.table.exit, np.nextafter(time, np.inf))

@@ -8,10 +8,11 @@ from jaxtyping import Float
 
 from riskrace.curves import check_times
 from riskrace.data.columns import listing
+from riskrace.data.design.terms import Terms, paired_frame
 from riskrace.data.labels import positions
 from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
 from riskrace.errors import InputError
-from riskrace.metrics.censoring import CensoringWeights
+from riskrace.metrics.censoring import CensoringWeights, CovariateWeights
 from riskrace.metrics.life_table import LifeTable, first_rows
 
 
@@ -25,11 +26,23 @@ class Judged(NamedTuple):
     causes: list[int]
 
     @classmethod
-    def of(cls, y: Any, predictions: Any, times: Any, censored: Any, causes: Any, cause: Any) -> "Judged":
+    def of(
+        cls,
+        y: Any,
+        predictions: Any,
+        times: Any,
+        censored: Any,
+        causes: Any,
+        cause: Any,
+        censoring: Any = None,
+    ) -> "Judged":
         """Check the arguments of a metric."""
         outcomes, times = as_outcomes(y, censored, causes), check_times(times)
         risks, table = subject_risks(outcomes, predictions, times, cause), LifeTable.of(outcomes)
         weights = CensoringWeights.of(table)
+        if censoring is not None:
+            terms = Terms.learn(frame := paired_frame(censoring, len(outcomes)))
+            weights = CovariateWeights.given(table, terms.design(frame).matrix[table.rows])
         for column in np.flatnonzero(~np.isfinite(risks).all(axis=(0, 1))):
             if np.isfinite(weights.at(times[column])[0]).all():
                 raise InputError(

@@ -1,5 +1,6 @@
 """Standard errors of the Aalen-Johansen curves."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,17 @@ from riskrace.metrics.life_table import LifeTable, accumulate, inverse
 
 def standard_errors(table: LifeTable, times: np.ndarray) -> Float[np.ndarray, "1+causes times"]:
     """The infinitesimal jackknife over subjects or clusters, for survival and then each cause's incidence."""
-    errors = np.zeros((1 + len(table.shares), len(times)))
+    errors = [
+        table.units.error(np.column_stack([rows.sum(axis=0), *rows])) for rows in influences(table, times)
+    ]
+    return np.reshape(errors, (len(times), 1 + len(table.shares))).T
+
+
+def influences(table: LifeTable, times: np.ndarray) -> Iterator[Float[np.ndarray, "causes rows"]]:
+    """At each time, how far each row moves the incidences."""
     if not len(table.event_times):
-        return errors
+        yield from (0 * table.shares for _ in times)
+        return
 
     # One more event at a step adds `gain` to its own cause, and takes the fraction `loss` from all that comes
     # later. A row's influence is that of its own event, less the expected one at each step it is at risk for.
@@ -29,13 +38,11 @@ def standard_errors(table: LifeTable, times: np.ndarray) -> Float[np.ndarray, "1
     entered, left = table.entered, table.left
     own_loss = table.ended * loss[left - 1]
     own_gain = table.shares * gain[left - 1] + own_loss * incidence[:, left]
-    for column, horizon in enumerate(table.steps_by(times)):
+    for horizon in table.steps_by(times):
         start, stop, seen = np.minimum(entered, horizon), np.minimum(left, horizon), left <= horizon
         gains = seen * own_gain - (expected_gain[:, stop] - expected_gain[:, start])
         losses = seen * own_loss - (expected_loss[stop] - expected_loss[start])
-        rows = table.weight * (gains - incidence[:, [horizon]] * losses)
-        errors[:, column] = table.units.error(np.column_stack([rows.sum(axis=0), *rows]))
-    return errors
+        yield table.weight * (gains - incidence[:, [horizon]] * losses)
 
 
 def log_log_bounds(

@@ -19,11 +19,15 @@ _BLOCK_ROWS = 8192
 
 
 class Lingering(NamedTuple):
-    """Fine and Gray's rows that stay at risk after a competing event, with weight ``fading / own``."""
+    """Fine and Gray's rows that stay at risk after a competing event, with weight ``fading / own``.
+
+    Each stays `until` a step, if there are strata.
+    """
 
     rows: Int[np.ndarray, " lingering"]
     own: Float[np.ndarray, " lingering"]
     fading: Float[np.ndarray, " steps"]
+    until: Int[np.ndarray, " rows"] | None = None
 
 
 class Ties(NamedTuple):
@@ -60,6 +64,7 @@ class RiskSets:
     left: Int[np.ndarray, " rows"]
     ties: Ties
     lingering: Lingering | None = None
+    offset: Float[np.ndarray, " rows"] | float = 0.0
 
     @classmethod
     def of(
@@ -112,6 +117,8 @@ class RiskSets:
         """The part of `over_steps` that comes from rows with an earlier competing event."""
         assert self.lingering
         sums = binned(self.left, mass * self._lingers, values, len(self.times) + 1)[:-1]
+        if self.lingering.until is not None:
+            sums -= binned(self.lingering.until, mass * self._lingers, values, len(self.times) + 1)[:-1]
         np.cumsum(sums, axis=0, out=sums)
         sums *= along(self.lingering.fading, sums)
         return sums
@@ -129,9 +136,9 @@ class RiskSets:
     def after_competing(self, jumps: np.ndarray) -> np.ndarray:
         """The part of `over_rows` that follows a competing event, for the rows that have one."""
         assert self.lingering
-        rows, own, fading = self.lingering
+        rows, own, fading, until = self.lingering
         later = running_sums((jumps * along(fading, jumps))[::-1])[::-1]
-        return later[self.left[rows]] / along(own, jumps)
+        return (later[self.left[rows]] - (0 if until is None else later[until[rows]])) / along(own, jumps)
 
     @cached_property
     def _lingers(self) -> np.ndarray:
@@ -153,7 +160,7 @@ class Evaluation:
     @cached_property
     def predictor(self) -> Float[np.ndarray, " rows"]:
         """The log relative hazard of each row."""
-        return self.sets.design @ self.coefficients
+        return self.sets.design @ self.coefficients + self.sets.offset
 
     @cached_property
     def mass(self) -> Float[np.ndarray, " rows"]:
@@ -196,15 +203,20 @@ class Evaluation:
             information += cross + cross.T - gram(own, (trend * self._moment(2, 2))[tied])
         return observed @ sets.event_design - expected @ sets.design, information
 
+    def pulls(self, trend: np.ndarray) -> Float[np.ndarray, "rows features"]:
+        """How the score moves with each row's offset."""
+        sets = self.sets
+        pulls = sets.over_rows(trend[:, None] * self._sums(0, 2))
+        if len(sets.tied):
+            pulls[sets.events] -= (trend[:, None] * self._sums(1, 2))[sets.event_step]
+        pulls *= self.mass[:, None]
+        pulls -= self.expected(trend)[:, None] * sets.design
+        return pulls
+
     def residuals(self, trend: np.ndarray | None = None) -> Float[np.ndarray, "rows features"]:
         """Each row's share of the score."""
         sets, trend = self.sets, np.ones(len(self.jumps)) if trend is None else trend
-        step, moved = sets.event_step, trend[:, None] * self._sums(0, 2)
-        residuals = sets.over_rows(moved)
-        if len(sets.tied):
-            residuals[sets.events] -= (trend[:, None] * self._sums(1, 2))[step]
-        residuals *= self.mass[:, None]
-        residuals -= self.expected(trend)[:, None] * sets.design
+        step, residuals = sets.event_step, self.pulls(trend)
         means = self._sums(0, 1) / self._moment(0, 0)[:, None] if len(sets.tied) else self.means
         observed = sets.weight[sets.events] * trend[step]
         residuals[sets.events] += observed[:, None] * (sets.event_design - means[step])

@@ -18,7 +18,14 @@ Metric = Callable[[CensoringWeights, np.ndarray, float, int], Score]
 
 
 def brier_score(
-    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None, cause: Any = None
+    y: Any,
+    predictions: Any,
+    times: Any,
+    *,
+    censored: Any = 0,
+    causes: Any = None,
+    cause: Any = None,
+    censoring: Any = None,
 ) -> Float[np.ndarray, "causes times"]:
     """The mean squared error of predicted risks, weighted for censoring and delayed entry. Lower is better.
 
@@ -35,51 +42,77 @@ def brier_score(
         ``causes_``. By default those in `y`, sorted.
     cause : label, optional
         Score this cause alone. `predictions` may then be its risks from any program, of shape (rows, times).
+    censoring : DataFrame or array, optional
+        Covariates on which censoring may depend, through a Cox model. By default it depends on none.
 
     Returns
     -------
     ndarray of shape (causes, times)
         NaN at a horizon beyond follow-up, where some would be event-free but nobody is under observation.
     """
-    return _evaluate(squared_error, Judged.of(y, predictions, times, censored, causes, cause))
+    return _evaluate(squared_error, Judged.of(y, predictions, times, censored, causes, cause, censoring))
 
 
 def integrated_brier_score(
-    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None, cause: Any = None
+    y: Any,
+    predictions: Any,
+    times: Any,
+    *,
+    censored: Any = 0,
+    causes: Any = None,
+    cause: Any = None,
+    censoring: Any = None,
 ) -> Float[np.ndarray, " causes"]:
     """The mean of `brier_score` from the first of `times` to the last, by the trapezoidal rule."""
     times = check_times(times)
     if not np.ptp(times):
         raise InputError("An integrated Brier score needs at least two different times.")
     order = np.argsort(times)
-    scores = brier_score(y, predictions, times, censored=censored, causes=causes, cause=cause)
+    scores = brier_score(
+        y, predictions, times, censored=censored, causes=causes, cause=cause, censoring=censoring
+    )
     return np.trapezoid(scores[:, order], times[order]) / np.ptp(times)
 
 
 def ipa(
-    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None, cause: Any = None
+    y: Any,
+    predictions: Any,
+    times: Any,
+    *,
+    censored: Any = 0,
+    causes: Any = None,
+    cause: Any = None,
+    censoring: Any = None,
 ) -> Float[np.ndarray, "causes times"]:
     """The index of prediction accuracy: 1 less the Brier score over that of `y`'s Aalen-Johansen curves.
 
     1 is perfect, 0 is no better than ignoring the covariates, and less is worse. It is NaN before a cause's
     first event. The arguments are those of `brier_score`.
     """
-    judged = Judged.of(y, predictions, times, censored, causes, cause)
+    judged = Judged.of(y, predictions, times, censored, causes, cause, censoring)
     table = judged.weights.table
-    marginal = table.incidence[judged.causes][:, table.steps_by(judged.times)]
+    weights = np.array([np.multiply(*judged.weights.at(time)) for time in judged.times])
+    marginal = table.shares[judged.causes] @ weights.T
     baseline = marginal * (1 - marginal)
     return 1 - _evaluate(squared_error, judged) / np.where(baseline > 1e-12, baseline, np.nan)
 
 
 def auc(
-    y: Any, predictions: Any, times: Any, *, censored: Any = 0, causes: Any = None, cause: Any = None
+    y: Any,
+    predictions: Any,
+    times: Any,
+    *,
+    censored: Any = 0,
+    causes: Any = None,
+    cause: Any = None,
+    censoring: Any = None,
 ) -> Float[np.ndarray, "causes times"]:
     """The chance that a subject who had the cause by a horizon was given a higher risk than one who had not.
 
     Equal risks count one half. It is NaN where there is no such pair. The arguments are those of
     `brier_score`.
     """
-    return _evaluate(area_under_curve, Judged.of(y, predictions, times, censored, causes, cause))
+    return _evaluate(area_under_curve, Judged.of(y, predictions, times, censored, causes, cause, censoring))
 
 
 def concordance_index(
@@ -87,7 +120,7 @@ def concordance_index(
 ) -> Float[np.ndarray, "causes times"]:
     """Wolbers' concordance: like `auc`, but of two subjects with the cause the earlier must rank higher too.
 
-    The arguments are those of `brier_score`.
+    The arguments are those of `brier_score`, but for `censoring`.
     """
     return _evaluate(concordance, Judged.of(y, predictions, times, censored, causes, cause))
 

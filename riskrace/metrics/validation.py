@@ -9,7 +9,7 @@ from scipy.optimize import least_squares
 from riskrace.errors import check_number
 from riskrace.intervals import critical
 from riskrace.metrics.brier import squared_error
-from riskrace.metrics.censoring import CensoringWeights, Score
+from riskrace.metrics.censoring import CensoringWeights, CovariateWeights, Score
 from riskrace.metrics.inputs import Judged
 from riskrace.metrics.life_table import LifeTable, accumulate, inverse
 from riskrace.metrics.ranking import area_under_curve, concordance
@@ -29,10 +29,11 @@ def validate(
     censored: Any = 0,
     causes: Any = None,
     cause: Any = None,
+    censoring: Any = None,
 ) -> pd.DataFrame:
     """Discrimination, overall accuracy and calibration of predicted risks, with confidence intervals.
 
-    The other arguments are those of `brier_score`.
+    The other arguments are those of `brier_score`. With `censoring` there is no ``c_index``.
 
     Returns
     -------
@@ -44,7 +45,7 @@ def validate(
         bounds are NaN if fewer than five subjects have had the cause, or fewer than five have not.
     """
     check_number("level", level, below=1)
-    judged, lines = Judged.of(y, predictions, times, censored, causes, cause), []
+    judged, lines = Judged.of(y, predictions, times, censored, causes, cause, censoring), []
     table = judged.weights.table
     for risk, time, j in judged.cells():
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -123,18 +124,21 @@ def _scores(weights: CensoringWeights, risk: np.ndarray, time: float, cause: int
     null = share * (1 - share)
     scores = {
         "auc": weights.estimated(area_under_curve(weights, risk, time, cause), time),
-        "c_index": concordance(weights, risk, time, cause),
         "brier": brier,
         "ipa": Score(
             1 - brier.value / null,
             (brier.value / null * (1 - 2 * share) * observed.influence - brier.influence) / null,
         ),
     }
+    if not (adjusted := isinstance(weights, CovariateWeights)):
+        scores["c_index"] = concordance(weights, risk, time, cause)
     if expected > 0:
         scores["oe_ratio"] = Score(
             np.log(share / expected), observed.influence / share - people * (risk / expected - 1)
         )
-    if table.entered.any() or np.count_nonzero(people) < len(people):  # pseudo-values are then biased
+    if (
+        adjusted or table.entered.any() or np.count_nonzero(people) < len(people)
+    ):  # pseudo-values are then biased
         outcome, mass = case, weight
     else:
         outcome, mass = _pseudo_values(weights, observed, time, cause), people

@@ -8,7 +8,7 @@ rows, which makes the imputations proper.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -66,6 +66,8 @@ class Laws:
     terms: Terms
     bent: np.ndarray
     hazards: dict[int, Hazard]
+    centres: Any = ()
+    spreads: Any = ()
 
     def redrawn(self, design: Design, outcomes: Outcomes, rng: np.random.Generator) -> Design:
         """One sweep over the gaps, which stay marked."""
@@ -85,12 +87,23 @@ class Laws:
         standard[:, found] = own
         return np.hstack([standard, np.minimum(standard[:, self.bent] ** 2, _LEVEL)])
 
+    def crossed(self, matrix: np.ndarray) -> Float[np.ndarray, "rows terms"]:
+        """What they see besides: the features that a formula computes, in deviations."""
+        if not len(self.spreads):
+            return matrix[:, :0]
+        made = [one.kind == "term" for one in self.terms.features]
+        return np.asarray((self.terms.expanded(Design(matrix)).matrix[:, made] - self.centres) / self.spreads)
+
     def refitted(self, matrix: np.ndarray, outcomes: Outcomes, weight: np.ndarray) -> "Laws":
         """After one of Newton's steps for each cause. The laws of one sweep are close to the last."""
         exits = exit_times(outcomes)
         rows, hazards = np.flatnonzero(outcomes.used & (exits > outcomes.entry)), {}
-        features = self.features(matrix[rows], range(matrix.shape[1]))
-        prior = np.where(np.arange(features.shape[1]) < features.shape[1] - len(self.bent), _LINEAR, _SQUARE)
+        features = np.hstack(
+            [self.features(matrix[rows], range(matrix.shape[1])), self.crossed(matrix[rows])]
+        )
+        assert self.terms.imputer
+        prior = np.full(features.shape[1], _LINEAR)
+        prior[len(self.terms.imputer.joint) :][: len(self.bent)] = _SQUARE
         for cause in np.unique(causes := outcomes.cause[rows]).tolist():
             if cause > 0:
                 sets = RiskSets.of(
@@ -116,12 +129,19 @@ class Laws:
         others = np.setdiff1d(np.arange(matrix.shape[1]), one.places)
         rest, own = self.features(matrix[:, others], others), self.features(one.table, one.places)
         ends, used = (outcomes.entry[rows], exit_times(outcomes)[rows]), outcomes.used[rows]
-        for cause, (coefficients, times, cumulative) in self.hazards.items():
+        slopes = (
+            np.array([hazard.coefficients for hazard in self.hazards.values()])
+            .reshape(len(self.hazards), -1)
+            .T
+        )
+        ratios = (rest @ slopes[: own.shape[1]])[:, None] + own @ slopes[: own.shape[1]]
+        for value, cells in enumerate(one.table) if len(self.spreads) else ():
+            matrix[:, one.places] = cells
+            ratios[:, value] += self.crossed(matrix) @ slopes[own.shape[1] :]
+        for place, (cause, (_, times, cumulative)) in enumerate(self.hazards.items()):
             start, end = (cumulative[np.searchsorted(times, time, "right")] for time in ends)
-            likelihood += np.outer(used & (outcomes.cause[rows] == cause), own @ coefficients)
-            likelihood -= np.outer(
-                used * (end - start) * np.exp(rest @ coefficients), np.exp(own @ coefficients)
-            )
+            likelihood += (used & (outcomes.cause[rows] == cause))[:, None] * ratios[..., place]
+            likelihood -= (used * (end - start))[:, None] * np.exp(ratios[..., place].clip(max=50))
         if "time_varying" not in outcomes.kinds:
             return imputer.pick(one, odds + likelihood, rng.random(len(rows)))
         # What all the rows of a subject lack is taken to be the same in all.
@@ -167,6 +187,10 @@ def _sweeps(
     assert terms.imputer
     curved = [one.places[0] for one in terms.variables(design) if len(one.table) > len(one.places) + 1]
     laws = Laws(terms, np.flatnonzero(np.isin(terms.imputer.joint, curved)), {})
+    if (made := terms.expanded(design).matrix[:, [one.kind == "term" for one in terms.features]]).size:
+        laws = replace(
+            laws, centres=made.mean(axis=0), spreads=np.where(made.std(axis=0) > 0, made.std(axis=0), 1)
+        )
     while True:
         drawn = weight * (rng.standard_gamma(sizes) / sizes)[outcomes.subject]
         laws = replace(laws, terms=_learnt(terms, design, outcomes, drawn)) if learn else laws

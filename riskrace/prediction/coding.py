@@ -13,7 +13,8 @@ from riskrace.data.design.terms import Terms, paired_frame
 from riskrace.data.outcomes.validation import Outcomes, validate_outcomes
 from riskrace.data.table import Table
 from riskrace.intervals import Evidence
-from riskrace.prediction.horizons import horizons
+from riskrace.prediction.horizons import horizons, round_horizons
+from riskrace.runtime.fingerprint import fingerprint
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,6 +35,8 @@ class Coding:
     unit: str | None = None
     labels: tuple[str | None, ...] = ()
     landmark: float | None = None
+    #: By this the training cohort is known again.
+    digest: str | None = None
 
     def named_as(self, table: Table) -> Self:
         """The same, with what only the settings of a table say."""
@@ -42,7 +45,7 @@ class Coding:
 
     @staticmethod
     def learn(terms: Terms, outcomes: Outcomes, standardise: bool) -> "Coding":
-        """The default times are the quartiles of the event times, and the time scale is their median."""
+        """The default times lie near the quartiles of the event times, and the time scale is the median."""
         known = np.where(np.isfinite(outcomes.upper), outcomes.upper, outcomes.time)[outcomes.used]
         if len(events := outcomes.event_times()):
             quartiles = outcomes.event_quantiles([0.25, 0.5, 0.75])
@@ -54,8 +57,9 @@ class Coding:
             causes=outcomes.causes,
             censored=outcomes.censored,
             time_scale=float(quartiles[1]) if standardise else 1.0,
-            last_time=float(max(known.max(), events.max())),
-            default_times=np.unique(quartiles),
+            last_time=(last := float(max(known.max(), events.max()))),
+            default_times=round_horizons(outcomes, quartiles, last),
+            digest=digest_of(outcomes),
         )
 
     @staticmethod
@@ -68,6 +72,7 @@ class Coding:
             "unit": state.get("unit"),
             "labels": tuple(state.get("labels", ())),
             "landmark": state.get("landmark"),
+            "digest": state.get("digest"),
         }
         own["evidence"] = Evidence(*(tuple(map(float, part)) for part in state.get("evidence", ())))
         return Coding(terms=terms, default_times=np.asarray(state["default_times"], np.float64), **own)
@@ -98,9 +103,13 @@ class Coding:
 
     def cohort(self, design: Design, outcomes: Outcomes) -> Cohort:
         """The informative rows, on the model's time scale."""
+        if len(self.terms.cuts):
+            outcomes, rows = outcomes.split_at(self.terms.cuts)
+            design = design[rows]
         used = outcomes.used
+        parts = self.terms.expanded(design, outcomes.entry)[slice(None) if used.all() else used].parts
         return Cohort.of(
-            design.matrix[used],
+            parts.pop("matrix"),
             outcomes.time[used] / self.time_scale,
             outcomes.cause[used],
             len(self.causes),
@@ -108,5 +117,13 @@ class Coding:
             upper=outcomes.upper[used] / self.time_scale,
             subject=np.unique(outcomes.subject[used], return_inverse=True)[1],
             kinds=outcomes.kinds,
+            levels=tuple(len(one.levels) for one in self.terms.factors),
+            **parts,
             **{name: getattr(outcomes, name)[used] for name in outcomes.weightings},
         )
+
+
+def digest_of(outcomes: Outcomes) -> str:
+    """A few letters that depend on all the times and events of a cohort, in any order."""
+    signed = np.where(outcomes.cause != 0, outcomes.time, -outcomes.time)[outcomes.used]
+    return fingerprint(np.sort(signed.astype(np.float32)))[:6]

@@ -6,11 +6,24 @@ import numpy as np
 
 from riskrace.cohort import Cohort
 from riskrace.curves import check_times
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.notices import notify
 from riskrace.prediction.paths import check_landmark
 
 #: A twentieth of the largest number at risk is enough to speak of a time, within these bounds.
 _ENOUGH_AT_RISK = (20, 100)
+
+
+def round_horizons(outcomes: Outcomes, quartiles: np.ndarray, last_time: float) -> np.ndarray:
+    """The multiples of 1, 2 or 5 times a power of ten that lie near the quartiles of the event times."""
+    start, times = outcomes.entry[outcomes.used].min(), np.unique(quartiles)
+    room = np.minimum(np.diff(times, prepend=start), np.append(np.diff(times), times[-1] - start)).clip(
+        times * 1e-6
+    )
+    sizes = 10 ** np.floor(np.log10(room * (1 + 1e-9)))[:, None] * [1, 2, 5]
+    steps = np.where(sizes <= room[:, None] * (1 + 1e-9), sizes, 0).max(axis=1)
+    rounded = np.minimum(np.round(times / steps), np.floor(last_time * (1 + 1e-12) / steps)) * steps
+    return np.unique([float(f"{time:.12g}") for time in np.where(rounded > start, rounded, times)])
 
 
 def horizons(times: Any, landmark: Any, defaults: np.ndarray, last_time: float, reach: float) -> np.ndarray:

@@ -55,9 +55,9 @@ class Pool:
 
     def curves(self, paths: Paths, times: np.ndarray, draws: np.ndarray | None) -> Curves:
         """The curves over all fits. A subject with a gap is a mixture of complete ones."""
-        if not (gaps := paths.incomplete).any():
+        if not (gaps := paths.any_of(self.terms.vague(paths.design))).any():
             return self._complete(paths, times, draws)
-        found = self._mixtures(paths, times, draws)
+        found = self._mixtures(paths, gaps, times, draws)
         if gaps.all():
             return found
         rows = np.flatnonzero(~gaps)
@@ -69,8 +69,10 @@ class Pool:
     def _complete(self, paths: Paths, times: np.ndarray, draws: np.ndarray | None) -> Curves:
         return pooled_curves([partial(one, paths, times) for one in self.fits], draws)
 
-    def _mixtures(self, paths: Paths, times: np.ndarray, draws: np.ndarray | None) -> Curves:
-        some, count = paths.take(np.flatnonzero(paths.incomplete)), min(len(self.fits), VARIANTS)
+    def _mixtures(
+        self, paths: Paths, gaps: np.ndarray, times: np.ndarray, draws: np.ndarray | None
+    ) -> Curves:
+        some, count = paths.take(np.flatnonzero(gaps)), min(len(self.fits), VARIANTS)
         variants = self.terms.variants(some.design)
 
         def of(fit: int, designs: list[Design], draws: np.ndarray | None) -> Curves:
@@ -87,7 +89,7 @@ class Pool:
         points = Curves(*(np.hstack(part).reshape(VARIANTS, len(some), *part[0].shape[2:]) for part in parts))
         if draws is None:
             return mixed([points], [1])
-        typical, found = Design(np.mean([one.matrix for one in variants], axis=0)), []
+        typical, found = self.terms.typical(some.design), []
         for kind, nudges, own in zip(Curves._fields, of(0, [typical], draws), points, strict=True):
             moves = nudges - nudges[:1]
             moves[-VARIANTS:] = nudges_towards(own, kind)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from riskrace.curves import Curves, mixed
-from riskrace.data.design.matrix import Design
+from riskrace.data.design.matrix import Design, Expanded
 from riskrace.intervals import Intervals
 from riskrace.posterior import Parameter
 from riskrace.prediction.imputed import pooled_curves
@@ -54,6 +54,10 @@ class Mixture(Predictor):
         draws: np.ndarray | None,
     ) -> Curves:
         return self._pooled(draws, design, entry, start, times)
+
+    def expanded(self, design: Design, start: Any) -> Design:
+        """Each member expands its own."""
+        return design
 
     def parameters(self) -> list[Parameter]:
         return [Parameter(f"weight[{name}]", estimate=weight) for name, weight in self.weights.items()]
@@ -101,12 +105,13 @@ class Mixture(Predictor):
         members, weights = list(self.members.values()), np.array([self.weights[one] for one in self.members])
 
         def of(number: int, chosen: np.ndarray | None) -> Curves:
-            (one, precision), own = members[number], design.matrix[:, self._columns[number]]
+            one, precision = members[number]
+            own = design if isinstance(design, Expanded) else Design(design.matrix[:, self._columns[number]])
             ratio, functions = (
                 self.time_scale / one.time_scale,
                 [x.period_curves if when[1:] else x.curves for x in one.each],
             )
-            arguments: list[Any] = [replace(design, matrix=own), *(ratio * part for part in when)]
+            arguments: list[Any] = [one.expanded(own, 0.0), *(ratio * part for part in when)]
             with jax.enable_x64(precision == "float64"):
                 survival, cif, hazard = map(
                     np.asarray, pooled_curves([partial(x, *arguments) for x in functions], chosen)

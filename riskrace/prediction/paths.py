@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from riskrace.curves import Curves, check_times
 from riskrace.data.columns import find_column, refuse_rows, tidy_names
 from riskrace.data.design.matrix import Design
+from riskrace.data.outcomes.periods import pieces
 from riskrace.data.outcomes.validation import durations, number_subjects
 from riskrace.errors import InputError, suggest
 from riskrace.prediction.blocks import in_fixed_shapes
@@ -68,6 +69,8 @@ class Paths:
     end: Float[np.ndarray, " periods"]
     first: Int[np.ndarray, " subjects+1"]
     ids: np.ndarray | None = None
+    #: Whether times count from each subject's landmark.
+    ahead: bool = False
 
     @classmethod
     def of(cls, design: Design, periods: Periods | None = None, landmark: Any = None) -> "Paths":
@@ -103,14 +106,27 @@ class Paths:
         sizes = np.diff(self.first)[subjects]
         first = np.append(0, sizes.cumsum())
         own = np.arange(first[-1]) + np.repeat(self.first[subjects] - first[:-1], sizes)
-        return Paths(self.design[own], self.entry[own], self.start[own], self.end[own], first)
+        return Paths(
+            self.design[own], self.entry[own], self.start[own], self.end[own], first, ahead=self.ahead
+        )
 
-    @property
-    def incomplete(self) -> Bool[np.ndarray, " subjects"]:
-        """Whether each subject has a gap."""
-        if self.design.gaps is None:
-            return np.zeros(len(self), bool)
-        return np.logical_or.reduceat(self.design.gaps.any(axis=1), self.first[:-1])
+    def any_of(self, periods: np.ndarray) -> Bool[np.ndarray, " subjects"]:
+        """Whether each subject has one of some periods."""
+        return (
+            np.logical_or.reduceat(periods, self.first[:-1]) if periods.any() else np.zeros(len(self), bool)
+        )
+
+    def split_at(self, cuts: np.ndarray) -> "Paths":
+        """The same paths, with a new period at each of some times."""
+        rows, start, end = pieces(self.start, self.end, cuts)
+        return Paths(
+            self.design[rows],
+            self.entry[rows],
+            start,
+            end,
+            np.searchsorted(rows, self.first),
+            ahead=self.ahead,
+        )
 
     def __len__(self) -> int:
         return len(self.first) - 1
@@ -127,16 +143,18 @@ class Paths:
 
     def curves(self, function: PeriodFunction, subjects: np.ndarray, times: np.ndarray) -> Curves:
         """Chain the periods of some subjects: each passes its survivors to the next. `times` are sorted."""
+        times = times + self.landmarks[subjects, None] * self.ahead
         for rank in count():
             live = np.flatnonzero(self.first[subjects] + rank < self.first[subjects + 1])
             if rank:
-                live = live[self.start[self.first[subjects[live]] + rank] < times[-1]]
+                live = live[self.start[self.first[subjects[live]] + rank] < times[live, -1]]
             if not len(live):
                 break
             periods = self.first[subjects[live]] + rank
             start, end = self.start[periods, None], self.end[periods, None]
-            part = function(self.design[periods], self.entry[periods], start[:, 0], times.clip(start, end))
-            inside = (times > start if rank else times >= start) & (times <= end)
+            own = times[live]
+            part = function(self.design[periods], self.entry[periods], start[:, 0], own.clip(start, end))
+            inside = (own > start if rank else own >= start) & (own <= end)
             hazard = np.where(inside[:, None], part.hazard, 0)
             if not rank:
                 whole = Curves(np.array(part.survival), np.array(part.cif), hazard)

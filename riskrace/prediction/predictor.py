@@ -9,7 +9,7 @@ import numpy as np
 
 from riskrace.curves import KINDS, Band, Curves, mixed
 from riskrace.data.design.imputer import VARIANTS
-from riskrace.data.design.matrix import Design
+from riskrace.data.design.matrix import Design, Expanded
 from riskrace.data.design.terms import Terms
 from riskrace.errors import check_choice, check_integer
 from riskrace.intervals import Intervals
@@ -18,6 +18,7 @@ from riskrace.posterior import Coefficients, Fit, Parameter, steadied
 from riskrace.prediction.blocks import CurveSource
 from riskrace.prediction.coding import Coding
 from riskrace.prediction.imputed import Pool, pooled_coefficients, turns
+from riskrace.prediction.levels import Pooled
 from riskrace.prediction.paths import Paths, Periods, conditioned
 
 #: A rate may be infinite at time 0, so there it is taken at this fraction of the typical event time.
@@ -36,9 +37,13 @@ class Fitted(ABC):
     def parameters(self) -> list[Parameter]:
         """The parameters on the user's scale."""
 
+    def all_parameters(self) -> list[Parameter]:
+        """`parameters`, and the spread of each random effect."""
+        return self.parameters()
+
     def arviz_groups(self) -> dict[str, dict[str, np.ndarray]]:
         """ArviZ groups of named arrays, each with all draws along its first axis."""
-        return {"posterior": {one.name: one.draws for one in self.parameters() if one.draws is not None}}
+        return {"posterior": {one.name: one.draws for one in self.all_parameters() if one.draws is not None}}
 
     @property
     def holds_rows(self) -> bool:
@@ -94,6 +99,10 @@ class Predictor(Fitted, Coding):
         `entry` is when these covariates took hold, which matters to a model that `remembers_entry`.
         """
         return conditioned(partial(self.curves, draws=draws), design, start, times)
+
+    def all_parameters(self) -> list[Parameter]:
+        pooled = Pooled.of(self.fit.arrays, self.terms)
+        return self.parameters() + (pooled.parameters(self.causes, bool(self.fit.chains)) if pooled else [])
 
     def coefficients(self) -> Coefficients | None:
         """The log hazard ratios, if hazards are proportional."""
@@ -185,7 +194,9 @@ class Predictor(Fitted, Coding):
             curves = pool.curves(paths.take(rows), np.maximum(times, earliest), chosen)
             return curves._replace(hazard=np.asarray(curves.hazard) / self.time_scale) if rates else curves
 
-        draws = np.append(draws, np.zeros(VARIANTS * (nudges and paths.design.gaps is not None), int))
+        draws = np.append(
+            draws, np.zeros(VARIANTS * bool(nudges and self.terms.vague(paths.design).any()), int)
+        )
         sample = partial(evaluate, draws) if len(draws) else None
         point = partial(evaluate, None) if self.has_point else None
         return CurveSource(len(paths), len(self.causes), len(draws), sample, point, compiled)
@@ -197,15 +208,22 @@ class Predictor(Fitted, Coding):
         def period(design: Design, entry: np.ndarray, start: np.ndarray, own: np.ndarray) -> Curves:
             return self.period_curves(design, entry / scale, start / scale, own / scale, draws)
 
+        if len(self.terms.cuts) and not isinstance(paths.design, Expanded):
+            paths, plain = paths.split_at(self.terms.cuts), False
+        paths = replace(paths, design=self.expanded(paths.design, paths.start))
         if plain:
             return self.curves(paths.design, times / scale, draws)
         return paths.curves(period, np.arange(len(paths)), times)
+
+    def expanded(self, design: Design, start: Any) -> Design:
+        """What `curves` is given."""
+        return self.terms.expanded(design, start)
 
     def traces(self, matrix: np.ndarray) -> dict[str, np.ndarray]:
         """The draws of some risks by which to judge chains, from the most typical row to an unusual one."""
         by_distance = np.argsort(np.square(matrix - matrix.mean(axis=0)).sum(axis=1).round(3), kind="stable")
         places = np.linspace(0, 0.9 * (len(matrix) - 1), _PROBE_ROWS if matrix.shape[1] else 1).astype(int)
-        probe = Paths.of(Design(np.asarray(matrix[by_distance[places]], np.float64)))
+        probe = Paths.of(Expanded(np.asarray(matrix[by_distance[places]], np.float64)))
         blocks = self.source(probe, "cif", None).blocks(self.default_times)
         risks = np.concatenate([draws.cif for _, _, draws, _ in blocks if draws is not None], axis=1)
         return {

@@ -47,6 +47,12 @@ def compared(
     return found
 
 
+def units_between(model: Predictor, one: Design, other: Design) -> float:
+    """The effective units behind a comparison of two rows."""
+    first, second = (model.terms.expanded(model.terms.typical(row)).matrix[0] for row in (one, other))
+    return model.units_behind(first - second)
+
+
 def with_values(model: Predictor, X: Any, column: str, values: Sequence[Any]) -> list[Design]:
     """A population's design with each value for a covariate. Gaps are filled from the real values."""
     tables = [_with_value(model, X, column, value) for value in values]
@@ -78,7 +84,7 @@ def contrast(
         for draws, point in (first, second)
     )
     draws = first[0] and second[0] and (first[0].cif, second[0].cif)
-    units = model.units_behind(sides[0].design.matrix[0] - sides[1].design.matrix[0])
+    units = units_between(model, sides[0].design[:1], sides[1].design[:1])
     (difference, _), (ratio, _) = compared(
         model.intervals(level), units, draws, (one, other), times, sides[0].landmarks.min()
     )

@@ -9,19 +9,18 @@ import pandas as pd
 from jaxtyping import Float
 
 from riskrace.curves import banded, check_times
-from riskrace.data.design.covariates import Numeric
 from riskrace.data.design.matrix import Design
-from riskrace.data.design.terms import Terms
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError
-from riskrace.intervals import critical, p_value, rubin_units
+from riskrace.intervals import critical, p_value
 from riskrace.metrics.life_table import first_rows, row_weights
 from riskrace.notices import collect_notices, notify
 from riskrace.prediction.chained import apart, imputed
 from riskrace.prediction.paths import Paths
 from riskrace.prediction.predictor import Predictor
-from riskrace.quantities.contrasts import compared
+from riskrace.quantities.contrasts import compared, units_between
 from riskrace.quantities.hazard_ratios import Contrast, bends, hazard_ratio_table, rounded
+from riskrace.quantities.ratio_terms import ratio_terms, ratio_units
 
 COLUMNS = ["cause", "term", "measure", "time", "estimate", "lower", "upper", "se", "p", "missing_information"]
 #: Contrasts use this many draws, unless told otherwise.
@@ -46,6 +45,9 @@ class Population:
     design: Design
     weight: np.ndarray
     origin: float = 0.0
+    #: The outcomes of the cohort, if there is one, and the positions of these rows among them.
+    outcomes: Outcomes | None = None
+    rows: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -62,7 +64,15 @@ class Population:
         (design,) = imputed(model.terms, design[sources], outcomes, 1, 0, learn=False)[1]
         rows = np.unique(first_rows(outcomes)[outcomes.used])
         origin = float(outcomes.entry[outcomes.used].min()) if origin is None else origin
-        return cls(model, frame.iloc[sources[rows]], design[rows], row_weights(outcomes)[rows], origin)
+        return cls(
+            model,
+            frame.iloc[sources[rows]],
+            design[rows],
+            row_weights(outcomes)[rows],
+            origin,
+            outcomes,
+            rows,
+        )
 
     def sample(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The positions of at most this many rows, and shares with which they stand for the population.
@@ -130,7 +140,7 @@ class Population:
     def contrasts(self) -> list[Contrast]:
         """Each category against the first, and each number at its upper quartile against its lower."""
         terms, found = self.model.terms, []
-        for column in dict.fromkeys(one.column for one in terms.features if one.kind != "missing"):
+        for column in terms.varied:
             grid = terms.grid(column)
             if not terms.is_numeric(column):
                 found += [Contrast(f"{column}={level}", column, level, grid[0]) for level in grid[1:]]
@@ -178,49 +188,6 @@ def effects_table(
     lines = [(causes[j], *line) for j, *line in sorted(lines, key=lambda line: line[0])]
     table = pd.DataFrame(lines, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
     return table if population.model.imputations > 1 else table.drop(columns=COLUMNS[-1])
-
-
-def ratio_terms(terms: Terms, contrasts: tuple[Contrast, ...] = ()) -> tuple[list[str], np.ndarray]:
-    """The terms that have a hazard ratio, and the change of the encoded features that each stands for.
-
-    A number is per unit. One that is modelled on the log scale takes its own of `contrasts`, if it has one.
-    """
-    names, changes, units = [], [], np.diag([1 / one.scale for one in terms.features])
-    place = {(one.column, one.name): unit for one, unit in zip(terms.features, units, strict=True)}
-    logged = {one.column: one for one in contrasts}
-    for covariate in terms.covariates:
-        column, features = covariate.column, covariate.features
-        base = np.zeros(len(units))
-        if not isinstance(covariate, Numeric) and features:
-            first, *others = terms.grid(column)
-            base = place.get((column, f"{column}={first}"), base)
-            for name in (f"{column}={level}" for level in others):
-                names.append(name)
-                changes.append(place.get((column, name), 0) - base)
-        for feature in features:
-            if feature.kind == "log" and column in logged:
-                term, _, *values = logged[column]
-                sides = terms.design(terms.typical_rows({column: values})).matrix
-                names.append(term)
-                changes.append(sides[0] - sides[1])
-            elif feature.kind != "level":
-                names.append(feature.name)
-                changes.append(place[column, feature.name] - base)
-    return names, np.reshape(changes, (len(names), len(units)))
-
-
-def ratio_units(model: Predictor, changes: np.ndarray) -> Float[np.ndarray, "causes terms"]:
-    """The effective units behind each hazard ratio. With 0 it has no estimate."""
-    events = np.maximum(model.intervals(0.95).units[1:, None], 1)
-    assert (coefficients := model.pooled_coefficients())
-    events = np.minimum(events, rubin_units(coefficients.missing_information(changes), model.imputations))
-    return np.asarray(np.minimum(events, [model.units_behind(change) for change in changes]))
-
-
-def reference_row(terms: Terms) -> np.ndarray:
-    """The encoded features from which `ratio_terms` count: each number at 0, and each first category."""
-    firsts = {(name, f"{name}={terms.grid(name)[0]}") for name in terms.columns if terms.grid(name)}
-    return np.array([(((one.column, one.name) in firsts) - one.centre) / one.scale for one in terms.features])
 
 
 def _hazard_ratios(population: Population, level: float) -> list[tuple[Any, ...]]:
@@ -291,12 +258,10 @@ def _risk_contrasts(
     for term, column, *values in contrasts:
         one, other = (sides.index((column, value)) for value in values)
         with collect_notices():
-            pair = model.terms.what_if(
-                population.X.iloc[[0, 0]], population.design[[0, 0]], column, values
-            ).matrix
+            pair = model.terms.what_if(population.X.iloc[[0, 0]], population.design[[0, 0]], column, values)
         both = compared(
             intervals,
-            model.units_behind(pair[0] - pair[1]),
+            units_between(model, pair[:1], pair[1:]),
             None if draws is None else (draws[:, one], draws[:, other]),
             (centre[one], centre[other]),
             times,

@@ -31,6 +31,29 @@ def any_event(curves: Curves) -> Float[np.ndarray, "3 draws rows knots"]:
     return np.stack(list(totals))
 
 
+def alone(curves: Curves, causes: list[int]) -> Curves:
+    """The curves on a grid if only some causes were at work, taken as one.
+
+    Each step of the cumulative hazard is shared among the causes as the risk is, or as the hazards are once
+    hardly anybody is left.
+    """
+    left, hazard = np.asarray(curves.survival, np.float64), np.asarray(curves.hazard, np.float64)
+    gains = np.diff(curves.cif.astype(np.float64), prepend=0).clip(0) + 1e-300
+    middle = np.concatenate([hazard[..., :1], np.sqrt(hazard[..., 1:] * hazard[..., :-1])], axis=-1) + 1e-300
+    gains = np.where(left[:, :, None] > 1e-3, gains, middle)
+    steps = (
+        np.diff(-np.log(left.clip(1e-300)), prepend=0).clip(0)
+        * gains[:, :, causes].sum(axis=2)
+        / gains.sum(axis=2)
+    )
+    cumulative = steps.cumsum(axis=-1)
+    return Curves(
+        np.exp(-cumulative),
+        -np.expm1(-cumulative)[:, :, None],
+        hazard[:, :, causes].sum(axis=2, keepdims=True),
+    )
+
+
 def invert(
     knots: Knots, law: np.ndarray, probabilities: Float[np.ndarray, "#draws #rows targets"]
 ) -> tuple[Float[np.ndarray, "draws rows targets"], Int[np.ndarray, "draws rows targets"]]:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
-from riskrace.data.design.matrix import Design
+from riskrace.data.design.matrix import Expanded
 from riskrace.errors import FitError
 from riskrace.notices import notify
 from riskrace.prediction.horizons import observed_start
@@ -109,7 +109,10 @@ def _along(model: Predictor, design: np.ndarray) -> Iterator[tuple[str, np.ndarr
     for feature, values in list(zip(model.terms.features, design.T, strict=True))[:_MOST_FEATURES]:
         if len(np.unique(values)) > 2:
             for number, name in enumerate(("lowest", "middle", "highest")):
-                yield f"the {name} third of {feature.column}", _thirds(values) == number
+                yield (
+                    f"the {name} third of {feature.name if feature.kind == 'term' else feature.column}",
+                    _thirds(values) == number,
+                )
         else:
             yield (
                 f"those with {'the higher ' * (feature.kind == 'numeric')}{feature.name}",
@@ -137,7 +140,7 @@ def _edges(rows: Cohort, count: np.ndarray) -> np.ndarray:
 def _risks(model: Predictor, rows: Cohort, edges: np.ndarray) -> np.ndarray:
     """Each row's survival and incidences at the edges: from its entry if the hazards depend on that."""
     entry = rows.entry.astype(np.float64) * model.time_scale * model.remembers_entry
-    paths = Paths.entering(Design(np.asarray(rows.design, np.float64)), entry)
+    paths = Paths.entering(Expanded.of(rows), entry)
     return model.source(paths, "cif", _MOST_DRAWS, False).expected(edges * model.time_scale)
 
 

@@ -1,13 +1,17 @@
 """Hazard ratios of a typical subject, in a model that lets them change with time and along a number."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from riskrace.data.design.matrix import Design
+from riskrace.data.grammar import columns_of
 from riskrace.notices import collect_notices
+from riskrace.posterior import Coefficients
 from riskrace.prediction.paths import Paths
 from riskrace.prediction.predictor import Predictor
 
@@ -34,9 +38,8 @@ class Contrast(NamedTuple):
 def hazard_ratio_table(
     model: Predictor, contrasts: Sequence[Contrast], level: float, origin: float
 ) -> pd.DataFrame:
-    """Each contrast through follow-up, and then each number against its median at one time."""
-    if model.coefficients() is not None:
-        return pd.DataFrame(columns=COLUMNS)
+    """Each contrast through follow-up, unless hazards are proportional; then each curved number."""
+    contrasts = contrasts if model.coefficients() is None else ()
     waits = np.array([model.default_times[0] / 3, min(2 * model.default_times[-1], model.last_time)]) - origin
     waits = np.geomspace(max(waits[0], waits[1] / 1e3), waits[1], _TIMES) if waits[1] > 0 else np.empty(0)
     curves = [
@@ -52,7 +55,9 @@ def hazard_ratio_table(
         if len(some) and len(times):
             draws, centre = _log_ratios(model, some, times, origin)
             band = np.array(
-                model.intervals(level).band(np.exp(centre), None if draws is None else np.exp(draws), "ratio")
+                replace(model.intervals(level), linear=False).band(
+                    np.exp(centre), None if draws is None else np.exp(draws), "ratio"
+                )
             )
             lines += [
                 (
@@ -73,7 +78,7 @@ def hazard_ratio_table(
 
 def bends(model: Predictor, origin: float) -> list[Contrast]:
     """For each number whose effect is clearly not a line, the two ends of its range against its median."""
-    spans = _spans(model) if model.coefficients() is None else {}
+    spans = _spans(model)
     ends = [Contrast.of_numbers(name, end, own[1]) for name, own in spans.items() for end in own[::2]]
     if not ends:
         return []
@@ -99,7 +104,13 @@ def rounded(*values: float) -> list[float]:
 def _spans(model: Predictor) -> dict[str, list[float]]:
     """The low end, the median and the high end of each number that has values between its ends."""
     terms, typical = model.terms, model.terms.typical_row().iloc[0]
-    grids = {one.column: terms.grid(one.column) for one in terms.features if one.kind in ("numeric", "log")}
+    grids = {name: terms.grid(name) for name in terms.varied if terms.is_numeric(name)}
+    if model.coefficients() is not None:  # which can bend only as a formula says
+        bent = [
+            name for node in (terms.formula.expressions() if terms.formula else ()) for name in node.names
+        ]
+        bent += columns_of(terms.formula.terms, "ns") if terms.formula else []
+        grids = {name: grid for name, grid in grids.items() if name in bent}
     return {name: rounded(grid[0], typical[name], grid[-1]) for name, grid in grids.items() if len(grid) > 2}
 
 
@@ -119,6 +130,9 @@ def _log_ratios(
     model: Predictor, contrasts: Sequence[Contrast], times: np.ndarray, origin: float
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """The draws and the estimate, with axes (contrasts, causes, times)."""
+    if (coefficients := model.pooled_coefficients()) is not None:
+        rows = model.terms.expanded(_rows(model, contrasts), times[0]).matrix
+        return _proportional(coefficients, rows[::2] - rows[1::2])
     source = model.source(Paths.entering(_rows(model, contrasts), origin), "hazard", _DRAWS)
     both = np.zeros((source.n_draws + 1, source.n_rows, source.n_causes, len(times)))
     for rows, columns, *found in source.blocks(times):
@@ -127,3 +141,13 @@ def _log_ratios(
                 both[place, rows, :, columns] = np.log(np.maximum(curves.hazard, 1e-37))
     ratios = both[:, ::2] - both[:, 1::2]
     return ratios[:-1] if source.n_draws else None, ratios[-1] if source.point else ratios[:-1].mean(axis=0)
+
+
+def _proportional(coefficients: Coefficients, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `_log_ratios`, with normal quantiles in place of draws if the model has none."""
+    estimate, error = (part.T[..., None] for part in coefficients.of(changes))
+    if coefficients.draws is not None:
+        return (coefficients.draws @ changes.T).swapaxes(1, 2)[..., None], estimate
+    return estimate + error * ndtri(np.linspace(0, 1, 2001).clip(1e-4, 1 - 1e-4))[
+        :, None, None, None
+    ], estimate

@@ -53,7 +53,7 @@ def permutation_importance(
     firsts, places, subject = np.unique(
         first_rows(outcomes)[table.rows], return_index=True, return_inverse=True
     )
-    start, columns = table.entry.min(), dict.fromkeys(feature.column for feature in model.terms.features)
+    start, columns = table.entry.min(), model.terms.varied
     if not len(columns):
         return pd.DataFrame(columns=COLUMNS)
 

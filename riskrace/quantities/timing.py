@@ -1,13 +1,17 @@
 """When events come: their quantiles, draws of them, and the time that they take away."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from riskrace.curves import Band, Curves
-from riskrace.errors import check_number
+from riskrace.data.columns import listing
+from riskrace.data.labels import positions
+from riskrace.errors import InputError, check_number
 from riskrace.intervals import Intervals, critical
+from riskrace.notices import notify
 from riskrace.prediction.horizons import notify_beyond
 from riskrace.prediction.paths import Paths
 from riskrace.prediction.predictor import EARLIEST_RATE, Predictor
@@ -16,9 +20,14 @@ from riskrace.quantities.frames import row_labels
 
 
 def quantiles(
-    model: Predictor, paths: Paths, probabilities: Any, level: float, max_draws: int | None
+    model: Predictor,
+    paths: Paths,
+    probabilities: Any,
+    level: float,
+    max_draws: int | None,
+    causes: Any = None,
 ) -> pd.DataFrame:
-    """The time by which any event has happened with each probability."""
+    """The time by which any event has happened with each probability, if only some `causes` were at work."""
     shares, source, grid = (
         _probabilities(probabilities),
         model.source(paths, "incidence", max_draws),
@@ -26,7 +35,10 @@ def quantiles(
     )
     targets, landmarks, result = shares[None, None], paths.landmarks, np.empty((3, len(paths), len(shares)))
     intervals = model.intervals(level)
+    acting = None if causes is None else _places(model, causes)
     for rows, _, draws, point in source.blocks(grid, whole=True):
+        if acting is not None:
+            draws, point = (one and event_times.alone(one, acting) for one in (draws, point))
         knots = np.maximum(grid, landmarks[rows, None])
         laws = [event_times.any_event(curves) for curves in (point, draws) if curves]
         estimate = event_times.invert(knots, laws[0].mean(axis=1, keepdims=True), targets)[0][0]
@@ -42,6 +54,43 @@ def quantiles(
     notify_beyond(result[0].ravel(), model.last_time)
     columns = row_labels(len(paths), len(shares), paths.ids) | {"probability": np.tile(shares, len(paths))}
     return pd.DataFrame(columns | dict(zip(("time", "lower", "upper"), result.reshape(3, -1), strict=True)))
+
+
+def _places(model: Predictor, causes: Any) -> list[int]:
+    places = positions(list(causes) if pd.api.types.is_list_like(causes) else [causes], model.causes)
+    if not places or min(places) < 0:
+        raise InputError(f"causes must list some of {listing(model.causes)}, not {causes!r}.")
+    notify(
+        "independent_causes",
+        "These times assume that, given the covariates, removing a cause leaves the hazards of the others as "
+        "they are. The data cannot check that.",
+    )
+    return sorted(set(places))
+
+
+def remaining_life(model: Predictor, paths: Paths, level: float, max_draws: int | None) -> pd.DataFrame:
+    """The expected time from each subject's landmark to its event. It is inf if that may never come."""
+    if np.isfinite(model.reach):
+        raise InputError(
+            "This model says nothing after follow-up, so it has no mean life. Use model=weibull."
+        )
+    source, waits = model.source(replace(paths, ahead=True), "cif", max_draws), np.append(0, _grid(model))
+    result, intervals = np.empty((3, len(paths))), model.intervals(level)
+
+    def area(curves: Curves | None) -> np.ndarray | None:
+        """With a hazard that is constant within each cell."""
+        if curves is None:
+            return None
+        left = np.asarray(curves.survival, np.float64).clip(1e-300)
+        falls = np.maximum(-np.diff(np.log(left)), 1e-12)
+        total = (left[..., :-1] * -np.expm1(-falls) / falls) @ np.diff(waits)
+        return np.where(left[..., -1] * waits[-1] > 0.01 * total, np.inf, total)
+
+    for rows, _, draws, point in source.blocks(waits, whole=True):
+        with np.errstate(invalid="ignore"):
+            result[:, rows] = intervals.of_values(area(draws), area(point), "time")
+    columns = row_labels(len(paths), 1, paths.ids) | {"age": paths.landmarks}
+    return pd.DataFrame(columns | dict(zip(("remaining", "lower", "upper"), result, strict=True)))
 
 
 def _ends(intervals: Intervals, draws: Curves, point: Curves | None) -> list[np.ndarray]:

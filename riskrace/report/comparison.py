@@ -11,9 +11,9 @@ from riskrace.data.columns import counted
 from riskrace.metrics.life_table import row_counts
 from riskrace.notices import Notice
 from riskrace.report.comparison_figures import calibration_figures, ipa_figures
-from riskrace.report.page import Section, render_page
+from riskrace.report.page import Section, render_page, side_by_side
 from riskrace.report.status import FOUND, notices_section, opening
-from riskrace.report.wording import BLANK, Words, level_name, listed, number, percent
+from riskrace.report.wording import BLANK, Words, estimate, level_name, listed, number, percent
 
 _MOST_LINES = 60
 
@@ -90,6 +90,11 @@ def _by_horizon(findings: Findings, words: Words) -> Section:
     cells = findings.scores.dropna(subset="time")
     wide = cells.loc[cells["metric"] == "ipa", ["cause", "time", "model"]]
     wide = wide.assign(**{str(name): lines["value"].to_numpy() for name, lines in cells.groupby("metric")})
+    areas = cells[cells["metric"] == "auc"]
+    wide["interval"] = [
+        f" ({max(a, 0):.2f} to {min(b, 1):.2f})" * (a == a)
+        for a, b in zip(areas["lower"], areas["upper"], strict=True)
+    ]
     shown = wide.head(max(_MOST_LINES // len(findings.titles), 1) * len(findings.titles))
     table = pd.DataFrame(
         {
@@ -100,6 +105,7 @@ def _by_horizon(findings: Findings, words: Words) -> Section:
             **_columns(shown),
         }
     )
+    table["AUC"] += shown["interval"]
     table.loc[shown.duplicated(["cause", "time"]), table.columns[:2]] = ""
     text = (
         "Above the line at 0, a model beats giving everyone the same risk. A rare cause has wide intervals."
@@ -120,7 +126,25 @@ def _calibration(findings: Findings, words: Words) -> Section:
         f"Observed risks are Aalen-Johansen estimates, with {level_name(findings.level)} intervals. "
         "calibration.csv has every model, cause and horizon."
     ]
-    return Section("Calibration", text, figures=calibration_figures(findings, words), notes=notes)
+    lines = findings.recalibration.dropna(subset="value")
+    lines = lines[(lines["time"] == lines["time"].max()) & lines["model"].isin(findings.with_covariates)]
+    lines = lines.assign(
+        cell=[estimate(one.value, one.lower, one.upper, write="{:z.2f}".format) for one in lines.itertuples()]
+    )
+    tables = [
+        table
+        for metric, name in (
+            ("oe_ratio", "Observed over expected"),
+            ("calibration_slope", "Calibration slope"),
+        )
+        if len(own := lines[lines["metric"] == metric])
+        for table in side_by_side(
+            words, own, "model", "Model", f"{name} by {words.when(own['time'].max())}, ideally 1"
+        )
+    ]
+    return Section(
+        "Calibration", text, figures=calibration_figures(findings, words), tables=tables, notes=notes
+    )
 
 
 def _stack(weights: pd.DataFrame) -> Section:
@@ -153,6 +177,6 @@ def _points(share: float) -> str:
     return BLANK if np.isnan(share) else f"{100 * share:z.1f}"
 
 
-def _interval(estimate: np.ndarray) -> str:
-    value, lower, upper = map(_points, estimate)
+def _interval(figures: np.ndarray) -> str:
+    value, lower, upper = map(_points, figures)
     return value if lower == upper else f"{value} ({lower} to {upper})"

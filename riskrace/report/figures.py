@@ -15,12 +15,13 @@ from riskrace.analysis.groups import round_times
 from riskrace.data.cells import label_key
 from riskrace.data.columns import listing
 from riskrace.errors import InputError
+from riskrace.numerics import evenly_spaced
 from riskrace.report import plots
 from riskrace.report.wording import MEASURES, Words, number
 
 _DASHES = ("-", "--", "-.", ":")
 _LINE = 0.17  # inches of one line of numbers at risk
-_MOST_CURVES = 20
+_MOST_CURVES, _MOST_LEVELS = 20, 500
 
 
 def plot_incidence(
@@ -29,6 +30,7 @@ def plot_incidence(
     *,
     unit: str | None = None,
     labels: Mapping[Any, str] | None = None,
+    names: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Cumulative incidence curves of one cause with their bands, and the numbers at risk if there are any.
@@ -41,8 +43,8 @@ def plot_incidence(
         By default the table's first.
     unit : str, optional
         Of the times.
-    labels : dict, optional
-        Names for the causes.
+    labels, names : dict, optional
+        Names for the causes, and for the columns.
     ax : Axes, optional
         Where to draw. The numbers at risk go below it.
     """
@@ -51,7 +53,7 @@ def plot_incidence(
     curves = [("", lines)] if by is None else list(lines.groupby(by, sort=False, observed=True))
     if len(curves) > _MOST_CURVES:
         raise InputError(f"The table has {len(curves):,} curves. Draw at most {_MOST_CURVES} at once.")
-    counted, words = "at_risk" in lines, Words(labels, unit)
+    counted, words = "at_risk" in lines, Words(labels, unit, names)
     alt = f"Cumulative incidence of {words.cause(cause)}" + f", by {by}" * bool(by)
     ax = ax or plots.new_panel(
         alt, left=1.05 if counted else 0.7, foot=0.5 + counted * _LINE * (len(curves) + 1.3)
@@ -77,7 +79,7 @@ def plot_incidence(
     plots.label_panel(ax, words.cause(cause, capital=True), words.axis(), "Cumulative incidence")
     ax.margins(x=0)
     if by:
-        plots.legend(ax, columns=1 + len(curves) // 7)
+        plots.legend(ax)
     if counted:
         _numbers_at_risk(ax, curves, lines["time"])
     return ax
@@ -91,20 +93,28 @@ def plot_effects(
     *,
     unit: str | None = None,
     labels: Mapping[Any, str] | None = None,
+    names: Mapping[str, str] | None = None,
+    subjects: Mapping[str, int] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """A forest plot from ``effects`` or ``effects.csv``: one `measure` of one cause, at one `time`.
 
     By default those are the first measure, the first cause and the last time. All causes get the same scale.
+    `subjects` counts the levels of categories, as in ``{"sex=female": 126, "sex=male": 79}``, and gives each
+    reference level a row.
     """
     table, measure = _pick(table, "measure", measure, ["cause", "term", "time", "estimate", "lower", "upper"])
     if timed := table["time"].notna().any():
         table, time = _pick(table, "time", table["time"].max() if time is None else time)
     lines, cause = _pick(table, "cause", cause)
-    words = Words(labels, unit)
-    terms, ratio = [plots.text(term, 24) for term in lines["term"]], measure != "risk_difference"
+    words = Words(labels, unit, names)
+    ratio, lines = measure != "risk_difference", _with_references(lines, subjects or {})
+    terms = [
+        plots.text(words.term(term), 34 - len(count)) + count
+        for term, count in zip(lines["term"], lines["count"], strict=True)
+    ]
     what = MEASURES[measure] + (f" by {words.when(time)}" if timed and time is not None else "")
-    left = 0.3 + 0.068 * max(map(len, terms))
+    left = 0.3 + 0.064 * max(map(len, terms))
     ax = ax or plots.new_panel(
         f"{what} for {words.cause(cause)}, by covariate", left=left, height=0.24 * len(terms) + 0.15
     )
@@ -115,6 +125,14 @@ def plot_effects(
         places, lines["lower"].clip(low, high), lines["upper"].clip(low, high), color=colour, linewidth=1.5
     )
     ax.plot(lines["estimate"], places, "s", color=colour, markersize=4.5)
+    ax.plot(
+        [float(ratio)] * lines["reference"].sum(),
+        places[lines["reference"]],
+        "s",
+        color=plots.MUTED,
+        markerfacecolor="white",
+        markersize=4.5,
+    )
     for end, marker, beyond in ((low, "<", lines["lower"] < low), (high, ">", lines["upper"] > high)):
         if beyond.any():
             ax.plot([end] * beyond.sum(), places[beyond], marker, color=colour, markersize=5, clip_on=False)
@@ -128,6 +146,87 @@ def plot_effects(
     return ax
 
 
+def _with_references(lines: pd.DataFrame, subjects: Mapping[str, int]) -> pd.DataFrame:
+    firsts: dict[str, str] = {}
+    for level in subjects:
+        firsts.setdefault(level.partition("=")[0], level)
+    rows: list[dict[Any, Any]] = []
+    for line in lines.to_dict("records"):
+        if line["term"] in subjects and (first := firsts.pop(line["term"].partition("=")[0], None)):
+            rows.append({"term": first, "count": f" (n={subjects[first]:,})", "reference": True})
+        rows.append(
+            line
+            | {
+                "count": f" (n={subjects[line['term']]:,})" if line["term"] in subjects else "",
+                "reference": False,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def plot_along(
+    table: pd.DataFrame,
+    cause: Any = None,
+    column: str = "",
+    *,
+    unit: str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    names: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A risk or a hazard along a covariate, from ``predict_effect``, with a curve and a band for each time.
+
+    `column` names the covariate. The other arguments are those of `plot_incidence`.
+    """
+    lines, cause = _pick(table, "cause", cause, ["value", "time", "lower", "upper"])
+    words, kind = Words(labels, unit, names), str(table.columns[-3])
+    what = {"cif": "Risk", "cause_probability": "Share of the events"}.get(kind, kind.capitalize())
+    ax = ax or plots.new_panel(f"{what} of {words.cause(cause)} along {words.term(column) or 'a covariate'}")
+    for place, (time, own) in enumerate(lines.groupby("time")):
+        colour, label = plots.cause_colour(place), f"{'By' if kind == 'cif' else 'At'} {words.when(time)}"  # type: ignore[arg-type]
+        if pd.api.types.is_numeric_dtype(own["value"]):
+            plots.draw_band(ax, own["value"], own[kind], own["lower"], own["upper"], colour, label)
+        else:
+            ax.vlines(x := np.arange(len(own)) + 0.08 * place, own["lower"], own["upper"], color=colour)
+            ax.plot(x, own[kind], "o", color=colour, label=plots.text(label))
+            ax.set_xticks(range(len(own)), [plots.text(value, 14) for value in own["value"]])
+    ax.set_ylim(bottom=0)
+    if kind in ("cif", "cause_probability"):
+        plots.percent_axis(ax, ax.get_ylim()[1])
+    plots.label_panel(ax, words.cause(cause, capital=True), words.term(column), what)
+    plots.legend(ax)
+    return ax
+
+
+def plot_levels(
+    table: pd.DataFrame,
+    cause: Any = None,
+    factor: str | None = None,
+    *,
+    unit: str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    names: Mapping[str, str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A caterpillar plot from ``random_effects`` or its file: each level's hazard ratio, in rising order."""
+    table, factor = _pick(table, "factor", factor, ["cause", "level", "estimate", "lower", "upper"])
+    (lines, cause), words = _pick(table, "cause", cause), Words(labels, unit, names)
+    name, colour = words.term(str(factor)), plots.cause_colour(list(table["cause"].unique()).index(cause))
+    ax = ax or plots.new_panel(f"Hazard ratio of each {name} for {words.cause(cause)}")
+    ratios = np.exp(lines.sort_values("estimate")[["estimate", "lower", "upper"]].to_numpy())
+    places = evenly_spaced(len(ratios), _MOST_LEVELS)
+    ax.vlines(
+        places + 1, *ratios[places, 1:].T, color=colour, alpha=0.35, linewidth=min(150 / len(places), 1.5)
+    )
+    ax.plot(places + 1, ratios[places, 0], ".", color=colour, markersize=3)
+    ax.axhline(1, color=plots.MUTED, linewidth=0.8)
+    ax.set(yscale="log", ylim=(ends := _reach(ratios, True)))
+    ax.yaxis.set(major_locator=FixedLocator(_ratio_ticks(*ends)), minor_locator=NullLocator())
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
+    plots.label_panel(ax, words.cause(cause, capital=True), f"{name}, by rank", "Hazard ratio")
+    return ax
+
+
 def plot_calibration(
     table: pd.DataFrame,
     cause: Any = None,
@@ -135,11 +234,12 @@ def plot_calibration(
     *,
     unit: str | None = None,
     labels: Mapping[Any, str] | None = None,
+    names: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Observed against predicted risk, from ``calibration_curve`` or its file. See `plot_effects`."""
     lines, title, table = _cell(
-        table, cause, time, Words(labels, unit), ["predicted", "observed", "lower", "upper"]
+        table, cause, time, Words(labels, unit, names), ["predicted", "observed", "lower", "upper"]
     )
     ax = ax or plots.new_panel(f"{title}: observed against predicted risk", height=2.6)
     ax.plot([0, 1], [0, 1], color=plots.INK, linewidth=0.8, linestyle="--")
@@ -161,11 +261,12 @@ def plot_net_benefit(
     *,
     unit: str | None = None,
     labels: Mapping[Any, str] | None = None,
+    names: Mapping[str, str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The decision curve, from ``net_benefit`` or ``net_benefit.csv``. See `plot_effects`."""
     lines, title, table = _cell(
-        table, cause, time, Words(labels, unit), ["threshold", "strategy", "net_benefit"]
+        table, cause, time, Words(labels, unit, names), ["threshold", "strategy", "net_benefit"]
     )
     ax = ax or plots.new_panel(f"{title}: net benefit against the threshold of risk", left=0.8)
     looks = {
@@ -181,7 +282,7 @@ def plot_net_benefit(
     ax.set(xlim=(0, min(1.25 * np.max(useful.to_numpy(), initial=0.05), 1)), ylim=(-0.15 * top, 1.1 * top))
     ax.xaxis.set_major_formatter(FuncFormatter(plots.percent_tick))
     plots.label_panel(ax, title, "Threshold of risk", "Net benefit")
-    plots.legend(ax, "upper right")
+    plots.legend(ax)
     return ax
 
 

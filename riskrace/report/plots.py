@@ -1,5 +1,6 @@
 """The look that all of the report's figures share. Nothing here touches pyplot or ``rcParams``."""
 
+import io
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,23 @@ _PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#
 # Inches. Margins are fixed because a layout engine costs more than all of the drawing.
 _WIDTH, PANEL_WIDTH = 9.0, 4.4
 _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 0.72, 0.16, 0.34, 0.56, 0.3
+
+
+class _Shown:
+    """Without pyplot, a notebook knows how to show neither a figure nor a panel."""
+
+    def _repr_png_(self: Any) -> bytes:
+        buffer = io.BytesIO()
+        getattr(self, "figure", self).savefig(buffer, format="png", dpi=110)
+        return buffer.getvalue()
+
+
+class _Figure(_Shown, Figure):
+    pass
+
+
+class _Panel(_Shown, Axes):
+    pass
 
 
 def new_figure(
@@ -55,7 +73,7 @@ def new_figure(
     width = (_WIDTH - _LEFT - _RIGHT - gap * (columns - 1)) / columns
     line_height = _TOP + height + foot
     total = lines * line_height + (_TOP if title else 0) + legend
-    figure = Figure(figsize=(_WIDTH, total), facecolor="white")
+    figure = _Figure(figsize=(_WIDTH, total), facecolor="white")
     figure.set_layout_engine("none")
     figure.set_label(alt)
     if title:
@@ -72,11 +90,14 @@ def new_figure(
 def new_panel(alt: str, *, height: float = 2.2, left: float = 0.7, foot: float = 0.5) -> Axes:
     """A figure of one panel. Two go side by side on a page, and one under the other on a phone."""
     total = _TOP + height + foot
-    figure = Figure(figsize=(PANEL_WIDTH, total), facecolor="white")
+    figure = _Figure(figsize=(PANEL_WIDTH, total), facecolor="white")
     figure.set_layout_engine("none")
     figure.set_label(alt)
     return _style(
-        figure.add_axes((left / PANEL_WIDTH, foot / total, 1 - (left + 0.25) / PANEL_WIDTH, height / total)),
+        figure.add_axes(
+            (left / PANEL_WIDTH, foot / total, 1 - (left + 0.25) / PANEL_WIDTH, height / total),
+            axes_class=_Panel,
+        ),
         True,
     )
 
@@ -88,9 +109,25 @@ def figure_of(ax: Axes) -> Figure:
     return figure
 
 
-def legend(ax: Axes, corner: Any = "best", columns: int = 1, **options: Any) -> None:
-    """A legend inside a panel."""
-    ax.legend(loc=corner, ncols=columns, frameon=False, fontsize=8.5, labelcolor=INK, **options)
+def legend(ax: Axes, handles: Any = None) -> None:
+    """A legend in room that is made for it above the data, so call it once the limits are set."""
+    handles = handles or ax.get_legend_handles_labels()[0]
+    columns = int(np.clip(_room(ax) // (max(len(one.get_label()) for one in handles) + 7), 1, len(handles)))
+    share = min((0.06 + 0.19 * -(-len(handles) // columns)) * ax.figure.dpi / ax.bbox.height, 0.6)
+    low, high = ax.yaxis.get_transform().transform(ends := np.array(ax.get_ylim()))
+    ax.set_yticks([tick for tick in ax.get_yticks() if ends.min() <= tick <= ends.max()])
+    ax.set_ylim(
+        ends[0],
+        ax.yaxis.get_transform().inverted().transform(np.array([low + (high - low) / (1 - share)]))[0],
+    )
+    look: dict[str, Any] = {
+        "frameon": False,
+        "fontsize": 8.5,
+        "labelcolor": INK,
+        "borderaxespad": 0,
+        "columnspacing": 1.2,
+    }
+    ax.legend(handles=handles, loc="upper left", ncols=columns, **look)
 
 
 def percent_tick(value: float, _: Any = None) -> str:

@@ -29,6 +29,12 @@ def model_in_words(model: Estimator) -> str:
 
 
 @singledispatch
+def model_findings(model: Estimator, words: Words) -> list[str]:
+    """What the summary says of the model's own findings."""
+    return []
+
+
+@singledispatch
 def listed_parameters(model: Estimator, summary: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """The lines of a model's summary that the report lists, and what to say of them."""
     return summary, ""

@@ -46,6 +46,27 @@ class Validation:
     validation: pd.DataFrame
     calibration: pd.DataFrame
     net_benefit: pd.DataFrame
+    #: The bootstrap refits behind a correction, and whether the model was fitted to this cohort.
+    resamples: int = 0
+    own: bool = False
+
+    @property
+    def title(self) -> str:
+        return (
+            "Internal validation" if self.resamples else "Apparent performance" if self.own else "Validation"
+        )
+
+    @property
+    def standing(self) -> str:
+        """What the scores are worth."""
+        if self.resamples:
+            return (
+                f"The scores and the calibration are corrected for optimism, by {self.resamples:,} bootstrap "
+                "refits. They speak of new subjects like these, and of no other setting."
+            )
+        if self.own:
+            return "Caution: the model was fitted to these very subjects, so the scores flatter it."
+        return "This is an external validation only if the model saw none of these subjects."
 
     @cached_property
     def subjects(self) -> int:
@@ -89,14 +110,13 @@ def render_validation(found: Validation, notices: Sequence[Notice]) -> str:
     few = [found.words.cause(cause) for cause, count in found.events.items() if count < _ENOUGH_EVENTS]
     facts = {
         ANALYSED: [
-            f"The saved model predicted {counted(found.subjects, 'subject')}, of whom {counts} by "
+            f"The model predicted {counted(found.subjects, 'subject')}, of whom {counts} by "
             f"{found.words.when(found.horizon)}."
         ],
         FOUND: found.sentences(),
         TRUST: [
-            f"Brackets hold {level_name(found.level)} confidence intervals. They take the model as given. "
-            "This is "
-            "an external validation only if the model saw none of these subjects.",
+            f"Brackets hold {level_name(found.level)} confidence intervals. They take the model as given.",
+            found.standing,
             f"Caution: under {_ENOUGH_EVENTS} events of {listed(few)} are too few for a precise verdict."
             * bool(few),
             "Caution: each subject keeps the covariates of its first row. Where those worsen with time, a "
@@ -109,7 +129,16 @@ def render_validation(found: Validation, notices: Sequence[Notice]) -> str:
     for time in found.validation["time"].unique()[::-1][:_MOST_HORIZONS]:
         lines = found.validation[found.validation["time"] == time]
         lines = lines.assign(
-            metric=lines["metric"].map(_NAMES), cell=[_written(line, 3) for line in lines.itertuples()]
+            metric=lines["metric"].map(_NAMES),
+            cell=[
+                _written(line, 3)
+                + (
+                    f"; apparent {line.apparent:z.3f}"
+                    if found.resamples and line.apparent == line.apparent
+                    else ""
+                )
+                for line in lines.itertuples()
+            ],
         )
         tables += side_by_side(found.words, lines, "metric", "Measure", f"By {found.words.when(time)}")
     sections = [
@@ -143,18 +172,21 @@ def render_validation(found: Validation, notices: Sequence[Notice]) -> str:
         Section("Methods", _methods(found)),
         notices_section(notices),
     ]
-    return render_page(f"Validation: {found.source}", sections, subtitle=found.model.title)
+    return render_page(f"{found.title}: {found.source}", sections, subtitle=found.model.title)
 
 
 def _methods(found: Validation) -> str:
     outcome = "the weighted outcomes" if found.cohort.entered.any() else "jackknife pseudo-values"
     return (
-        f"We validated the predicted cumulative incidences in {counted(found.subjects, 'subject')}. The AUC, "
+        f"We scored the predicted cumulative incidences in {counted(found.subjects, 'subject')}. The AUC, "
         "Wolbers' concordance and the Brier score were weighted by the inverse probability of censoring, "
         "which was taken not to depend on the covariates. Observed risks and net benefit are Aalen-Johansen "
         f"estimates. The calibration intercept and slope come from regressing {outcome} on the predictions, "
-        "with a complementary log-log link. Intervals come from influence functions. We used riskrace "
-        f"{__version__}."
+        "with a complementary log-log link. Intervals come from influence functions. "
+        + f"The whole fit was repeated in {found.resamples:,} bootstrap resamples, and the mean "
+        "optimism was subtracted from all but the decision curve. "
+        * bool(found.resamples)
+        + f"We used riskrace {__version__}."
     )
 
 

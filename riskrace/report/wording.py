@@ -1,5 +1,6 @@
 """Numbers and labels as the report writes them."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -13,15 +14,25 @@ MEASURES = {
     "subdistribution_hazard_ratio": "Subdistribution hazard ratio",
     "risk_difference": "Risk difference",
     "risk_ratio": "Risk ratio",
+    "risk": "Risk",
+    "time_lost_difference": "Difference in time lost",
 }
 
 
 @dataclass(frozen=True)
 class Words:
-    """The names of some causes, by their labels, and the unit of time."""
+    """The names of some causes, by their labels; the unit of time; and the names of some columns."""
 
     labels: Mapping[Any, str] | None = None
     unit: str | None = None
+    names: Mapping[str, str] | None = None
+
+    def term(self, text: str) -> str:
+        """A column or a term, with the user's names for the columns in it. A level stays as it is."""
+        if not (names := self.names):
+            return text
+        columns = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+        return re.sub(rf"(?<![\w=])({columns})(?!\w)", lambda found: names[found[0]], text)
 
     def cause(self, label: object, *, capital: bool = False) -> str:
         """A cause as the user named or labelled it, with "cause" before a bare code."""

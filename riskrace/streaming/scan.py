@@ -20,9 +20,10 @@ from riskrace.data.cells import spellings
 from riskrace.data.checks.screening import objections
 from riskrace.data.columns import place, quote
 from riskrace.data.design.tally import Tally
-from riskrace.data.design.terms import Terms
+from riskrace.data.design.terms import MANY_LEVELS, Terms
 from riskrace.data.files.chunks import Piece, find_pieces, first_chunk, rows_for, subject_starts
 from riskrace.data.files.reading import aligned, joined
+from riskrace.data.grammar import used_columns
 from riskrace.data.outcomes.roles import Roles, find_roles
 from riskrace.data.outcomes.validation import shortest_stay
 from riskrace.data.outcomes.weights import read_amounts
@@ -95,7 +96,7 @@ class Scan:
             found = self._pass(data)
         notify_totals(found.notices)
         self.census, self.shortest, self._tallies = found.census, found.shortest, found.tallies
-        categories = sum(len(tally.words) for tally in self._tallies.values())
+        categories = sum(min(len(tally.words), 4 * MANY_LEVELS) for tally in self._tallies.values())
         self._width = len(self.columns) + categories + len(self.roles)
         self._most = min(self._most, 8 * rows_for(self._width))
         sample = self._thinned(self.sample, self._draws)[0]
@@ -120,10 +121,12 @@ class Scan:
         self.sample.attrs = {"source": self.source, "first_row": None}
         return found
 
-    def terms(self, columns: Iterable[str], *, standardise: bool, impute: bool = False) -> Terms:
-        """The terms of some of `columns`, learnt from all rows."""
-        tallies = {name: self._tallies[name] for name in columns}
-        return Terms.of_tallies(tallies, standardise=standardise, impute=impute)
+    def terms(self, columns: Iterable[str], **options: Any) -> Terms:
+        """The terms of some of `columns`, learnt from all rows. The `options` are those of `Terms`."""
+        names = used_columns(options.get("formula"), list(columns), list(columns))
+        return Terms.of_tallies(
+            {name: self._tallies[name] for name in names}, self.sample[list(columns)], **options
+        )
 
     def chunks(self, rows: range | None = None) -> Iterator[tuple[int, pd.DataFrame]]:
         """The chunks that hold some rows, or all, each with the number of its first row in the table."""
@@ -178,6 +181,7 @@ class Scan:
         others = layout.others(rows)
         others = others.astype(dict.fromkeys(layout.categorical.keys() & set(others), "category"))
         left_out = objections(others, layout.categorical, in_file=True)
+        left_out = {name: reason for name, reason in left_out.items() if name not in layout.named}
         chosen = [name for name in others if name not in left_out and (sure or others[name].notna().any())]
         return layout, chosen, left_out
 

@@ -78,7 +78,7 @@ def program_of(
     but jaxlib 0.10 cannot partition a program that holds the Philox generator.
     """
     cpu = devices[0].platform == "cpu"
-    if plan.model.pure_fit() is None:
+    if plan.model.pure_fit() is None or plan.model.formula is not None:
 
         def fit(number: int, pairs: np.ndarray) -> ReplicateResult:
             return ReplicateResult(*(part[None] for part in plan.ordinary_fit(*pairs[:, 0].tolist())))

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
 from riskrace.curves import Curves
-from riskrace.data.design.matrix import Design
+from riskrace.data.design.matrix import Expanded
 from riskrace.data.simulated import Scenario
 from riskrace.data.simulated.laws import Mixture, Piecewise, race_curves
 from riskrace.errors import InputError
@@ -63,6 +63,8 @@ class FittedScenario(Scenario):
             raise InputError(f"{type(model).__name__} predicts no curves, so it cannot be a scenario.")
         with computing(model):
             self._model, features = model, model.terms_.features
+        if (formula := model.terms_.formula) and formula.needs:
+            raise InputError("A model with strata, offsets, groups or varying effects cannot be a scenario.")
         self._watch_with(len(model.causes_), follow_up, times)
         end = self.observation.end or model.last_time_
         if times is None:
@@ -100,12 +102,12 @@ class FittedScenario(Scenario):
         return self.features_of(X) if original else super().as_design(X)
 
     def features_of(self, X: Any) -> np.ndarray:
-        return self._model.terms_.design(X).matrix * self._scales + self._centres
+        return self._model.terms_.expanded(self._model.terms_.design(X)).matrix * self._scales + self._centres
 
     def _cumulative_hazards(self, rows: np.ndarray) -> Float[np.ndarray, "rows causes times"]:
         """Each step of the cumulative hazard is shared among the causes as the risk is."""
         with computing(self._model):
-            paths = Paths.of(Design((rows - self._centres) / self._scales))
+            paths = Paths.of(Expanded((rows - self._centres) / self._scales))
             risks = self._model.predictor_.source(paths, "cif", _MOST_DRAWS, False).expected(self._grid[1:])
         total = np.maximum.accumulate(-np.log(np.clip(risks[:, :1], 1e-12, 1)), axis=2)
         gains = np.maximum(np.diff(risks[:, 1:], prepend=0), 1e-300)

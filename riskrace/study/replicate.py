@@ -96,6 +96,7 @@ class Plan:
         X, y = self.scenario.simulate(self.rows, data_seed)
         causes, events = range(1, self.scenario.n_causes + 1), np.int32((y["event"] != CENSORED).sum())
         model = clone(self.model).set_params(random_state=seed, censored=CENSORED, causes=list(causes))
+        model.accept = ["other_range"]  # the subjects to score are the study's own
         subjects = pd.DataFrame(self.design, columns=list(self.scenario.columns))
         options: dict[str, Any] = {"level": self.level, "max_draws": self.max_draws}
         if self.start:

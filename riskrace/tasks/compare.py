@@ -1,6 +1,6 @@
 """``task=compare``: cross-validate several models on one cohort."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -25,10 +25,11 @@ from riskrace.data.design.terms import Terms
 from riskrace.data.table import Table, load_table
 from riskrace.errors import InputError, check_flag
 from riskrace.estimator import SurvivalEstimator
-from riskrace.metrics import calibration_curve
+from riskrace.metrics import calibration_curve, validate
 from riskrace.metrics.censoring import CensoringWeights
 from riskrace.metrics.life_table import LifeTable
 from riskrace.notices import collect_notices, notify
+from riskrace.prediction.coding import Coding
 from riskrace.report.comparison import render_comparison
 from riskrace.report.wording import Words
 from riskrace.runtime.devices import local_devices
@@ -77,12 +78,16 @@ def run(job: Job) -> Result:
             without_covariates,
             scores,
             differences,
-            _calibration(risks, trial, level),
+            _each(calibration_curve, risks, trial, level),
             shares,
             level,
+            _each(validate, risks, trial, level).query("metric in ('oe_ratio', 'calibration_slope')"),
         )
 
-    metrics = scores.dropna(subset="time")[["model", "cause", "time", "metric", "value"]].infer_objects()
+    metrics = scores.dropna(subset="time")[["model", "cause", "time", "metric", "value", "lower", "upper"]]
+    shares_of_one = metrics["metric"] != "ipa"
+    metrics.loc[shares_of_one, ["lower", "upper"]] = metrics.loc[shares_of_one, ["lower", "upper"]].clip(0, 1)
+    metrics = pd.concat([metrics, findings.recalibration]).infer_objects()
     metrics = pd.concat([metrics[metrics["model"] == name] for name in risks], ignore_index=True)
     tables = {
         "differences": differences,
@@ -109,9 +114,8 @@ def _check_settings(config: Mapping[str, Any]) -> None:
 def _trial(config: Mapping[str, Any], table: Table, weights: CensoringWeights) -> CrossValidation:
     """Settle the folds and the horizons, and say what the scores will mean."""
     folds, given = Folds.of(table, config["compare"]["folds"], config["seed"]), config["predict"]["times"]
-    times = scored_horizons(
-        table.outcomes.event_quantiles([0.25, 0.5, 0.75]) if given is None else given, weights
-    )
+    usual = Coding.learn(Terms((), ()), table.outcomes, False).default_times
+    times = scored_horizons(usual if given is None else given, weights)
     trial = CrossValidation(table, folds, times, config["predict"]["max_draws"])
     with collect_notices():  # what some fold could not read is refused now
         Terms.plain(trial.covariates).design(trial.covariates)
@@ -124,12 +128,12 @@ def _trial(config: Mapping[str, Any], table: Table, weights: CensoringWeights) -
     return trial
 
 
-def _calibration(risks: Mapping[str, Risks], trial: CrossValidation, level: float) -> pd.DataFrame:
+def _each(
+    function: Callable[..., pd.DataFrame], risks: Mapping[str, Risks], trial: CrossValidation, level: float
+) -> pd.DataFrame:
     with collect_notices():  # each group would repeat what has been said of the cohort
         curves = {
-            name: calibration_curve(
-                trial.table.outcomes, risk[trial.subject_of_row], trial.times, level=level
-            )
+            name: function(trial.table.outcomes, risk[trial.subject_of_row], trial.times, level=level)
             for name, risk in risks.items()
         }
     return pd.concat(curves, names=["model"]).reset_index("model").reset_index(drop=True)

@@ -5,6 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from riskrace.analysis.treatment import check_treatment
 from riskrace.cohort import UNKNOWN_CAUSE
 from riskrace.data.checks.new_rows import other_ranges
 from riskrace.data.design.terms import Terms
@@ -15,9 +16,12 @@ from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import fit_table
 from riskrace.notices import collect_notices
 from riskrace.report import render_report
+from riskrace.report.fit.forecast import forecast_sentences
+from riskrace.report.fit.treatment import treatment_sentences
+from riskrace.report.wording import Words
 from riskrace.runtime.devices import local_devices
 from riskrace.runtime.tables import write_csv
-from riskrace.tasks import analysis, classify
+from riskrace.tasks import analysis, classify, forecast
 from riskrace.tasks.predict import Rows, check_horizons, read_rows, write_predictions
 from riskrace.tasks.result import Job, Result
 from riskrace.tasks.shared import affordable_bands, model_to_fit, write_model, write_report
@@ -30,6 +34,7 @@ FILES = (
     "imputed.csv",
     "report.html",
     *analysis.FILES,
+    *forecast.FILES,
 )
 
 
@@ -48,22 +53,39 @@ def run(job: Job) -> Result:
         return classify.fit(job, model)
     with job.timed("read"):
         table = load_table(config["data"])
-        rows = _rows_to_predict(config, table)
+        rows, fleet = Rows.of_table(table), (table.X, table.y, table.outcomes)
+        if config["predict"]["ahead"] is None:
+            rows = _rows_to_predict(config, table, model)
+        elif config["predict"]["path"] is not None:
+            fleet = forecast.read_fleet(config, list(table.X), table.outcomes.causes, table.outcomes.censored)
+        if table.treatment:
+            with collect_notices():
+                terms = Terms.learn(table.X, formula=model.formula, pool=True)
+            check_treatment(table.X[table.treatment], table.outcomes, terms)
         analysis.groups_of(table)
     with job.timed("fit"):
         fit_table(model, table, job.checkpoints)
-    with affordable_bands(job, model, len(rows.X)):
-        predictions = write_predictions(job, model, rows)
     tables = _write_imputed(job, model, table)
-    parameters, found = write_results(job, model, table)
+    if config["predict"]["ahead"] is not None:
+        predictions, tables["forecast"] = forecast.write_forecast(job, model, fleet)
+    else:
+        with affordable_bands(job, model, len(rows.X)):
+            predictions = write_predictions(job, model, rows)
+    parameters, found = write_results(job, model, table, tables.get("forecast"))
     tables |= found
     summary = fit_summary(config, model, table.source, count_outcomes(table.outcomes))
+    words = Words(table.labels, table.unit, table.names)
+    found_too = [
+        *treatment_sentences(tables.get("treatment"), table.treatment, words),
+        *forecast_sentences(tables.get("forecast"), words),
+    ]
+    summary["headline"] = " ".join([summary["headline"], *found_too])
     summary["reading"] = table.reading and table.reading.to_json()
     return Result(model=model, predictions=predictions, parameters=parameters, tables=tables, summary=summary)
 
 
 def write_results(
-    job: Job, model: SurvivalEstimator, table: Table
+    job: Job, model: SurvivalEstimator, table: Table, forecast: pd.DataFrame | None = None
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     """`write_model`, and the analysis and report of the rows of `table`. Returns the tables written."""
     parameters = write_model(job, model)
@@ -72,6 +94,7 @@ def write_results(
         "level": found.level,
         "analysis": found,
         "table": table,
+        "forecast": forecast,
         "notices": job.notices,
     }
     write_report(job, lambda: render_report(model, table.X, table.outcomes, source=table.source, **options))
@@ -109,14 +132,14 @@ def count_outcomes(outcomes: Outcomes) -> dict[str, Any]:
     }
 
 
-def _rows_to_predict(config: dict[str, Any], table: Table) -> Rows:
+def _rows_to_predict(config: dict[str, Any], table: Table, model: SurvivalEstimator) -> Rows:
     """Read and try the rows now, so that a fault in them does not surface after a long fit."""
     path = config["predict"]["path"]
     if path is None:
         rows = Rows.of_table(table)
     else:
         with collect_notices():
-            terms = Terms.learn(table.X)
+            terms = Terms.learn(table.X, **model.term_options)
         rows = read_rows(path, config["data"] | table.columns, terms.columns)
         with collect_notices():
             terms.design(rows.X)

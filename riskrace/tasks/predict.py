@@ -18,12 +18,14 @@ from riskrace.estimator.storage import load
 from riskrace.notices import notify
 from riskrace.prediction.paths import Periods, check_landmark
 from riskrace.quantities.frames import row_labels
+from riskrace.report.fit.forecast import forecast_sentences
+from riskrace.report.wording import Words
 from riskrace.runtime.tables import FORMATS, write_table
-from riskrace.tasks import classify
+from riskrace.tasks import classify, forecast
 from riskrace.tasks.result import Job, Result
 from riskrace.tasks.shared import predicted
 
-FILES = ("predictions.csv", "predictions.parquet")
+FILES = ("predictions.csv", "predictions.parquet", *forecast.FILES)
 
 
 class Rows(NamedTuple):
@@ -81,6 +83,16 @@ def run(job: Job) -> Result:
         model = load_model(config)
     if not isinstance(model, SurvivalEstimator):
         return classify.predict(job, model)
+    if config["predict"]["ahead"] is not None:
+        fleet = forecast.read_fleet(
+            config, list(model.terms_.columns), model.causes_, model.predictor_.censored
+        )
+        predictions, table = forecast.write_forecast(job, model, fleet)
+        result = predicted(job, model, len(fleet[0]), predictions)
+        sentences = forecast_sentences(table, Words(unit=model.predictor_.unit))
+        result.summary["headline"] = " ".join([result.summary["headline"], *sentences])
+        result.tables["forecast"] = table
+        return result
     with job.timed("read"):
         rows = _rows_of(config, model.terms_.columns)
     predictions = write_predictions(job, model, rows)
@@ -94,7 +106,7 @@ def load_model(config: dict[str, Any]) -> Any:
     model = load(config["load"])
     config["precision"] = config["precision"] or model.precision
     if isinstance(model, SurvivalEstimator):
-        model.set_params(accept=config["data"]["accept"])
+        model.accept = config["data"]["accept"]
     return model.set_params(device=config["device"], precision=config["precision"])
 
 
@@ -108,6 +120,10 @@ def check_horizons(config: Mapping[str, Any]) -> None:
             "start. For a landmark analysis, set data.landmark.",
             level="warning",
         )
+    if settings["ahead"] is not None:
+        check_times(settings["ahead"], "predict.ahead")
+        if settings["landmark"] is not None:
+            raise InputError("predict.ahead counts from each subject's own time. Leave predict.landmark out.")
     check_choice("predict.format", settings["format"], FORMATS)
     landmark = check_landmark(settings["landmark"], "predict.landmark")
     if isinstance(settings["landmark"], list):

@@ -28,15 +28,20 @@ _MOST_BANDED_ROWS = 20_000
 def write_model(job: Job, model: Estimator) -> pd.DataFrame:
     """Write ``model.zip`` and ``parameters.csv``, and return the parameters."""
     record_settings(model, job.config)
-    file, predict = job.folder.staged("model.zip"), job.config["predict"]
+    file = job.folder.staged("model.zip")
     if isinstance(model, SurvivalEstimator):
-        given = [one for one in (predict["times"], predict["landmark"]) if one not in (None, "entry")]
-        model.save(file, times=np.hstack(given) if given else None)
+        model.save(file, times=saved_times(job.config))
     else:
         save_model(model, file)
     parameters = model.summary(job.config["predict"]["level"])
     write_csv(job.folder.staged("parameters.csv"), parameters)
     return parameters
+
+
+def saved_times(config: Mapping[str, Any]) -> np.ndarray | None:
+    """The horizons at which a saved baseline stays exact."""
+    given = [one for one in map(config["predict"].get, ("times", "landmark")) if one not in (None, "entry")]
+    return np.hstack(given) if given else None
 
 
 def write_report(job: Job, render: Callable[[], str]) -> None:

@@ -12,6 +12,7 @@ from riskrace.data.design.terms import Terms
 from riskrace.data.files.chunks import find_pieces, first_chunk, rows_for
 from riskrace.data.questions import ask
 from riskrace.data.table import Table, load_table
+from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.classifier import Classifier
 from riskrace.estimator.fitting import fit_table
@@ -41,6 +42,8 @@ def run(job: Job) -> Result:
     """Fit or load a model, and write its files. Of several processes, this is process 0."""
     config = job.config
     predict.check_horizons(config)
+    if config["predict"]["ahead"] is not None:
+        raise InputError("predict.ahead needs the whole table in memory. Set data.stream=false.")
     if config["task"] == "predict":
         return _predict(job)
     with job.timed("fit"):
@@ -94,7 +97,7 @@ def _fit(config: dict[str, Any], checkpoints: Checkpoints = NO_CHECKPOINTS) -> t
 def _fit_streamed(config: dict[str, Any], model: SurvivalEstimator, checkpoints: Checkpoints) -> Fitted:
     cohort = StreamedCohort(config["data"])
     with collect_notices():
-        try_new_rows(config, cohort.scan.terms(cohort.table.X, standardise=model.standardise))
+        try_new_rows(config, cohort.scan.terms(cohort.table.X, **model.term_options))
     return Fitted(cohort.scan, partial(_finish, model, cohort.table, cohort.fit(model, checkpoints)))
 
 
@@ -102,7 +105,7 @@ def _fit_whole(config: dict[str, Any], model: SurvivalEstimator, checkpoints: Ch
     """Every process holds the whole table, and computes on its share of each batch."""
     table = load_table(config["data"])
     with collect_notices():
-        try_new_rows(config, Terms.learn(table.X))
+        try_new_rows(config, Terms.learn(table.X, **model.term_options))
     fit_table(model, table, checkpoints)
     rows = pd.concat([table.y.rename(columns=table.columns), table.X], axis=1)
     return Fitted(rows, partial(_finish, model, table, fit.count_outcomes(table.outcomes)))
@@ -130,7 +133,9 @@ def _write_file_predictions(
     data, times = {**job.config["data"], **(roles or {})}, job.config["predict"]["times"]
     outcomes = len(model.causes_ if isinstance(model, SurvivalEstimator) else model.classes_)
     lines = outcomes * (len(times) if isinstance(times, list) else 3)
-    rows = data["chunk_rows"] or min(rows_for(len(model.terms_.features)), max(_LINES_AT_ONCE // lines, 1))
+    rows = data["chunk_rows"] or min(
+        rows_for(len(model.terms_.features) + len(model.terms_.columns)), max(_LINES_AT_ONCE // lines, 1)
+    )
     head = first_chunk(path, data["encoding"])
     if roles is None and isinstance(model, SurvivalEstimator):
         data = predict.recognise_columns(head, data, model.terms_.columns)

@@ -1,4 +1,4 @@
-"""``task=validate``: judge a saved model on a new cohort."""
+"""``task=validate``: judge a saved model on a new cohort, or a new model on its own."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 
 from riskrace.cohort import CENSORED
-from riskrace.comparison.held_out import risks_from, scored_horizons
+from riskrace.comparison.held_out import scored_horizons
+from riskrace.comparison.optimism import cohort_risks, corrected
 from riskrace.data.bundled import NAMES
 from riskrace.data.checks.new_rows import impossible, other_ranges
 from riskrace.data.columns import counted
 from riskrace.data.questions import Question, accepted, ask
 from riskrace.data.table import Table, load_table
 from riskrace.data.units import unit_of
-from riskrace.errors import InputError
+from riskrace.errors import InputError, check_integer
 from riskrace.estimator import SurvivalEstimator
+from riskrace.estimator.fitting import fit_table
+from riskrace.estimator.registry import model_from_config, record_settings
 from riskrace.metrics import calibration_curve, net_benefit, validate
 from riskrace.metrics.censoring import CensoringWeights
-from riskrace.metrics.life_table import LifeTable, first_rows
+from riskrace.metrics.life_table import LifeTable
 from riskrace.notices import collect_notices, notify
+from riskrace.prediction.coding import Coding
 from riskrace.report.validation import Validation, render_validation
 from riskrace.report.wording import Words
 from riskrace.runtime.tables import write_csv
@@ -36,16 +40,20 @@ def run(job: Job) -> Result:
     config, settings = job.config, job.config["predict"]
     _check_settings(config)
     with job.timed("read"):
-        model = load_model(config)
+        model = model_from_config(config) if (internal := config["load"] is None) else load_model(config)
         if not isinstance(model, SurvivalEstimator):
             raise InputError(f"task=validate judges predicted risks, and {model.title} predicts none.")
-        table = _cohort(config["data"], model)
+        table = load_table(config["data"]) if internal else _cohort(config["data"], model)
     accept = accepted(config["data"]["accept"])
-    ask(
-        [*_other_terms(model, table, config["data"]), *other_ranges(model.terms_, table.X)],
-        accept,
-        table.source,
-    )
+    if internal:
+        with job.timed("fit"):
+            fit_table(model, table, job.checkpoints)
+    else:
+        ask(
+            [*_other_terms(model, table, config["data"]), *other_ranges(model.terms_, table.X)],
+            accept,
+            table.source,
+        )
     outcomes, given = table.outcomes, settings["times"]
     if "other_range" not in accept and (far := impossible(model.terms_, table.X)).any():
         outcomes = replace(outcomes, used=outcomes.used & ~np.isin(outcomes.subject, outcomes.subject[far]))
@@ -63,15 +71,25 @@ def run(job: Job) -> Result:
         )
         notify("first_row_only", message)
     with job.timed("predict"):
-        rows, subject = np.unique(first_rows(outcomes), return_inverse=True)
-        start = float(weights.table.entry.min())
-        risks = risks_from(model, table.X.iloc[rows], times, start, settings["max_draws"])[subject]
+        risks = cohort_risks(model, table, times, settings["max_draws"])
     with job.timed("score"), collect_notices():  # each group would repeat what has been said of the cohort
         tables = {
             "validation": validate(outcomes, risks, times, level=settings["level"]),
             "calibration": calibration_curve(outcomes, risks, times, level=settings["level"]),
             "net_benefit": net_benefit(outcomes, risks, times),
         }
+    resamples, own = config["validate"]["resamples"] * internal, _is_training_cohort(model, table)
+    if internal:
+        with job.timed("resample"):
+            tables |= corrected(model, table, times, tables, resamples, job.checkpoints)
+        record_settings(model, config)
+    elif own:
+        notify(
+            "training_cohort",
+            "This is the cohort that the model was fitted to, so its scores are apparent ones, which flatter "
+            "it. To correct them, leave load out and give the model's settings.",
+            level="warning",
+        )
     for name, frame in tables.items():
         write_csv(job.folder.staged(f"{name}.csv"), frame)
     found = Validation(
@@ -82,11 +100,15 @@ def run(job: Job) -> Result:
         settings["level"],
         Words(table.labels, table.unit),
         **tables,
+        resamples=resamples,
+        own=own or internal,
     )
     write_report(job, lambda: render_validation(found, job.notices))
-    headline = f"Validated {model.title} on {table.source}: {counted(found.subjects, 'subject')}."
+    verb = "Internally validated" if internal else "Apparent performance of" if own else "Validated"
+    headline = f"{verb} {model.title} on {table.source}: {counted(found.subjects, 'subject')}."
     headline = " ".join([headline, *found.sentences()])
-    del config["model"], config["inference"]  # the saved model has its own
+    if not internal:
+        del config["model"], config["inference"]  # the saved model has its own
     summary = {
         "headline": headline,
         "title": model.title,
@@ -98,14 +120,14 @@ def run(job: Job) -> Result:
 
 
 def _check_settings(config: dict[str, Any]) -> None:
-    if config["load"] is None:
-        raise InputError("task=validate needs a saved model, such as load=out/model.zip.")
-    if config["predict"]["path"] is not None or not (config["data"]["path"] or config["data"]["name"]):
+    check_integer("validate.resamples", config["validate"]["resamples"], 2, 100_000)
+    if config["predict"]["path"] is not None or (
+        config["load"] and not (config["data"]["path"] or config["data"]["name"])
+    ):
         raise InputError("task=validate needs a cohort with its outcomes in data.path, and no predict.path.")
     if config["predict"]["landmark"] is not None:
         raise InputError(
-            "task=validate counts risks from the cohort's first entry. Leave predict.landmark out, and give "
-            "the landmark as data.entry of the subjects who are event-free then."
+            "task=validate counts risks from the cohort's first entry. For a landmark, set data.landmark."
         )
 
 
@@ -114,6 +136,7 @@ def _cohort(data: dict[str, Any], model: SurvivalEstimator) -> Table:
     own: dict[str, Any] = {
         "covariates": list(model.terms_.columns),
         "causes": list(model.causes_),
+        "formula": None,
         "categorical": [name for name in model.terms_.columns if not model.terms_.is_numeric(name)],
         "accept": [*accepted(data["accept"]), "codes_as_numbers"],
         "landmark": data["landmark"] or model.predictor_.landmark,
@@ -165,3 +188,11 @@ def _other_terms(model: SurvivalEstimator, table: Table, data: dict[str, Any]) -
             },
             "every row ends in an event",
         )
+
+
+def _is_training_cohort(model: SurvivalEstimator, table: Table) -> bool:
+    """A model without a digest is known by its end of follow-up and its median event time."""
+    trained, own = model.predictor_, Coding.learn(model.terms_, table.outcomes, True)
+    if trained.digest is not None:
+        return trained.digest == own.digest
+    return trained.last_time == own.last_time and own.time_scale in trained.default_times

@@ -272,7 +272,7 @@ def test_weibull_matches_survreg_with_interval_censoring(public_data):
 def test_weibull_says_when_an_estimate_does_not_exist():
     x, y = wavy()
     with pytest.warns(Notice, match="do not determine"):
-        WeibullHazards().fit((x > 0).astype(float), y.assign(event=(x[:, 0] > 0).astype(int)))
+        WeibullHazards(formula="x0").fit((x > 0).astype(float), y.assign(event=(x[:, 0] > 0).astype(int)))
 
 
 @pytest.mark.parametrize(

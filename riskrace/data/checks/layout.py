@@ -73,12 +73,16 @@ class Layout:
     @property
     def unclaimed(self) -> list[str]:
         """The other columns, less those that the user called covariates."""
-        return [name for name in self.others.columns if not (self.listed and name in self.covariates)]
+        return [name for name in self.others.columns if not self.chosen(name)]
+
+    def chosen(self, name: str) -> bool:
+        """Whether the user called a column a covariate."""
+        return name in self.roles.named or (self.listed and name in self.covariates)
 
     @property
     def fitted(self) -> list[str]:
         """The `covariates` that remain once the leaks are left out."""
-        return [name for name in self.covariates if self.listed or name not in self.leaks]
+        return [name for name in self.covariates if self.chosen(name) or name not in self.leaks]
 
     @property
     def guessed(self) -> bool:

@@ -13,6 +13,8 @@ from riskrace.data.outcomes.validation import Outcomes
 
 #: A pattern counts once it is this unlikely by chance, as a logarithm: by values alone, and given the name.
 _SURE, _LIKELY = 14.0, 4.0
+#: A strong predictor may well separate the causes of a few dozen rows.
+_NO_SEPARATION = 25.0
 _PAIRS, _MOST_PAIRED_COLUMNS = 4000, 60
 _VITAL = {"alive", "living", "dead", "died", "deceased", "death", "expired"}
 
@@ -67,9 +69,11 @@ def _tells(name: str, column: pd.Series, cause: np.ndarray, times: "_Times") -> 
     errors = np.minimum(table, sizes - table).sum(axis=0)
     evidence = _log_choices(totals.sum(), smaller) - _log_choices(totals.sum(), errors)
     evidence -= np.count_nonzero(sizes) * np.log(2)
-    if ((errors <= (0.1 if named else 0.005) * smaller) & (evidence > (_LIKELY if named else _SURE))).any():
+    if (
+        (errors <= (0.1 if named else 0.005) * smaller) & (evidence > (_LIKELY if named else _NO_SEPARATION))
+    ).any():
         return "repeats the outcome"
-    if ((errors <= 0.02 * smaller) & (evidence > _SURE)).any():
+    if ((errors <= 0.02 * smaller) & (evidence > _NO_SEPARATION)).any():
         doubt = "repeats the outcome in all but a few rows"
 
     # With competing causes, the dead are never censored, though not all of the living are.

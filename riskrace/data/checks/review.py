@@ -24,8 +24,5 @@ def review(table: Layout, more: Iterable[Question] = ()) -> dict[str, str]:
     questions = [one for check in _OF_ALL_ROWS for one in check(table)]
     questions += [one for check in _OF_A_SAMPLE for one in check(sample)]
     ask([*more, *questions], table.data.get("accept"), table.y.attrs.get("source"))
-    return (
-        {}
-        if table.listed
-        else {name: sample.leaks[name] for name in table.covariates if name in sample.leaks}
-    )
+    suspect = [name for name in table.covariates if not table.chosen(name)]
+    return {name: sample.leaks[name] for name in suspect if name in sample.leaks}

@@ -97,7 +97,7 @@ def _far_codes(table: Layout, name: str, values: np.ndarray) -> Iterator[Questio
 def codes_as_numbers(table: Layout) -> Iterator[Question]:
     """Many whole numbers under the name of a kind. A few are read as categories."""
     for name in table.fitted:
-        if count := count_codes(table.others[name]):
+        if name not in table.roles.named and (count := count_codes(table.others[name])):
             yield Question(
                 "codes_as_numbers",
                 f"Column {quote(name)} has {count:,} numbers that look like codes, and would be fitted as a "

@@ -25,6 +25,9 @@ _LOG_DISTINCT, _LOG_SKEWNESS = 10, 1.5
 _FENCE = 2.0
 #: No training value lies more than this many scales from the centre.
 _FARTHEST = 10.0
+#: In place of a level's index. Those in between stand for the quantiles of a new level's effect.
+NO_EFFECT, NEW = -1, -100
+_TYPICAL = "(typical)"
 _ENOUGH_FOR_RANGE = 50
 _CENTRAL_SHARES = [0.025, 0.5, 0.975]
 
@@ -34,7 +37,8 @@ class Feature:
     """A column of the design matrix, ``(value - centre) / scale``.
 
     `kind` says what the value is: the covariate (``"numeric"``), its logarithm (``"log"``), or an indicator
-    of a category (``"level"``) or of an empty cell (``"missing"``). A coefficient divided by `scale` is on
+    of a category (``"level"``) or of an empty cell (``"missing"``); the ``"index"`` of a level; or what a
+    formula makes of `column` and perhaps of others (``"term"``). A coefficient divided by `scale` is on
     the user's scale.
     """
 
@@ -165,25 +169,13 @@ class Categorical:
 
     @classmethod
     def learn(cls, name: str, tally: Tally, standardise: bool) -> "Categorical":
-        numbers = zip(tally.numbers.values.tolist(), tally.numbers.counts.tolist(), strict=True)
-        counts = Counter(dict.fromkeys(tally.declared or (), 0))
-        counts.update(tally.words)
-        counts.update({str(to_label(value)): int(count) for value, count in numbers})
-        groups = group_spellings(counts)
-        limits.CATEGORIES.check(len(groups), tally.where)
-        notify_spellings(name, groups, counts)
-        names, declared = heads(groups, _spelling), tally.declared or ()
-        ranked = sorted(range(len(groups)), key=lambda k: (label_order(names[k]), names[k]))
-        order = list(dict.fromkeys([*positions(declared, names), *ranked]))
-        order = [k for k in order if k >= 0]
-        levels = tuple(names[k] for k in order)
-        sizes = [sum(counts[text] for text in groups[k]) for k in order]
-        shares = tuple(size / max(counts.total() + tally.missing, 1) for size in sizes)
+        levels, sizes = _levels(name, tally, limits.CATEGORIES)
+        shares = tuple(size / max(sum(sizes) + tally.missing, 1) for size in sizes)
         seen = [index for index, size in enumerate(sizes) if size]
         reference = max(seen, key=sizes.__getitem__) if len(seen) > 2 else min(seen, default=None)
         own = tuple(index for index in seen if index != reference)
         features = [_indicator(f"{name}={levels[i]}", name, "level", shares[i], standardise) for i in own]
-        missing = _missing_feature(name, tally.missing, counts.total(), standardise)
+        missing = _missing_feature(name, tally.missing, sum(sizes), standardise)
         return cls(name, (*features, *missing), levels, shares, own)
 
     def fill(self, frame: pd.DataFrame, name: str, out: np.ndarray, lenient: bool) -> np.ndarray:
@@ -229,6 +221,70 @@ class Categorical:
 
     def grid(self, points: int) -> list[Any]:
         return [level for level, share in zip(self.levels, self.shares, strict=True) if share]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A column of strata or of groups, such as centres. A level costs an index, and not a column.
+
+    `sizes` counts the training rows of each. A `pooled` one takes levels that it has not seen, as `NEW`.
+    """
+
+    column: str
+    features: tuple[Feature, ...]
+    levels: tuple[str, ...]
+    sizes: tuple[int, ...]
+    pooled: bool
+    stand_in = "taken as a new level"
+
+    @classmethod
+    def learn(cls, name: str, tally: Tally, pooled: bool) -> "Levels":
+        seen = [pair for pair in zip(*_levels(name, tally, limits.LEVELS), strict=True) if pair[1]]
+        levels, sizes = zip(*seen, strict=True) if seen else ((), ())
+        return cls(name, (Feature(name, name, "index"),), levels, sizes, pooled)
+
+    def fill(self, frame: pd.DataFrame, name: str, out: np.ndarray, lenient: bool) -> np.ndarray:
+        """As for `Numeric`. A stratum must be known; if `lenient`, the commonest stands in."""
+        size = len(self.levels)
+        level = coded(frame[name], (*self.levels, _TYPICAL), size + 1, size + 2)
+        if not self.pooled:
+            remedy = f"Each row needs one of the strata that the model knows: {listing(self.levels)}."
+            refuse_rows(frame, name, (level >= size) & (not lenient), "is empty or new", remedy)
+            out[:, 0] = np.where(level < size, level, np.argmax(self.sizes))
+            return np.zeros(len(frame), bool)
+        if new := (level == size + 1).sum():
+            message = f"Column {quote(self.column)} has {counted(new, 'row')} in a new level"
+            notify("new_level", f"{message}, given the risk of the population of levels.", new)
+        out[:, 0] = np.select([level < size, level == size], [level, NO_EFFECT], NEW)
+        return np.asarray(level == size + 2)
+
+    def typical(self) -> str:
+        """A group without an effect, or the commonest stratum."""
+        return _TYPICAL if self.pooled else self.levels[int(np.argmax(self.sizes))]
+
+    def grid(self, points: int) -> list[Any]:
+        return list(self.levels)
+
+
+Covariate = Numeric | Categorical | Levels
+
+
+def _levels(name: str, tally: Tally, limit: limits.Limit) -> tuple[tuple[str, ...], list[int]]:
+    """The levels in order, and how many cells each has."""
+    numbers = zip(tally.numbers.values.tolist(), tally.numbers.counts.tolist(), strict=True)
+    counts = Counter(dict.fromkeys(tally.declared or (), 0))
+    counts.update(tally.words)
+    counts.update({str(to_label(value)): int(count) for value, count in numbers})
+    groups = group_spellings(counts)
+    limit.check(len(groups), tally.where)
+    notify_spellings(name, groups, counts)
+    names, declared = heads(groups, _spelling), tally.declared or ()
+    ranked = sorted(range(len(groups)), key=lambda k: (label_order(names[k]), names[k]))
+    order = list(dict.fromkeys([*positions(declared, names), *ranked]))
+    order = [k for k in order if k >= 0]
+    levels = tuple(names[k] for k in order)
+    sizes = [sum(counts[text] for text in groups[k]) for k in order]
+    return levels, sizes
 
 
 def _spelling(text: str) -> str:

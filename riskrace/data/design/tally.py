@@ -106,7 +106,7 @@ class Tally:
         numbers = np.append(np.where(is_word, np.nan, values), np.nan)[codes]
         refuse_rows(frame, name, np.abs(numbers) > LARGEST, "is infinite", STRAY_REMEDY)
         rows = np.append(is_word, False)[codes]
-        most = 2 * limits.CATEGORIES.most  # enough to tell that there are too many, whatever their spelling
+        most = 2 * limits.LEVELS.most  # enough to tell that there are too many, whatever their spelling
         return cls(
             where,
             int(sizes[0]),
@@ -165,8 +165,8 @@ class Tally:
         return all(_BAND.fullmatch(word) and not (len(values) and word[0] in "<≤") for word in self.words)
 
     def bounded(self) -> "Tally":
-        if len(self.words) > 2 * limits.CATEGORIES.most and not self.is_numeric():
-            limits.CATEGORIES.check(len(self.words), self.where)
+        if len(self.words) > 2 * limits.LEVELS.most and not self.is_numeric():
+            limits.LEVELS.check(len(self.words), self.where)
         return self
 
 

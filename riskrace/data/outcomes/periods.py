@@ -91,3 +91,12 @@ def later_exposures(frame: pd.DataFrame, time: np.ndarray) -> Iterator[Exposure]
             after = int(np.mean(codes[during] == 1) > 0.5)
             if np.mean(codes[during] == after) > 0.95 and np.mean(codes[~during] == after) < 0.1:
                 yield Exposure(flag, when, labels[1 - after])
+
+
+def pieces(start: np.ndarray, end: np.ndarray, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Periods cut at some sorted times: the period of each piece, its start and its end."""
+    first, edges = np.searchsorted(cuts, start, "right"), np.r_[-np.inf, cuts, np.inf]
+    sizes = np.maximum(np.searchsorted(cuts, end) - first, 0) + 1
+    rows = np.repeat(np.arange(len(start)), sizes)
+    cell = np.arange(len(rows)) + (first - (sizes.cumsum() - sizes))[rows]
+    return rows, np.maximum(start[rows], edges[cell]), np.minimum(end[rows], edges[cell + 1])

@@ -86,7 +86,7 @@ def find_steps(outcomes: Outcomes, resolution: Any = None) -> Steps | None:
         return None
     steps = _steps_of(values, counts)
     median = values[np.searchsorted(np.cumsum(counts), counts.sum() / 2)]
-    steep = counts[0] / counts.sum() > max(0.01, counts.sum() ** -0.5) and counts[0] > 1.2 * counts[1]
+    steep = counts[0] / counts.sum() > max(0.01, 2 / counts.sum() ** 0.5) and counts[0] > 1.2 * counts[1]
     return (
         steps
         if steps and (_COARSE * steps.width > median or (steep and values[0] < 1.1 * steps.width))

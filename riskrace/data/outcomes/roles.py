@@ -11,6 +11,7 @@ import pandas as pd
 from riskrace.data.cells import fold, holds_dates, holds_numbers, label_key, recode, spellings, to_numbers
 from riskrace.data.columns import counted, find_column, listing, place, quote, refuse_rows, require_columns
 from riskrace.data.dates import day_comes_first, is_dated, to_days
+from riskrace.data.grammar import columns_of, has_dot, named_columns, parse
 from riskrace.data.labels import positions
 from riskrace.data.names import CENSORING_FLAG, EVENT_FREE, NEGATION, names_codes, starts_of, words_of
 from riskrace.data.outcomes.indicators import YES_NO, first_marked, flagged, marks
@@ -59,6 +60,8 @@ class Roles:
         fills.
     landmark, exposures
         The time until which subjects must be event-free, and the flags that must be put back to that time.
+    named
+        The columns that a formula or another setting makes covariates, whatever the default.
     """
 
     sources: dict[str, list[str]]
@@ -74,6 +77,7 @@ class Roles:
     carried: tuple[str, ...] = ()
     landmark: float | None = None
     exposures: tuple[Exposure, ...] = ()
+    named: tuple[str, ...] = ()
 
     @property
     def columns(self) -> dict[str, str]:
@@ -94,7 +98,9 @@ class Roles:
     def others(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The columns of a `plain` table that have no role, or are listed as covariates."""
         spent = {*self.needed, *self.columns.values(), *(one.when for one in self.exposures)}
-        return frame[[name for name in frame.columns if name not in spent or name in (self.covariates or ())]]
+        return frame[
+            [name for name in frame.columns if name not in spent or name in (self.covariates or self.named)]
+        ]
 
     def plain(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A table, or a chunk of it, with one column for each role: durations, and the labels of events."""
@@ -211,8 +217,17 @@ def find_roles(frame: pd.DataFrame, data: Mapping[str, Any]) -> Roles:
     """The roles that `data` names, then those that the table's own names give away."""
     settings = {key: value for key, value in data.items() if value is not None}
     covariates = listed(frame, settings, "covariates")
+    named = named_columns(formula := settings.get("formula"), list(frame.columns))
+    if formula is not None and not has_dot(formula):
+        if unused := [name for name in covariates or () if name not in named]:
+            raise InputError(
+                f"data.covariates lists {listing(unused)}, but data.formula does not. Add '+ .' to it."
+            )
+        covariates = named
+    named += listed(frame, settings, "treatment") or []
+    covariates = None if covariates is None else list(dict.fromkeys(covariates + named))
     sources: dict[str, list[str]] = {}
-    taken = dict.fromkeys(covariates or (), "covariates")
+    taken = dict.fromkeys(covariates or named, "covariates")
     bounds = data.get("event", "event") is None
     for role in ROLES:
         if role in _USUAL and settings.get(role, role) == role and not (role == "event" and bounds):
@@ -254,7 +269,7 @@ def find_roles(frame: pd.DataFrame, data: Mapping[str, Any]) -> Roles:
     roles = Roles(
         sources,
         covariates,
-        categorical(frame, settings, taken.keys() - set(covariates or ())),
+        categorical(frame, settings, taken.keys() - set(covariates or named)),
         form,
         missing=missing_codes(frame, settings.get("missing")),
         included=find_column(frame, "_st") if fold(time) == "_t" and "_st" not in taken else None,
@@ -265,8 +280,11 @@ def find_roles(frame: pd.DataFrame, data: Mapping[str, Any]) -> Roles:
         for name in covariates or frame.columns
         if name not in roles.needed and name not in roles.categorical
     ]
-    codes = {name: list[Any]() for name in read_as_codes(frame, free, data)}
-    return _with_periods(frame, replace(roles, categorical=roles.categorical | codes), settings)
+    codes = read_as_codes(frame, [name for name in free if name not in named], data)
+    codes += columns_of(parse(formula, list(frame.columns)), "factor", "strata", "group") if formula else []
+    codes += [name for name in listed(frame, settings, "treatment") or () if frame[name].nunique() > 2]
+    categories = {name: list[Any]() for name in codes} | roles.categorical
+    return _with_periods(frame, replace(roles, categorical=categories, named=tuple(named)), settings)
 
 
 def _with_periods(frame: pd.DataFrame, roles: Roles, settings: Mapping[str, Any]) -> Roles:

@@ -22,6 +22,7 @@ from riskrace.data.columns import (
 from riskrace.data.dates import holds_packed_dates, is_dated
 from riskrace.data.names import starts_of
 from riskrace.data.outcomes.events import CENSORED, UNKNOWN_CAUSE, code_events
+from riskrace.data.outcomes.periods import pieces
 from riskrace.data.outcomes.roles import Roles, find_roles, usual_column
 from riskrace.data.outcomes.weights import WEIGHTINGS, read_amounts, read_weightings, repeated_quantiles
 from riskrace.data.units import to_quantities
@@ -111,6 +112,13 @@ class Outcomes:
             )
         weight = read_amounts(pd.DataFrame({"weight": np.asarray(sample_weight)}), "weight")
         return with_kinds(replace(self, weight=weight, used=self.used & (weight > 0)))
+
+    def split_at(self, cuts: np.ndarray) -> "tuple[Outcomes, np.ndarray]":
+        """Exact outcomes with each row cut at the times inside it, and the row that each came from."""
+        rows, entry, time = pieces(self.entry, self.time, cuts)
+        own, last = self.take(rows), time == self.time[rows]
+        ends = {"upper": np.where(last, own.upper, np.inf), "cause": own.cause * last}
+        return with_kinds(replace(own, entry=entry, time=time, given=None, **ends)), rows
 
     def well_observed(self) -> "Outcomes":
         """Without the start of follow-up, if an event then came among so few that it would decide a curve."""

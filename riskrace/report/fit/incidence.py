@@ -141,7 +141,7 @@ def _figures(scope: Scope, risks: MeanRisks) -> list[Figure]:
         )
         _count_under_ticks(ax, scope)
         if not figures:
-            plots.legend(ax, "lower right" if estimate[len(fine) // 3] > 0.6 * top else "upper left")
+            plots.legend(ax)
         figures.append(plots.figure_of(ax))
     return figures
 

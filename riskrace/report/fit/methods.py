@@ -1,5 +1,7 @@
 """A paragraph of methods, to go into a paper."""
 
+import re
+
 from riskrace.baselines import AalenJohansen, CauseSpecificCox, FineGray
 from riskrace.comparison.stack import Stack
 from riskrace.data.columns import counted
@@ -17,9 +19,18 @@ _OUTCOMES = {
     "unknown_time": "events at an unknown time",
 }
 
+_METHODS = {
+    "crude": "crudely",
+    "standardised": "by g-computation",
+    "weighted": "by inverse probability weighting (with a logistic model of treatment and a Cox model of "
+    "censoring)",
+    "doubly_robust": "by the augmented, doubly robust form of that",
+}
+
 model_in_words.register(AalenJohansen, lambda _: "the Aalen-Johansen estimator, with the Bayesian bootstrap")
 model_in_words.register(
-    CauseSpecificCox, lambda _: "cause-specific Cox regression, with Efron's rule for ties"
+    CauseSpecificCox,
+    lambda model: f"cause-specific Cox regression, with {model.ties.capitalize()}'s rule for ties",
 )
 model_in_words.register(FineGray, lambda _: "Fine-Gray regression of the subdistribution hazard")
 model_in_words.register(Stack, lambda _: "an average of models, weighted by cross-validation (stacking)")
@@ -29,12 +40,22 @@ def methods_section(scope: Scope) -> Section:
     """What was done, in the past tense, with nothing that this run did not do."""
     model, outcomes, tests = scope.model, scope.outcomes, set(scope.analysis.tests["test"])
     causes = listed([scope.name(j) for j in range(len(scope.events))], 20)
-    allowed = ["right censoring", *(words for kind, words in _OUTCOMES.items() if kind in outcomes.kinds)]
+    landmark, terms = model.predictor_.landmark, model.terms_
+    kinds = outcomes.kinds - (
+        {"delayed_entry"} if outcomes.entry[scope.subjects].max() <= (landmark or 0) else set()
+    )
+    allowed = ["right censoring"] * bool(scope.life_table.lost.any())
+    allowed += [words for kind, words in _OUTCOMES.items() if kind in kinds]
+    used = [":".join(map(str, term)) for term in terms.formula.terms] if terms.formula else scope.varying
+    used = [scope.words.term(re.sub(r"^1 \| ", "a normal random effect of ", term)) for term in used]
     sentences = [
         f"We analysed the time to {causes}{' as competing risks' * (len(scope.events) > 1)} in "
-        f"{counted(scope.n_subjects, 'subject')}, allowing for {listed(allowed)}.",
+        + counted(scope.n_subjects, "subject")
+        + (f" who were event-free at {scope.words.when(landmark)}" if landmark else "")
+        + f", allowing for {listed(allowed)}" * bool(allowed)
+        + ".",
         f"Cumulative incidence was estimated by {registered(model_in_words, model)}"
-        + (f", on {listed(scope.varying, 20)}." if scope.varying else "."),
+        + (f", on {listed(used, 20)}." if used else "."),
         *_covariates(scope),
         *_inference(scope),
     ]
@@ -45,6 +66,12 @@ def methods_section(scope: Scope) -> Section:
             "standardised "
             "to the cohort's covariates."
         )
+    if scope.analysis.comparison:
+        done = scope.analysis.treatment.dropna(subset="estimate")["method"].unique()
+        sentences += [
+            f"The arms of {scope.words.term(scope.analysis.comparison.column)} were compared "
+            f"{listed([_METHODS[one] for one in done])}."
+        ] * bool(len(done))
     if "proportional_hazards" in tests:
         sentences.append("Proportional hazards were assessed by score tests on the Kaplan-Meier time scale.")
     if scope.analysis.groups is not None:
@@ -64,7 +91,7 @@ def _covariates(scope: Scope) -> list[str]:
         [one.column for one in encoder.features if one.kind == kind] for kind in ("log", "missing")
     )
     sentences = []
-    if scope.model.standardise and any(map(encoder.is_numeric, scope.varying)):
+    if scope.model.standardise and not encoder.formula and any(map(encoder.is_numeric, scope.varying)):
         sentences.append(
             "Numbers were standardised, with any extreme values capped"
             + f" and {listed(logged, 20)} on the log scale" * bool(logged)
@@ -98,7 +125,7 @@ def _inference(scope: Scope) -> list[str]:
     if fit.info.get("sandwich"):
         sentences.append("Standard errors are robust (sandwich) estimates.")
     if scope.classical and fit.draws:
-        sentences.append("Intervals of risks come from simulating the estimates' large-sample distribution.")
+        sentences.append("Intervals of risks come from the delta method.")
     if any(notice.code == "undetermined_effect" for notice in scope.model.notices_):
         sentences.append("Coefficients that the data did not determine were given a weak normal prior.")
     if fit.chains:

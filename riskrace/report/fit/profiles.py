@@ -62,7 +62,9 @@ def profiles_section(scope: Scope) -> Section | None:
     if crowded:
         notes.append(f"Only the {_MOST_LEVELS} commonest categories are drawn for {listed(crowded)}.")
 
-    typical = [f"{name} {written(value)}" for name, value in encoder.typical_row().iloc[0].items()]
+    typical = [
+        f"{scope.words.term(name)} {written(value)}" for name, value in encoder.typical_row().iloc[0].items()
+    ]
     notes.append(
         "The typical subject has the median or commonest value of each covariate: "
         f"{listed(typical, MOST_EFFECTS)}. A curve spans the central 95% of a covariate's values, or all of "
@@ -87,7 +89,8 @@ def _risk_figure(scope: Scope, columns: list[str]) -> Figure:
     effects, causes = _effects(scope, columns, scope.main_horizon), scope.drawn_causes
     title = f"Risk by {scope.words.when(scope.main_horizon)}{scope.since}"
     words = [
-        f"{scope.name(j, capital=True)}. " + " ".join(_in_words(one, j) for one in effects) for j in causes
+        f"{scope.name(j, capital=True)}. " + " ".join(scope.words.term(_in_words(one, j)) for one in effects)
+        for j in causes
     ]
     figure, panels = _panels(scope, effects, title, f"{title}, for a typical subject. {' '.join(words)}")
     top = max(np.fmax(one.band.estimate, one.band.upper)[:, causes].max() for one in effects)
@@ -166,7 +169,7 @@ def _panels(scope: Scope, effects: list[Effect], title: str, alt: str) -> tuple[
             plots.number_axis(ax, max(len(written(effect.values[end])) for end in (0, -1)))
         else:
             _name_levels(ax, effect.values, slant)
-        plots.label_panel(ax, effect.column)
+        plots.label_panel(ax, scope.words.term(effect.column))
         for place, cause in enumerate(scope.drawn_causes):
             _draw(scope, ax, effect, cause, 0.4 * ((place + 0.5) / len(scope.drawn_causes) - 0.5))
     if len(scope.drawn_causes) > 1:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from riskrace.analysis.fitted import Analysis
+from riskrace.analysis.fitted import MOST_DESCRIBED, Analysis
 from riskrace.baselines.proportional import ProportionalHazards
 from riskrace.curves import Band
 from riskrace.data.design.matrix import Design
@@ -87,8 +87,19 @@ class Scope:
     @property
     def varying(self) -> list[str]:
         """The covariates whose value the model uses, which leaves out those that are constant."""
-        features = self.model.terms_.features
-        return list(dict.fromkeys(feature.column for feature in features if feature.kind != "missing"))
+        return self.model.terms_.varied
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
+        """The subjects in each level of each category, the reference first."""
+        terms, rows = self.model.terms_, self.analysis.X.iloc[self.subjects]
+        count, found = row_counts(self.outcomes)[self.subjects], {}
+        for name in (name for name in self.varying[:MOST_DESCRIBED] if not terms.is_numeric(name)):
+            sizes = np.bincount(terms.read(rows, name).cat.codes + 1, count, len(terms.grid(name)) + 1)[1:]
+            found |= {
+                f"{name}={level}": int(size) for level, size in zip(terms.grid(name), sizes, strict=True)
+            }
+        return found
 
     @property
     def main_horizon(self) -> float:

@@ -1,6 +1,7 @@
 """The report's first screen: what was analysed, what was found, and whether to trust it."""
 
 import numpy as np
+import pandas as pd
 
 from riskrace.baselines.proportional import GLOBAL
 from riskrace.cohort import CENSORED
@@ -8,8 +9,11 @@ from riskrace.data.columns import counted
 from riskrace.metrics.life_table import row_counts
 from riskrace.report.fit.checks import fit_check
 from riskrace.report.fit.effects import leading
+from riskrace.report.fit.forecast import forecast_sentences
 from riskrace.report.fit.incidence import MeanRisks
 from riskrace.report.fit.scope import Scope
+from riskrace.report.fit.treatment import treatment_sentences
+from riskrace.report.registry import model_findings, registered
 from riskrace.report.status import ANALYSED, FOUND, TRUST
 from riskrace.report.wording import MEASURES, effect, listed, p_value, percent, risk
 
@@ -17,11 +21,19 @@ _EVENTS_A_TERM = 10
 _MOST_CAUSES, _MOST_EFFECTS = 3, 3
 
 
-def summary(scope: Scope, risks: MeanRisks) -> dict[str, list[str]]:
+def summary(scope: Scope, risks: MeanRisks, forecast: pd.DataFrame | None) -> dict[str, list[str]]:
     """A few sentences under each of the three questions."""
+    analysis = scope.analysis
+    treated = treatment_sentences(analysis.treatment, analysis.treated_by, scope.words)
+    found = [*_effects(scope), *registered(model_findings, scope.model, scope.words)]
     return {
         ANALYSED: [_analysed(scope)],
-        FOUND: [_risks(scope, risks), *_groups(scope), *_effects(scope)],
+        FOUND: [
+            *(treated or found),
+            *forecast_sentences(forecast, scope.words),
+            _risks(scope, risks),
+            *_groups(scope),
+        ],
         TRUST: [fit_check(scope).get("message", ""), *_few_events(scope), *_not_proportional(scope)],
     }
 
@@ -29,12 +41,17 @@ def summary(scope: Scope, risks: MeanRisks) -> dict[str, list[str]]:
 def _analysed(scope: Scope) -> str:
     outcomes = scope.outcomes
     events = int(row_counts(outcomes)[outcomes.used & (outcomes.cause != CENSORED)].sum())
+    used = scope.model.terms_.columns if scope.model.terms_.formula else scope.varying
     causes = listed([f"{scope.name(j)}: {count:,}" for j, count in enumerate(scope.events)], 6)
     return (
         f"Of {counted(scope.n_subjects, 'subject')}, {events:,} had an event"
         + f" ({causes})" * (len(scope.events) > 1)
         + f" in follow-up that ends at {scope.words.when(scope.model.last_time_)}. "
-        + (f"Covariates: {listed(scope.varying)}." if scope.varying else "The model uses no covariates.")
+        + (
+            f"Covariates: {listed([*map(scope.words.term, used)])}."
+            if scope.varying
+            else "The model uses no covariates."
+        )
     )
 
 
@@ -64,25 +81,37 @@ def _groups(scope: Scope) -> list[str]:
 
 
 def _effects(scope: Scope) -> list[str]:
-    """For the commonest causes, the effects whose intervals lie farthest from no effect."""
-    table = leading(scope)
-    if table["lower"].isna().all():
+    """For the commonest causes, the covariates that move the risk most, each with its reference or unit."""
+    table, sentences = leading(scope), []
+    if (table := table.dropna(subset="estimate")).empty:
         return []
-    measure, sentences = table["measure"].iloc[0], []
-    none = float(measure != "risk_difference")
-    clear = table[(table["lower"] > none) | (table["upper"] < none)]
-    what = MEASURES[measure].lower() + (
-        "" if none else f" by {scope.words.when(scope.main_horizon)}, in points"
+    measure, terms = table["measure"].iloc[0], scope.model.terms_
+    what = MEASURES[measure].lower() + f" by {scope.words.when(scope.main_horizon)}, in points" * (
+        measure == "risk_difference"
+    )
+    table = table.assign(
+        size=np.abs(table["estimate"] if measure == "risk_difference" else np.log(table["estimate"]))
     )
     for j in sorted(np.argsort(-scope.events, kind="stable")[:_MOST_CAUSES]):
-        own = clear[clear["cause"] == scope.model.causes_[j]].sort_values("strength", ascending=False)
-        found = [
-            f"{effect(line)} for {line.term.replace(': ', ' ')}"
-            for line in own.head(_MOST_EFFECTS).itertuples()
-        ]
-        found += [f"and {len(own) - len(found):,} more"] * (len(own) > len(found))
-        name = scope.name(j, capital=True)
-        sentences.append(f"{name}, {what}: {'; '.join(found)}." if found else f"{name}: no effect is clear.")
+        own = table[table["cause"] == scope.model.causes_[j]].sort_values(
+            ["strength", "size"], ascending=False
+        )
+        found = []
+        for line in own.drop_duplicates("column").head(_MOST_EFFECTS).itertuples():
+            term, bar, within = line.term.partition(" | ")
+            if term.startswith(f"{line.column}="):
+                term += f" against {terms.grid(line.column)[0]}"
+            elif ": " not in term:
+                term = (
+                    f"{term} 1 against 0"
+                    if line.column and terms.grid(line.column) == [0, 1]
+                    else f"each unit of {term}"
+                )
+            term = scope.words.term(
+                term.replace(": ", " ").replace(" vs ", " against ") + f" where {within}" * bool(bar)
+            )
+            found.append(f"{effect(line)} for {term}")
+        sentences += [f"{scope.name(j, capital=True)}, {what}: {'; '.join(found)}."] * bool(found)
     return sentences
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from experiments.calibration.racing import LIMIT, Travel, z_scores
-from racing.gibbs import conjugate, early, travel
+from racing.gibbs import conjugate, early, levels, travel
 from racing.gibbs.sweep import Sweep
 from racing.mode import density
 from riskrace.cohort import OUTCOME_KINDS
@@ -12,7 +12,12 @@ from riskrace.cohort import OUTCOME_KINDS
 @pytest.mark.parametrize(
     ("shape", "method", "plateau", "options"),
     [
-        ("per_subrisk", "inverse_gaussian", True, {"kinds": OUTCOME_KINDS, "pruned": True, "lifted": True}),
+        (
+            "per_subrisk",
+            "inverse_gaussian",
+            True,
+            {"kinds": OUTCOME_KINDS, "pruned": True, "lifted": True, "grouped": True},
+        ),
         ("per_subrisk", "inverse_gaussian", True, {"kinds": OUTCOME_KINDS, "pruned": True, "tuned": False}),
         ("per_cause", "gamma_sum", False, {"separate": True}),
     ],
@@ -62,3 +67,11 @@ def test_a_broken_move_is_caught(monkeypatch, owner, name, fault):
     broken = Travel("per_subrisk", False, lambda *arguments: travel.travel(*arguments))  # traced afresh
     scores = z_scores(broken, chains=500, sweeps=20, kinds=["interval"] * (owner is early), lifted=True)
     assert scores.abs().max() > LIMIT
+
+
+def test_a_broken_move_of_the_random_effects_is_caught(monkeypatch):
+    real = levels._moved
+    monkeypatch.setattr(levels, "_moved", lambda *given: real(*given[:5], 4 * given[5], *given[6:]))
+    assert (
+        z_scores(Sweep("fixed", "inverse_gaussian"), chains=500, sweeps=20, grouped=True).abs().max() > LIMIT
+    )

@@ -204,7 +204,7 @@ def test_separation_and_collinearity_give_a_finite_fit_and_a_warning(model):
     assert not model().fit(X, y).notices_
     order = -y["time"].where(y["event"] != 2, 9).rank()
     for name, values in {"twice": 2 * X["x"], "never": y["event"] == 0, "order": order}.items():
-        fit = model().fit(X.assign(**{name: values}), y)
+        fit = model(formula=f". + {name}").fit(X.assign(**{name: values}), y)
         notice = next(notice for notice in fit.notices_ if notice.code == "undetermined_effect")
         assert notice.level == "warning" and name in notice.message
         assert np.isfinite(fit.summary()[["mean", "sd"]]).all(axis=None) and fit.diagnostics_["converged"]
