@@ -1,4 +1,4 @@
-"""The bias and coverage of treatment effects and of forecasts, and what the correction for optimism leaves."""
+"""The coverage of treatment effects and of forecasts, and what the correction for optimism leaves."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,7 +19,7 @@ from riskrace.runtime.checkpoint import NO_CHECKPOINTS
 
 
 def trial(rng: np.random.Generator, rows: int, wrong: str) -> tuple[pd.DataFrame, dict[str, Any], float]:
-    """A cohort in which a square that no model has drives the outcome or the treatment; and the true effect."""
+    """A cohort whose outcome or treatment follows a square that no model has; and the true effect."""
     a, b = rng.uniform(-1.7, 1.7, rows + 100_000), rng.integers(2, size=rows + 100_000)
     rates = np.exp(-1 + 0.5 * a + 0.4 * b + 0.7 * (a**2 - 1) * (wrong == "outcome"))[:, None] * [1, 0.5]
     truth = np.diff((rates / (rates + 0.2) * -np.expm1(-2 * (rates + 0.2)))[rows:].mean(axis=0)).item()

@@ -8,12 +8,14 @@ The same is done within thirds of predicted risk, and along each covariate.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
+from riskrace.data.design.covariates import NO_EFFECT
 from riskrace.data.design.matrix import Expanded
 from riskrace.errors import FitError
 from riskrace.notices import notify
@@ -88,6 +90,8 @@ def check_fit(
         some = _Cells(*(part[inside] for part in cells))
         return _compare(some, rows.weight[inside], count[inside], group, causes, rng)
 
+    if rows.groups is not None:  # a level's effect is made of its own few outcomes, so it must not sort them
+        risks = _risks(model, replace(rows, groups=np.full_like(rows.groups, NO_EFFECT)), bounds)
     for cause in (causes := causes[:_MOST_CAUSES_GROUPED]):
         third = _thirds(risks[:, 1 + cause].mean(axis=1).round(6))
         for number in np.unique(third) if np.ptp(third) else ():

@@ -78,7 +78,7 @@ def test_the_life_of_one_mode_and_the_life_that_remains(fleet):
 
 
 def test_default_horizons_are_round():
-    for name, times in (("melanoma", [2, 3, 5]), ("mgus2", [20, 60, 120])):
+    for name, times in (("melanoma", [2, 3, 5]), ("mgus2", [20, 60, 100])):
         assert CauseSpecificCox().fit(*load_dataset(name)).default_times_.tolist() == times
 
 

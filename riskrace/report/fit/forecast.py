@@ -26,7 +26,9 @@ def forecast_section(table: pd.DataFrame | None, words: Words, level: float) -> 
     if table is None:
         return None
     cells = [estimate(line.expected, line.lower, line.upper) for line in table.itertuples()]
-    lines = table.assign(cell=cells, stretch=[_stretch(time, words).capitalize() for time in table["ahead"]])
+    lines = table.replace({"cause": {ANY: "Any cause"}}).assign(
+        cell=cells, stretch=[_stretch(time, words).capitalize() for time in table["ahead"]]
+    )
     caption = f"Events to expect, with {level_name(level)} prediction intervals"
     text = (
         "Each subject who is still event-free is followed on from its own time. The intervals allow for "

@@ -140,8 +140,7 @@ def _figures(scope: Scope, risks: MeanRisks) -> list[Figure]:
             ax, scope.name(cause, capital=True), f"{scope.words.axis()} and number at risk", "Risk"
         )
         _count_under_ticks(ax, scope)
-        if not figures:
-            plots.legend(ax)
+        plots.legend(ax)
         figures.append(plots.figure_of(ax))
     return figures
 

@@ -76,7 +76,9 @@ def _groups(scope: Scope) -> list[str]:
     tests = scope.analysis.tests.query("test == 'gray'")
     found = [f"{p_value(line.p)} for {scope.words.cause(line.cause)}" for line in tests.itertuples()]
     return (
-        [f"Gray's test of equal incidence by {tests['term'].iloc[0]}: {listed(found, 6)}."] if found else []
+        [f"Gray's test of equal incidence by {scope.words.term(tests['term'].iloc[0])}: {listed(found, 6)}."]
+        if found
+        else []
     )
 
 

@@ -66,9 +66,7 @@ def treatment_section(scope: Scope) -> Section | None:
     for cause in causes:
         cells: dict[str, dict[str, str]] = {}
         for line in table[table["cause"] == cause].itertuples():
-            row = f"{MEASURES[line.measure]}: {line.level}" + f" against {line.reference}" * (
-                line.measure != "risk" and len(comparison.arms) > 2
-            )
+            row = f"{MEASURES[line.measure]}: {line.level}"
             cells.setdefault(_NAMES[line.method], {})[row] = _written(line)
         caption = f"{words.cause(cause, capital=True)} by {words.when(scope.main_horizon)}"
         caption += f", against {comparison.arms[0]}"

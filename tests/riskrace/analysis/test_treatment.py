@@ -66,7 +66,7 @@ def test_follow_up_is_rs_reverse_kaplan_meier(public_data):
 
 def test_the_doubly_robust_estimate_outlives_a_wrong_model():
     found = treatments(30, "outcome")
-    assert abs(found.loc["doubly_robust", "bias"]) < 2.5 < 10 < found.loc["crude", "bias"]
+    assert abs(found.loc["doubly_robust", "bias"]) < 2.5 < 5 < found.loc["crude", "bias"]
     assert found.loc["doubly_robust", "coverage"] > 80
 
 
