@@ -19,6 +19,7 @@ from riskrace.report.plots import (
     cause_colour,
     draw_band,
     label_panel,
+    legend,
     legend_below,
     new_figure,
     number_axis,
@@ -144,7 +145,7 @@ def _relevance(
     ax.grid(False)
     label_panel(ax, "", "Relevance")
     if sets > 1:
-        plots.legend(ax)
+        legend(ax)
     return Section(
         "Covariate relevance",
         "Relevance says how quickly the fitted functions may change along a covariate. It is one over the "

@@ -67,7 +67,7 @@ def optimism(cohorts: int, resamples: int) -> pd.DataFrame:
     for seed in range(cohorts):
         rng = np.random.default_rng(seed)
         X = pd.DataFrame(rng.normal(size=(5150, 12))).add_prefix("x")
-        both = rng.exponential(np.c_[np.full(len(X), 3), 2 * np.exp(-0.6 * X["x0"] - 0.4 * X["x1"])])
+        both: Any = rng.exponential(np.c_[np.full(len(X), 3), 2 * np.exp(-0.6 * X["x0"] - 0.4 * X["x1"])])
         y = pd.DataFrame({"time": both.min(axis=1), "event": both.argmin(axis=1)})
         model, table = CauseSpecificCox(draws=0).fit(X[:150], y[:150]), read_pair(X[:150], y[:150])
         given = table.outcomes, cohort_risks(model, table, times, None), times

@@ -45,7 +45,7 @@ def draw_levels(key: PRNGKeyArray, state: State, data: Data, allocation: Allocat
             jnp.exp(state.log_rates[:, None] + jax.nn.logsumexp(log_weights, 1, keepdims=True))
             + sums[1, :, -1:]
         )
-        given = sums[0, :, :-1], sums[1, :, :-1] * jnp.exp(-old), pull, mass, priors.level_sd
+        given = sums[0, :, :-1], sums[1, :, :-1] * jnp.exp(-old), pull, mass, jnp.asarray(priors.level_sd)
         new, spread, shift = _moved(shifted(key, 16 * factor, 2), old, spreads[:, factor, None], *given)
         effects, spreads = effects.at[:, first:last].set(new), spreads.at[:, factor].set(spread[:, 0])
         log_weights += shift

@@ -67,7 +67,8 @@ def find_mode(
     Given a `form`, the search of `racing.mode` sizes the bends. With ``select=auto`` it also finds the
     sub-risks, if it can see all rows.
     """
-    sample, start, room, more = batches.sample, None, model.max_subrisks, {}
+    sample, start, room = batches.sample, None, model.max_subrisks
+    more: dict[str, Any] = {}
     whole = sample.n_rows >= batches.n_rows and batches.n_rows <= MOST_ROWS
     searched = form is not None and whole and model.select == "auto" and not priors.separate_precisions
     if form is not None and (searched or form.smooth):

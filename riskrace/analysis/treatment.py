@@ -95,7 +95,8 @@ class Treatment:
     def table(self) -> pd.DataFrame:
         """The table of ``treatment.csv``."""
         methods: Any = self._crude, self._standardised, self._weighted, self._doubly_robust
-        count, lines = self._methods(), []
+        count = self._methods()
+        lines: list[Any] = []
         for method, function in zip(METHODS[:count], methods, strict=False):
             if method in ("standardised", "doubly_robust") and not self.modelled:
                 continue

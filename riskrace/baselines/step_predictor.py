@@ -119,8 +119,9 @@ class StepPredictor(Stepped):
             - arrays.get("offset", 0)
         )
         starts = arrays.get("strata", [0, len(arrays["times"])])
+        names: Any = self.terms.strata or [None]
         for j, cause in enumerate(self.causes):
-            for name, (first, last) in zip(self.terms.strata or [None], pairwise(starts), strict=True):
+            for name, (first, last) in zip(names, pairwise(starts), strict=True):
                 own = arrays["cumulative"][j, first : last + 1]
                 rises = np.diff(own) > 0
                 columns = {
@@ -138,7 +139,7 @@ class StepPredictor(Stepped):
             return self._curves(draws, design, start, times, 0)
         rows = {one: np.flatnonzero(design.stratum == one) for one in np.unique(design.stratum).tolist()}
         parts = [
-            self._curves(draws, design[own], *(x if len(x) == 1 else x[own] for x in (start, times)), one)
+            self._curves(draws, design[own], *(x if len(x) == 1 else x[own] for x in (start, times)), one)  # type: ignore[arg-type, call-arg]
             for one, own in rows.items()
         ]
         order = np.argsort(np.concatenate(list(rows.values())))

@@ -44,7 +44,8 @@ def group_spellings(counts: Mapping[str, int]) -> list[list[str]]:
     such as 01882 and 1882 stay apart, and so do genotypes such as AA and Aa.
     """
     texts = sorted(counts, key=lambda text: (-counts[text], text))
-    groups, found = _by(_meaning, texts), []
+    groups = _by(_meaning, texts)
+    found: list[Any] = []
     for meaning, group in groups.items():
         if not isinstance(meaning, str):
             codes = {typed(text) for text in group if re.fullmatch(r"[0-9][0-9.]*", text)}

@@ -135,10 +135,10 @@ def _log_ratios(
         return _proportional(coefficients, rows[::2] - rows[1::2])
     source = model.source(Paths.entering(_rows(model, contrasts), origin), "hazard", _DRAWS)
     both = np.zeros((source.n_draws + 1, source.n_rows, source.n_causes, len(times)))
-    for rows, columns, *found in source.blocks(times):
+    for some, columns, *found in source.blocks(times):
         for place, curves in zip((slice(-1), slice(-1, None)), found, strict=True):
             if curves is not None:
-                both[place, rows, :, columns] = np.log(np.maximum(curves.hazard, 1e-37))
+                both[place, some, :, columns] = np.log(np.maximum(curves.hazard, 1e-37))
     ratios = both[:, ::2] - both[:, 1::2]
     return ratios[:-1] if source.n_draws else None, ratios[-1] if source.point else ratios[:-1].mean(axis=0)
 

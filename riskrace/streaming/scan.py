@@ -79,6 +79,10 @@ class Scan:
         The shortest time at risk, if there is a column of times.
     """
 
+    sample: pd.DataFrame
+    _most: int
+    _draws: np.ndarray
+
     def __init__(self, data: Mapping[str, Any], roles_of: RoleFinder = find_roles) -> None:
         if data["path"] is None:
             raise InputError("Only a file or a folder can be streamed. Give data.path.")
@@ -117,7 +121,7 @@ class Scan:
         self._starts = np.cumsum([0, *found.sizes])
         self.n_rows, self._draws = int(self._starts[-1]), found.draws
         piece, within = np.divmod(found.sample.index.to_numpy(), _PIECE_STEP)
-        self.sample: pd.DataFrame = found.sample.set_axis(self._starts[piece] + within)
+        self.sample = found.sample.set_axis(self._starts[piece] + within)
         self.sample.attrs = {"source": self.source, "first_row": None}
         return found
 

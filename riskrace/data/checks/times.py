@@ -185,7 +185,7 @@ def mixed_units(table: Layout) -> Iterator[Question]:
         units = [unit_of(text.as_py()) for text in texts] if 1 < len(texts) <= 8 else []
         if len(set(units)) < 2 or not all(map(is_unit, units)):
             continue
-        named = re.search(r"\b(units?|uom)\b|u$", words_of(name))
+        named = bool(re.search(r"\b(units?|uom)\b|u$", words_of(name)))
         if not named and set(units) <= TIME_UNITS.keys():  # then the times must show it
             medians = pd.Series(table.time).groupby(codes).median().drop(-1, errors="ignore").to_numpy()
             days = np.array([TIME_UNITS[unit] for unit in units])
@@ -195,7 +195,7 @@ def mixed_units(table: Layout) -> Iterator[Question]:
         if named:
             yield Question(
                 "mixed_units",
-                f"Column {quote(name)} gives several units: {listing(texts.to_pylist())}.",
+                f"Column {quote(name)} gives several units: {listing([text.as_py() for text in texts])}.",
                 {"they are those of the time or of a covariate": "convert that to one unit"},
                 "they are not",
             )

@@ -196,7 +196,7 @@ class Formula:
 
     def _columns(self, variables: Variables, term: Term, start: Any) -> Iterator[tuple[str, np.ndarray]]:
         """As in R, a category has a column for its first level only if the term without it is absent."""
-        present = {frozenset(own) for own in self.effects} | {frozenset()}
+        present = {frozenset(own) for own in (*self.effects, ())}
         factors = [
             self._factor(variables, node, frozenset(term) - {node} in present, start, len(term) > 1)
             for node in term

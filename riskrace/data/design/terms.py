@@ -264,7 +264,7 @@ class Terms:
     def vague(self, design: Design) -> np.ndarray:
         """Which rows have a gap or a new level, and so stand for several `variants`."""
         found = np.zeros(len(design), bool) if design.gaps is None else design.gaps.any(axis=1)
-        return (
+        return np.asarray(
             found
             if isinstance(design, Expanded)
             else found | (design.matrix[:, self._pooled] == NEW).any(axis=1)

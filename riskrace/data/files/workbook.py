@@ -70,7 +70,8 @@ def read_workbook(file: IO[bytes], source: str) -> tuple[list[str], list[Any]]:
 def _rows(sheet: Any, source: str, merged: Iterable[tuple[int, int, int]] = ()) -> Iterator[tuple[Any, ...]]:
     """The rows that are not blank. A cell `merged` in some column, from a top row to a bottom, fills them."""
     sheet.reset_dimensions()  # the stated ones are often wrong
-    cells, tops, held = 0, defaultdict(list), {}
+    cells, tops = 0, defaultdict(list)
+    held: dict[Any, Any] = {}
     for column, top, bottom in merged:
         tops[top].append((column, bottom))
     for number, row in enumerate(sheet.iter_rows(values_only=True), 1):

@@ -151,7 +151,7 @@ class Roles:
         )
         found = {}
         for name in names:
-            own = clocks.get(paired.get(name, name), end)
+            own = np.asarray(clocks.get(paired.get(name, name), end))
             marked = ~np.isnan(own) if name in clocks else marks(frame, name)
             refuse_rows(
                 frame, name, marked & np.isnan(own), "marks an event that has no time", "Give its time."

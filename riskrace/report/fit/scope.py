@@ -93,7 +93,8 @@ class Scope:
     def counts(self) -> dict[str, int]:
         """The subjects in each level of each category, the reference first."""
         terms, rows = self.model.terms_, self.analysis.X.iloc[self.subjects]
-        count, found = row_counts(self.outcomes)[self.subjects], {}
+        count = row_counts(self.outcomes)[self.subjects]
+        found: dict[str, int] = {}
         for name in (name for name in self.varying[:MOST_DESCRIBED] if not terms.is_numeric(name)):
             sizes = np.bincount(terms.read(rows, name).cat.codes + 1, count, len(terms.grid(name)) + 1)[1:]
             found |= {
