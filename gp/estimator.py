@@ -3,14 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from gp.model.laws import Extreme, Normal
-from gp.model.posterior import Posterior
 from gp.process import Process, ProcessEstimator
-from gp.solver.fitting import FitInfo, Plan
-from gp.solver.search import Loops
-from riskrace.cohort import Cohort
+from gp.solver.fitting import Plan
 from riskrace.errors import InputError, check_choice, check_flag, check_number
 from riskrace.posterior import Fit, Parameter
 from riskrace.prediction.coding import Coding
@@ -75,18 +71,15 @@ class GPSurvival(ProcessEstimator):
         else:
             check_number("model.warp", self.warp)
 
-    def solve(
-        self, cohort: Cohort, key: PRNGKeyArray, loops: Loops, time_scale: float | None
-    ) -> tuple[Posterior, FitInfo]:
+    def plan(self, time_scale: float | None) -> Plan:
         warp = self.warp
         if not isinstance(warp, str) and self.standardise:
             if time_scale is None:
                 raise InputError("In a study, a number for model.warp needs model.standardise=false.")
             warp /= time_scale
-        plan = Plan(
+        return Plan(
             Normal, self.noise == "learnt", warp=warp, dependent=self.dependent, per_cause=self.per_cause
         )
-        return self._solve(plan, cohort, key, loops)
 
     def predictor(self, coding: Coding, fit: Fit) -> Process:
         return _Times(**vars(coding), fit=fit, law=self.law, kernel=self.kernel, seed=self.seed)
@@ -118,10 +111,8 @@ class GPHazard(ProcessEstimator):
         super().check_settings()
         check_flag("model.strict", self.strict)
 
-    def solve(
-        self, cohort: Cohort, key: PRNGKeyArray, loops: Loops, time_scale: float | None
-    ) -> tuple[Posterior, FitInfo]:
-        return self._solve(Plan(Extreme, warp="log", dependent=False), cohort, key, loops)
+    def plan(self, time_scale: float | None) -> Plan:
+        return Plan(Extreme, warp="log", dependent=False)
 
     def predictor(self, coding: Coding, fit: Fit) -> Process:
         return _Hazards(**vars(coding), fit=fit, law=self.law, kernel=self.kernel, seed=self.seed)

@@ -13,17 +13,21 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from gp import method
 from gp.model.curves import drawn_curves, expected_curves
 from gp.model.kernels import KERNELS
 from gp.model.laws import Extreme, Law, Normal
 from gp.model.posterior import Posterior
-from gp.solver.fitting import Evidence, Plan, fit
+from gp.solver import fitting
+from gp.solver.fitting import Evidence, Plan
+from riskrace import pure
 from riskrace.arrays import checked, cohort_of, two_word_key
 from riskrace.cohort import Cohort
 from riskrace.errors import InputError, check_choice
+from riskrace.pure import predict
 from riskrace.runtime.devices import precise
 
-__all__ = ["cumulative_incidence", "laplace", "log_evidence"]
+__all__ = ["cumulative_incidence", "fit", "laplace", "log_evidence", "predict"]
 
 _LAWS: dict[str, Law] = {"learnt": Normal, "normal": Normal, "extreme_value": Extreme}
 
@@ -42,6 +46,43 @@ class Laplace(NamedTuple):
     hyperparameters: dict[str, Array]
     log_evidence: Array
     converged: Array
+
+
+@precise
+def fit(
+    key: PRNGKeyArray,
+    x: ArrayLike,
+    time: ArrayLike,
+    cause: ArrayLike,
+    causes: int,
+    *,
+    entry: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
+    unknown_causes: bool = False,
+    standardise: bool = True,
+    noise: str = "learnt",
+    inducing: str | int = "auto",
+    **settings: Any,
+) -> pure.Posterior:
+    """A whole fit: scale, search and approximate. Pass the result to `predict`.
+
+    The arguments are those of `laplace`, with `standardise` and `inducing` as for `gp.GPSurvival`.
+    """
+    check_choice(
+        "inducing, unless it is a number,",
+        inducing if isinstance(inducing, str) else "auto",
+        ("auto", "exact"),
+    )
+    if standardise and not isinstance(settings.get("warp", ""), str):
+        raise InputError("A number for warp needs standardise=False.")
+    cohort = _cohort(x, time, cause, causes, entry, upper, weight, unknown_causes)
+    return pure.fitted(
+        method.Laplace(_plan(noise, {"rescale": not standardise} | settings), inducing),
+        key,
+        cohort,
+        standardise,
+    )
 
 
 @precise
@@ -78,7 +119,7 @@ def laplace(
         static.
     """
     plan = _plan(noise, settings)
-    posterior, found = fit(
+    posterior, found = fitting.fit(
         _key(key), _cohort(x, time, cause, causes, entry, upper, weight, unknown_causes), plan
     )
     hyperparameters = plan.layout(causes, len(posterior.frame.order)).split(found.point)

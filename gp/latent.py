@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray
 
-from gp.model.curves import DRAW_CELLS, drawn_curves, expected_curves
+from gp.method import latent_curves
+from gp.model.curves import DRAW_CELLS
 from gp.model.event_times import hidden_times, moments
 from gp.model.laws import Law
 from gp.model.posterior import Posterior, Predictive
@@ -183,6 +184,4 @@ class LatentTimeEstimator(SurvivalEstimator):
 
     def _replicate(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
         posterior, found = self.solve(cohort, key, Loops(), None)
-        latent = posterior.predict(design, jnp.arange(self.draws))
-        point = expected_curves(self.law, latent, times, isinstance(posterior, LinearPosterior))
-        return Replicate(drawn_curves(self.law, latent, times), point, found.converged)
+        return Replicate(*latent_curves(self.law, posterior, design, times, self.draws), found.converged)

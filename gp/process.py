@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
 
-from gp import sizes
 from gp.latent import LatentTimeEstimator
+from gp.method import Laplace
 from gp.model.event_times import medians
 from gp.model.kernels import KERNELS
 from gp.model.posterior import Posterior
@@ -135,34 +134,28 @@ class ProcessEstimator(LatentTimeEstimator):
         else:
             check_integer("model.inducing", self.inducing, 1)
 
-    def _solve(
-        self, plan: Plan, cohort: Cohort, key: PRNGKeyArray, loops: Loops
-    ) -> tuple[Posterior, FitInfo]:
-        """Fit a process. `plan` holds the fields that belong to one model alone."""
-        sizes.COLUMNS.check(cohort.design.shape[1], "For a Gaussian process, this table")
-        plan = replace(
-            plan,
-            kernel=self.kernel,
-            inducing=self._inducing_count(cohort),
-            rescale=not self.standardise,
-            restarts=self.restarts,
-            max_steps=self.max_steps,
-            draws=self.draws,
-        )
-        return fit(key, cohort.padded(bucket(cohort.n_rows)), plan, loops)
+    @abstractmethod
+    def plan(self, time_scale: float | None) -> Plan:
+        """The fields of a plan that belong to one model alone."""
 
-    def _inducing_count(self, cohort: Cohort) -> int | None:
-        """The number of inducing points. Outside jit, it is little more than that of distinct rows."""
-        distinct = cohort.n_rows if cohort.design.shape[1] else 1
-        if distinct > 1 and not isinstance(cohort.design, jax.core.Tracer):
-            distinct = bucket(
-                pd.util.hash_pandas_object(pd.DataFrame(np.asarray(cohort.design)), index=False).nunique(), 8
-            )
-        return sizes.inducing_count(self.inducing, cohort.n_rows, cohort.n_causes, distinct)
+    def pure_fit(self, time_scale: float | None = None) -> Laplace:
+        shared: Any = {name: getattr(self, name) for name in ("kernel", "restarts", "max_steps", "draws")}
+        return Laplace(replace(self.plan(time_scale), rescale=not self.standardise, **shared), self.inducing)
+
+    def solve(
+        self, cohort: Cohort, key: PRNGKeyArray, loops: Loops, time_scale: float | None
+    ) -> tuple[Posterior, FitInfo]:
+        return fit(key, cohort.padded(bucket(cohort.n_rows)), self._plan_for(cohort, time_scale), loops)
+
+    def _plan_for(self, cohort: Cohort, time_scale: float | None) -> Plan:
+        """Inducing points are little more in number than the distinct rows."""
+        rows = pd.DataFrame(np.asarray(cohort.design))
+        distinct = bucket(pd.util.hash_pandas_object(rows, index=False).nunique(), 8) if rows.size else 1
+        return self.pure_fit(time_scale).plan_for(cohort, distinct)
 
     def facts(self, training: Training, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
         """How many inducing points there are, and how much they miss."""
-        count = self._inducing_count(cohort := training.cohort)
+        count = self._plan_for(cohort := training.cohort, training.coding.time_scale).inducing
         if count is None:
             return {"inducing_points": None}
         sample = np.asarray(cohort.design)[np.linspace(0, cohort.n_rows - 1, 256).astype(int)]

@@ -1,34 +1,29 @@
 """Mixture hazards as a scikit-learn estimator."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
 
 from hcrm.blocked import schedule as blocked
 from hcrm.blocked.state import CELLS
 from hcrm.gibbs import schedule as marginal
-from hcrm.gibbs.schedule import MOST_CAPACITY, Plan, Samples
-from hcrm.model.curves import expected_curves, measure_curves
-from hcrm.model.density import MOST_DISCOUNT
-from hcrm.model.kernels import KERNELS
+from hcrm.gibbs.schedule import Samples
+from hcrm.method import LENGTHS, Choices, Mixture
 from hcrm.model.priors import Priors
 from hcrm.predictor import HazardPredictor
 from hcrm.priors import priors_of
-from riskrace.cohort import CENSORED, OUTCOME_KINDS, Cohort
-from riskrace.curves import Curves
+from riskrace.cohort import CENSORED, OUTCOME_KINDS
 from riskrace.data.limits import Limit
-from riskrace.errors import InputError, check_choice, check_flag, check_integer
+from riskrace.errors import check_flag
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import Training
 from riskrace.estimator.model import require_finite
 from riskrace.notices import notify
-from riskrace.posterior import Fit, Replicate
+from riskrace.posterior import Fit
 from riskrace.prediction.coding import Coding
-from riskrace.sampling.stopping import MAX_SECONDS, Lengths, check_lengths
+from riskrace.sampling.lengths import MAX_SECONDS, Lengths
 
 EVENTS = Limit(100_000, "events for the marginal sampler", "Use model.sampler=blocked.")
 COEFFICIENTS = Limit(
@@ -36,12 +31,6 @@ COEFFICIENTS = Limit(
     "for model=hcrm on the number of causes times the squared number of covariates",
     "Choose columns with data.covariates, or set model.coefficients=shared.",
 )
-#: Up to this many events, the marginal sampler converges sooner.
-_MARGINAL_EVENTS = 500
-_MOST_CELLS = 2048
-_HIDDEN = {"interval", "unknown_time"}
-#: The warm-up and the thinning. By default blocked chains are shorter, most of all those that can go on.
-_LENGTHS, _FIRST_BLOCKED, _STUDY_BLOCKED = (500, 4), (200, 1), (250, 2)
 #: With more events than this, float32 rounds a marginal log acceptance ratio by more than about 0.02.
 _FLOAT32_EVENTS = 20_000
 
@@ -125,56 +114,22 @@ class MixtureHazards(SurvivalEstimator):
         return f"{'Hierarchical' if self.hierarchical else 'Independent'} mixture hazards"
 
     def check_settings(self) -> None:
-        check_choice("model.kernel", self.kernel, KERNELS)
         for name in ("hierarchical", "strict"):
             check_flag(f"model.{name}", getattr(self, name))
-        check_choice("model.coefficients", self.coefficients, ("per_cause", "shared"))
-        check_choice("model.estimate", self.estimate, ("auto", "closed_form", "draws"))
-        if self.capacity is not None:
-            check_integer("model.capacity", self.capacity, 2, MOST_CAPACITY)
-        check_lengths(vars(self))
-        check_choice("model.sampler", self.sampler, ("auto", "blocked", "marginal"))
-        check_integer("model.cells", self.cells, 2, _MOST_CELLS)
-        if self.cells % 2:
-            raise InputError(f"model.cells must be even, not {self.cells}.")
-        if (reason := self._needs_marginal()) and self.sampler == "blocked":
-            raise InputError(f"{reason} needs model.sampler=marginal.")
+        self._choices()
 
     def settings_in_force(self) -> dict[str, Any]:
-        return super().settings_in_force() | Lengths.of(vars(self), _LENGTHS, _LENGTHS).settings()
-
-    def _needs_marginal(self) -> str | None:
-        """The setting that rules the blocked sampler out, if any."""
-        priors = self._priors()
-        if self.sampler == "marginal":
-            return "model.sampler=marginal"
-        if max(priors.discount, priors.root_discount * self.hierarchical) > MOST_DISCOUNT:
-            return f"A discount above {MOST_DISCOUNT}"
-        return "model.estimate=closed_form" if self.estimate == "closed_form" else None
+        return super().settings_in_force() | Lengths.of(vars(self), LENGTHS, LENGTHS).settings()
 
     def check_outcomes(self, kinds: frozenset[str], weightings: frozenset[str] = frozenset()) -> None:
-        if (reason := self._needs_marginal()) and kinds & _HIDDEN:
-            raise InputError(f"{reason} rules out interval-censored events and unknown times. Leave it out.")
+        self._choices().check_outcomes(kinds)
         super().check_outcomes(kinds, weightings)
-
-    def _is_blocked(self, cohort: Cohort, events: int | None = None) -> bool:
-        """Which sampler runs. A study cannot count its `events`, and goes by the rows."""
-        small = (cohort.n_rows if events is None else events) <= _MARGINAL_EVENTS
-        return not self._needs_marginal() and (self.sampler == "blocked" or cohort.hides_times or not small)
 
     def _priors(self) -> Priors:
         return priors_of(self.priors, self.measure, self.hierarchical)
 
-    def _plan(self, cohort: Cohort, first: tuple[int, int] = _LENGTHS) -> Plan:
-        shared = self.coefficients == "shared"
-        COEFFICIENTS.check((1 if shared else cohort.n_causes) * cohort.design.shape[1] ** 2, "The cohort")
-        capacity = self.capacity or (64 if self.hierarchical else 128)
-        least = 0 if self.hierarchical else cohort.n_causes + 1  # each cause starts with a location
-        lengths = Lengths.of(vars(self), _LENGTHS, first)
-        return Plan(self.kernel, shared, max(capacity, least), self.cells, lengths)
-
-    def _closed_form(self, features: int) -> bool:
-        return self.estimate == "closed_form" or (self.estimate == "auto" and not features)
+    def _choices(self) -> Choices:
+        return Choices.of(vars(self), self._priors())
 
     def infer(self, training: Training) -> Fit:
         cohort = training.cohort
@@ -184,14 +139,19 @@ class MixtureHazards(SurvivalEstimator):
             arrays = {name: values for name, values in samples.draws._asdict().items() if values is not None}
             require_finite(self, *arrays.values())
             return Fit(
-                arrays | {"edges": samples.edges}, self.chains * self.draws, self.chains, info=samples.info
+                arrays | {"edges": samples.edges},
+                plan.lengths.chains * plan.lengths.draws,
+                plan.lengths.chains,
+                info=samples.info,
             )
 
-        if self._is_blocked(cohort, events):
-            sample, plan = blocked.sample, self._plan(cohort, _FIRST_BLOCKED)
-        else:
+        plan = self._choices().plan(cohort, events)
+        COEFFICIENTS.check(
+            (1 if plan.shared else cohort.n_causes) * cohort.design.shape[1] ** 2, "The cohort"
+        )
+        sample = blocked.sample if plan.blocked else marginal.sample
+        if not plan.blocked:
             self._check_marginal(events)
-            sample, plan = marginal.sample, self._plan(cohort)
 
         def converged(samples: Samples) -> bool:
             return training.converged(fit_of(samples))
@@ -207,22 +167,11 @@ class MixtureHazards(SurvivalEstimator):
                 level="warning",
             )
 
-    def _replicate(self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array) -> Replicate:
-        priors = self._priors()
-        if self._is_blocked(cohort):
-            draws, edges = blocked.sample_pure(key, cohort, priors, self._plan(cohort, _STUDY_BLOCKED))
-            return Replicate(measure_curves(draws, edges, design, times, kernel=self.kernel), None, True)
-        draws, edges, ok = marginal.sample_pure(key, cohort, priors, self._plan(cohort))
-        point = None
-        if self._closed_form(design.shape[1]):
-            means = jax.lax.map(
-                lambda row: expected_curves(draws, edges, priors, row, times, kernel=self.kernel), design
-            )
-            point = Curves(*(part[None] for part in means))
-        return Replicate(measure_curves(draws, edges, design, times, kernel=self.kernel), point, ok)
-
     def predictor(self, coding: Coding, fit: Fit) -> HazardPredictor:
-        closed, shared = self._closed_form(len(coding.terms.features)), self.coefficients == "shared"
+        closed, shared = (
+            self._choices().closed_form(len(coding.terms.features)),
+            self.coefficients == "shared",
+        )
         return HazardPredictor(
             **vars(coding),
             fit=fit,
@@ -232,5 +181,5 @@ class MixtureHazards(SurvivalEstimator):
             shared=shared,
         )
 
-    def pure_fit(self) -> Callable[..., Replicate]:
-        return self._replicate
+    def pure_fit(self) -> Mixture:
+        return Mixture(self._priors(), self._choices())

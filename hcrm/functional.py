@@ -1,45 +1,49 @@
 """Mixture hazards as pure functions of arrays, for your own ``jit``, ``vmap`` and ``scan``.
 
-Nothing is scaled here. The default priors suit standardised covariates, and event times near 1.
+`fit` and `predict` scale for you. Nothing else does: the priors suit standardised covariates and times
+near 1.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hcrm.gibbs.posterior import draw_measures, keep_latent
-from hcrm.gibbs.state import State, extended, initial_state, prepare
+from hcrm.blocked import state as blocked
+from hcrm.blocked.sweep import Sweep as BlockedSweep
+from hcrm.gibbs import state as marginal
+from hcrm.gibbs.posterior import keep_latent
 from hcrm.gibbs.sweep import Sweep
-from hcrm.model.curves import Draw, measure_curves
-from hcrm.model.kernels import KERNELS
+from hcrm.method import Choices, Mixture, Position, with_measures
+from hcrm.model.curves import measure_curves
 from hcrm.model.priors import Priors
 from riskrace.arrays import checked, cohort_of, over_draws, two_word_key
-from riskrace.errors import InputError, check_choice, check_integer
+from riskrace.errors import InputError, check_choice
 from riskrace.numerics import varying
+from riskrace.pure import Posterior, fitted, predict
 from riskrace.runtime.devices import precise
 from riskrace.sampling.philox import shifted
 
-__all__ = ["cumulative_incidence", "gibbs"]
+__all__ = ["cumulative_incidence", "fit", "gibbs", "predict"]
 
-
-class Position(eqx.Module):
-    """A draw of the measures, the edges of the cells that hold them, and the name of their kernel."""
-
-    draw: Draw
-    edges: Array
-    kernel: str = eqx.field(static=True)
+_DEFAULTS: dict[str, Any] = {
+    "kernel": "ornstein_uhlenbeck",
+    "coefficients": "per_cause",
+    "sampler": "auto",
+    "cells": blocked.CELLS,
+    "estimate": "auto",
+} | dict.fromkeys(("capacity", "warmup", "draws", "thin", "chains"))
 
 
 class Chain(NamedTuple):
-    """The state of the marginal sampler, and the measures drawn given it."""
+    """The state of a sampler, and the measures that go with it."""
 
     position: Position
-    latent: State
+    latent: Any
 
 
 class Info(NamedTuple):
@@ -50,6 +54,42 @@ class Info(NamedTuple):
 
 
 @precise
+def fit(
+    key: PRNGKeyArray,
+    x: ArrayLike,
+    time: ArrayLike,
+    cause: ArrayLike,
+    causes: int,
+    *,
+    entry: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    weight: ArrayLike | None = None,
+    unknown_causes: bool = False,
+    standardise: bool = True,
+    priors: Priors | None = None,
+    **settings: Any,
+) -> Posterior:
+    """A whole fit: scale, warm up, sample and judge. Pass the result to `predict`.
+
+    It has not ``converged`` either if the marginal sampler ran out of `capacity`.
+
+    Parameters
+    ----------
+    key, x, time, cause, causes, entry, upper, weight, unknown_causes, standardise
+        As for `racing.functional.fit`.
+    priors : hcrm.priors.Priors, optional
+        Its numbers may be traced.
+    **settings
+        `kernel`, `coefficients`, `sampler`, `cells`, `estimate`, `capacity`, `warmup`, `draws`, `thin` and
+        `chains`, as for `hcrm.MixtureHazards`. All are static. ``auto`` picks the sampler by the rows.
+    """
+    method = Mixture(priors := priors or Priors(), _choices(priors, settings))
+    return fitted(
+        method, key, cohort_of(x, time, cause, causes, entry, upper, weight, unknown_causes), standardise
+    )
+
+
+@precise
 def gibbs(
     x: ArrayLike,
     time: ArrayLike,
@@ -57,13 +97,12 @@ def gibbs(
     causes: int,
     *,
     entry: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
     weight: ArrayLike | None = None,
     unknown_causes: bool = False,
     priors: Priors | None = None,
-    kernel: str = "ornstein_uhlenbeck",
-    coefficients: str = "per_cause",
-    capacity: int = 64,
     warmup: int = 500,
+    **settings: Any,
 ) -> SamplingAlgorithm:
     """The Gibbs sampler: ``init(key)`` gives a state, and ``step(key, state)`` the next and a record.
 
@@ -72,34 +111,46 @@ def gibbs(
 
     Parameters
     ----------
-    x, time, cause, causes, entry, weight, unknown_causes
-        As for `racing.functional.gibbs`.
-    priors, kernel, coefficients
-        As for `hcrm.MixtureHazards`. The numbers of a `Priors` may be traced.
-    capacity : int
-        The room for latent locations. Arrays cannot grow under a trace, so check ``ok``.
+    x, time, cause, causes, entry, upper, weight, unknown_causes, priors, **settings
+        As for `fit`. Arrays cannot grow under a trace, so check ``ok``.
     warmup : int
         The steps during which step sizes adapt. Discard at least these.
     """
-    check_choice("kernel", kernel, KERNELS)
-    check_choice("coefficients", coefficients, ("per_cause", "shared"))
-    cohort = cohort_of(x, time, cause, causes, entry, None, weight, unknown_causes)
-    check_integer("capacity", capacity, causes + 1)
-    data = prepare(
-        cohort, priors or Priors(), shared=coefficients == "shared", capacity=capacity, warmup=warmup
+    cohort, priors = (
+        cohort_of(x, time, cause, causes, entry, upper, weight, unknown_causes),
+        priors or Priors(),
     )
+    plan = _choices(priors, settings).plan(cohort)
+    kernel, data = plan.kernel, None
+    if plan.blocked:
+        grid = blocked.prepare(cohort, priors, shared=plan.shared, warmup=warmup, cells=plan.cells)
+    else:
+        data = marginal.prepare(cohort, priors, shared=plan.shared, capacity=plan.capacity, warmup=warmup)
 
-    def completed(key: PRNGKeyArray, state: State) -> Chain:
+    def completed(key: PRNGKeyArray, state: Any) -> Chain:
+        if data is None:
+            return Chain(
+                Position(blocked.keep_draw(state, blocked.middles(grid.edges)), grid.edges[::2], kernel),
+                state,
+            )
         record = jax.tree.map(lambda leaf: leaf[None], keep_latent(state, None))
-        draws = draw_measures(shifted(two_word_key(key), 16, 1), record, data, kernel)
-        return Chain(Position(jax.tree.map(lambda leaf: leaf[0], draws), extended(data.edges), kernel), state)
+        draws, edges = with_measures(shifted(key, 16, 1), record, data, kernel)
+        return Chain(Position(jax.tree.map(lambda leaf: leaf[0], draws), edges, kernel), state)
 
     def init(key: PRNGKeyArray) -> Chain:
-        return varying(completed(key, initial_state(two_word_key(key), data, kernel, causes, capacity)))
+        key = two_word_key(key)
+        if data is None:
+            return varying(completed(key, blocked.initial_state(key, grid, kernel)))
+        return varying(completed(key, marginal.initial_state(key, data, kernel, causes, plan.capacity)))
 
     def step(key: PRNGKeyArray, chain: Chain) -> tuple[Chain, Info]:
-        state, _ = Sweep(kernel)(two_word_key(key), chain.latent, data)
-        return varying(completed(key, state)), Info(state.events.any(axis=0).sum(), state.fullness < 1)
+        key = two_word_key(key)
+        sweep: Any = (
+            partial(BlockedSweep(kernel), data=grid) if data is None else partial(Sweep(kernel), data=data)
+        )
+        chain = varying(completed(key, sweep(key, chain.latent)[0]))
+        roomy = jnp.array(True) if data is None else chain.latent.fullness < 1
+        return chain, Info(chain.position.draw.events.any(axis=0).sum(), roomy)
 
     return SamplingAlgorithm(precise(init), precise(step))  # type: ignore[arg-type]
 
@@ -119,3 +170,9 @@ def cumulative_incidence(
         return measure_curves(draws, one.edges, design, times, kernel=one.kernel).cif[0]
 
     return over_draws(partial(jax.lax.map, of_draw), position, position.edges.shape[:-1])
+
+
+def _choices(priors: Priors, settings: dict[str, Any]) -> Choices:
+    for name in settings:
+        check_choice("Each setting", name, _DEFAULTS)
+    return Choices.of(_DEFAULTS | settings | {"max_seconds": 0}, priors)

@@ -5,21 +5,19 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, PRNGKeyArray
 
 from racing.draws import racing_arrays, racing_from, training_arrays
-from racing.gibbs.from_mode import sample_from_mode, trace_from_mode
-from racing.gibbs.schedule import Samples, sample, sample_chain
+from racing.gibbs.from_mode import sample_from_mode
+from racing.gibbs.schedule import Samples, sample
 from racing.gibbs.state import one_time_a_row
 from racing.gibbs.sweep import Sweep
 from racing.imputation import imputed_table
 from racing.map.fitting import Mode, batches_of, find_mode
+from racing.method import LENGTHS, Gibbs
 from racing.mode.causes import Form
-from racing.model.curves import curves
-from racing.model.likelihood import SHAPES, Racing
+from racing.model.likelihood import Racing
 from racing.model.pointwise import expected_events, total_log_likelihood
 from racing.predictor import RacingPredictor
 from racing.priors import priors_of
@@ -28,16 +26,17 @@ from racing.subrisks import tables
 from racing.subrisks.alignment import alignment
 from racing.subrisks.hazards import log_hazard_ratios
 from riskrace.cohort import OUTCOME_KINDS, Cohort, bucket
-from riskrace.errors import InputError, check_choice, check_flag, check_number
+from riskrace.errors import InputError, check_number
 from riskrace.estimator.fitting import Training
 from riskrace.estimator.model import computing, require_finite
 from riskrace.estimator.survival import LARGE, SurvivalEstimator
 from riskrace.notices import notify
 from riskrace.numerics import merge_chains
 from riskrace.optimise.settings import Settings
-from riskrace.posterior import Fit, Replicate
+from riskrace.posterior import Fit
 from riskrace.prediction.coding import Coding
 from riskrace.prediction.predictor import Fitted
+from riskrace.sampling.lengths import Lengths
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,8 +77,9 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         ``paper`` takes the papers' vague priors, which they use with ``standardise=False``. A dict changes
         some numbers of the default `racing.priors.Priors`.
     warmup, draws, chains, thin : int
-        Each chain keeps `draws` draws. By default they run until they converge. Given a `warmup` or a `thin`,
-        or fewer than 800 draws in all, they run exactly ``warmup + draws * thin`` sweeps.
+        Each chain keeps `draws` draws: 4 keep 250, or on an accelerator 32 keep 32 if the cohort is small.
+        By default they run until they converge. Given a `warmup` or a `thin`, or fewer than 800 draws in all,
+        they run exactly ``warmup + draws * thin`` sweeps.
     max_seconds : float
         The time after which chains that have not converged stop.
     prune : bool
@@ -118,7 +118,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     outcome_kinds = frozenset(OUTCOME_KINDS)
     weightings = frozenset({"count", "weight"})
     joins_periods = True
-    _lengths = {"gibbs": ((1000, 8), (100, 1)), "nuts": ((400, 1), (400, 1))}
+    _lengths = {"gibbs": LENGTHS, "nuts": ((400, 1), (400, 1))}
 
     shape: str = "per_subrisk"
     plateau: bool = True
@@ -233,10 +233,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
 
     def check_settings(self) -> None:
         super().check_settings()
-        check_choice("model.shape", self.shape, (*SHAPES, "fixed"))
         check_number("inference.acceptance", self.acceptance, below=1)
-        for name in ("plateau", "proportional", "smooth"):
-            check_flag(f"model.{name}", getattr(self, name))
+        self.form()
         if priors_of(self.priors).separate_precisions and self.inference == "nuts":
             raise InputError(
                 "The papers' priors are too vague for NUTS. Use model.priors=default, or inference=gibbs."
@@ -257,16 +255,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     # Fitting.
 
     def form(self) -> Form:
-        """The papers' priors have no law for what the papers' model lacks."""
-        more = not priors_of(self.priors).separate_precisions
-        return Form(
-            self.max_subrisks,
-            self.shape,
-            self.plateau,
-            self.proportional and more,
-            self.smooth and more,
-            self.prune,
-        )
+        parts = self.shape, self.plateau, self.proportional, self.smooth, self.prune
+        return Form(self.max_subrisks, *parts).under(priors_of(self.priors))
 
     @property
     def pools(self) -> int:  # type: ignore[override]
@@ -315,7 +305,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         given, watch = (training.key, one_time_a_row(cohort), priors), (converged, training.checkpoints)
         if self.inference == "gibbs" and not priors.separate_precisions:
             others = [one_time_a_row(one) for one in training.others]
-            samples = sample_from_mode(*given, self._sweep(), self.form(), schedule().lengths, *watch, others)
+            lengths = schedule(None if others else cohort.n_rows).lengths
+            samples = sample_from_mode(*given, self._sweep(), self.form(), lengths, *watch, others)
         elif self.inference == "gibbs":
             samples = sample(*given, self._sweep(), schedule(), *watch)
         else:
@@ -355,8 +346,13 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             return "inference.prune=false, which keeps every sub-risk"
         return "a larger model.max_subrisks"
 
-    def pure_fit(self) -> Callable[..., Replicate] | None:
-        return self._replicate if self.inference == "gibbs" else None
+    def pure_fit(self) -> Gibbs | None:
+        lengths = tuple(getattr(self, name) for name in Lengths._fields)
+        return (
+            Gibbs(priors_of(self.priors), self.form(), self.polya_gamma, lengths)
+            if self.inference == "gibbs"
+            else None
+        )
 
     def _sampled_fit(self, samples: Samples, training: Training) -> Fit:
         racing, events, totals = merge_chains((samples.racing, samples.events, samples.log_likelihood))
@@ -367,20 +363,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
             arrays["imputation"] = samples.imputation.ravel()
         if samples.levels is not None:
             arrays["level_effects"], arrays["level_spreads"] = map(np.asarray, merge_chains(samples.levels))
-        return Fit(arrays, draws=len(events), chains=self.chains, info=samples.info)
-
-    def _replicate(
-        self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array, entry: Array | None = None
-    ) -> Replicate:
-        """Rows are not merged here. Under the papers' priors, each chain prunes on its own."""
-        priors, sweep, schedule = priors_of(self.priors), self._sweep(), self.schedule(fixed=True)
-        if priors.separate_precisions:
-            each = jax.vmap(lambda key: sample_chain(key, cohort, priors, sweep, schedule))
-            draws = merge_chains(each(jax.random.split(key, self.chains)))
-        else:
-            draws = trace_from_mode(key, cohort, priors, sweep, self.form(), self.schedule().lengths)
-        result = curves(draws, design, times, entry)
-        return Replicate(result, None, jnp.isfinite(result.cif).all())
+        return Fit(arrays, draws=len(events), chains=len(samples.events), info=samples.info)
 
 
 def _mode_fit(mode: Mode, sample: Cohort, training: Training) -> Fit:

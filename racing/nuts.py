@@ -40,8 +40,10 @@ from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
 from riskrace.numerics import select_tree, softplus
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
-from riskrace.sampling.chains import expect_sweeps, keep_info, run_chains
-from riskrace.sampling.stopping import Lengths, draw_until
+from riskrace.sampling.chains import expect_sweeps, run_chains
+from riskrace.sampling.lengths import Lengths
+from riskrace.sampling.scan import keep_info
+from riskrace.sampling.stopping import draw_until
 
 _FIRST_STEP = 0.05
 #: At its wall a ceiling loses this share of its speed, so that a trajectory does not diverge there.

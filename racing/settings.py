@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from racing.gibbs.schedule import Schedule
+from racing.gibbs.pruning import Schedule
 from riskrace.cohort import Cohort
 from riskrace.errors import check_choice, check_flag, check_integer
 from riskrace.estimator.model import Estimator
 from riskrace.optimise.settings import Settings
-from riskrace.sampling.stopping import MAX_SECONDS, Lengths, check_lengths
+from riskrace.sampling.lengths import MAX_SECONDS, Lengths, check_lengths
 from riskrace.sampling.variates import POLYA_GAMMA_METHODS
 
 
@@ -24,8 +24,8 @@ class RacingSettings(Estimator):
     priors: str | Mapping[str, float] = "default"
     inference: str = "gibbs"
     warmup: int | None = None
-    draws: int = 250
-    chains: int = 4
+    draws: int | None = None
+    chains: int | None = None
     thin: int | None = None
     max_seconds: float = MAX_SECONDS
     prune: bool = True
@@ -52,14 +52,28 @@ class RacingSettings(Estimator):
         """Chains of a fixed length, and a fit by optimisation, fill in the settings that were left empty."""
         settings = self.get_params(deep=False)
         if self.inference in self._lengths:
-            return settings | self.schedule().lengths.settings()
+            ran = (
+                self.fit_
+                if "predictor_" in vars(self) and self.chains is None and self.draws is None
+                else None
+            )
+            found = self.schedule().lengths.settings()
+            return (
+                settings
+                | found
+                | (
+                    {"chains": ran.chains, "draws": ran.draws // ran.chains}
+                    if ran and ran.chains > found["chains"]
+                    else {}
+                )
+            )
         return settings | (self.fit_.info.get("settings", {}) if "predictor_" in vars(self) else {})
 
-    def schedule(self, *, fixed: bool = False) -> Schedule:
-        """With `fixed`, chains that would run until they converge get the usual length."""
-        usual, first = self._lengths[self.inference]
-        lengths = Lengths.of(vars(self), usual, usual if fixed else first)
-        return Schedule(self.max_subrisks, self.prune, *lengths)
+    def schedule(self, n_rows: int | None = None) -> Schedule:
+        """`n_rows` is as for `Lengths.of`."""
+        return Schedule(
+            self.max_subrisks, self.prune, *Lengths.of(vars(self), *self._lengths[self.inference], n_rows)
+        )
 
     def optimiser_settings(self, n_rows: int, sample: Cohort) -> Settings:
         """The settings for a table of `n_rows` rows like those of `sample`."""

@@ -60,12 +60,14 @@ def steadied(draws: np.ndarray, groups: np.ndarray) -> np.ndarray:
 class Replicate(NamedTuple):
     """What a study needs of one fit: draws of the curves, an estimate in place of their mean, or both.
 
-    `ok` is false when the fit failed in a way that an ordinary fit would have reported or repaired.
+    `ok` is false when the fit failed in a way that an ordinary fit would have reported or repaired. `mixing`
+    is the largest R-hat and the least effective size. Without it, a study judges chains by these draws.
     """
 
     draws: Curves | None
     point: Curves | None
     ok: Any
+    mixing: tuple[Any, Any] | None = None
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,14 @@ import pandas as pd
 
 from experiments.common import best_time, parser, print_table
 from racing import DelegateRacing
-from racing.gibbs.schedule import Samples, Schedule, sample
+from racing.gibbs.pruning import Schedule
+from racing.gibbs.schedule import Samples, sample
 from racing.gibbs.state import Data, State, initial_state, prepare
 from racing.gibbs.sweep import Sweep
 from racing.priors import Priors
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.runtime.devices import compute, make_key
-from riskrace.sampling.chains import keep_info, scan_chain
+from riskrace.sampling.scan import keep_info, scan_chain
 
 ROWS = 800
 SUBRISKS = 10

@@ -2,16 +2,15 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from hcrm.blocked.state import Data, State, initial_state, keep_draw, prepare
+from hcrm.blocked.state import keep_draw
 from hcrm.blocked.sweep import Sweep
-from hcrm.gibbs.schedule import Plan, Samples, scan_chains
+from hcrm.gibbs.schedule import Samples
+from hcrm.method import Plan, start_blocked
 from hcrm.model.curves import Draw
 from hcrm.model.priors import Priors
 from riskrace.cohort import Cohort, bucket
@@ -32,9 +31,7 @@ def sample(
     """Run the chains for as long as the plan says, or until they have `converged`."""
     started = time.monotonic()
     lengths = plan.lengths
-    keys, states, data = _start(
-        key, cohort.padded(bucket(cohort.n_rows)), priors, lengths.warmup, *_shape(plan)
-    )
+    keys, states, data = start_blocked(key, cohort.padded(bucket(cohort.n_rows)), priors, plan)
 
     def stretch(name: str, thin: int, deadline: float, draws: int = lengths.draws) -> Draw:
         nonlocal states
@@ -60,29 +57,3 @@ def sample(
             stretch("warm-up", lengths.warmup, np.inf, 1)
         kept, facts = draw_until(lambda kept: converged(completed(kept)), stretch, lengths, started)
     return completed(kept, **facts)
-
-
-def sample_pure(key: PRNGKeyArray, cohort: Cohort, priors: Priors, plan: Plan) -> tuple[Draw, Array]:
-    """`sample` as a pure function, to jit and vmap."""
-    keys, states, data = _start(key, cohort, priors, plan.lengths.warmup, *_shape(plan))
-    return scan_chains(Sweep(plan.kernel), keep_draw, keys, states, data, plan.lengths)[1], data.edges[::2]
-
-
-def _shape(plan: Plan) -> tuple[str, bool, int, int]:
-    return plan.kernel, plan.shared, plan.cells, plan.lengths.chains
-
-
-@partial(jax.jit, static_argnums=(4, 5, 6, 7))
-def _start(
-    key: PRNGKeyArray,
-    cohort: Cohort,
-    priors: Priors,
-    warmup: int,
-    kernel: str,
-    shared: bool,
-    cells: int,
-    chains: int,
-) -> tuple[PRNGKeyArray, State, Data]:
-    data = prepare(cohort, priors, shared=shared, warmup=warmup, cells=cells)
-    start_keys, keys = jax.random.split(key, (2, chains))
-    return keys, jax.vmap(lambda key: initial_state(key, data, kernel))(start_keys), data

@@ -2,45 +2,30 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from hcrm.gibbs.posterior import Latent, draw_measures, keep_latent
-from hcrm.gibbs.state import Data, State, extended, initial_state, prepare, widened
+from hcrm.gibbs.posterior import Latent, keep_latent
+from hcrm.gibbs.state import State, prepare, widened
 from hcrm.gibbs.sweep import Sweep
+from hcrm.method import MOST_CAPACITY, Plan, start_marginal, with_measures
 from hcrm.model.curves import Draw
 from hcrm.model.priors import Priors
 from riskrace.cohort import CENSORED, Cohort, bucket
 from riskrace.errors import FitError
 from riskrace.numerics import merge_chains
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
-from riskrace.sampling.chains import Keep, Step, expect_sweeps, run_chains, scan_chain
-from riskrace.sampling.stopping import Lengths, draw_until
+from riskrace.sampling.chains import expect_sweeps, run_chains
+from riskrace.sampling.stopping import draw_until
 
-MOST_CAPACITY = 1024
 #: Warm-up and each stretch of sampling run in this many parts. One that runs out of room is done again.
 _PARTS = 4
 #: Warm-up makes more room once this share of it was needed, so that sampling seldom has to.
 _CROWDED = 0.85
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The structure of a model and the length of its chains.
-
-    `capacity` is the marginal sampler's number of slots at first, and `cells` is for the blocked sampler.
-    """
-
-    kernel: str
-    shared: bool
-    capacity: int
-    cells: int
-    lengths: Lengths
 
 
 class Samples(NamedTuple):
@@ -65,7 +50,7 @@ def sample(
     cohort, capacity = cohort.padded(bucket(cohort.n_rows)), plan.capacity
     arrange = partial(_prepare, cohort, priors, shared=plan.shared, warmup=lengths.warmup, room=bucket(count))
     data = arrange(capacity=capacity)
-    keys, states, draw_key = _start(key, data, plan.kernel, cohort.n_causes, capacity, lengths.chains)
+    keys, states, draw_key = start_marginal(key, data, plan.kernel, cohort.n_causes, capacity, lengths.chains)
 
     def run(name: str, draws: int, thin: int, crowded: float = 1.0, deadline: float = np.inf) -> Latent:
         nonlocal states, data, capacity
@@ -97,7 +82,7 @@ def sample(
         )
 
     def completed(kept: Latent) -> Samples:
-        draws, edges = jax.device_get(_complete(draw_key, merge_chains(kept), data, plan.kernel))
+        draws, edges = jax.device_get(with_measures(draw_key, merge_chains(kept), data, plan.kernel))
         return Samples(draws, edges, {"sampler": "marginal", "capacity": capacity})
 
     with expect_sweeps(lengths.warmup + lengths.draws * lengths.thin):
@@ -108,44 +93,7 @@ def sample(
     return samples._replace(info=samples.info | facts)
 
 
-def sample_pure(
-    key: PRNGKeyArray, cohort: Cohort, priors: Priors, plan: Plan
-) -> tuple[Draw, Array, Bool[Array, ""]]:
-    """`sample` as a pure function, to jit and vmap. Its last result says whether the capacity sufficed."""
-    data = prepare(cohort, priors, shared=plan.shared, capacity=plan.capacity, warmup=plan.lengths.warmup)
-    keys, states, draw_key = _start(
-        key, data, plan.kernel, cohort.n_causes, plan.capacity, plan.lengths.chains
-    )
-    states, kept = scan_chains(Sweep(plan.kernel), keep_latent, keys, states, data, plan.lengths)
-    return *_complete(draw_key, kept, data, plan.kernel), (states.fullness < 1).all()
-
-
-def scan_chains(
-    sweep: Step, keep: Keep, keys: PRNGKeyArray, states: Any, data: Any, lengths: Lengths
-) -> tuple[Any, Any]:
-    """Either sampler's last states, and the records of one chain after another, as a pure function."""
-    # Warm-up is rounded up to whole records and dropped, so that one loop, compiled once, does it all.
-    dropped = -(-lengths.warmup // lengths.thin)
-    run = partial(scan_chain, sweep, name="sampling", draws=dropped + lengths.draws, thin=lengths.thin)
-    states, kept = jax.vmap(lambda key, state: run(key, state, data, keep=keep))(keys, states)
-    return states, merge_chains(jax.tree.map(lambda leaf: leaf[:, dropped:], kept))
-
-
 _prepare = jax.jit(prepare, static_argnames=("shared", "capacity", "room"))
-
-
-@partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _start(
-    key: PRNGKeyArray, data: Data, kernel: str, n_causes: int, capacity: int, chains: int
-) -> tuple[PRNGKeyArray, State, PRNGKeyArray]:
-    start_keys, keys, draw_keys = jax.random.split(key, (3, chains))
-    states = jax.vmap(lambda key: initial_state(key, data, kernel, n_causes, capacity))(start_keys)
-    return keys, states, draw_keys[0]
-
-
-@partial(jax.jit, static_argnums=3)
-def _complete(key: PRNGKeyArray, records: Latent, data: Data, kernel: str) -> tuple[Draw, Array]:
-    return draw_measures(key, records, data, kernel), extended(data.edges)
 
 
 def _parts(total: int) -> list[tuple[int, int]]:

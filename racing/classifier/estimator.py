@@ -279,7 +279,7 @@ class DelegateRacingClassifier(ClassifierMixin, RacingSettings, Classifier):
     def _sample(
         self, design: np.ndarray, classes: np.ndarray, known: np.ndarray, checkpoints: Checkpoints
     ) -> Solution:
-        subtypes = self.chains * len(known) * self.max_subrisks
+        subtypes = self.schedule().chains * len(known) * self.max_subrisks
         _GIBBS_SIZE.check(subtypes * (len(design) + (1 + design.shape[1]) ** 2), "The Gibbs sampler")
         cohort = Cohort.of(design, np.ones(len(classes)), classes, len(known))
         schedule = self.schedule()
@@ -289,9 +289,9 @@ class DelegateRacingClassifier(ClassifierMixin, RacingSettings, Classifier):
                 merge_chains(samples.racing), design, classes, as_shown(known), on_cpu()
             )
             with collect_notices():
-                return judge_chains({name: x.reshape(self.chains, -1) for name, x in traces.items()}, "")[
-                    "converged"
-                ]
+                return judge_chains(
+                    {name: x.reshape(self.schedule().chains, -1) for name, x in traces.items()}, ""
+                )["converged"]
 
         sweep = Sweep(self.polya_gamma, np.int32(schedule.warmup))
         samples = sample(
@@ -300,7 +300,9 @@ class DelegateRacingClassifier(ClassifierMixin, RacingSettings, Classifier):
         require_finite(self, samples.log_likelihood)
         racing, events = merge_chains((samples.racing, samples.events))
         racing, events = aligned(centred(racing, events), events)
-        return Solution(racing, events, Fit({}, draws=len(events), chains=self.chains, info=samples.info))
+        return Solution(
+            racing, events, Fit({}, draws=len(events), chains=self.schedule().chains, info=samples.info)
+        )
 
     def _stack(
         self,

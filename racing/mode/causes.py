@@ -12,14 +12,15 @@ from racing.mode.density import Cause, Point
 from racing.mode.search import NO_BEND, Mode, climbed, first_mode, grown, with_room
 from racing.model.bends import SIZE, bendable, splines
 from racing.model.exposure import SHARPNESS, Period
-from racing.model.likelihood import Racing, delayed_entry, left_censored
+from racing.model.likelihood import SHAPES, Racing, delayed_entry, left_censored
 from racing.priors import Priors
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
+from riskrace.errors import check_choice, check_flag, check_integer
 from riskrace.runtime.devices import in_parallel
 
 #: The number of sub-risks is chosen on at most so many rows.
 MOST_ROWS = 30_000
-_FIRST_SIZE = 0.2
+FIRST_SIZE = 0.2
 
 
 class Form(NamedTuple):
@@ -31,6 +32,14 @@ class Form(NamedTuple):
     proportional: bool
     smooth: bool
     grow: bool = True
+
+    def under(self, priors: Priors) -> "Form":
+        """Refuse wrong values. The papers' priors have no law for what the papers' model lacks."""
+        check_integer("model.max_subrisks", self.max_subrisks, 1, 100)
+        check_choice("model.shape", self.shape, (*SHAPES, "fixed"))
+        for name in ("plateau", "proportional", "smooth"):
+            check_flag(f"model.{name}", getattr(self, name))
+        return self._replace(proportional=False, smooth=False) if priors.separate_precisions else self
 
 
 class Modes(NamedTuple):
@@ -99,7 +108,7 @@ def causes_of(cohort: Cohort, priors: Priors, bent: tuple[int, ...]) -> Cause:
     shares = (own @ weight + 1) / (own @ weight + 1).sum()
     events = (own + shares[:, None] * (cohort.cause == UNKNOWN_CAUSE)[None]) * (weight * ended)[None]
     terms, basis = xp.concatenate([xp.ones_like(time)[None], cohort.design.T]), splines(cohort.design, bent)
-    sizes, active = _FIRST_SIZE + 0 * basis[:, 0], xp.ones((1, 1), dtype=bool)
+    sizes, active = FIRST_SIZE + 0 * basis[:, 0], xp.ones((1, 1), dtype=bool)
     given = terms, basis, Period(xp.log(time), span), weight, events, priors, active, 1.0, (1, 1), sizes
     return Cause(*given, early=early if cohort.hides_times else None)
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from racing.mode.density import Cause, Matrix, Point, Vector, freedom, in_turn, whitened
 from racing.model.bends import SIZE
-from riskrace.numerics import select_tree
+from riskrace.numerics import select_tree, varying
 
 T = TypeVar("T")
 
@@ -249,7 +249,7 @@ def _choose(condition: Any, first: T, second: T) -> T:
 
 def _while(going: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     if _traced(state):
-        return jax.lax.while_loop(going, step, state)
+        return jax.lax.while_loop(going, lambda state: varying(step(state)), varying(state))
     while going(state):
         state = step(state)
     return state

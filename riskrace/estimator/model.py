@@ -110,7 +110,9 @@ class Estimator(BaseEstimator, ABC):
         by_chain = {
             name: np.reshape(fit.steadied(draws), (fit.chains, -1)) for name, draws in (named | risks).items()
         }
-        verdict = judge_chains(by_chain, advice(self.settings_in_force(), fit.info.get("stopped")))
+        verdict = judge_chains(
+            by_chain, advice(self.settings_in_force(), fit.info.get("stopped")), fit.info.get("starts")
+        )
         # The imputations that chains pass through are a sample too.
         others = max(len(np.unique(fit.arrays.get("imputation", 0))) - 1, 1)
         moves = {name: np.std(draws - fit.steadied(draws)) / np.sqrt(others) for name, draws in risks.items()}

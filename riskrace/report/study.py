@@ -10,6 +10,7 @@ from riskrace.notices import Notice
 from riskrace.report.page import Section, render_page
 from riskrace.report.plots import INK, MUTED, cause_colour, draw_band, label_panel, new_figure, percent_axis
 from riskrace.report.wording import BLANK, level_name, number
+from riskrace.study.paired import failed_cohorts
 from riskrace.study.scores import Study
 
 _NAMES = {
@@ -52,13 +53,15 @@ def render_study(
 
 
 def _standing(studies: Sequence[Study], notices: Sequence[Notice]) -> Section:
-    total, failed, unmixed = (
-        sum(study.summary[key] for study in studies) for key in ("replicates", "failed", "unmixed")
-    )
+    total, failed = studies[0].summary["replicates"], failed_cohorts(studies)
+    unmixed, converged = (sum(study.summary[key] for study in studies) for key in ("unmixed", "converged"))
     title = f"{failed:,} of {total:,} replicates failed" if failed else "No replicate failed"
     events = studies[0].replicates["events"]
     span = f" on average, from {events.min():,} to {events.max():,}" if events.nunique() > 1 else ""
     text = [f"A cohort had {events.mean():,.0f} events{span}."]
+    text.append(
+        f"{converged:,} of {total * len(studies):,} fits pass the test of convergence that a single fit must."
+    )
     tone = "warning" if failed or unmixed else "good"
     return Section(title, text + [notice.message for notice in notices], tone=tone)
 

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jaxlib
 from jaxtyping import PRNGKeyArray
@@ -128,14 +129,40 @@ def one_core_jit(function: Callable[..., Any], *, long: bool = False, **options:
 
 
 def precise(function: F) -> F:
-    """A function whose matrix products are in full precision, which is no accelerator's default."""
+    """A public function of arrays, with matrix products in full precision, which no accelerator defaults to.
+
+    On a mesh with explicit axes, such as `jax.make_mesh` gives, the compiler shards all that lies within it.
+    """
 
     @functools.wraps(function)
     def wrapped(*arguments: Any, **options: Any) -> Any:
+        arrays, others = eqx.partition((arguments, options), _is_jax)
+        meshes = [
+            jax.sharding.get_abstract_mesh(),
+            *(jax.typeof(x).sharding.mesh for x in jax.tree.leaves(arrays)),
+        ]
+        mesh, rest = next((one for one in meshes if not one.empty), meshes[0]), []
+
+        def of_arrays(arrays: Any) -> Any:
+            arguments, options = eqx.combine(arrays, others)
+            found, static = eqx.partition(function(*arguments, **options), _is_jax)
+            rest.append(static)
+            return found
+
         with jax.default_matmul_precision("highest"):
-            return function(*arguments, **options)
+            if not mesh.explicit_axes:
+                return function(*arguments, **options)
+            with jax.sharding.use_abstract_mesh(mesh):
+                found = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes, out_sharding=jax.P())(
+                    arrays
+                )
+            return eqx.combine(found, *rest)
 
     return wrapped  # type: ignore[return-value]
+
+
+def _is_jax(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array)
 
 
 def make_key(seed: int | jax.Array) -> PRNGKeyArray:

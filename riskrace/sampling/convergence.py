@@ -12,18 +12,25 @@ LEAST_ESS = 400
 _SEPARATE_MODES_RHAT = 1.3
 
 
-def could_converge(trace: np.ndarray) -> bool:
+def poorest(traces: Any, starts: int | None = None) -> tuple[Any, Any]:
+    """The largest R-hat and the least effective size, bulk or tail, of all quantities, traced or not."""
+    rhats, bulk, tail = rhat(traces, starts), ess(traces), tail_ess(traces)
+    xp = rhats.__array_namespace__()
+    return xp.nanmax(rhats), xp.nanmin(xp.fmin(bulk, tail))
+
+
+def could_converge(trace: np.ndarray, starts: int | None = None) -> bool:
     """Whether one quantity meets the verdict. If not, a look at the costlier ones can be spared."""
-    return not (rhat(trace) > MOST_RHAT or ess(trace) < LEAST_ESS)
+    return not (rhat(trace, starts) > MOST_RHAT or ess(trace) < LEAST_ESS)
 
 
-def judge_chains(traces: dict[str, np.ndarray], advice: str) -> dict[str, Any]:
+def judge_chains(traces: dict[str, np.ndarray], advice: str, starts: int | None = None) -> dict[str, Any]:
     """Diagnose identifiable quantities, each with axes (chains, draws), and give notice if they are poor.
 
     ``min_ess`` is the least of the bulk and the tail sizes. `advice` says how to get longer chains.
     """
     names, stacked = list(traces), np.stack(list(traces.values()), axis=-1)
-    rhats, bulk, errors = np.minimum(rhat(stacked), 1e6), ess(stacked), mcse(stacked)
+    rhats, bulk, errors = np.minimum(rhat(stacked, starts), 1e6), ess(stacked), mcse(stacked)
     tail = np.where(np.isnan(found := tail_ess(stacked)), bulk, found)
     judged, sizes = np.flatnonzero(np.isfinite(rhats) & np.isfinite(bulk)), np.minimum(bulk, tail)
     figures = {"ess": bulk, "rhat": rhats, "tail_ess": tail, "mcse": errors}

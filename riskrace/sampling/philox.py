@@ -5,10 +5,13 @@ key. Keeping all four, and numbering streams in the counter, lets a whole sample
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
@@ -78,13 +81,28 @@ def philox(key: tuple[Array, Array], counter: tuple[Array, Array, Array, Array])
 
 
 def _high_word(multiplier: np.uint32, word: Array) -> Array:
-    """The upper half of a product. jaxlib 0.10 cannot compile `mulhi` in a program for several devices."""
-    one_device = jax.default_device.value is not None or jax.device_count() == 1
-    if one_device and jax.sharding.get_abstract_mesh().size <= 1:
-        return jax.lax.mulhi(multiplier, word)
-    (a, b), (c, d) = (multiplier >> 16, multiplier & 0xFFFF), (word >> 16, word & 0xFFFF)
+    """The upper half of a product."""
+    return _HIGH_WORD.bind(word, by=multiplier)
+
+
+def _by_halves(word: Array, by: np.uint32) -> Array:
+    (a, b), (c, d) = (by >> 16, by & 0xFFFF), (word >> 16, word & 0xFFFF)
     middle = a * d + (b * d >> 16)
     return a * c + (middle >> 16) + (b * c + (middle & 0xFFFF) >> 16)
+
+
+def _lowered(context: Any, word: Any, by: np.uint32) -> Any:
+    """jaxlib 0.10 cannot compile `mulhi` in a program for several devices, and only lowering knows them."""
+    alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    rule = (lambda word, by: jax.lax.mulhi(by, word)) if alone else _by_halves
+    return mlir.lower_fun(rule, multiple_results=False)(context, word, by=by)
+
+
+_HIGH_WORD = Primitive("high_word")
+_HIGH_WORD.def_impl(_by_halves)
+_HIGH_WORD.def_abstract_eval(lambda word, by: word)
+batching.primitive_batchers[_HIGH_WORD] = lambda words, axes, by: (_high_word(by, *words), *axes)
+mlir.register_lowering(_HIGH_WORD, _lowered)
 
 
 def _unit_interval(words: list[Array], dtype: DTypeLike) -> Array:

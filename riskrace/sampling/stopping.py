@@ -1,60 +1,23 @@
-"""How long chains run: as long as the user says, or else until they converge or time runs out."""
+"""When chains stop: at the length that the user gave, or else when they converge or time runs out."""
 
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from riskrace.errors import check_integer, check_number
 from riskrace.runtime.progress import tell
 from riskrace.sampling.chains import OutOfTime
 from riskrace.sampling.convergence import LEAST_ESS
+from riskrace.sampling.lengths import Lengths
 
-MAX_SECONDS = 120.0
-#: With fewer draws in all, even independent ones would seldom meet the verdict.
-FEWEST_DRAWS = 2 * LEAST_ESS
 #: Each stretch adds this share to the chains, so that looks are few and a lucky one is unlikely.
 _GROWTH = 0.5
 #: Chains that had to go on may have been slow to forget their start, so this share is taken as warm-up.
 _DOUBTED = 0.1
 _FEWEST_KEPT, _LONG_WAIT = 20, 15.0
-
-
-class Lengths(NamedTuple):
-    """A chain runs ``warmup + draws * thin`` sweeps, and with `max_seconds` goes on until it converges."""
-
-    warmup: int
-    draws: int
-    thin: int
-    chains: int
-    max_seconds: float | None = None
-
-    @classmethod
-    def of(cls, settings: Mapping[str, Any], fixed: tuple[int, int], first: tuple[int, int]) -> "Lengths":
-        """From a model's settings, and two pairs of a warm-up and a thinning.
-
-        Chains that can go on start with the `first`. The `fixed` fills in what a user who gave one left out.
-        """
-        warmup, draws, thin, chains, seconds = (settings[name] for name in cls._fields)
-        if warmup is None and thin is None and draws * chains >= FEWEST_DRAWS:
-            return cls(first[0], draws, first[1], chains, float(seconds))
-        return cls(fixed[0] if warmup is None else warmup, draws, thin or fixed[1], chains)
-
-    def settings(self) -> dict[str, int]:
-        """What a config must say to repeat the run."""
-        return {"warmup": self.warmup, "thin": self.thin} if self.max_seconds is None else {}
-
-
-def check_lengths(settings: Mapping[str, Any]) -> None:
-    """Refuse wrong values of the settings that `Lengths` reads."""
-    for name, least in {"warmup": 0, "draws": 1, "chains": 1, "thin": 1}.items():
-        if settings[name] is not None or name in ("draws", "chains"):
-            check_integer(f"inference.{name}", settings[name], least)
-    if settings["max_seconds"] != 0 or isinstance(settings["max_seconds"], bool):
-        check_number("inference.max_seconds", settings["max_seconds"])
 
 
 def advice(settings: Mapping[str, Any], stopped: str | None) -> str:

@@ -1,13 +1,18 @@
 """Replicates in batches: vmapped, shared among cores or devices, and sized to a memory budget."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from riskrace.errors import InputError
 from riskrace.numerics import padded_range
+from riskrace.posterior import Replicate
+from riskrace.pure import Method
 from riskrace.runtime.checkpoint import Checkpoint
 from riskrace.runtime.devices import cores, in_parallel, one_core_jit
 from riskrace.runtime.progress import progress_bar
@@ -20,6 +25,7 @@ _CORE_ROWS = 2560
 #: The batches of each core from one chance of a checkpoint to the next, when all wait for the slowest.
 _TURNS = 4
 _GIGABYTE = 1e9
+_last: dict[str, Any] = {}
 
 
 class Program(NamedTuple):
@@ -75,10 +81,10 @@ def program_of(
     """Compile a study's one program for each device, unless its replicates must be ordinary fits.
 
     Replicates exchange nothing, so each device runs its batches by itself. `jax.shard_map` would do the same,
-    but jaxlib 0.10 cannot partition a program that holds the Philox generator.
+    but jaxlib 0.10 cannot partition a program that seeds a Philox key.
     """
     cpu = devices[0].platform == "cpu"
-    if plan.model.pure_fit() is None or plan.model.formula is not None:
+    if (pure := plan.model.pure_fit()) is None or plan.model.formula is not None:
 
         def fit(number: int, pairs: np.ndarray) -> ReplicateResult:
             return ReplicateResult(*(part[None] for part in plan.ordinary_fit(*pairs[:, 0].tolist())))
@@ -91,15 +97,10 @@ def program_of(
     each = -(-replicates // (len(devices) * (1 if batch else threads)))
     most = batch or (_core_batch(plan) if cpu else _ACCELERATOR_BATCH)
 
-    def replicate(pairs: jax.Array) -> ReplicateResult:
-        if pairs.shape[1] > 1:
-            return jax.vmap(plan.replicate)(*pairs)
-        return ReplicateResult(*(part[None] for part in plan.replicate(*pairs[:, 0])))
-
-    function = one_core_jit(replicate, long=True)
+    numbers, function = _batched(plan, pure)
 
     def lowered(device: jax.Device) -> jax.stages.Lowered:
-        return function.lower(jax.device_put(np.zeros((2, size), np.int32), device))
+        return function.lower(*jax.device_put((numbers, np.zeros((2, size), np.int32)), device))
 
     while True:
         size = -(-each // -(-each // most))
@@ -119,13 +120,32 @@ def program_of(
 
     def work(number: int, pairs: np.ndarray) -> ReplicateResult:
         place = number % len(devices)
-        found = jax.tree.map(np.array, compiled[place](jax.device_put(pairs, devices[place])))
+        found = jax.tree.map(np.array, compiled[place](*jax.device_put((numbers, pairs), devices[place])))
         for lane in np.flatnonzero(~found.ok) if plan.model.outgrows else ():
             for part, value in zip(found, plan.ordinary_fit(*pairs[:, lane].tolist()), strict=True):
                 part[lane] = value
         return found
 
     return Program(work, devices, size, threads * len(devices), threads * used)
+
+
+def _batched(plan: Plan, fit: Callable[..., Replicate]) -> tuple[PyTree, Any]:
+    """The numbers of a fit, and the jitted function of those and a batch's seeds.
+
+    The next study takes the same function if it differs only in such numbers, as in a sweep over a prior.
+    """
+    numbers, static = eqx.partition(fit, eqx.is_array_like)
+
+    def replicate(numbers: PyTree, pairs: jax.Array) -> ReplicateResult:
+        one = partial(plan.replicate, eqx.combine(numbers, static))
+        if pairs.shape[1] > 1:
+            return jax.vmap(one)(*pairs)
+        return ReplicateResult(*(part[None] for part in one(*pairs[:, 0])))
+
+    key = (plan.identity(), static) if isinstance(fit, Method) and plan.scenario.spelt_out else None
+    if key is None or _last.get("key") != key:
+        _last.update(key=key, function=one_core_jit(replicate, long=True))
+    return numbers, _last["function"]
 
 
 def _core_batch(plan: Plan) -> int:

@@ -115,7 +115,7 @@ def run_study(
         "gigabytes": program.gigabytes,
     }
     listing = {"replicate": numbers, "data_seed": data_seeds, "seed": seeds}
-    listing |= {name: getattr(outcome, name) for name in ("events", "rhat", "ok")}
+    listing |= {name: getattr(outcome, name) for name in ("events", "rhat", "ess", "converged", "ok")}
     scored = pd.DataFrame(plan.design, columns=list(scenario.columns))
     return Study(scored, pd.DataFrame(listing), summary, curves, plan.times, truth, outcome)
 
@@ -220,4 +220,4 @@ def _count_failures(outcome: ReplicateResult) -> dict[str, int]:
             unmixed,
             level="warning",
         )
-    return {"failed": failed, "unmixed": unmixed}
+    return {"failed": failed, "unmixed": unmixed, "converged": int(outcome.converged.sum())}

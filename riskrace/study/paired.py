@@ -1,5 +1,6 @@
 """Several models on the same cohorts, and the differences between their scores."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -67,3 +68,8 @@ def _linearised(measure: str, values: np.ndarray) -> np.ndarray:
     """Terms whose mean is the score. For ``rmse`` they come from the delta method."""
     root = np.sqrt(values.mean()) if measure == "rmse" else 0
     return (values / root + root) / 2 if root else values
+
+
+def failed_cohorts(studies: Iterable[Study]) -> int:
+    """The number of cohorts in which any model failed."""
+    return int((~np.all([study.outcome.ok for study in studies], axis=0)).sum())

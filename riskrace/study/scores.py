@@ -23,7 +23,8 @@ class Study:
     subjects : DataFrame
         The covariates at which the curves were scored. ``row`` in the other tables counts these from 0.
     replicates : DataFrame
-        Each replicate's ``data_seed``, ``seed``, ``events``, ``rhat`` and whether it is ``ok``.
+        Each replicate's ``data_seed``, ``seed``, ``events``, ``rhat``, ``ess``, whether it ``converged`` as
+        a single fit must, and whether it is ``ok``, and so in the scores.
     summary : dict
         The size of the study, its failures, and how it was batched.
 

@@ -13,6 +13,7 @@ from riskrace.estimator.storage import load
 from riskrace.report.study import render_study
 from riskrace.runtime.tables import write_csv
 from riskrace.study import FittedScenario, run_paired_study, run_study
+from riskrace.study.paired import failed_cohorts
 from riskrace.tasks.result import Job, Result
 from riskrace.tasks.shared import write_report
 
@@ -59,7 +60,7 @@ def run(job: Job) -> Result:
             )
             tables = {name: getattr(studies[""], name) for name in _TABLES}
             record_settings(models[""], config)
-    first, failed = next(iter(studies.values())), sum(one.summary["failed"] for one in studies.values())
+    first, failed = next(iter(studies.values())), failed_cohorts(studies.values())
     tables["subjects"] = first.subjects.reset_index(names="row")
     for name, table in tables.items():
         write_csv(job.folder.staged(f"{name}.csv"), table)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from racing.gibbs.schedule import Schedule, needed_subrisks, run_schedule, sample, sample_chain
+from racing.gibbs.pruning import Schedule, needed_subrisks, sample_chain
+from racing.gibbs.schedule import run_schedule, sample
 from racing.gibbs.state import State, prepare
 from racing.gibbs.sweep import Draw, Sweep
 from racing.model.likelihood import Racing

@@ -5,7 +5,8 @@ import pytest
 
 from riskrace.runtime.devices import make_key
 from riskrace.sampling import chains
-from riskrace.sampling.chains import run_chains, scan_chain
+from riskrace.sampling.chains import run_chains
+from riskrace.sampling.scan import scan_chain
 
 KEYS = jax.random.split(make_key(0), 3)
 

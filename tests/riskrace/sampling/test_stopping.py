@@ -8,7 +8,8 @@ from riskrace.notices import collect_notices
 from riskrace.runtime.checkpoint import Checkpoints
 from riskrace.sampling.chains import run_chains
 from riskrace.sampling.convergence import judge_chains
-from riskrace.sampling.stopping import Lengths, advice, draw_until
+from riskrace.sampling.lengths import Lengths
+from riskrace.sampling.stopping import advice, draw_until
 from tests.riskrace.sampling.test_chains import autoregression
 
 SETTINGS = {"warmup": None, "draws": 250, "thin": None, "chains": 4, "max_seconds": 600}
