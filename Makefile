@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test slow quick lint docs versions lowest newest
+.PHONY: demo test slow quick gpu lint docs versions lowest newest
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/riskrace
@@ -18,6 +18,14 @@ slow: $(VENV)/.installed-dev
 quick: $(VENV)/.installed-dev
 	$(VENV)/bin/pytest -n auto --maxprocesses 4 --dist loadfile tests/riskrace/config tests/riskrace/runtime \
 		tests/riskrace/estimator tests/riskrace/metrics tests/riskrace/baselines tests/contract/test_stored.py
+
+# The contract tests and the benchmark on an accelerator, whose extra must be installed in the environment.
+gpu: $(VENV)/.installed-dev
+	@if $(VENV)/bin/python -c "import jax, sys; sys.exit(jax.default_backend() != 'cpu')"; then \
+		echo "Skipped: JAX finds no GPU or TPU. Install one's extra, as in $(VENV)/bin/pip install -e '.[cuda13]'."; \
+	else \
+		$(VENV)/bin/pytest tests/contract $(ARGS) && $(VENV)/bin/riskrace task=benchmark overwrite=true; \
+	fi
 
 # The main paths with every dependency at its lower bound, and with the newest of each on NEWEST_PYTHON.
 MAIN_PATHS = tests/test_main_paths.py tests/contract/test_stored.py tests/riskrace/data/test_reading.py

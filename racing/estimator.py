@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from racing.gibbs.state import one_time_a_row
 from racing.gibbs.sweep import Sweep
 from racing.imputation import imputed_table
 from racing.map.fitting import Mode, batches_of, find_mode
+from racing.map.warm import Warm
 from racing.method import LENGTHS, Gibbs
 from racing.mode.causes import Form
 from racing.model.likelihood import Racing
@@ -26,9 +27,10 @@ from racing.subrisks import tables
 from racing.subrisks.alignment import alignment
 from racing.subrisks.hazards import log_hazard_ratios
 from riskrace.cohort import OUTCOME_KINDS, Cohort, bucket
+from riskrace.data.pairs import read_pair
 from riskrace.errors import InputError, check_number
-from riskrace.estimator.fitting import Training
-from riskrace.estimator.model import computing, require_finite
+from riskrace.estimator.fitting import Training, fit_table
+from riskrace.estimator.model import computing, fitting, require_finite
 from riskrace.estimator.survival import LARGE, SurvivalEstimator
 from riskrace.notices import notify
 from riskrace.numerics import merge_chains
@@ -36,6 +38,7 @@ from riskrace.optimise.settings import Settings
 from riskrace.posterior import Fit
 from riskrace.prediction.coding import Coding
 from riskrace.prediction.predictor import Fitted
+from riskrace.runtime.devices import on_cpu
 from riskrace.sampling.lengths import Lengths
 
 if TYPE_CHECKING:
@@ -45,6 +48,7 @@ if TYPE_CHECKING:
 _MOST_DIVERGENT = 0.01
 #: About how many rows with a known time cost as much as one whose event time is hidden.
 _QUADRATURE_COST = 30
+_USUAL_SUBRISKS = 2
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -92,14 +96,24 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         Where the score-function estimator draws the rates from. ``prior`` is the papers', and biased.
     particles : int
         Its draws for each row.
+    optimiser : str or optax.GradientTransformation
+        The name of an optimiser in optax, or any transformation. That brings its own learning rate, which is
+        cut as `learning_rate` would be.
+    warm_start : bool
+        With ``inference="map"``, start from the last fit, and keep its sub-risks.
     batch_size, learning_rate, max_steps, restarts : number, optional
         By default these follow from the number of rows.
-    select : {"auto", "validation", "bic", "none"}
+    select : {"auto", "validation", "bic", "aic", "none"}
         What decides the number of sub-risks. ``auto`` is the evidence, and validation beyond 30,000 rows.
         ``none`` drops only the idle ones.
     laplace : bool, optional
         Give approximate credible bands, from the curvature at the mode. By default, where they are
         affordable.
+
+    Attributes
+    ----------
+    history_ : DataFrame
+        After a fit by optimisation: ``start``, ``step``, ``seconds``, ``loss`` and ``held_out_loss``.
 
     Notes
     -----
@@ -117,7 +131,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     inferences = ("gibbs", "nuts", "map")
     outcome_kinds = frozenset(OUTCOME_KINDS)
     weightings = frozenset({"count", "weight"})
-    joins_periods = True
+    joins_periods = outgrows = True
     _lengths = {"gibbs": LENGTHS, "nuts": ((400, 1), (400, 1))}
 
     shape: str = "per_subrisk"
@@ -125,6 +139,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
     proportional: bool = True
     smooth: bool = True
     acceptance: float = 0.9
+    warm_start: bool = False
 
     predictor_: RacingPredictor = field(init=False)
 
@@ -133,6 +148,44 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         """The model's name in words."""
         law = "Lomax" if self.shape == "fixed" else "Weibull"
         return f"{law} racing" if self.max_subrisks == 1 else f"{law} delegate racing"
+
+    @classmethod
+    def from_position(cls, position: Racing, X: Any, y: Any, **settings: Any) -> Self:
+        """A model that predicts and saves, with parameters that were found elsewhere. It has no bands.
+
+        Parameters
+        ----------
+        position : racing.functional.Racing
+            Such as that of a `racing.functional.map_objective`.
+        X, y
+            As for `fit`: the numbers that it was fitted to, or a sample. They give the names.
+        """
+        model, racing = (
+            cls(inference="map", standardise=False, resolution=False, **settings),
+            jax.device_get(position),
+        )
+
+        def given(training: Training) -> Fit:
+            rows = training.cohort
+            wanted = rows.n_causes, 1 + rows.design.shape[1]
+            if (
+                not isinstance(racing, Racing)
+                or racing.coefficients.shape[::2] != wanted
+                or racing.shapes.ndim != 2
+            ):
+                raise InputError(
+                    f"position must be one Racing of {wanted[0]} causes and {wanted[1] - 1} features."
+                )
+            one = jax.tree.map(lambda leaf: leaf[None], racing)
+            return _mode_fit(Mode(one, float(total_log_likelihood(one, rows)[0]), {}, {}), rows, training)
+
+        with fitting(model):
+            fit_table(
+                model,
+                read_pair(X, y, censored=model.censored, causes=model.causes, accept=model.accept),
+                infer=given,
+            )
+        return model
 
     def impute_outcomes(
         self, X: Any, y: Any, level: float = 0.95, *, max_draws: int | None = 200
@@ -283,6 +336,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
                     checkpoints=training.checkpoints,
                     form=self.form(),
                     factors=training.coding.terms.factors,
+                    warm=Warm.of(self, training),
                 )
                 return _mode_fit(mode, batches.sample, training)
         passed: list[Fit] = []
@@ -347,12 +401,12 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         return "a larger model.max_subrisks"
 
     def pure_fit(self) -> Gibbs | None:
+        """On a CPU, ordinary fits of the cohorts that need many sub-risks cost less than room in all."""
+        if self.inference != "gibbs":
+            return None
         lengths = tuple(getattr(self, name) for name in Lengths._fields)
-        return (
-            Gibbs(priors_of(self.priors), self.form(), self.polya_gamma, lengths)
-            if self.inference == "gibbs"
-            else None
-        )
+        room = min(_USUAL_SUBRISKS, self.max_subrisks) if self.prune and on_cpu() else None
+        return Gibbs(priors_of(self.priors), self.form(), self.polya_gamma, lengths, room)
 
     def _sampled_fit(self, samples: Samples, training: Training) -> Fit:
         racing, events, totals = merge_chains((samples.racing, samples.events, samples.log_likelihood))
@@ -371,6 +425,17 @@ def _mode_fit(mode: Mode, sample: Cohort, training: Training) -> Fit:
         mode.log_likelihood, np.full(len(mode.racing.shapes) - 1, np.nan)
     ]  # known at the mode only
     events = expected_events(jax.tree.map(lambda leaf: leaf[:1], mode.racing), sample)
+    if "parameters" in mode.info:
+        deviance, rows = (
+            2 * (training.n_exact * np.log(training.coding.time_scale) - totals[0]),
+            (training.batches or sample).n_rows,
+        )
+        mode.info.update(
+            {
+                name: float(deviance + price * mode.info["parameters"])
+                for name, price in (("aic", 2), ("bic", np.log(rows)))
+            }
+        )
     return mode.fit(
         _posterior_arrays(mode.racing, np.repeat(events, len(totals), axis=0), totals, sample, training)
     )

@@ -67,6 +67,8 @@ class Gibbs(Method):
     polya_gamma: str = eqx.field(static=True)
     #: The values of `Lengths`' fields, which may be None.
     settings: tuple[Any, ...] = eqx.field(static=True)
+    #: With less room than `form` allows, a sweep costs less. A fit that needs more is not ``ok``.
+    room: int | None = eqx.field(static=True, default=None)
 
     @property
     def sweep(self) -> Sweep:
@@ -78,13 +80,16 @@ class Gibbs(Method):
             lengths = Lengths.of(settings, LENGTHS[0], LENGTHS[0])
             schedule, starts = Schedule(self.form.max_subrisks, self.form.grow, *lengths), lengths.chains
             each = jax.vmap(lambda key: sample_chain(key, cohort, self.priors, self.sweep, schedule))
-            draws = each(jax.random.split(key, lengths.chains))
+            draws, ok = each(jax.random.split(key, lengths.chains)), True
         else:
             lengths = Lengths.of(settings, *LENGTHS, cohort.n_rows)
-            draws, starts = self._from_mode(key, cohort, lengths), nests(lengths.chains)
+            start = Start.of(cohort, self.priors, self.form, self.room)
+            draws, ok, starts = self._from(start, key, lengths), start.fits, nests(lengths.chains)
         racing, totals = merge_chains(draws[:2])
         return Inferred(
-            racing, jnp.isfinite(totals).all(), self.judged(racing, cohort, totals, lengths.chains, starts)
+            racing,
+            jnp.isfinite(totals).all() & ok,
+            self.judged(racing, cohort, totals, lengths.chains, starts),
         )
 
     def curves(
@@ -92,8 +97,8 @@ class Gibbs(Method):
     ) -> tuple[Curves, None]:  # type: ignore[override]
         return curves(position, design, times, entry, lanes=CPU_LANES if on_cpu() else None), None
 
-    def _from_mode(self, key: PRNGKeyArray, cohort: Cohort, lengths: Lengths) -> Draw:
-        start, step = Start.of(cohort, self.priors, self.form), Adapting(self.sweep, lengths.warmup)
+    def _from(self, start: Start, key: PRNGKeyArray, lengths: Lengths) -> Draw:
+        step = Adapting(self.sweep, lengths.warmup)
         phases = {"warm-up": (1, lengths.warmup), "sampling": (lengths.draws, lengths.thin)}
 
         def chain(key: PRNGKeyArray, start_key: PRNGKeyArray) -> Draw:

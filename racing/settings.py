@@ -33,6 +33,7 @@ class RacingSettings(Estimator):
     gradient: str = "exact"
     proposal: str = "conditional"
     particles: int = 10
+    optimiser: Any = "adam"
     batch_size: int | None = None
     learning_rate: float | None = None
     max_steps: int | None = None

@@ -41,14 +41,19 @@ keys:
   data.origin, .resolution      a column of starting dates; the step in which times were recorded
   data.group, .count, .weight, .cluster        columns to compare groups by, and to weight or cluster rows
   data.covariates               such as '[age,sex]' (every other column)
-  predict.path, predict.times   rows and horizons to predict (training rows, quartiles of event times)
+  data.formula                  such as 'rx * sex + ns(age, 3) + (1 | centre)'
+  data.treatment                a column whose arms to compare, adjusted for the covariates
+  data.accept                   the codes of questions about a table that is meant as it stands
+  predict.path, predict.times   rows and horizons to predict (training rows; round numbers within follow-up)
+  predict.ahead                 horizons from each subject's own time, for a forecast of events
   inference.warmup, .draws, .chains, .thin     the length of the chains (until they converge)
   inference.max_seconds         the most time to spend on chains that have not converged
-  device, precision, seed, output, overwrite
+  device, precision, seed, output, overwrite, report
 
 options:
-  --cfg job                     print every setting, and stop
+  --cfg job|hydra|all           print every setting, and stop; --resolve fills in Hydra's references
   --config FILE                 start from a config.yaml, to repeat a run
+  --config-name, --config-path  start from your own primary config
   --config-dir FOLDER           find your own options for the config groups there
   -m, --multirun                one run for each combination of comma-separated values
   --version, -h, --help
@@ -126,7 +131,10 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.add_argument("-h", "--help", action="store_true"),
         parser.add_argument("--version", action="store_true"),
         parser.add_argument("-m", "--multirun", action="store_true"),
-        parser.add_argument("-c", "--cfg", nargs="?", const="job", choices=["job"]),
+        parser.add_argument("-c", "--cfg", nargs="?", const="job", choices=["job", "hydra", "all"]),
+        parser.add_argument("--resolve", action="store_true"),
+        parser.add_argument("-cn", "--config-name"),
+        parser.add_argument("-cp", "--config-path", type=Path),
         parser.add_argument("--config", type=Path),
         parser.add_argument("-cd", "--config-dir", type=Path, action="append", default=[]),
     ]
@@ -134,10 +142,26 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     if unknown:
         hint = suggest(unknown[0], [option.option_strings[-1] for option in options])
         raise InputError(f"There is no option {unknown[0]}.{hint or ' Settings are written key=value.'}")
+    if arguments.config_name or arguments.config_path:
+        _find_primary(arguments)
     for folder in arguments.config_dir:
         if not folder.is_dir():
-            raise InputError(f"--config-dir {folder} is not a folder.")
+            raise InputError(f"There is no folder {folder} to find configs in.")
     return arguments
+
+
+def _find_primary(arguments: argparse.Namespace) -> None:
+    """``--config-name`` is a file in ``--config-path``, in a ``--config-dir`` or here."""
+    if arguments.config:
+        raise InputError("Give either --config, or --config-name and --config-path.")
+    arguments.config_dir[:0] = filter(None, [arguments.config_path])
+    name, folders = (
+        f"{(arguments.config_name or 'config').removesuffix('.yaml')}.yaml",
+        arguments.config_dir or [Path()],
+    )
+    arguments.config = next((folder / name for folder in folders if (folder / name).is_file()), None)
+    if arguments.config is None and name != "config.yaml":
+        raise InputError(f"There is no {name} in {' or '.join(str(one.absolute()) for one in folders)}.")
 
 
 def _dispatch(arguments: argparse.Namespace) -> None:
@@ -147,19 +171,29 @@ def _dispatch(arguments: argparse.Namespace) -> None:
     # Importing and tracing make millions of objects that last. Looking through them often costs seconds.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    from riskrace.config.resolving import resolve, to_yaml
+    from riskrace.config.resolving import to_yaml
+    from riskrace.tasks.sweep import Command
 
-    cache_compilations()
-    if arguments.multirun and not arguments.cfg:
-        from riskrace.tasks.sweep import run_sweep
-
-        run_sweep(run_aloud, arguments.overrides, arguments.config, arguments.config_dir)
-        return
-    config = resolve([arguments.config, *arguments.overrides], arguments.config_dir)
+    base = arguments.config and arguments.config.expanduser().absolute()
+    folders = [*arguments.config_dir, *([base.parent] if base else [])]
+    command = Command(arguments.overrides, base, [folder.absolute() for folder in folders])
     if arguments.cfg:
-        print(to_yaml(config), end="")
+        print("" if arguments.cfg == "job" else command.hydra_yaml(arguments.resolve), end="")
+        print("" if arguments.cfg == "hydra" else to_yaml(command.config()), end="")
+        return
+    cache_compilations()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if arguments.multirun or command.is_sweep:
+        command.sweep(run_aloud, _leave_accelerators)
     else:
+        _leave_accelerators([config := command.config()])
         run_aloud(config)
+
+
+def _leave_accelerators(configs: Sequence[dict[str, Any]]) -> None:
+    """If all runs are for the CPU, JAX need not even start an accelerator's driver."""
+    if "jax" not in sys.modules and all(config["device"] == "cpu" for config in configs):
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 
 def _verdict(diagnostics: dict[str, Any]) -> str:

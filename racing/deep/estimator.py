@@ -10,21 +10,24 @@ import jax
 import numpy as np
 
 from racing.deep.bands import ensemble_steps
-from racing.deep.network import Network
+from racing.deep.network import Network, weight_scales
 from racing.deep.problem import EnsembleProblem, with_blanks
 from racing.draws import RacePredictor, race_curves, racing_arrays, stored_racing
 from racing.map.fitting import batches_of, gradient_of
 from racing.map.levels import Spreads
 from racing.map.problem import RacingProblem
+from racing.map.warm import Warm
+from racing.mode.causes import Form
 from racing.priors import priors_of
 from riskrace.cohort import OUTCOME_KINDS, Cohort
 from riskrace.curves import Curves, mixed
 from riskrace.data.design.covariates import Levels
 from riskrace.data.design.matrix import Design
-from riskrace.errors import check_flag, check_integer
+from riskrace.errors import InputError, check_flag, check_integer
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import Training
 from riskrace.intervals import Intervals
+from riskrace.optimise.ascent import history_table
 from riskrace.optimise.laplace import PARAMETERS, notify_no_bands
 from riskrace.optimise.settings import Settings
 from riskrace.optimise.stopping import train
@@ -60,7 +63,7 @@ class DeepRacing(SurvivalEstimator):
         The size of the ensemble, and so the number of folds.
     plateau, proportional : bool
         As in `racing.DelegateRacing`.
-    priors, gradient, proposal, particles, batch_size, max_steps
+    priors, gradient, proposal, particles, optimiser, warm_start, batch_size, max_steps
         As in `racing.DelegateRacing`.
     learning_rate : float, optional
         Adam's first rate for the network, by default 0.02.
@@ -96,6 +99,8 @@ class DeepRacing(SurvivalEstimator):
     gradient: str = "exact"
     proposal: str = "conditional"
     particles: int = 10
+    optimiser: Any = "adam"
+    warm_start: bool = False
     batch_size: int | None = None
     learning_rate: float | None = None
     max_steps: int | None = None
@@ -125,7 +130,12 @@ class DeepRacing(SurvivalEstimator):
 
     def _optimiser_settings(self, n_rows: int) -> Settings:
         size = self.batch_size or 1 << min(max(round(math.log2(math.sqrt(n_rows) / 2)), 8), 13)
-        return Settings(size, self.learning_rate or 0.02, self.max_steps or 100_000 + 2 * (n_rows // size))
+        return Settings(
+            size,
+            self.learning_rate or 0.02,
+            self.max_steps or 100_000 + 2 * (n_rows // size),
+            optimiser=self.optimiser,
+        )
 
     # Fitting.
 
@@ -134,7 +144,9 @@ class DeepRacing(SurvivalEstimator):
 
     def infer(self, training: Training) -> Fit:
         with training.batches or batches_of(self, training.cohort) as batches:
-            return self._fit_batches(batches, training.checkpoints, training.coding.terms.factors)
+            return self._fit_batches(
+                batches, training.checkpoints, training.coding.terms.factors, Warm.of(self, training)
+            )
 
     def predictor(self, coding: Coding, fit: Fit) -> Predictor:
         return _Ensemble(
@@ -144,7 +156,9 @@ class DeepRacing(SurvivalEstimator):
     def alternative(self, overall: bool, n_rows: int) -> str:
         return "a larger model.width or model.max_subrisks"
 
-    def _fit_batches(self, batches: Batches, checkpoints: Checkpoints, factors: Sequence[Levels]) -> Fit:
+    def _fit_batches(
+        self, batches: Batches, checkpoints: Checkpoints, factors: Sequence[Levels], warm: Warm | None = None
+    ) -> Fit:
         """Fit rows that need not be in memory. Each member stores its mode, and then its draws."""
         sample, random = jax.device_get(batches.sample), np.random.default_rng(self.seed)
         arguments = priors_of(self.priors), self.max_subrisks, "per_subrisk"
@@ -159,10 +173,13 @@ class DeepRacing(SurvivalEstimator):
         head = head.suited(sample, self.plateau or None)
         sizes = sample.design.shape[1], *[self.width] * self.depth
         problem = EnsembleProblem(head, sizes, self.members)
-        start = hosts.from_lead(problem.start(random, sample))
+        start = problem.start(random, sample)
+        warmed = warm is not None and self._warmed(problem, start, warm)
+        start = hosts.from_lead(start)
         each = self._draws_each(problem.split(start)[1].shape[1] - (spreads.of_levels.size if spreads else 0))
         settings = self._optimiser_settings(batches.n_rows)
-        point, info = train(problem, start, batches, settings, self.seed, checkpoints)
+        point, info, history = train(problem, start, batches, settings, self.seed, checkpoints, warmed)
+        self.history_ = history_table(history)
         weights, heads = problem.split(point.values)
         count = sizes[0]
         arrays = {
@@ -184,6 +201,24 @@ class DeepRacing(SurvivalEstimator):
         taken = {name: getattr(settings, name) for name in ("batch_size", "learning_rate", "max_steps")}
         info |= {"settings": taken | {"laplace": each > 0}, "edge": _EDGE}
         return Fit(arrays, draws=each * self.members, approximate=each > 0, info=info)
+
+    def _warmed(self, problem: EnsembleProblem, start: np.ndarray, warm: Warm) -> bool:
+        """Write an earlier ensemble into a start, and say whether it used its networks."""
+        old, head, count = warm.model.fit.arrays, problem.head, problem.sizes[0]
+        sizes = len(warm.model.terms.features), *problem.sizes[1:]
+        shapes = (self.members, len(weight_scales(sizes))), self.max_subrisks
+        if (old["networks"].shape, old["shapes"].shape[2]) != shapes:
+            raise InputError("The model to start from has other model.members, width, depth or max_subrisks.")
+        form = Form(self.max_subrisks, "per_subrisk", self.plateau, head.proportional, False)
+        inputs = _standardiser(old["centres"], old["spreads"]) @ warm.change.T
+        inputs = inputs @ np.linalg.inv(_standardiser(head.centres[:count], head.spreads[:count]))
+        for member, (weights, values) in enumerate(zip(*problem.split(start), strict=True)):
+            racing = warm.racing(member * len(old["shapes"]) // self.members, form, learned=self.width)
+            values[:] = head.point_of(racing, values.dtype).values
+            first, *others = Network.of(old["networks"][member], sizes).layers
+            if first.any():
+                weights[:] = np.concatenate([layer.ravel() for layer in (first @ inputs, *others)])
+        return bool(old["networks"].any())
 
     def _draws_each(self, parameters: int) -> int:
         if self.laplace:
@@ -232,3 +267,10 @@ def _features(
     design = np.asarray(design)
     inputs = ((design - arrays["centres"]) / arrays["spreads"]).astype(arrays["networks"].dtype)
     return np.c_[design, Network.of(arrays["networks"][member], sizes)(inputs.T).T]
+
+
+def _standardiser(centres: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """The matrix that standardises a column of covariates under a 1."""
+    matrix = np.diag(np.r_[1, 1 / spreads])
+    matrix[1:, 0] = -centres / spreads
+    return matrix

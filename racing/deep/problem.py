@@ -35,6 +35,7 @@ class EnsembleProblem(Problem):
     head: RacingProblem
     sizes: tuple[int, ...] = eqx.field(static=True)
     members: int = eqx.field(static=True)
+    tested: Any = True
 
     @property
     def row_weight(self) -> float:
@@ -59,9 +60,13 @@ class EnsembleProblem(Problem):
         return Point(values, np.ones(self.head.size, bool))
 
     def log_likelihood(self, point: Point, rows: Cohort) -> Rows:
-        """Each row's, under the member that is not trained on it."""
+        """Each row's, under the member that is not trained on it; unless `tested`, the others' mean."""
         each = self._each(self.head.log_likelihood, point, rows)
-        return jnp.where(self._held_out(rows), each, 0).sum(axis=0)
+        total = jnp.where(self._held_out(rows) == self.tested, each, 0).sum(axis=0)
+        return jnp.where(self.tested, total, total / (self.members - 1))
+
+    def trained(self) -> Problem:
+        return replace(self, tested=False)
 
     def surrogate(self, point: Point, rows: Cohort, key: PRNGKeyArray) -> Rows:
         each = self._each(lambda head, rows: self.head.surrogate(head, rows, key), point, rows)

@@ -27,16 +27,27 @@ _FIRST_SPREAD = 0.3
 
 
 class Start(NamedTuple):
-    """What the search finds under a trace. `data` has the geometry at the `modes`."""
+    """What the search finds under a trace. `data` has the geometry at the `modes`.
+
+    Arrays may have `room` for fewer sub-risks than the model allows. `fits` says whether that sufficed.
+    """
 
     data: Data
     modes: Mode
     causes: Cause
+    fits: Any
 
     @classmethod
-    def of(cls, cohort: Cohort, priors: Priors, form: Form) -> "Start":
+    def of(cls, cohort: Cohort, priors: Priors, form: Form, room: int | None = None) -> "Start":
+        room = room or form.max_subrisks
+        form = form._replace(max_subrisks=min(room + 1, form.max_subrisks))
         modes, bent = trace_modes(
             cohort, priors := jax.tree.map(partial(jnp.asarray, dtype=cohort.time.dtype), priors), form
+        )
+        point = Point._make([*(part[:, :room] for part in modes.point[:4]), *modes.point[4:]])
+        fits, modes = (
+            ~modes.active[:, room:].any(),
+            modes._replace(point=point, active=modes.active[:, :room]),
         )
         every = causes_of(cohort, priors, bent)
 
@@ -51,6 +62,7 @@ class Start(NamedTuple):
             replace(prepared_data(cohort, priors, bent, None), tuning=tuning, truncation=truncation),
             modes,
             every,
+            fits,
         )
 
     def state(self, key: PRNGKeyArray, shape: str) -> State:

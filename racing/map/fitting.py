@@ -10,12 +10,14 @@ import numpy as np
 from racing.map.information import Information, is_weighted
 from racing.map.levels import Spreads
 from racing.map.problem import RacingProblem, weight_unit
+from racing.map.warm import Warm
 from racing.mode.causes import MOST_ROWS, Form, Modes, find_modes, racing_at
 from racing.model.likelihood import Racing
 from racing.priors import Priors
 from racing.settings import RacingSettings
 from riskrace.cohort import Cohort
 from riskrace.data.design.covariates import Levels
+from riskrace.optimise.ascent import history_table
 from riskrace.optimise.laplace import PARAMETERS, affordable, laplace_steps, notify_no_bands
 from riskrace.optimise.problem import Point
 from riskrace.optimise.search import maximise
@@ -61,16 +63,19 @@ def find_mode(
     checkpoints: Checkpoints = NO_CHECKPOINTS,
     form: Form | None = None,
     factors: Sequence[Levels] = (),
+    warm: Warm | None = None,
 ) -> Mode:
     """Find the mode. A `kind` of problem may have its own likelihood of a row.
 
     Given a `form`, the search of `racing.mode` sizes the bends. With ``select=auto`` it also finds the
-    sub-risks, if it can see all rows.
+    sub-risks, if it can see all rows and there is no `warm` start.
     """
     sample, start, room = batches.sample, None, model.max_subrisks
     more: dict[str, Any] = {}
     whole = sample.n_rows >= batches.n_rows and batches.n_rows <= MOST_ROWS
-    searched = form is not None and whole and model.select == "auto" and not priors.separate_precisions
+    searched = (
+        form is not None and whole and model.select == "auto" and not priors.separate_precisions and not warm
+    )
     if form is not None and (searched or form.smooth):
         rows = jax.device_get(sample)
         rows = replace(rows, weight=rows.weight / weight_unit(rows))
@@ -79,13 +84,16 @@ def find_mode(
         if searched:
             start = racing_at(rows, priors, Modes(modes, bent), shape)
             room = modes.active.shape[1]
+    if warm and form:
+        start = warm.racing(warm.best, form, more.get("bent", ()))
+        room, form = start.shapes.shape[1], form._replace(plateau=start.log_ceilings is not None)
     if spreads := hosts.from_lead(Spreads.of(sample, factors)):
         more["level_spreads"] = spreads.of_levels
     gradient = gradient_of(model.gradient, model.proposal, model.particles)
     problem = kind.of(
         sample, priors, room, shape, proportional=bool(form and form.proportional), **gradient, **more
     )
-    problem = problem.suited(sample, searched if form and form.plateau else None)
+    problem = problem.suited(sample, start is not None if form and form.plateau else None)
     levels = spreads.of_levels.size if spreads else 0
     if model.laplace:
         PARAMETERS.check(
@@ -99,6 +107,7 @@ def find_mode(
     extend = with_plateau if problem.levels_off is False else None
     first = None if start is None else hosts.from_lead(problem.point_of(start, sample.time.dtype))
     optimum = maximise(problem, batches, settings, model.seed, extend, checkpoints, first)
+    model.history_ = history_table(optimum.history)
     problem, (values, active) = optimum.problem, optimum.point
     steps = np.zeros((1, len(values)), values.dtype)
     parameters = int(problem.free(active).sum()) - levels
@@ -121,7 +130,7 @@ def find_mode(
         racing, log_weights=log_weights, log_ceilings=racing.log_ceilings if problem.levels_off else None
     )
     racing = jax.tree.map(lambda leaf: leaf[:, np.arange(len(kept))[:, None], kept], racing)
-    info = {**optimum.info, "subrisks": active.sum(axis=1).tolist()}
+    info = {**optimum.info, "subrisks": active.sum(axis=1).tolist(), "parameters": parameters}
     return Mode(
         racing, optimum.log_likelihood, info, spreads.arrays(problem.effects(values)) if spreads else {}
     )

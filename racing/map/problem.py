@@ -171,8 +171,8 @@ class RacingProblem(Prunable):
         standard[..., 1:] = slopes * self.spreads
         standard /= (shapes * self.log_time_spread)[..., None]
         alphas[:] = np.log(shapes * self.log_time_spread)[: len(alphas), : alphas.shape[1]]
-        if racing.log_ceilings is not None:
-            ceilings[:] = racing.log_ceilings[:, 0] - self.log_time_centre
+        ceilings[:] = self.log_horizon if racing.log_ceilings is None else racing.log_ceilings[:, 0]
+        ceilings -= self.log_time_centre
         if racing.log_ratios is not None:
             ratios[:] = racing.log_ratios * self.spreads
             log_weights += racing.log_ratios @ self.centres

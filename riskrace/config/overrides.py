@@ -32,11 +32,19 @@ TEXT_KEYS = (
 LIST_KEYS = ("data.time", "data.event")
 #: Keys whose values may be mappings from the user's own labels or columns.
 MAP_KEYS = ("data.labels", "data.missing", "data.categorical", "data.names")
-#: The only unquoted values of those keys that are not text.
+#: Keys under which the user's own names and labels stand. They stay as they were typed.
+NAME_KEYS = (
+    *LIST_KEYS,
+    *(f"data.{name}" for name in ("covariates", "causes", "censored", "labels", "categorical", "names")),
+)
+#: The only unquoted values of the `TEXT_KEYS` that are not text.
 KEYWORDS = {"": None, "null": None, "false": False}
 
+#: The key of the setting that holds a primary config, for Hydra.
+PRIMARY = "_primary"
+
 _PAIR = re.compile(r"""([^:]+):\s*(\[[^\]]*\]|"[^"]*"|'[^']*'|[^,]*)\s*(?:,|$)""")
-_ITEM = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([^,]*?))\s*(?:,|$)""")
+_ITEM = re.compile(r"""\s*("[^"]*"|'[^']*'|[^,]*?)\s*(?:,|$)""")
 
 
 class Setting(NamedTuple):
@@ -56,13 +64,17 @@ def as_settings(config: Any) -> list[Setting]:
     if config is None:
         return []
     if isinstance(config, os.PathLike) or (isinstance(config, str) and _names_yaml(config)):
-        return as_settings(_read_yaml(Path(config)))
+        return as_settings(read_yaml(Path(config)))
     if isinstance(config, str):
         return [parse_override(config)]
     if isinstance(config, Mapping):
         document = _document(config)
+        # Hydra composes a document that has a defaults list, and reads its own section of any.
+        own = {key: document.pop(key) for key in list(document) if key == "hydra" or "defaults" in config}
         saved = upgrade_config(document)
-        return [one._replace(saved=saved) for one in _flatten(document, "")]
+        return [Setting(PRIMARY, own)] * bool(own) + [
+            one._replace(saved=saved) for one in _flatten(document, "")
+        ]
     if isinstance(config, list | tuple | ListConfig):
         return [setting for item in config for setting in as_settings(item)]
     raise InputError(f"A config is a dict, a DictConfig or a list of overrides, not {type(config).__name__}.")
@@ -75,24 +87,24 @@ def parse_override(override: str) -> Setting:
         example = f"data.path={override}" if "." in override and Path(override).exists() else "seed=1"
         raise InputError(f"'{override}' is not a setting. Write key=value, such as {example}.")
     key, new = key.strip().lstrip("+"), key.startswith("+")
-    if key in LIST_KEYS and text.startswith("[") and text.endswith("]"):
+    if key in NAME_KEYS and text[:1] + text[-1:] in ("[]", "{}") and not is_sweep(text):
         return Setting(key, _parse_loosely(text), new)
     if key in TEXT_KEYS and text[:1] not in ("'", '"'):
         return Setting(key, KEYWORDS.get(text, text), new)
-    parsed = parse_value(text)
-    if parsed is None and key in MAP_KEYS and text.startswith("{") and text.endswith("}"):
-        pairs = _PAIR.findall(text[1:-1])
-        return Setting(
-            key, {label.strip(" '\""): _parse_loosely(value.strip(" '\"")) for label, value in pairs}
-        )
-    if parsed is None:
+    if (parsed := parse_value(text)) is None:
         return Setting(key, _parse_loosely(text), new)
     if parsed.is_sweep_override():
         raise InputError(
             f"{key}={text} holds several values. For a list write '{key}=[{text}]', for text with a comma "
             f"\"{key}='{text}'\", and for one run with each value add --multirun."
         )
-    return Setting(key, plain(parsed.value()), new)
+    named = ".".join(key.split(".")[:2]) in NAME_KEYS and not isinstance(parsed.value(), str)
+    return Setting(key, _parse_loosely(text) if named else plain(parsed.value()), new)
+
+
+def is_sweep(text: str) -> bool:
+    """Whether the right side of an override stands for several values."""
+    return (parsed := parse_value(text)) is not None and bool(parsed.is_sweep_override())
 
 
 def parse_value(text: str) -> Any:
@@ -136,7 +148,9 @@ def interpolate(config: dict[str, Any]) -> dict[str, Any]:
             whole["text"] = text
             value = whole["text"]
             return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
-        except (OmegaConfBaseException, RecursionError):
+        except (OmegaConfBaseException, RecursionError) as error:
+            if re.search(r"(?<!\\)\$\{oc\.", text):
+                raise InputError(f"{text} cannot be resolved: {str(error).splitlines()[0]}") from error
             return unescape(text)
 
     return _map_text(resolved, config)
@@ -151,24 +165,53 @@ def _map_text(function: Any, value: Any) -> Any:
 
 
 def _parse_loosely(text: str) -> Any:
-    """Text, or a flat list of it, with characters that Hydra wants in quotes."""
-    if not (text.startswith("[") and text.endswith("]")):
-        return text
-    return [item for item in ("".join(groups) for groups in _ITEM.findall(text[1:-1])) if item]
+    """A name, a flat list of them or a mapping to either, with characters that Hydra wants in quotes."""
+    if text[:1] + text[-1:] == "[]":
+        return [_parse_loosely(item) for item in _ITEM.findall(text[1:-1]) if item]
+    if text[:1] + text[-1:] == "{}":
+        return {
+            label.strip(" '\""): _parse_loosely(value.strip()) for label, value in _PAIR.findall(text[1:-1])
+        }
+    return text[1:-1] if text[:1] + text[-1:] in ("''", '""') else _as_typed(text)
+
+
+def _as_typed(text: str) -> Any:
+    """A name is a number or a keyword only if it is spelt as that would be: not 1.10, INF or Yes."""
+    with suppress(ValueError):
+        if str(number := (float if "." in text else int)(text)) == text:
+            return number
+    return {"null": None, "": None, "~": None, "true": True, "false": False}.get(text, text)
 
 
 def _names_yaml(text: str) -> bool:
     return text.endswith((".yaml", ".yml")) and ("=" not in text or Path(text).is_file())
 
 
-def _read_yaml(path: Path) -> Any:
+def read_yaml(path: Path) -> DictConfig:
+    """A config file, in which names and labels stay as they were typed."""
+    names = {key.removeprefix("data.") for key in (*NAME_KEYS, *TEXT_KEYS)}
+
+    def keep(node: Any, named: bool) -> None:
+        if isinstance(node, yaml.MappingNode):
+            for key, value in node.value:
+                keep(key, named)
+                if key.value != "scenario":
+                    keep(value, named or str(key.value).removeprefix("data.") in names)
+        elif isinstance(node, yaml.SequenceNode):
+            for item in node.value:
+                keep(item, named)
+        elif named and not node.style and isinstance(_as_typed(node.value), str):
+            node.tag, node.style = "tag:yaml.org,2002:str", '"'
+
     try:
-        document = OmegaConf.load(path.expanduser())
-    except (OSError, ValueError, yaml.YAMLError, OmegaConfBaseException) as error:
+        root = yaml.compose(path.expanduser().read_bytes(), yaml.SafeLoader)
+        if not isinstance(root, yaml.MappingNode | None):
+            raise InputError("it must hold keys and values, like the config.yaml that a run writes")
+        if root:
+            keep(root, False)
+        return OmegaConf.create(yaml.serialize(root) if root else "{}")  # type: ignore[return-value]
+    except (OSError, ValueError, RecursionError, yaml.YAMLError, OmegaConfBaseException) as error:
         raise InputError(f"{path} cannot be read as a config: {error}") from error
-    if not isinstance(document, DictConfig):
-        raise InputError(f"{path} must hold keys and values, like the config.yaml that a run writes.")
-    return document
 
 
 def _document(section: Mapping[Any, Any]) -> dict[str, Any]:

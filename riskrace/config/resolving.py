@@ -1,23 +1,18 @@
 """From a user's settings to one complete, checked config, and back to ``config.yaml``."""
 
-import copy
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize_config_module
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.utils import JobRuntime
-from hydra.errors import HydraException
 from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
+from riskrace.config.composing import GROUPS, composed, group_names
 from riskrace.config.overrides import (
     LIST_KEYS,
     MAP_KEYS,
     PATH_KEYS,
+    PRIMARY,
     TEXT_KEYS,
     Setting,
     as_settings,
@@ -29,7 +24,6 @@ from riskrace.runtime.files import plain
 from riskrace.runtime.migrations import CONFIG_FORMAT
 from riskrace.runtime.packaged import group_options, packaged_yaml
 
-GROUPS = ("task", "model", "inference", "data", "experiment")
 #: Settings that other tasks would have to ignore.
 _ONLY_FOR = {"predict.ahead": ("fit", "predict"), "data.treatment": ("fit", "predict", "validate", "compare")}
 _ONLY_FOR["data.landmark"] = _ONLY_FOR["data.treatment"]
@@ -39,9 +33,14 @@ Config = dict[str, Any]
 
 def resolve(config: Any = None, folders: Sequence[str | os.PathLike[str]] = ()) -> Config:
     """Fill in the defaults, and refuse unknown keys. `folders` hold the user's own options for the groups."""
-    options = {group: _options(group, folders) for group in GROUPS}
-    choices, values = _split(as_settings(config), options)
-    resolved = _compose({group: name for group, name in choices.items() if name in options[group]}, folders)
+    options, settings = {group: group_names(group, folders) for group in GROUPS}, as_settings(config)
+    choices, values = _split([one for one in settings if one.key != PRIMARY], options)
+    experiments = choices.pop("experiment", [])
+    for name in experiments:
+        check_choice("experiment", name, options["experiment"])
+    chosen = [f"{group}={name}" for group, name in choices.items() if name in options[group]]
+    chosen += [f"experiment=[{','.join(experiments)}]"] * bool(experiments)
+    resolved = _checked(plain(OmegaConf.to_container(composed(settings, folders, chosen))))
     for group, name in choices.items():
         if name in options[group]:
             continue
@@ -68,20 +67,19 @@ def _in_scenario(setting: Setting) -> bool:
     return f"{setting.key}.".startswith("data.scenario.") and setting.value is not None
 
 
-def _options(group: str, folders: Sequence[str | os.PathLike[str]]) -> list[str]:
-    own = [file.stem for folder in folders for file in Path(folder, group).glob("*.yaml")]
-    return sorted({*group_options(group), *own})
-
-
-def _split(settings: list[Setting], options: dict[str, list[str]]) -> tuple[dict[str, str], list[Setting]]:
+def _split(settings: list[Setting], options: dict[str, list[str]]) -> tuple[dict[str, Any], list[Setting]]:
     """Separate the choice of each group from values. A changed choice drops a saved config's old values."""
-    choices: dict[str, str] = {}
+    choices: dict[str, Any] = {}
     values: list[Setting] = []
     saved = set()
     for setting in settings:
         group = setting.key.removesuffix(".name")
         if group not in GROUPS:
             values.append(setting)
+        elif group == "experiment" and setting.value is not None:
+            choices[group] = list(
+                map(str, setting.value if isinstance(setting.value, list) else [setting.value])
+            )
         elif setting.value not in (None, {}):
             name = str(setting.value)
             if group in saved and choices[group] != name:
@@ -96,30 +94,6 @@ def _split(settings: list[Setting], options: dict[str, list[str]]) -> tuple[dict
             if setting.key != group:
                 saved.add(group)
     return choices, values
-
-
-@contextmanager
-def _own_hydra() -> Iterator[None]:
-    """Compose without disturbing the Hydra application that may be calling us."""
-    outer, runtime = GlobalHydra.instance().hydra, copy.deepcopy(JobRuntime().conf)
-    GlobalHydra.instance().clear()
-    try:
-        with initialize_config_module("riskrace_configs", version_base="1.3"):
-            yield
-    finally:
-        GlobalHydra.instance().hydra, JobRuntime().conf = outer, runtime
-
-
-def _compose(choices: dict[str, str], folders: Sequence[str | os.PathLike[str]]) -> Config:
-    overrides = [f"{'+' * (group == 'experiment')}{group}={name}" for group, name in choices.items()]
-    if folders:
-        overrides.append(f"hydra.searchpath={[f'file://{Path(folder).resolve()}' for folder in folders]}")
-    try:
-        with _own_hydra():
-            composed = plain(OmegaConf.to_container(compose("config", overrides)))
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(f"The config cannot be composed: {error}") from error
-    return _checked(composed)
 
 
 def _checked(composed: Config) -> Config:
@@ -151,6 +125,17 @@ def _assign(config: Config, setting: Setting) -> None:
             return
     if setting.key == "data.censored" and type(setting.value) is int and not (setting.value or setting.saved):
         setting = setting._replace(value=[0])  # asked for, which ends the guessing that the default allows
+    if setting.key.startswith("model.priors.") and "priors" in (model := config["model"]):
+        if model["priors"] == "paper":
+            raise InputError(
+                f"{setting.key} changes the default priors, so it cannot go with model.priors=paper."
+            )
+        model["priors"], setting = (
+            {} if model["priors"] == "default" else model["priors"],
+            setting._replace(new=True),
+        )
+    if setting.key == "model.priors" and "priors" in config["model"] and isinstance(setting.value, str):
+        config["model"]["priors"] = None
     *parents, leaf = setting.key.split(".")
     section: Any = config
     for name in parents:

@@ -63,9 +63,17 @@ class Training:
 
 
 def fit_table(
-    model: "SurvivalEstimator", table: Table, checkpoints: Checkpoints = NO_CHECKPOINTS, *, check: bool = True
+    model: "SurvivalEstimator",
+    table: Table,
+    checkpoints: Checkpoints = NO_CHECKPOINTS,
+    *,
+    check: bool = True,
+    infer: Callable[[Training], Fit] | None = None,
 ) -> None:
-    """Fit a table that has been read. A fit that is a step towards another result needs no `check`."""
+    """Fit a table that has been read. A fit that is a step towards another result needs no `check`.
+
+    `infer` takes the place of the model's own.
+    """
     with fitting(model):
         frame, outcomes = table.X[[]] if model.nonparametric else table.X, table.outcomes
         model.check_outcomes(
@@ -96,7 +104,7 @@ def fit_table(
         coding = replace(coding, terms=laws.terms)
         cohorts = [cohort_for(model, coding, one, outcomes) for one in designs]
         model.check_outcomes(cohorts[0].kinds & table.outcomes.kinds)
-        fit_cohort(model, table, coding, cohorts, checkpoints, check=check)
+        fit_cohort(model, table, coding, cohorts, checkpoints, check=check, infer=infer)
 
 
 def cohort_for(model: "SurvivalEstimator", coding: Coding, design: Design, outcomes: Outcomes) -> Cohort:
@@ -115,9 +123,10 @@ def fit_cohort(
     n_exact: float | None = None,
     *,
     check: bool = True,
+    infer: Callable[[Training], Fit] | None = None,
 ) -> None:
     """Infer from each imputation of a cohort, judge the result, and set it against the data."""
-    cohort, *others = cohorts
+    (cohort, *others), infer = cohorts, infer or model.infer
     if batches is None:  # a stream has more rows than its sample tells of
         coding = replace(coding, evidence=Evidence.of(cohort))
 
@@ -130,7 +139,7 @@ def fit_cohort(
 
     key, n_exact = make_key(model.seed), cohort.n_exact if n_exact is None else n_exact
     training = Training(table, coding, cohort, key, checkpoints, converged, batches, n_exact)
-    fit = model.infer(replace(training, others=others) if model.pools else training)
+    fit = infer(replace(training, others=others) if model.pools else training)
     model.diagnostics_ = judged(model.predictor(coding, fit))
     for number, other in enumerate(() if model.pools else others, 1):
         own: dict[str, Any] = {
@@ -139,7 +148,7 @@ def fit_cohort(
         }
         with collect_notices() as notices:
             verdict = judged(
-                model.predictor(coding, further := model.infer(replace(training, cohort=other, **own)))
+                model.predictor(coding, further := infer(replace(training, cohort=other, **own)))
             )
         if model.diagnostics_["converged"] and not verdict["converged"]:
             model.diagnostics_ = verdict

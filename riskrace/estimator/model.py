@@ -50,6 +50,7 @@ class Estimator(BaseEstimator, ABC):
     predictor_: Fitted = field(init=False)
     diagnostics_: dict[str, Any] = field(init=False)
     notices_: list[Notice] = field(init=False)
+    history_: pd.DataFrame = field(init=False)
 
     @property
     def title(self) -> str:
@@ -181,6 +182,7 @@ def fitting(model: Estimator) -> Iterator[None]:
     """Check the settings and gather notices. A fit that fails leaves the estimator as it was."""
     validate_settings(model)
     before = dict(vars(model))
+    vars(model).pop("history_", None)
     try:
         with (
             collect_notices(forward=True) as notices,

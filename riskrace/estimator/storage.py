@@ -48,6 +48,9 @@ def save_model(
 def described(model: Estimator) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The JSON-able document and the arrays from which a fitted model is `built` again."""
     fit, settings, arrays = model.fit_, model.get_params(deep=False), model.fit_.all_arrays
+    settings = {
+        name: value for name, value in settings.items() if name != "optimiser" or isinstance(value, str)
+    }
     document = {
         "format": MODEL_FORMAT,
         "riskrace": __version__,

@@ -34,6 +34,10 @@ class Problem(eqx.Module):
     def log_prior(self, point: Point) -> Float[Array, ""]:
         """The log prior density, up to a constant."""
 
+    def trained(self) -> "Problem":
+        """The problem whose `log_likelihood` is of the rows as they are trained on, not held out."""
+        return self
+
     def surrogate(self, point: Point, rows: PyTree, key: PRNGKeyArray) -> Float[Array, " rows"]:
         """Something whose gradient estimates that of `log_likelihood`."""
         return self.log_likelihood(point, rows)

@@ -1,7 +1,7 @@
 """The search for a posterior mode: restarts, the removal of parts that do not pay, and a final climb."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from riskrace.notices import notify
 from riskrace.optimise.ascent import RATE_CUT, ROUND_STEPS, Ascent, State
 from riskrace.optimise.problem import Point, Prunable
 from riskrace.optimise.settings import Settings
+from riskrace.optimise.steps import Optimiser
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming import hosts
@@ -31,6 +32,7 @@ class Optimum:
     point: Point
     log_likelihood: float
     info: dict[str, Any]
+    history: np.ndarray
 
 
 def maximise(
@@ -44,7 +46,8 @@ def maximise(
 ) -> Optimum:
     """Find a mode of the log posterior.
 
-    ``extend(mode)`` gives a problem with more free values, and its start. That is kept if it lowers BIC.
+    ``extend(mode)`` gives a problem with more free values, and its start. That is kept if it lowers BIC,
+    or AIC if that selects.
     A `start` is near the mode and has the parts that are wanted, so that only the final climb is left.
 
     Raises
@@ -53,7 +56,8 @@ def maximise(
         If every restart diverges.
     """
     n_rows, sample = batches.n_rows, batches.sample
-    ascent = Ascent(problem, batches, settings.held_out(n_rows, batches.count), seed, checkpoints)
+    optimiser = Optimiser.of(settings.optimiser, settings.learning_rate)
+    ascent = Ascent(problem, batches, settings.held_out(n_rows, batches.count), seed, checkpoints, optimiser)
     budget = settings.max_steps
 
     def finish(problem: Prunable, point: Point, until: int) -> tuple[Point, State]:
@@ -74,16 +78,18 @@ def maximise(
             ascent.problem = richer
             tried, _ = ascent.climb("extension", first, rate, cuts=1, rounds=_SEARCH_ROUNDS, until=until)
             added = richer.free(point.active).sum() - problem.free(point.active).sum()
-            if ascent.score(tried, ascent.everything).total - score.total > added * np.log(score.rows) / 2:
+            if ascent.score(tried, ascent.everything).total - score.total > added * _price(
+                settings.select, score.rows
+            ):
                 problem, (point, last) = richer, finish(richer, tried, until)
                 score = ascent.score(point, ascent.everything)
     info = {
         **account(ascent, last.settled, settings),
         "validation_rows": int(batches.weights[ascent.validation].sum()),
         "restart_scores": restarts,
-        "settings": asdict(settings),
+        "settings": settings.on_record(),
     }
-    return Optimum(problem, point, score.total, info)
+    return Optimum(problem, point, score.total, info, ascent.history)
 
 
 def account(ascent: Ascent, settled: bool, settings: Settings) -> dict[str, Any]:
@@ -118,6 +124,7 @@ def _search(
     found, until = [], -(-settings.max_steps // 3)
     for number in range(settings.restarts):
         if ascent.steps < until:
+            ascent.start = number + 1
             start = hosts.from_lead(problem.start(np.random.default_rng([ascent.seed, number]), sample))
             point, state = ascent.climb(
                 f"start {number + 1}",
@@ -128,14 +135,21 @@ def _search(
                 until=until,
             )
             if state.gains or not state.setbacks:
-                found.append((float(state.score), point, settings.learning_rate / 10 ** int(state.setbacks)))
+                found.append(
+                    (
+                        float(state.score),
+                        point,
+                        settings.learning_rate / 10 ** int(state.setbacks),
+                        ascent.start,
+                    )
+                )
     if not found:
         raise FitError(
             f"The optimiser diverged from every start, at rate {settings.learning_rate:g} and below. "
             "Leave inference.learning_rate empty, or try model.standardise=true or precision=float64."
         )
-    _, point, rate = max(found, key=lambda one: one[0])
-    return point, rate, [score for score, _, _ in found]
+    _, point, rate, ascent.start = max(found, key=lambda one: one[0])
+    return point, rate, [one[0] for one in found]
 
 
 def _simplify(
@@ -168,10 +182,15 @@ def _simplify(
 
 
 def _no_worse(problem: Prunable, ascent: Ascent, simpler: Point, point: Point, select: str) -> bool:
-    """Whether the simpler point has no higher BIC, or validates within one standard error of the other."""
-    if select != "bic" and ascent.held_out:
+    """Whether the simpler point has no higher BIC or AIC, or validates within one standard error."""
+    if select not in ("bic", "aic") and ascent.held_out:
         before, after = (ascent.row_values(one, ascent.validation) for one in (point, simpler))
         return bool((before - after).sum() <= np.sqrt(before.size) * (before - after).std())
     whole, less = (ascent.score(one, ascent.everything) for one in (point, simpler))
     saved = problem.free(point.active).sum() - problem.free(simpler.active).sum()
-    return bool(whole.total - less.total <= saved * np.log(whole.rows) / 2)
+    return bool(whole.total - less.total <= saved * _price(select, whole.rows))
+
+
+def _price(select: str, rows: float) -> float:
+    """What a parameter must add to the log-likelihood."""
+    return 1.0 if select == "aic" else float(np.log(rows) / 2)

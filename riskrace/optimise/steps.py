@@ -1,13 +1,15 @@
-"""The compiled programs: steps of Adam over a block of batches, and the log-likelihood of its rows.
+"""The compiled programs: steps of an optimiser over a block of batches, and the log-likelihood of its rows.
 
 Each device works on its own places of a batch, with its own copy of the parameters. One sum of the gradient
 in each step is all that passes between them.
 """
 
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from riskrace.errors import InputError, check_choice
 from riskrace.optimise.problem import Point, Problem
 from riskrace.sampling.philox import shifted
 from riskrace.streaming.batches import LAYOUT, Block, Packing
@@ -22,12 +25,43 @@ from riskrace.streaming.hosts import AXIS
 
 T = TypeVar("T")
 
-_ADAM = optax.scale_by_adam(b1=0.9, b2=0.99, eps=1e-12)
 #: A gradient is clipped to this many times the running mean of the norm.
 _CLIP = 4.0
 
 
-class AdamState(NamedTuple):
+class Optimiser(eqx.Module):
+    """An optax transformation, and the learning rate at which its updates are taken as they are."""
+
+    rule: optax.GradientTransformation = eqx.field(static=True)
+    unit: float = 1.0
+
+    @classmethod
+    def of(cls, setting: Any, learning_rate: float = 1.0) -> "Optimiser":
+        """From ``inference.optimiser``. A transformation has a rate of its own, which is cut as ours is."""
+        found = cls(_named(setting)) if isinstance(setting, str) else cls(setting, learning_rate)
+        try:
+            jax.eval_shape(lambda x: x + found.rule.update(x, found.rule.init(x), x)[0], jnp.ones(2))
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                f"inference.optimiser must be an optax optimiser that needs only gradients, such as adam, "
+                f"rmsprop or lion, not {setting!r}."
+            ) from error
+        return found
+
+
+@cache
+def _named(name: str) -> Any:
+    """Adam's memory is shorter than usual, since a gradient shrinks fast. None for what is no optimiser."""
+    made = {key: one for key, one in vars(optax).items() if getattr(one, "__module__", "").endswith(".alias")}
+    check_choice("inference.optimiser", name, sorted(made))
+    with suppress(TypeError):
+        return made[name](learning_rate=1.0, **{"b2": 0.99, "eps": 1e-12} if name == "adam" else {})
+
+
+ADAM = Optimiser(_named("adam"))
+
+
+class Walk(NamedTuple):
     """The optimiser's position and memory. `mean` averages the last `averaged` positions."""
 
     values: Any
@@ -38,10 +72,9 @@ class AdamState(NamedTuple):
     skipped: Any
 
     @classmethod
-    def at(cls, values: np.ndarray) -> "AdamState":
-        zeros, count = np.zeros_like(values), np.zeros((), np.int32)
-        adam = optax.ScaleByAdamState(count, zeros, zeros)  # type: ignore[arg-type]
-        return cls(values, adam, np.zeros((), values.dtype), values, count, count)
+    def at(cls, values: np.ndarray, optimiser: Optimiser = ADAM) -> "Walk":
+        count, moments = np.zeros((), np.int32), jax.device_get(jax.jit(optimiser.rule.init)(values))
+        return cls(values, moments, np.zeros((), values.dtype), values, count, count)
 
 
 class StepRange(NamedTuple):
@@ -57,6 +90,7 @@ class StepRange(NamedTuple):
     rate: float
     prior_weight: float
     seed: int
+    optimiser: Optimiser = ADAM
 
 
 def on_each_device(program: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,8 +132,8 @@ def fold_batches(
 
 @on_each_device
 def advance(
-    packing: Packing, block: Block, problem: Problem, active: Array, adam: AdamState, steps: StepRange
-) -> AdamState:
+    packing: Packing, block: Block, problem: Problem, active: Array, walk: Walk, steps: StepRange
+) -> Walk:
     """Take some steps. One whose gradient is not finite is skipped and counted."""
     key = step_key(steps.seed)
 
@@ -108,21 +142,22 @@ def advance(
         fit = problem.surrogate(point, rows, shifted(key, number, 0)) @ weights
         return -fit - problem.log_prior(point) * (steps.prior_weight / jax.lax.axis_size(AXIS))
 
-    def step(number: Array, adam: AdamState, batch: Array) -> AdamState:
-        gradient = jax.lax.psum(jax.grad(loss)(adam.values, number, batch), AXIS)
+    def step(number: Array, walk: Walk, batch: Array) -> Walk:
+        gradient = jax.lax.psum(jax.grad(loss)(walk.values, number, batch), AXIS)
         norm = jnp.linalg.norm(gradient)
         finite = jnp.isfinite(norm)
-        usual = jnp.where(finite & (adam.norm == 0), norm, adam.norm)
+        usual = jnp.where(finite & (walk.norm == 0), norm, walk.norm)
         kept = jnp.where(finite, jnp.minimum(norm, _CLIP * usual), usual)
         gradient = jnp.where(finite & (norm > 0), gradient * (kept / norm), 0)
-        direction, moments = _ADAM.update(gradient, adam.moments)
-        values = adam.values - steps.rate * direction  # type: ignore[operator]
-        mean = adam.mean + (values - adam.mean) / (adam.averaged + 1)
-        return AdamState(
-            values, moments, 0.9 * usual + 0.1 * kept, mean, adam.averaged + 1, adam.skipped + ~finite
+        rows = batch.shape[1] * jax.lax.axis_size(AXIS)
+        change, moments = steps.optimiser.rule.update(gradient / rows, walk.moments, walk.values)
+        values = walk.values + steps.rate / steps.optimiser.unit * change  # type: ignore[operator]
+        mean = walk.mean + (values - walk.mean) / (walk.averaged + 1)
+        return Walk(
+            values, moments, 0.9 * usual + 0.1 * kept, mean, walk.averaged + 1, walk.skipped + ~finite
         )
 
-    return fold_batches(step, adam, block, steps.start, steps.stop, steps.offset, steps.period)
+    return fold_batches(step, walk, block, steps.start, steps.stop, steps.offset, steps.period)
 
 
 @on_each_device

@@ -10,6 +10,7 @@ from riskrace.optimise.ascent import RATE_CUT, ROUND_STEPS, Ascent, State
 from riskrace.optimise.problem import Point, Problem
 from riskrace.optimise.search import account
 from riskrace.optimise.settings import MOST_HELD_OUT, Settings
+from riskrace.optimise.steps import Optimiser
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming.batches import Batches
@@ -53,7 +54,7 @@ class _LastPass(_Training):
 
     def _judge(self, state: State, active: np.ndarray, final: bool) -> State:
         judged = super()._judge(state, active, final)
-        return judged if judged.setbacks else judged._replace(best=state.adam.mean)
+        return judged if judged.setbacks else judged._replace(best=state.walk.mean)
 
 
 def train(
@@ -63,19 +64,22 @@ def train(
     settings: Settings,
     seed: int,
     checkpoints: Checkpoints = NO_CHECKPOINTS,
-) -> tuple[Point, dict[str, Any]]:
-    """The best point, and JSON-able facts about the search.
+    warm: bool = False,
+) -> tuple[Point, dict[str, Any], np.ndarray]:
+    """The best point, JSON-able facts about the search, and its history.
 
     The problem's `surrogate` must leave out the rows that its `log_likelihood` is tested on. A point's
-    ``active`` says whether the flexible part is on. It stays on if it gains more than a standard error.
+    ``active`` says whether the flexible part is on. It stays on if it gains more than a standard error. A
+    `warm` start has it on already, and keeps it.
 
     Raises
     ------
     FitError
         If the simple model diverges.
     """
-    ascent, budget = _Training(problem, batches, 0, seed, checkpoints), settings.max_steps
-    rates = {False: settings.learning_rate * _SIMPLE_RATE, True: settings.learning_rate}
+    optimiser, budget = Optimiser.of(settings.optimiser, settings.learning_rate), settings.max_steps
+    ascent = _Training(problem, batches, 0, seed, checkpoints, optimiser)
+    rates = {False: settings.learning_rate * _SIMPLE_RATE, True: settings.learning_rate * RATE_CUT**warm}
 
     def climb(name: str, values: np.ndarray, flexible: bool, until: int) -> tuple[Point, State]:
         point = Point(values, np.array(flexible))
@@ -83,7 +87,7 @@ def train(
         return ascent.climb(name, point, rates[flexible], cuts=_CUTS, rounds=_MOST_ROUNDS, until=until)
 
     with progress_bar(None, "step"):
-        simple, first = climb("linear", start, False, -(-budget // 3))
+        simple, first = climb("linear", start, False, 0 if warm else -(-budget // 3))
         if first.setbacks and not first.gains:
             raise FitError(
                 f"The optimiser diverged at rate {settings.learning_rate:g} and below. Leave "
@@ -92,15 +96,19 @@ def train(
         flexible, second = climb("network", simple.values, True, budget)
         gains = np.subtract(*(ascent.row_values(one, ascent.validation) for one in (flexible, simple)))
         rows, error = batches.weights[ascent.validation].sum(), np.sqrt(gains.size) * gains.std()
-        point, last = (flexible, second) if gains.sum() > error else (simple, first)
+        point, last = (flexible, second) if warm or gains.sum() > error else (simple, first)
         if batches.count > ROUND_STEPS and ascent.steps < budget:
-            ascent = _LastPass(problem, batches, 0, seed, checkpoints, ascent.steps, ascent.divergences)
+            ascent = _LastPass(**vars(ascent))
             rate = rates[bool(point.active)] * RATE_CUT**_CUTS
             point, _ = ascent.climb("last pass", point, rate, cuts=0, rounds=1, until=budget)
-    return point, {
-        **account(ascent, ascent.steps < budget and (last.settled or bool(last.gains)), settings),
-        "validation_rows": int(rows),
-        "network": bool(point.active),
-        "network_gain": float(gains.sum() / rows),
-        "network_gain_se": float(error / rows),
-    }
+    return (
+        point,
+        {
+            **account(ascent, ascent.steps < budget and (last.settled or bool(last.gains)), settings),
+            "validation_rows": int(rows),
+            "network": bool(point.active),
+            "network_gain": float(gains.sum() / rows),
+            "network_gain_se": float(error / rows),
+        },
+        ascent.history,
+    )

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
+from matplotlib.figure import Figure
 
 from riskrace.data.columns import counted
 from riskrace.estimator.model import Estimator
 from riskrace.notices import Notice
+from riskrace.report import plots
 from riskrace.report.page import Captioned, Section
 from riskrace.report.registry import listed_parameters, registered
 from riskrace.report.wording import BLANK, level_name
@@ -132,7 +134,12 @@ def convergence_section(model: Estimator) -> Section:
     notes = [
         "Convergence says that the calculation is sound, not that the model predicts well for new subjects."
     ]
-    return Section("Convergence", text, tables=tables, notes=notes, folded=True)
+    figures = [_history_figure(model.history_)] if len(vars(model).get("history_", ())) else []
+    if figures:
+        text.append(
+            "The loss is minus the log posterior for each row. It should level off as the optimiser ends."
+        )
+    return Section("Convergence", text, figures=figures, tables=tables, notes=notes, folded=True)
 
 
 def notices_section(notices: Sequence[Notice]) -> Section:
@@ -152,3 +159,19 @@ def _with_diagnostics(table: pd.DataFrame) -> pd.DataFrame:
         if table[name].notna().any()
     }
     return table.drop(columns=["ess", "rhat"]).assign(**written)
+
+
+def _history_figure(history: pd.DataFrame) -> Figure:
+    ax = plots.new_panel("The optimiser's loss, step by step")
+    for number, (name, label) in enumerate(
+        {"loss": "Training rows", "held_out_loss": "Held-out rows"}.items()
+    ):
+        runs = history.dropna(subset=name).groupby(history["start"].diff().ne(0).cumsum())
+        for place, (_, own) in enumerate(runs):
+            ax.plot(
+                own["step"], own[name], ".-", color=plots.cause_colour(number), label=None if place else label
+            )
+    plots.label_panel(ax, "Loss", "Step")
+    plots.number_axis(ax, 6)
+    plots.legend(ax)
+    return plots.figure_of(ax)

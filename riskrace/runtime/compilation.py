@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 _FOLDER = "JAX_COMPILATION_CACHE_DIR"
+_MOST_BYTES = 1 << 30
 _UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 
 
@@ -20,7 +21,16 @@ def cache_compilations() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 os.environ[_FOLDER] = str(folder)
+                _prune(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.01")
+
+
+def _prune(folder: Path) -> None:
+    """Keep the programs that were used last. JAX's own limit would have all jobs share a lock."""
+    entries, total = {entry: entry.stat() for entry in folder.glob("*-cache")}, 0
+    for entry in sorted(entries, key=lambda one: -entries[one].st_atime):
+        if (total := total + entries[entry].st_size) > _MOST_BYTES:
+            entry.unlink(missing_ok=True)
 
 
 @contextmanager

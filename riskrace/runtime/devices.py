@@ -14,6 +14,7 @@ import jaxlib
 from jaxtyping import PRNGKeyArray
 
 from riskrace.errors import FitError, InputError, check_choice
+from riskrace.notices import notify
 
 DEVICES = ("auto", "cpu", "gpu", "tpu")
 PRECISIONS = ("float32", "float64")
@@ -26,12 +27,16 @@ _NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|out of memory|bad_alloc", re.IGNOREC
 
 
 def local_devices(device: str | tuple[jax.Device, ...]) -> list[jax.Device]:
-    """This process's devices of one kind, or those given. ``auto`` takes an accelerator if there is one."""
+    """This process's devices of one kind, or those given.
+
+    ``auto`` takes the kind in use, which is an accelerator if there is one.
+    """
     if isinstance(device, tuple):
         return list(device)
     check_choice("device", device, DEVICES)
     try:
-        return jax.local_devices(backend=None if device == "auto" else device)
+        chosen = jax.default_device.value
+        return jax.local_devices(backend=getattr(chosen, "platform", chosen) if device == "auto" else device)
     except RuntimeError:
         found = ", ".join(sorted({"cpu", jax.default_backend()}))
         extra = "cuda" if device == "gpu" else device
@@ -63,7 +68,10 @@ def compute(device: str, precision: str) -> Iterator[jax.Device]:
     check_choice("precision", precision, PRECISIONS)
     chosen = local_devices(device)[0]
     if precision == "float64" and chosen.platform == "tpu":
-        raise InputError("A TPU computes in float32 only. Use precision=float32, or device=cpu.")
+        if device != "auto":
+            raise InputError("A TPU computes in float32 only. Use precision=float32, or device=auto.")
+        notify("on_cpu", "A TPU computes in float32 only, so what needs float64 ran on the CPU.")
+        chosen = local_devices("cpu")[0]
     with (
         jax.enable_x64(precision == "float64"),
         jax.default_device(chosen),
@@ -79,8 +87,7 @@ def on_cpu() -> bool:
 
 def peer_devices() -> list[jax.Device]:
     """The devices among which work may be shared: all of the accelerators in use, or else the one CPU."""
-    chosen = jax.default_device.value
-    devices = jax.local_devices(backend=getattr(chosen, "platform", chosen))
+    chosen, devices = jax.default_device.value, local_devices("auto")
     return (
         devices
         if devices[0].platform != "cpu"

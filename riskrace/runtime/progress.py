@@ -11,6 +11,16 @@ from riskrace.context import setting
 
 _wanted: ContextVar[bool | None] = ContextVar("progress_wanted", default=None)
 _bar: ContextVar[tqdm | None] = ContextVar("progress_bar", default=None)
+_QUIET_SECONDS = 10.0
+
+
+class _Lines(tqdm):
+    """A log file needs only a sign of life, in whole lines."""
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        if msg is None:
+            print(self, file=self.fp, flush=True)
+        return False
 
 
 @contextmanager
@@ -32,13 +42,13 @@ def progress_bar(total: int | None, unit: str, label: str | None = None) -> Iter
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     wanted = _wanted.get()
     with (
-        tqdm(
+        (tqdm if watched else _Lines)(
             total=total,
             unit=unit,
             desc=label,
             leave=False,
-            delay=0.5,
-            mininterval=0.2 if watched else 10.0,  # a log file needs only a sign of life
+            delay=0.5 if watched else _QUIET_SECONDS,
+            mininterval=0.2 if watched else _QUIET_SECONDS,
             disable=not (watched if wanted is None else wanted),
         ) as bar,
         setting(_bar, bar),

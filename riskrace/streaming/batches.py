@@ -25,6 +25,7 @@ from riskrace.streaming import hosts
 SAMPLE_ROWS = 50_000
 _TILE_BYTES = 1 << 25
 _BLOCK_BYTES = 1 << 24
+#: So many blocks stay on a CPU. On accelerators, as many as fill half their memory.
 _KEPT_BLOCKS = 16
 #: Small tables share a shape of block, and so a compilation.
 _LEAST_HEIGHT = 128
@@ -129,6 +130,8 @@ class Batches:
         self._reader = ThreadPoolExecutor(1)
         self._coming: dict[int, Future[np.ndarray]] = {}
         self._kept: OrderedDict[int, Block] = OrderedDict()
+        memory = (mesh.local_devices[0].memory_stats() or {}).get("bytes_limit", 0) * len(mesh.local_devices)
+        self._room = max(_KEPT_BLOCKS, memory // 2 // _BLOCK_BYTES)
         self.weights = np.zeros(self.count)
 
     @classmethod
@@ -173,7 +176,7 @@ class Batches:
                 recent = dict(list(self._coming.items())[-1:])
                 self._coming = {**recent, following: self._reader.submit(self._read, following)}
         self._kept.move_to_end(number)
-        if len(self._kept) > _KEPT_BLOCKS:
+        if len(self._kept) > self._room:
             self._kept.popitem(last=False)
         return self._kept[number]
 

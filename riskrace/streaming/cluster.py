@@ -16,6 +16,8 @@ class Cluster:
     processes: int
     process: int
     timeout: int
+    #: This process's part of the GPUs that it sees, if other tasks of its node see them too.
+    gpus: list[int] | None = None
 
     @classmethod
     def of(cls, section: Mapping[str, Any], environment: Mapping[str, str]) -> "Cluster | None":
@@ -48,4 +50,15 @@ def _from_slurm(environment: Mapping[str, str]) -> dict[str, Any]:
         "coordinator": f"{host}:{20_000 + step % 10_000}",
         "processes": int(environment["SLURM_STEP_NUM_TASKS"]),
         "process": int(environment.get("SLURM_PROCID", 0)),
+        "gpus": _own_gpus(environment),
     }
+
+
+def _own_gpus(environment: Mapping[str, str]) -> list[int] | None:
+    counts = re.findall(r"(\d+)(?:\(x(\d+)\))?", environment.get("SLURM_STEP_TASKS_PER_NODE", ""))  # 2(x3),1
+    by_node = [int(tasks) for tasks, nodes in counts for _ in range(int(nodes or 1))]
+    tasks = by_node[int(environment.get("SLURM_NODEID", 0))] if by_node else 1
+    gpus = len(environment.get("CUDA_VISIBLE_DEVICES", "").split(","))
+    if min(tasks, gpus) < 2:
+        return None
+    return list(range(int(environment.get("SLURM_LOCALID", 0)) % gpus, gpus, tasks))

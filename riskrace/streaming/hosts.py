@@ -75,6 +75,7 @@ def _connect(cluster: Cluster) -> None:
             cluster.coordinator,
             cluster.processes,
             cluster.process,
+            local_device_ids=cluster.gpus,
             cluster_detection_method="deactivate",
             coordinator_bind_address=cluster.coordinator if private else None,
             initialization_timeout=max(cluster.timeout, 60),

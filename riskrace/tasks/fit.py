@@ -32,6 +32,7 @@ FILES = (
     "predictions.csv",
     "predictions.parquet",
     "imputed.csv",
+    "history.csv",
     "report.html",
     *analysis.FILES,
     *forecast.FILES,

@@ -8,6 +8,8 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
+
 from riskrace.config.identity import LIBRARIES, code_identity, inputs, run_identity
 from riskrace.config.resolving import Config, resolve, to_yaml
 from riskrace.errors import FitError
@@ -40,7 +42,12 @@ def run(config: Any = None) -> Result:
     FitError
         If the model cannot be fitted to valid input.
     """
-    return run_resolved(resolve(config))
+    resolved = resolve(config)
+    if (
+        resolved["output"] is None and HydraConfig.initialized()
+    ):  # each job of the caller's has its own folder
+        resolved["output"] = str(Path(HydraConfig.get().runtime.output_dir, _default_name(resolved)))
+    return run_resolved(resolved)
 
 
 def run_resolved(config: Config) -> Result:

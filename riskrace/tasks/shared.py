@@ -14,7 +14,7 @@ from riskrace.errors import InputError
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.model import Estimator
 from riskrace.estimator.registry import model_from_config, record_settings
-from riskrace.estimator.storage import save_model
+from riskrace.estimator.storage import load, save_model
 from riskrace.notices import collect_notices, notify
 from riskrace.runtime.files import atomic_write
 from riskrace.runtime.tables import write_csv
@@ -26,7 +26,7 @@ _MOST_BANDED_ROWS = 20_000
 
 
 def write_model(job: Job, model: Estimator) -> pd.DataFrame:
-    """Write ``model.zip`` and ``parameters.csv``, and return the parameters."""
+    """Write ``model.zip``, ``parameters.csv`` and any ``history.csv``, and return the parameters."""
     record_settings(model, job.config)
     file = job.folder.staged("model.zip")
     if isinstance(model, SurvivalEstimator):
@@ -35,6 +35,8 @@ def write_model(job: Job, model: Estimator) -> pd.DataFrame:
         save_model(model, file)
     parameters = model.summary(job.config["predict"]["level"])
     write_csv(job.folder.staged("parameters.csv"), parameters)
+    if "history_" in vars(model):
+        write_csv(job.folder.staged("history.csv"), model.history_)
     return parameters
 
 
@@ -85,9 +87,20 @@ def try_new_rows(config: Mapping[str, Any], terms: Terms) -> None:
 
 def model_to_fit(config: dict[str, Any]) -> Any:
     """The estimator of a run that fits one."""
-    if config["load"] is not None:
-        raise InputError("load gives a saved model to predict with. Add task=predict, or leave load out.")
-    return model_from_config(config)
+    model = model_from_config(config)
+    if config["load"] is None:
+        return model
+    if config["inference"]["name"] != "map" or "warm_start" not in vars(model):
+        raise InputError(
+            "Only inference=map and model=deep_wdr can start from a saved model. To predict with it, add "
+            "task=predict. Otherwise leave load out."
+        )
+    if type(saved := load(config["load"])) is not type(model):
+        raise InputError(
+            f"{config['load']} holds {saved.title}, from which model={config['model']['name']} cannot start."
+        )
+    model.warm_start, model.predictor_ = True, saved.predictor_
+    return model
 
 
 def predicted(

@@ -1,140 +1,204 @@
-"""``--multirun``: Hydra's sweepers and launchers decide what runs where, and each job is an ordinary run."""
+"""A command as Hydra sees it. Its sweeper and launchers place the jobs, and each is an ordinary run."""
 
-import argparse
-import hashlib
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
-import hydra
+from hydra import compose
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
+from riskrace.config.composing import GROUPS, application
 from riskrace.config.identity import run_identity
-from riskrace.config.overrides import KEYWORDS, TEXT_KEYS, escape, parse_override, parse_value
-from riskrace.config.resolving import GROUPS, Config, resolve
-from riskrace.errors import InputError
-from riskrace.tasks.launch import share_accelerators
-from riskrace.tasks.output import finished_run
+from riskrace.config.overrides import (
+    KEYWORDS,
+    NAME_KEYS,
+    PRIMARY,
+    TEXT_KEYS,
+    as_settings,
+    escape,
+    interpolate,
+    is_sweep,
+    parse_value,
+)
+from riskrace.config.resolving import Config, resolve
+from riskrace.errors import FitError, InputError
+from riskrace.runtime.fingerprint import fingerprint
+
+#: How Hydra's own default folders begin. Those are named by the clock, so no run could go on in one.
+_BY_CLOCK = ("outputs/${now:%Y-%m-%d}/", "multirun/${now:%Y-%m-%d}/")
 
 
-def run_sweep(
-    run: Callable[[Config], None], overrides: Sequence[str], base: Path | None, folders: Sequence[Path]
-) -> None:
-    """Run every combination of the overrides' values, each in a numbered folder under ``output``."""
+@dataclass(frozen=True)
+class Command:
+    """A command's overrides, the config that it starts from, and the folders of the user's own options."""
 
-    for_hydra = [item for item in overrides if item.lstrip("+~").startswith(("hydra.", "hydra/"))]
-    own = [_quoted(item) for item in overrides if item not in for_hydra]
-    base, folders = base and base.absolute(), [folder.absolute() for folder in folders]
-    _check(own, base, folders)
+    overrides: Sequence[str]
+    base: Path | None = None
+    folders: Sequence[Path] = ()
 
-    outputs = [item for item in own if item.lstrip("+").startswith("output=")][-1:]
-    named_by_job = any("${" in item or len(_values(item)) > 1 for item in outputs)
-    digest = hashlib.sha256(repr((base, own)).encode()).hexdigest()[:8]
-    root = resolve([] if named_by_job else outputs)["output"] or os.path.abspath(f"outputs/sweep-{digest}")
+    @property
+    def own(self) -> list[str]:
+        """The overrides that are not of Hydra's settings."""
+        return [item for item in self.overrides if not _key(item).startswith(("hydra.", "hydra/"))]
 
-    launcher = os.getpid()
+    @property
+    def involves_hydra(self) -> bool:
+        """Whether anything could have set Hydra's own settings."""
+        return bool(self.base or self.folders or self.own != list(self.overrides))
 
-    def job(_: DictConfig) -> None:
-        state = HydraConfig.get()
-        chosen: Any = OmegaConf.to_container(state.overrides.task)
-        config = resolve([base, chosen], folders)
-        if os.getpid() != launcher:
-            os.environ.update(share_accelerators(config["device"], state.job.num, os.environ))
-        if not named_by_job:
-            config["output"] = state.runtime.output_dir
-        print(f"Run {state.job.num}: {' '.join(item.removeprefix('++') for item in chosen)}")
-        earlier = {} if config["overwrite"] else finished_run(Path(config["output"]))
-        if not earlier:
-            run(config)
-        elif earlier.get("identity") == run_identity(config):
-            print(f"{config['output']} already holds this run. Add overwrite=true to repeat it.")
-        else:
-            raise InputError(
-                f"{config['output']} holds a run that is not known to have these settings and these data. "
-                "Give another output, or overwrite=true to replace it."
+    @cached_property
+    def composed(self) -> Any:
+        """The config with Hydra's section, unresolved. It heeds only Hydra's overrides and experiments."""
+        chosen = [_spelt(item) for item in self.own if _key(item) == "experiment" and not _sweeps(item)]
+        for item in chosen:
+            resolve([self.base, item], self.folders)  # names the nearest one if there is no such experiment
+        with application(as_settings(self.base), self.folders):
+            overrides = [*chosen, *(item for item in self.overrides if item not in self.own)]
+            return OmegaConf.to_container(
+                compose(PRIMARY, overrides, return_hydra_config=True), enum_to_str=True
             )
 
-    arguments = [
-        "--multirun",
-        f"hydra.sweep.dir={_quote(escape(root))}",
-        f"hydra.searchpath=[{','.join(_quote(f'file://{folder}') for folder in folders)}]",
-        "hydra/job_logging=none",
-        "hydra/hydra_logging=none",
-        *for_hydra,
-        *(item if _key(item) in GROUPS else f"++{item.lstrip('+')}" for item in own),
-    ]
-    try:
-        with _command_line(arguments):
-            hydra.main("pkg://riskrace_configs", "config", version_base="1.3")(job)()
-    except HydraException as error:
-        raise InputError(f"The sweep cannot start: {error}") from error
+    @property
+    def is_sweep(self) -> bool:
+        return self.involves_hydra and self.composed["hydra"]["mode"] == "MULTIRUN"
+
+    def config(self) -> Config:
+        """That of a single run. ``hydra.run.dir`` is the default of ``output``."""
+        folder = self.composed["hydra"]["run"]["dir"] if self.involves_hydra else _BY_CLOCK[0]
+        return resolve(
+            [self.base, None if folder.startswith(_BY_CLOCK) else {"output": folder}, self.own], self.folders
+        )
+
+    def hydra_yaml(self, resolved: bool) -> str:
+        """Hydra's own settings. What only a running job knows stays unresolved."""
+        section = self.composed["hydra"]
+        return OmegaConf.to_yaml(
+            {"hydra": interpolate(self.config() | {"hydra": section})["hydra"] if resolved else section}
+        )
+
+    def config_of(self, chosen: Sequence[str]) -> Config:
+        """That of a sweep's job, given Hydra's overrides for it. Those that are not swept count as typed."""
+        fixed = {_key(item): item for item in self.own if not _sweeps(item)}
+        return resolve(
+            [self.base, *(item for item in chosen if _key(item) not in fixed), *fixed.values()], self.folders
+        )
+
+    def sweep(self, run: Callable[[Config], None], before: Callable[[list[Config]], Any] = len) -> None:
+        """Run every combination of the values, each in a folder of its own, and write ``sweep.csv``.
+
+        `before` sees the configs of all jobs.
+        """
+        known = [item for item in map(_spelt, self.own) if parse_value(item.partition("=")[2]) is not None]
+        jobs = self._jobs(known)
+        configs, varied = (
+            list(map(self.config_of, jobs)),
+            set().union(*jobs) - set.intersection(*map(set, jobs)),
+        )
+        output = next(
+            (item.partition("=")[2] for item in self.own[::-1] if _key(item) == "output"),
+            self.composed["output"],
+        )
+        named = output is not None and ("${" in output or len({one["output"] for one in configs}) > 1)
+        root, launcher = self._root(jobs[0], None if named else output), os.getpid()
+        before(configs)
+        from riskrace.tasks.sweep_folder import check_folder, describe, write_rows  # pandas is slow to import
+
+        check_folder(root, [] if named else configs)
+
+        def job(_: DictConfig) -> dict[str, Any]:
+            state = HydraConfig.get()
+            config, error = self.config_of(chosen := jobs[state.job.num]), None
+            config["output"] = config["output"] if named else state.runtime.output_dir
+            shown = [item.lstrip("+") for item in chosen if item in varied]
+            print(f"Run {state.job.num}: {' '.join(shown)}", flush=True)
+            try:
+                _run_job(run, config, state.job.num if os.getpid() != launcher else None)
+            except Exception as failure:
+                error, expected = failure, isinstance(failure, InputError | FitError | OSError)
+                print(
+                    f"Run {state.job.num} failed: {error if expected else traceback.format_exc()}",
+                    file=sys.stderr,
+                )
+            return describe(state.job.num, shown, Path(config["output"]), error)
+
+        quiet = ["hydra/job_logging=none", "hydra/hydra_logging=none"]
+        for_hydra = [*quiet, *(item for item in self.overrides if item not in self.own)]
+        with application(as_settings(self.base), self.folders) as hydra:
+            found = hydra.multirun(
+                PRIMARY, job, [*for_hydra, f"hydra.sweep.dir={_quote(escape(str(root)))}", *known], False
+            )
+        write_rows(root, [one.return_value for batch in found for one in batch])
+
+    def _jobs(self, known: list[str]) -> list[list[str]]:
+        """Each job's overrides, in Hydra's order."""
+        sweeper = self.composed["hydra"]["sweeper"]
+        if not sweeper["_target_"].endswith(".BasicSweeper"):
+            raise InputError(
+                "Only Hydra's basic sweeper is supported. Call riskrace.run from your own application."
+            )
+        listed = [f"{key}={values}" for key, values in (sweeper["params"] or {}).items()]
+        with application(as_settings(self.base), self.folders) as hydra:
+            parser = OverridesParser.create(hydra.config_loader)
+            return BasicSweeper.split_arguments(parser.parse_overrides([*listed, *known]), None)[0]
+
+    def _root(self, first: list[str], output: str | None) -> Path:
+        """``output``, or else ``hydra.sweep.dir``, or else a name that the same command finds again."""
+        folder = self.composed["hydra"]["sweep"]["dir"]
+        if folder.startswith(_BY_CLOCK):
+            own = [item for item in self.own if _key(item) != "overwrite"]
+            folder = f"outputs/sweep-{fingerprint(str(self.base), own)[:8]}"
+        config = self.config_of(first)
+        return Path(
+            config["output"]
+            if output is not None
+            else resolve([config, {"output": folder}], self.folders)["output"]
+        )
+
+
+def _run_job(run: Callable[[Config], None], config: Config, beside_others: int | None) -> None:
+    from riskrace.tasks.launch import share_accelerators
+    from riskrace.tasks.output import finished_run
+
+    if beside_others is not None:
+        os.environ.update(share_accelerators(config["device"], beside_others, os.environ))
+    if not config["overwrite"] and finished_run(Path(config["output"])).get("identity") == run_identity(
+        config
+    ):
+        print(f"{config['output']} already holds this run. Add overwrite=true to repeat it.")
+    else:
+        run(config)
 
 
 def _key(override: str) -> str:
-    return override.partition("=")[0].lstrip("+")
+    return override.partition("=")[0].lstrip("+~")
 
 
 def _quote(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _quoted(override: str) -> str:
-    """Put the quotes that Hydra needs around paths and names."""
-    key, equals, text = override.partition("=")
-    if _key(override) == "experiment":
-        key = "+experiment"
-    listed = _key(override) in ("data.time", "data.event") and text.startswith("[")
-    if _key(override) in TEXT_KEYS and text[:1] not in ("'", '"') and not listed:
-        text = ",".join((part or "null") if part in KEYWORDS else _quote(part) for part in text.split(","))
-    elif not equals or parse_value(text) is None:
-        value = parse_override(override).value
-        text = (
-            f"[{','.join(map(_quote, value))}]"
-            if isinstance(value, list)
-            else ",".join(map(_quote, value.split(",")))
+def _sweeps(override: str) -> bool:
+    return is_sweep(_spelt(override).partition("=")[2])
+
+
+def _spelt(override: str) -> str:
+    """In Hydra's grammar where that can be: names and paths get quotes, and any key may be a new one."""
+    key, text = _key(override), override.partition("=")[2]
+    if key in (*TEXT_KEYS, *NAME_KEYS) and text[:1] not in "'\"[{" and key != "data.formula":
+        number = key not in TEXT_KEYS
+        text = ",".join(
+            (part or "null") if part in KEYWORDS or (number and part.isdigit()) else _quote(part)
+            for part in text.split(",")
         )
-    if parse_value(text) is None:
-        raise InputError(f"{override} cannot be read. Close each quote, as in \"{key}='a b','c d'\".")
-    return f"{key}={text}"
-
-
-def _values(override: str) -> list[str]:
-    """The single overrides that a sweep stands for. None, if only a sweeper can tell."""
-    key, _, text = override.partition("=")
-    parsed = parse_value(text)
-    if not parsed.is_sweep_override():
-        return [override]
-    if not (parsed.is_choice_sweep() or parsed.is_range_sweep()) or text.startswith("glob("):
-        return []
-    return [f"{key}={value}" for value in parsed.sweep_string_iterator()]
-
-
-def _check(overrides: Sequence[str], base: Path | None, folders: Sequence[Path]) -> None:
-    """Try the first job, and each option of a group, so that a misspelling stops the sweep at its start."""
-    values = [options for options in map(_values, overrides) if options]
-    first = [options[0] for options in values]
-    resolve([base, first], folders)
-    for place, options in enumerate(values):
-        for option in options[1:] if _key(options[0]) in GROUPS else ():
-            resolve([base, *first[:place], option, *first[place + 1 :]], folders)
-
-
-@contextmanager
-def _command_line(arguments: list[str]) -> Iterator[None]:
-    """`hydra.main` reads ``sys.argv``, and raises errors instead of printing them only on request."""
-    before = sys.argv
-    sys.argv = ["riskrace", *arguments]
-    os.environ["HYDRA_FULL_ERROR"] = "1"
-    try:
-        # Python 3.14 checks that each option's help is text, and one of Hydra's is not.
-        with patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
-            yield
-    finally:
-        sys.argv = before
+    elif key == "data.formula" and text[:1] not in "'\"":  # its commas separate no values
+        text = _quote(text)
+    return f"{'' if key in GROUPS else '++'}{key}={text}"

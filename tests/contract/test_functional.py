@@ -3,13 +3,13 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from blackjax.base import SamplingAlgorithm
 from scipy.integrate import quad
 from scipy.stats import multivariate_normal
 
@@ -17,14 +17,12 @@ from gp import GPSurvival
 from gp import functional as gp
 from hcrm import MixtureHazards
 from hcrm import functional as hcrm
+from hcrm.blocked.state import State as BlockedState
+from racing import DelegateRacing
 from racing import functional as racing
 from racing.distribution import RacingOutcome
 from racing.functional import Racing
-from racing.gibbs.state import prepare
-from racing.gibbs.sweep import Sweep
-from racing.priors import Priors
-from riskrace import InputError
-from riskrace.cohort import Cohort
+from riskrace import InputError, load
 from riskrace.runtime.devices import make_key
 from tests.programs import faults
 from tests.test_docs import ROOT, blocks
@@ -75,13 +73,81 @@ def test_the_racing_likelihood_takes_weights_intervals_and_unknown_causes():
     np.testing.assert_allclose(found, expected, atol=2e-4)
 
 
-def test_the_racing_sampler_is_the_estimators_kernel():
-    sampler, data = racing.gibbs(X, TIME, CAUSE, 2), prepare(Cohort.of(X, TIME, CAUSE, 2), Priors(), 5)
-    assert isinstance(sampler, SamplingAlgorithm)
-    state, key = jax.eval_shape(sampler.init, make_key(0)), make_key(1)
-    with jax.default_matmul_precision("highest"):
-        own = jax.make_jaxpr(lambda *both: Sweep("per_subrisk", "inverse_gaussian")(*both, data))(key, state)
-    assert str(jax.make_jaxpr(sampler.step)(key, state)) == str(own)
+def test_the_racing_sampler_is_the_estimators_kernel(monkeypatch):
+    """A step gives what the estimator's kernel gives from the same state, with the estimator's own data."""
+    seen = []
+
+    def noted(sweep, keys, states, data, **options):
+        seen.append((sweep, data))
+        raise InterruptedError
+
+    monkeypatch.setattr("racing.gibbs.from_mode.run_chains", noted)
+    with pytest.raises(InterruptedError):
+        DelegateRacing(standardise=False, max_subrisks=1).fit(X, Y)
+    [(sweep, data)], padding = (
+        seen,
+        lambda x, value: np.concatenate([x, np.full((192, *x.shape[1:]), value, x.dtype)]),
+    )
+    rows = padding(X, 0), padding(TIME, 1), padding(CAUSE, 0), 2
+    sampler = racing.gibbs(*rows, weight=padding(np.ones(64), 0), max_subrisks=1, warmup=0)
+    chain, key = jax.jit(sampler.init)(make_key(0)), make_key(1)
+    public = jax.jit(sampler.step)(key, chain)[0].state.racing
+    own = jax.jit(sweep)(key, chain.state, replace(data, tuning=data.tuning._replace(gain=np.float32(0))))[
+        0
+    ].racing
+    assert abs(public.coefficients - chain.position.coefficients).max() > 0.1
+    for ours, theirs in zip(
+        *map(jax.tree.leaves, (public, own)), strict=True
+    ):  # the two searches differ by rounding
+        np.testing.assert_allclose(ours, theirs, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("family", "model"), [(racing, DelegateRacing), (hcrm, MixtureHazards), (gp, GPSurvival)]
+)
+def test_a_whole_fit_in_awkward_units_agrees_with_its_estimator(family, model):
+    x, time, new, times = 900 + 40 * X, 3e4 * TIME, 900 + 40 * NEW, 3e4 * TIMES
+    with jax.enable_x64(family is gp):
+        posterior = jax.jit(partial(family.fit, causes=2))(jax.random.key(0), x, time, CAUSE)
+        bands = np.array(jax.jit(family.predict)(posterior, new, times))
+    fitted = model().fit(x, {"time": time, "event": CAUSE})
+    expected = fitted.predict_curves(new, times).iloc[:, -3:].to_numpy().T.reshape(bands.shape)
+    # In deviations: with 400 effective draws each, a mean differs by about 0.07, and an end of a band by 0.2.
+    gaps = abs(bands - expected) / (expected[2] - expected[1])[None] * 3.92
+    assert gaps[0].max() < 0.3 and gaps.max() < 0.8
+    if family is gp:
+        assert posterior.converged
+    else:
+        assert posterior.converged == ((posterior.max_rhat <= 1.01) & (posterior.min_ess >= 400))
+        assert 0.99 < posterior.max_rhat < 1.05 and posterior.min_ess > 200
+    assert jax.tree.structure(posterior.method) == jax.tree.structure(
+        replace(model(max_seconds=0).pure_fit(), room=None)
+        if family is racing
+        else model(**{"max_seconds": 0} if family is hcrm else {}).pure_fit()
+    )
+
+
+def test_the_hcrm_sampler_is_the_blocked_one_for_a_large_cohort():
+    sampler = hcrm.gibbs(*(np.concatenate([part] * 9) for part in (X, TIME, CAUSE)), 2)
+    chain, info = jax.eval_shape(lambda key: sampler.step(key, sampler.init(key)), make_key(0))
+    assert isinstance(chain.latent, BlockedState) and info.ok.shape == ()
+
+
+def test_either_gradient_of_a_batch_leads_to_a_model_that_saves(tmp_path):
+    exact, score = (
+        racing.map_objective(X, TIME, CAUSE, 2, max_subrisks=1, total=640, gradient=name, particles=2000)
+        for name in ("exact", "score")
+    )
+    start, batch = exact.init(make_key(0)), {"x": X[:32], "time": TIME[:32], "cause": CAUSE[:32]}
+    loss, slope = jax.jit(jax.value_and_grad(exact.loss))(start, np.arange(32))
+    found, estimate = jax.jit(jax.value_and_grad(score.loss))(start, batch, make_key(1))
+    np.testing.assert_allclose(found, loss, rtol=1e-5)
+    assert abs(estimate - slope).max() < 0.05 * abs(slope).max()
+    DelegateRacing.from_position(position := exact.position(start), X, Y).save(tmp_path / "model.zip")
+    expected = racing.cumulative_incidence(position, NEW, TIMES)
+    np.testing.assert_allclose(load(tmp_path).predict(NEW, TIMES)[:, 1:], expected, atol=1e-4)
+    with pytest.raises(InputError, match="2 causes and 2 features"):
+        DelegateRacing.from_position(position, np.c_[X, X**2], Y)
 
 
 def test_the_hcrm_sampler_agrees_with_its_estimator():
@@ -181,8 +247,16 @@ def test_a_sampler_vmaps_over_cohorts_with_any_key(family, key):
 
 def test_the_guide_runs_on_several_devices():
     guide = "".join(blocks(ROOT / "docs" / "guide" / "functional.md", "python"))
-    script = guide + "assert len(sharded.sharding.device_set) == 2 and abs(sharded - risks).mean() < 0.01"
-    script += "; jax.jit(jax.vmap(fit)).lower(*jax.device_put((keys, *cohorts), sharded.sharding))"
+    script = (
+        guide
+        + """
+assert len(sharded.mean.sharding.device_set) == 2 and abs(sharded.mean - bands.mean).mean() < 0.01
+from riskrace.sampling import polya_gamma
+shapes = jax.device_put(jnp.ones(8), by_cohort)
+with jax.default_device(jax.devices()[0]):
+    assert (jax.jit(polya_gamma)(keys[0], shapes, 1.0) == jax.jit(polya_gamma)(keys[0], jnp.ones(8), 1.0)).all()
+"""
+    )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-c", script], check=True, env=environment, cwd=ROOT)
 
@@ -196,14 +270,20 @@ def stepped(family, x, **options):
     return family.cumulative_incidence(state.position, NEW, TIMES)
 
 
+def whole(family, x, **options):
+    return family.predict(family.fit(make_key(0), x, TIME, CAUSE, 2, **options), NEW, TIMES).mean
+
+
 @pytest.mark.parametrize(
     "fit",
     [
         partial(stepped, racing, upper=2 * TIME),
         partial(stepped, hcrm),
-        lambda x: gp.cumulative_incidence(gp.laplace(x, TIME, CAUSE, 2, inducing=4).position, NEW, TIMES),
+        partial(whole, racing, entry=TIME / 2, unknown_causes=True),
+        partial(whole, hcrm, upper=2 * TIME),
+        partial(whole, gp, inducing=4),
     ],
-    ids=["racing", "hcrm", "gp"],
+    ids=["racing", "hcrm", "racing-fit", "hcrm-fit", "gp-fit"],
 )
 def test_a_whole_fit_traces_under_shard_map(fit):
     mesh, by_cohort = (
@@ -211,7 +291,7 @@ def test_a_whole_fit_traces_under_shard_map(fit):
         jax.sharding.PartitionSpec("cohorts"),
     )
     sharded = jax.shard_map(lambda x: fit(x[0])[None], mesh=mesh, in_specs=by_cohort, out_specs=by_cohort)
-    lowered = jax.jit(sharded).lower(X[None])
+    lowered = jax.jit(sharded).trace(X[None]).lower(lowering_platforms=("cuda", "tpu"))
     assert lowered.out_info.shape == (1, 2, 2, 2) and faults(lowered.as_text()) == []
 
 

@@ -15,7 +15,7 @@ from racing.priors import Priors
 from riskrace.baselines import aalen_johansen, aalen_johansen_se
 from riskrace.cohort import Cohort
 from riskrace.optimise.problem import Point
-from riskrace.optimise.steps import AdamState, StepRange, advance
+from riskrace.optimise.steps import StepRange, Walk, advance
 from riskrace.runtime.devices import make_key
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
@@ -115,7 +115,7 @@ def test_the_step_lowers_for_accelerators(cohort):
             batches.block(0),
             problem,
             ACTIVE,
-            AdamState.at(values),
+            Walk.at(values),
             StepRange(0, 5, 0, 2, 0.01, 0.5, 0),
         )
         leaves, structure = jax.tree.flatten(arguments)

@@ -16,7 +16,7 @@ from riskrace.data.pairs import read_pair
 from riskrace.estimator.fitting import fit_table
 from riskrace.estimator.streamed import StreamedCohort
 from riskrace.optimise import ascent
-from riskrace.optimise.steps import AdamState, StepRange, advance
+from riskrace.optimise.steps import StepRange, Walk, advance
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
 from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
@@ -111,7 +111,7 @@ def test_the_step_lowers_for_accelerators_with_the_score_gradient_and_hidden_tim
     rows = Cohort.of(np.eye(2), [0.5, 1.0], [1, 1], 1, entry=[0, 0.2], upper=[0.5, 2.0], kinds=kinds)
     head = RacingProblem.of(with_blanks(rows, 3), Priors(), 2, "per_subrisk", proposal="conditional")
     problem = EnsembleProblem(head.suited(rows, True), (2, 3), 2)
-    adam = AdamState.at(problem.start(np.random.default_rng(0), rows))
+    adam = Walk.at(problem.start(np.random.default_rng(0), rows))
     with Batches.of(rows, 2, hosts.mesh("cpu"), 0) as batches:
         arguments = problem, np.array(True), adam, StepRange(0, 5, 0, 1, 0.01, 1.0, 0)
         step = jax.jit(lambda block: advance(batches.mesh, batches.packing, block, *arguments).values)

@@ -72,7 +72,7 @@ def test_cross_validated_aalen_johansen_and_cox_match_r(public_data, run, name):
     settings = ["data.censored=0", "data.covariates=null", "predict.times=null"]
     run(pd.read_csv(public_data(reference["file"])), *BLIND, *settings)
     written = pd.read_csv("out/metrics.csv")
-    assert list(written.columns) == ["model", "cause", "time", "metric", "value"]
+    assert list(written.columns) == ["model", "cause", "time", "metric", "value", "lower", "upper"]
     for model, key, slack in (
         ("aalen_johansen", "aalen_johansen", 1e-9),
         ("cox", "cause_specific_cox", 1e-4),
@@ -168,7 +168,10 @@ def test_drawn_folds_keep_subjects_whole_and_share_out_the_events(run):
     assert np.ptp(pd.crosstab(fold, whole["event"]).to_numpy(), axis=0).max() <= 2
     assert (folds(1)[1] != fold).mean() > 0.5
     unsplit = run(whole.drop(columns="entry").assign(fold=fold), *BLIND)
-    assert_allclose(result.metrics["value"], unsplit.metrics["value"], atol=1e-12)
+    same = (
+        result.metrics["metric"] != "calibration_slope"
+    )  # which weights in place of pseudo-values after entry
+    assert_allclose(result.metrics["value"][same], unsplit.metrics["value"][same], atol=1e-12)
 
 
 def test_risks_count_from_the_first_entry(run, monkeypatch):

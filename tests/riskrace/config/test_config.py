@@ -15,7 +15,7 @@ from riskrace.config.overrides import escape, unescape
 from riskrace.config.resolving import resolve, to_yaml
 from riskrace.estimator.registry import import_model, model_from_config, model_settings
 from riskrace.runtime.packaged import group_options
-from riskrace.tasks.sweep import run_sweep
+from riskrace.tasks.sweep import Command
 
 
 def test_every_form_of_config_means_the_same():
@@ -107,7 +107,7 @@ def test_references_see_the_overrides(tmp_path):
 def test_a_sweep_knows_the_number_of_each_job(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     configs = []
-    run_sweep(configs.append, ["seed=5,6", "output=job${hydra.job.num}-${seed}", "data.time=[a,b]"], None, [])
+    Command(["seed=5,6", "output=job${hydra.job.num}-${seed}", "data.time=[a,b]"]).sweep(configs.append)
     assert [os.path.basename(config["output"]) for config in configs] == ["job0-5", "job1-6"]
     assert configs[0]["data"]["time"] == ["a", "b"]
 

@@ -189,7 +189,7 @@ def learn_chunks(chunks):
     for frame in frames:
         frame.attrs, rows = {**frame.attrs, "first_row": rows}, rows + len(frame)
     tallies = {name: reduce(add, (Tally.of(one, name) for one in frames if len(one))) for name in frames[0]}
-    return Terms.of_tallies(tallies, standardise=True)
+    return Terms.of_tallies(tallies, frames[0], standardise=True)
 
 
 def test_many_distinct_values_are_summarised_closely():

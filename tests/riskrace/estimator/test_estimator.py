@@ -13,7 +13,7 @@ from scipy import stats
 from riskrace import FitError, InputError, Notice, curves
 from riskrace.baselines import AalenJohansen
 from riskrace.data import load_dataset
-from riskrace.data.design.matrix import Design
+from riskrace.data.design.matrix import Design, Expanded
 from riskrace.prediction.mixture import Member, Mixture
 from riskrace.prediction.paths import Paths, Periods
 from tests.toy import Exponential, Rates
@@ -174,4 +174,4 @@ def test_a_mixture_serves_members_with_terms_and_time_scales_of_their_own():
 def test_periods_merge_only_where_the_whole_design_agrees():
     periods = Periods(np.arange(3.0), np.zeros(3, int))
     assert len(Paths.of(Design(np.ones((3, 1))), periods).design) == 1
-    assert Paths.of(Design(np.ones((3, 1)), stratum=np.array([0, 0, 1])), periods).entry.tolist() == [0, 2]
+    assert Paths.of(Expanded(np.ones((3, 1)), stratum=np.array([0, 0, 1])), periods).entry.tolist() == [0, 2]

@@ -153,12 +153,7 @@ def test_the_headline_is_at_a_horizon_and_the_internals_are_folded():
     model = Exponential(draws=20)
     page = report(model, None, cohort(30, 2))
     assert f"By time {model.default_times_[-1]:.4g}, the model" in page.first
-    assert re.findall(r"<details><summary><h2>(\w+)", page.html) == [
-        "The",
-        "Convergence",
-        "Parameters",
-        "Notices",
-    ]
+    assert re.findall(r"<details><summary><h2>(\w+)", page.html) == ["Convergence", "Parameters", "Notices"]
 
 
 def test_warnings_come_first():

@@ -7,14 +7,17 @@ import numpy as np
 import pytest
 
 from experiments.papers import hcrm_tables
+from racing import DelegateRacing
 from riskrace import InputError
 from riskrace.data.simulated import Scenario
 from riskrace.estimator.registry import build_model
 from riskrace.runtime.devices import compute
-from riskrace.study import run_study
+from riskrace.study import run_paired_study, run_study
 from riskrace.study.driver import make_plan
+from riskrace.study.paired import failed_cohorts
+from riskrace.study.replicate import Plan
 from tests.programs import faults
-from tests.riskrace.study.toy import Pure
+from tests.riskrace.study.toy import Fragile, Pure
 
 SMALL = Scenario([{"law": "weibull", "rate": "exp(z)"}, {"law": "weibull", "rate": 1}], {"z": "normal(0, 1)"})
 
@@ -61,3 +64,23 @@ def test_the_other_tables_run(part, labels, capsys, monkeypatch):
     monkeypatch.setattr(hcrm_tables, "paper_model", lambda *settings: Pure())
     hcrm_tables.main([part, "--quick"])
     assert 0 < abs(first_figure(capsys.readouterr().out, *labels)) < 0.5
+
+
+def test_a_sweep_over_a_prior_traces_once_and_each_replicate_has_a_verdict(monkeypatch):
+    traced, replicate = [], Plan.replicate
+    monkeypatch.setattr(Plan, "replicate", lambda *given: traced.append(1) or replicate(*given))
+    options = {"rows": 100, "replicates": 2, "subjects": 3, "times": [0.5], "batch": 1}
+    narrow, wide = (
+        run_study(DelegateRacing(max_subrisks=1, priors={"ratio_rate": x}), "wdr1_3d", **options)
+        for x in (0.001, 1)
+    )
+    assert len(traced) == 1 and abs(narrow.outcome.estimate - wide.outcome.estimate).max() > 1e-3
+    assert (
+        wide.replicates["converged"].tolist()
+        == (wide.replicates.eval("rhat <= 1.01 and ess >= 400")).tolist()
+    )
+
+
+def test_a_cohort_in_which_two_models_fail_counts_once():
+    paired = run_paired_study({"a": Fragile(), "b": Fragile()}, "wdr1_3d", rows=50, replicates=12)
+    assert 0 < failed_cohorts(paired.studies.values()) == paired.studies["a"].summary["failed"]

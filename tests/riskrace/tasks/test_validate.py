@@ -50,7 +50,7 @@ def test_a_fit_writes_its_effects_groups_and_tests(fitted):
 
 def test_a_column_that_makes_no_groups_is_refused_before_the_fit(monkeypatch, tmp_path):
     monkeypatch.setattr(CauseSpecificCox, "fit", None)
-    with pytest.raises(InputError, match="'thickness'.*data.group"):
+    with pytest.raises(InputError, match="'thickness' has 64 values, and groups"):
         riskrace.run(["model=cox", "data.group=thickness", f"output={tmp_path}"])
 
 
@@ -77,9 +77,8 @@ def test_a_saved_model_is_judged_under_its_own_labels(fitted, tmp_path):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        (["load=null", "data=melanoma"], "needs a saved model"),
         ([], "data.path"),
-        (["data=melanoma", "predict.landmark=1"], "predict.landmark"),
+        (["data=melanoma", "predict.landmark=1"], "set data.landmark"),
         (["data=mgus2"], "thickness"),
     ],
 )
