@@ -27,7 +27,7 @@ class Laplace(Method):
         posterior, found = fit(key, cohort.padded(bucket(cohort.n_rows)), self.plan_for(cohort))
         return Inferred(posterior, found.converged)
 
-    def curves(self, position: Posterior, design: Array, times: Array) -> tuple[Curves, Curves]:  # type: ignore[override]
+    def curves(self, position: Posterior, design: Array, times: Array) -> tuple[Curves, Curves]:
         return latent_curves(self.plan.law, position, design, times, self.plan.draws)
 
     def plan_for(self, cohort: Cohort, distinct: int | None = None) -> Plan:

@@ -10,8 +10,9 @@ from hcrm.blocked import schedule as blocked
 from hcrm.blocked.state import CELLS
 from hcrm.gibbs import schedule as marginal
 from hcrm.gibbs.schedule import Samples
-from hcrm.method import LENGTHS, Choices, Mixture
+from hcrm.method import Mixture
 from hcrm.model.priors import Priors
+from hcrm.plan import LENGTHS, Choices
 from hcrm.predictor import HazardPredictor
 from hcrm.priors import priors_of
 from riskrace.cohort import CENSORED, OUTCOME_KINDS

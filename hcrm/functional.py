@@ -17,10 +17,12 @@ from hcrm.blocked import state as blocked
 from hcrm.blocked.sweep import Sweep as BlockedSweep
 from hcrm.gibbs import state as marginal
 from hcrm.gibbs.posterior import keep_latent
+from hcrm.gibbs.start import with_measures
 from hcrm.gibbs.sweep import Sweep
-from hcrm.method import Choices, Mixture, Position, with_measures
+from hcrm.method import Mixture, Position
 from hcrm.model.curves import measure_curves
 from hcrm.model.priors import Priors
+from hcrm.plan import Choices
 from riskrace.arrays import checked, cohort_of, over_draws, two_word_key
 from riskrace.errors import InputError, check_choice
 from riskrace.numerics import varying
@@ -36,7 +38,12 @@ _DEFAULTS: dict[str, Any] = {
     "sampler": "auto",
     "cells": blocked.CELLS,
     "estimate": "auto",
-} | dict.fromkeys(("capacity", "warmup", "draws", "thin", "chains"))
+    "capacity": None,
+    "warmup": None,
+    "draws": 250,
+    "thin": None,
+    "chains": 4,
+}
 
 
 class Chain(NamedTuple):

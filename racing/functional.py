@@ -99,6 +99,9 @@ def fit(
 ) -> Posterior:
     """A whole fit: scale, find the sub-risks, warm up, sample and judge. Pass the result to `predict`.
 
+    It has the draws as ``position``, on the scale of its ``scaling``; whether it ``converged`` by the
+    estimator's verdict; and the ``max_rhat`` and ``min_ess`` behind that.
+
     Parameters
     ----------
     key : key
@@ -256,7 +259,7 @@ def map_objective(
 
     def loss(parameters: Array, rows: Any = None, key: PRNGKeyArray | None = None) -> Array:
         if isinstance(rows, Mapping):
-            given = {"entry": None, "upper": None, "weight": None} | dict(rows)
+            given: dict[str, Any] = {"entry": None, "upper": None, "weight": None} | dict(rows)
             batch = cohort_of(**given, causes=causes, unknown_causes=unknown_causes, any_weight=True)
         else:
             batch = cohort if rows is None else cohort.take(checked("rows", rows, ("batch",), whole=True))

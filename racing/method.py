@@ -1,6 +1,6 @@
 """A whole fit by Gibbs sampling as a pure function, and its kernel."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -45,7 +45,8 @@ class Chain(NamedTuple):
         )
 
 
-class Adapting(NamedTuple):
+@dataclass(frozen=True)
+class Adapting:
     """The sweep, with step sizes that adapt quickly in the first half of warm-up and slowly in the second."""
 
     sweep: Sweep
@@ -94,7 +95,7 @@ class Gibbs(Method):
 
     def curves(
         self, position: Racing, design: Array, times: Array, entry: Array | None = None
-    ) -> tuple[Curves, None]:  # type: ignore[override]
+    ) -> tuple[Curves, None]:
         return curves(position, design, times, entry, lanes=CPU_LANES if on_cpu() else None), None
 
     def _from(self, start: Start, key: PRNGKeyArray, lengths: Lengths) -> Draw:

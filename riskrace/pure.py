@@ -72,10 +72,8 @@ class Method(eqx.Module):
     def infer(self, key: PRNGKeyArray, cohort: Cohort) -> Inferred: ...
 
     @abstractmethod
-    def curves(
-        self, position: PyTree, design: Array, times: Array, **late: Array
-    ) -> tuple[Curves, Curves | None]:
-        """The draws, and an estimate to take in place of their mean."""
+    def curves(self, position: PyTree, design: Array, times: Array) -> tuple[Curves, Curves | None]:
+        """The draws, and an estimate to take in place of their mean. It may also take ``entry``."""
 
     def __call__(
         self, cohort: Cohort, key: PRNGKeyArray, design: Array, times: Array, **late: Array

@@ -23,16 +23,22 @@ COHORTS = (*BUNDLED, *PUBLIC, "colon_registry", "support2", "wdr1_3d:10000", "wd
 def command(folder: Path, *settings: str) -> tuple[float, dict[str, Any]]:
     """The seconds that the command takes in a new interpreter, and its summary. `folder` keeps the cache."""
     started = time.perf_counter()
-    done = subprocess.run(
+    with subprocess.Popen(
         [sys.executable, "-m", "riskrace", *settings, "output=out", "overwrite=true"],
         env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache")},
         cwd=folder,
-        capture_output=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
         text=True,
+    ) as process:
+        said, (_, status, usage) = process.stdout and process.stdout.read(), os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(said)
+    seconds, summary = (
+        time.perf_counter() - started,
+        json.loads((folder / "out" / "summary.json").read_bytes()),
     )
-    if done.returncode:
-        raise SystemExit(done.stderr)
-    return time.perf_counter() - started, json.loads((folder / "out" / "summary.json").read_bytes())
+    return seconds, summary | {"gigabytes": usage.ru_maxrss / 1e6}
 
 
 def main(argv: list[str] | None = None) -> None:

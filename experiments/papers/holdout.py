@@ -1,7 +1,7 @@
 """What the tables of the two racing papers share: training and test sets, methods, and the Brier score."""
 
 import argparse
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -82,6 +82,20 @@ class Split:
         time, event = (self.new_y[name].to_numpy()[self.last, None, None] for name in ("time", "event"))
         return (((time <= self.times) & (event == np.arange(1, risks.shape[1])[:, None])) - risks[:, 1:]) ** 2
 
+    def concordance(self, risks: Risks, died: bool) -> np.ndarray:
+        """The LDR paper's C-index, with axes (causes, times). It may count only those who `died`."""
+        kept = (self.new_y["event"] > 0).to_numpy() | (not died)
+        time, event, risks = (
+            self.new_y["time"].to_numpy()[kept],
+            self.new_y["event"].to_numpy()[kept],
+            risks[kept],
+        )
+        found = []
+        for j in range(1, risks.shape[1]):
+            first, second = np.nonzero((event == j)[:, None] & ((time[:, None] < time) | (event != j)))
+            found.append((np.sign(risks[first, j] - risks[second, j]).mean(axis=0) + 1) / 2)
+        return np.array(found)
+
     def along_paths(self, from_entry: Callable[[np.ndarray], Risks]) -> Risks:
         """Chain the curves of each subject's rows, each from its own entry. The last row goes on for ever."""
         grid = np.unique([*self.times, *self.entry])
@@ -135,15 +149,33 @@ def parse(
     return options
 
 
-def squared_errors(model: str, splits: Iterable[Split], options: Any) -> dict[str, list[np.ndarray]]:
+def predictions(model: str, splits: Sequence[Split], options: Any) -> dict[str, list[Risks]]:
+    """Each method's risks, for every split."""
+    return {
+        METHODS[method]: [
+            _cached(_predictor(method, model, options.sweeps), split, options.cache) for split in splits
+        ]
+        for method in options.methods
+        if method != "truth" or splits[0].scenario is not None
+    }
+
+
+def squared_errors(splits: Sequence[Split], risks: Mapping[str, list[Risks]]) -> dict[str, list[np.ndarray]]:
     """Each method's `Split.squared_errors`, for every split."""
-    errors: dict[str, list[np.ndarray]] = {}
-    for split in splits:
-        for method in options.methods:
-            if method != "truth" or split.scenario is not None:
-                risks = _cached(_predictor(method, model, options.sweeps), split, options.cache)
-                errors.setdefault(METHODS[method], []).append(split.squared_errors(risks))
-    return errors
+    return {method: list(map(Split.squared_errors, splits, own)) for method, own in risks.items()}
+
+
+def print_concordance(
+    title: str, splits: Sequence[Split], risks: Mapping[str, list[Risks]], *, died: bool = False
+) -> None:
+    """Each method's C-index for each cause, as a mean over horizons and splits."""
+    means = {
+        method: np.mean(
+            [split.concordance(one, died) for split, one in zip(splits, own, strict=True)], axis=(0, 2)
+        )
+        for method, own in risks.items()
+    }
+    print_table(pd.DataFrame(means).rename(lambda j: f"cause {j + 1}").T.rename_axis(f"C-index, {title}"))
 
 
 def print_scores(
@@ -165,7 +197,7 @@ def print_dlbcl(
     table = pd.read_csv(data_file("dlbcl.csv")).dropna(subset="event").astype({"event": int})
     table = table.drop(columns=["status", "subgroup", "gene_33014"])
     splits = [Split.partition(table, times, 6, k) for k in range(options.replicates or 6)]
-    errors = squared_errors(model, splits, options)
+    errors = squared_errors(splits, risks := predictions(model, splits, options))
     titles = [f"{name}: {cause}" for name, cause in zip(tables, ("ABC", "GCB", "T3"), strict=True)]
     deaths = {
         method: [terms[split.new_y["event"] > 0] for terms, split in zip(parts, splits, strict=True)]
@@ -173,6 +205,7 @@ def print_dlbcl(
     }
     print_scores([f"{title}, those who died" for title in titles], times, deaths, paper)
     print_scores([f"{title}, all patients" for title in titles], times, errors, {})
+    print_concordance("those who died", splits, risks, died=True)
 
 
 def _predictor(method: str, model: str, sweeps: int) -> Callable[[Split], Risks]:

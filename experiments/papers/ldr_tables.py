@@ -1,8 +1,8 @@
-"""Tables 2 to 8 of Zhang and Zhou (2018): Brier scores of Lomax delegate racing and its peers.
+"""Tables 2 to 8 and 11 of Zhang and Zhou (2018): Brier scores and C-indices of LDR and its peers.
 
 The part `synthetic` is Tables 2 to 5, on the authors' two files (with --quick, on cohorts from the same
 recipes). `dlbcl` is Tables 6 to 8. `gap` asks why data 2 misses the paper's scores.
-docs/evidence/racing_tables.md says how the data and the protocol differ.
+docs/evidence/papers.md says how the data and the protocol differ.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,16 @@ from typing import Any
 import pandas as pd
 
 from experiments.common import data_file
-from experiments.papers.holdout import PAPERS_FORM, Split, parse, print_dlbcl, print_scores, squared_errors
+from experiments.papers.holdout import (
+    PAPERS_FORM,
+    Split,
+    parse,
+    predictions,
+    print_concordance,
+    print_dlbcl,
+    print_scores,
+    squared_errors,
+)
 from riskrace.data.simulated import load_scenario
 from riskrace.estimator.registry import build_model
 from riskrace.notices import collect_notices
@@ -49,7 +58,9 @@ def synthetic(number: int, options: Any) -> None:
         table = pd.read_csv(data_file(f"ldr_synthetic{number}.csv"))
     splits = [Split.partition(table, scenario.times, 5, k, scenario) for k in range(options.replicates or 5)]
     titles = [f"Table {2 * number + j}: data {number}, cause {1 + j}" for j in range(2)]
-    print_scores(titles, scenario.times, squared_errors("ldr", splits, options), _SYNTHETIC[number])
+    risks = predictions("ldr", splits, options)
+    print_scores(titles, scenario.times, squared_errors(splits, risks), _SYNTHETIC[number])
+    print_concordance(f"data {number}", splits, risks)
 
 
 def gap(options: Any) -> None:
@@ -57,7 +68,9 @@ def gap(options: Any) -> None:
     described, actual, shrink = load_scenario("ldr2"), load_scenario("ldr2_demo"), 20 if options.quick else 1
     splits = [Split.simulated(described, 800, 2000 // shrink, k) for k in range(options.replicates or 3)]
     titles = [f"Normal covariates, cause {cause}" for cause in (1, 2)]
-    print_scores(titles, described.times, squared_errors("ldr", splits, options), _SYNTHETIC[2])
+    print_scores(
+        titles, described.times, squared_errors(splits, predictions("ldr", splits, options)), _SYNTHETIC[2]
+    )
 
     many = Split.simulated(actual, 50_000 // shrink, 20_000 // shrink, 0)
     risks = {"true probabilities": actual.true_cumulative_incidence(many.new_X, many.times)}

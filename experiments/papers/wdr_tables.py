@@ -1,7 +1,7 @@
 """Tables 3 to 5 and 13 of Zhang, Xu, Wang and Zhou (2023): Brier scores of WDR and its peers.
 
 The part `constant` is Table 3, `varying` is Tables 4 and 5, and `dlbcl` is Table 13.
-docs/evidence/racing_tables.md says how the data and the protocol differ.
+docs/evidence/papers.md says how the data and the protocol differ.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,15 @@ import numpy as np
 import pandas as pd
 
 from experiments.common import print_table
-from experiments.papers.holdout import METHODS, Split, parse, print_dlbcl, print_scores, squared_errors
+from experiments.papers.holdout import (
+    METHODS,
+    Split,
+    parse,
+    predictions,
+    print_dlbcl,
+    print_scores,
+    squared_errors,
+)
 from riskrace.data.simulated import load_scenario
 
 #: The published scores in thousandths. Table 3 has axes (causes, data sets), and the others (causes, times).
@@ -70,8 +78,8 @@ def varying(options: Any) -> None:
 def _simulated(name: str, train: int, test: int, options: Any) -> dict[str, list[np.ndarray]]:
     scenario, shrink = load_scenario(name), 5 if options.quick else 1
     replicates = range(options.replicates or 1)
-    splits = (Split.simulated(scenario, train // shrink, test // shrink, k) for k in replicates)
-    return squared_errors("wdr", splits, options)
+    splits = [Split.simulated(scenario, train // shrink, test // shrink, k) for k in replicates]
+    return squared_errors(splits, predictions("wdr", splits, options))
 
 
 def main(argv: Sequence[str] | None = None) -> None:

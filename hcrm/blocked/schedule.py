@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hcrm.blocked.start import start_blocked
 from hcrm.blocked.state import keep_draw
 from hcrm.blocked.sweep import Sweep
 from hcrm.gibbs.schedule import Samples
-from hcrm.method import Plan, start_blocked
 from hcrm.model.curves import Draw
 from hcrm.model.priors import Priors
+from hcrm.plan import Plan
 from riskrace.cohort import Cohort, bucket
 from riskrace.numerics import merge_chains
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints

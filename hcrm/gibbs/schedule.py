@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hcrm.gibbs.posterior import Latent, keep_latent
+from hcrm.gibbs.start import start_marginal, with_measures
 from hcrm.gibbs.state import State, prepare, widened
 from hcrm.gibbs.sweep import Sweep
-from hcrm.method import MOST_CAPACITY, Plan, start_marginal, with_measures
 from hcrm.model.curves import Draw
 from hcrm.model.priors import Priors
+from hcrm.plan import MOST_CAPACITY, Plan
 from riskrace.cohort import CENSORED, Cohort, bucket
 from riskrace.errors import FitError
 from riskrace.numerics import merge_chains

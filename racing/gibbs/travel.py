@@ -94,7 +94,7 @@ def travel(
             new = evaluate(flat + jump + step * _times(tuning.whiten.mT, momentum), own)
             return new, momentum + step / 2 * _times(tuning.whiten, new[2])
 
-        new, momentum = jax.lax.fori_loop(0, leaps.astype(jnp.int32), leap, (old, momenta))
+        new, momentum = jax.lax.fori_loop(0, leaps.astype(jnp.int32), leap, varying((old, momenta)))
         gain = new[1] - old[1] + _energy_lost(momenta, momentum, kind)
         gain = jnp.where(kind == _SHARED_SHAPE, gain.sum(), gain)
         height = jnp.where(kind == _SHARED_SHAPE, heights[0, 0], heights)

@@ -182,7 +182,7 @@ def fitting(model: Estimator) -> Iterator[None]:
     """Check the settings and gather notices. A fit that fails leaves the estimator as it was."""
     validate_settings(model)
     before = dict(vars(model))
-    vars(model).pop("history_", None)
+    model.__dict__.pop("history_", None)
     try:
         with (
             collect_notices(forward=True) as notices,

@@ -40,7 +40,9 @@ class Optimiser(eqx.Module):
         """From ``inference.optimiser``. A transformation has a rate of its own, which is cut as ours is."""
         found = cls(_named(setting)) if isinstance(setting, str) else cls(setting, learning_rate)
         try:
-            jax.eval_shape(lambda x: x + found.rule.update(x, found.rule.init(x), x)[0], jnp.ones(2))
+            jax.eval_shape(
+                lambda x: x + found.rule.update(x, found.rule.init(x), x)[0], np.ones(2, np.float32)
+            )
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(
                 f"inference.optimiser must be an optax optimiser that needs only gradients, such as adam, "

@@ -121,9 +121,8 @@ class Plan:
         # As in a pure fit, chains that mix poorly are reported and an optimiser that stops short fails.
         ok = np.isfinite(estimate).all() and (found["converged"] or "max_rhat" in found)
         mixed = (np.float64(found.get(name) or np.nan) for name in ("max_rhat", "min_ess"))
-        return ReplicateResult(
-            estimate, lower, upper, np.bool(ok), events, np.bool(ok and found["converged"]), *mixed
-        )  # type: ignore[arg-type]
+        facts = np.bool(ok), events, np.bool(ok and found["converged"]), *mixed
+        return ReplicateResult._make([estimate, lower, upper, *facts])
 
     def identity(self) -> str:
         """A digest of all but the model's own settings, if the scenario holds no function."""

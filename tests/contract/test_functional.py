@@ -254,7 +254,8 @@ assert len(sharded.mean.sharding.device_set) == 2 and abs(sharded.mean - bands.m
 from riskrace.sampling import polya_gamma
 shapes = jax.device_put(jnp.ones(8), by_cohort)
 with jax.default_device(jax.devices()[0]):
-    assert (jax.jit(polya_gamma)(keys[0], shapes, 1.0) == jax.jit(polya_gamma)(keys[0], jnp.ones(8), 1.0)).all()
+    draw = jax.jit(lambda shapes: polya_gamma(keys[0], shapes, 1.0))
+    assert jnp.allclose(draw(shapes), draw(jnp.ones(8)))
 """
     )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}

@@ -90,7 +90,7 @@ def test_the_table_of_effects_gets_the_hazard_ratios(model):
 def test_the_sampler_goes_by_size_and_by_what_only_one_can_do():
     def blocked(rows, events, kinds=(), **settings):
         cohort = Cohort.of(np.ones((rows, 0)), np.ones(rows), np.ones(rows), 1, kinds=frozenset(kinds))
-        return MixtureHazards(**settings)._is_blocked(cohort, events)
+        return MixtureHazards(**settings).pure_fit().choices.plan(cohort, events).blocked
 
     assert blocked(600, 600) and blocked(501, None) and blocked(63, 9, ["unknown_time"])
     assert not (blocked(600, 60) or blocked(500, None) or blocked(600, 600, estimate="closed_form"))
@@ -100,7 +100,7 @@ def test_a_fit_that_needs_more_than_the_most_room_says_so(monkeypatch):
     monkeypatch.setattr(schedule, "MOST_CAPACITY", 8)
     y = pd.DataFrame({"entry": 0.1, "time": np.linspace(0.2, 2, 20), "event": [1, 2, 1, np.nan] * 5})
     with pytest.raises(FitError, match="more than 8 latent locations"):
-        fit(pd.DataFrame({"z": np.sin(np.arange(20))}), y, hierarchical=False)
+        fit(pd.DataFrame({"z": np.sin(np.arange(20))}), y, hierarchical=False, accept=["empty_events"])
 
 
 def test_a_blocked_fit_lowers_for_accelerators_with_no_loop_over_events():

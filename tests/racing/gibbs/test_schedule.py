@@ -71,7 +71,7 @@ def test_a_whole_fit_traces_under_vmap():
     draws = jax.eval_shape(
         jax.vmap(lambda *both: sample_chain(*both, Priors(), SWEEP, SCHEDULE)), keys, cohorts
     )
-    assert draws.coefficients.shape == (3, 100, 2, 4, 15)
+    assert draws.racing.coefficients.shape == (3, 100, 2, 4, 15)
 
 
 def count_sweeps(key, state, data):

@@ -20,7 +20,9 @@ from riskrace.streaming import hosts
 from riskrace.streaming.batches import Batches
 
 PRIOR_PRECISION = 50.0
-BLANK = SimpleNamespace(batch_size=None, learning_rate=None, max_steps=None, restarts=None, select="auto")
+BLANK = SimpleNamespace(
+    batch_size=None, learning_rate=None, max_steps=None, restarts=None, select="auto", optimiser="adam"
+)
 
 
 class Ridge(Prunable):

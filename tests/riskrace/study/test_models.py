@@ -1,6 +1,7 @@
 """The real models in a study, and the experiments that are built on studies."""
 
 import re
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from riskrace.study.driver import make_plan
 from riskrace.study.paired import failed_cohorts
 from riskrace.study.replicate import Plan
 from tests.programs import faults
+from tests.riskrace.study.test_study import CONSTANT
 from tests.riskrace.study.toy import Fragile, Pure
 
 SMALL = Scenario([{"law": "weibull", "rate": "exp(z)"}, {"law": "weibull", "rate": 1}], {"z": "normal(0, 1)"})
@@ -27,9 +29,9 @@ def test_a_batch_lowers_for_accelerators(name):
     plan = make_plan(build_model(name, precision="float32"), SMALL, 32, subjects=2)
     seeds = np.arange(3, dtype=np.int32)
     with compute("cpu", "float32"):
-        exported = jax.export.export(jax.jit(jax.vmap(plan.replicate)), platforms=["cuda", "tpu"])(
-            seeds, seeds
-        )
+        exported = jax.export.export(
+            jax.jit(jax.vmap(partial(plan.replicate, plan.model.pure_fit()))), platforms=["cuda", "tpu"]
+        )(seeds, seeds)
     assert exported.out_avals[0].shape == (3, 2, 2, 3) and faults(exported.mlir_module()) == []
 
 
@@ -82,5 +84,5 @@ def test_a_sweep_over_a_prior_traces_once_and_each_replicate_has_a_verdict(monke
 
 
 def test_a_cohort_in_which_two_models_fail_counts_once():
-    paired = run_paired_study({"a": Fragile(), "b": Fragile()}, "wdr1_3d", rows=50, replicates=12)
+    paired = run_paired_study({"a": Fragile(), "b": Fragile()}, Scenario(**CONSTANT), rows=50, replicates=12)
     assert 0 < failed_cohorts(paired.studies.values()) == paired.studies["a"].summary["failed"]
