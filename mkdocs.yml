@@ -27,6 +27,7 @@ nav:
       - guide/data.md
       - guide/checks.md
       - guide/analysis.md
+      - guide/formulas.md
       - guide/prediction.md
       - guide/interpretation.md
       - guide/validation.md
@@ -53,17 +54,10 @@ nav:
       - reference/api.md
       - reference/storage.md
       - reference/architecture.md
+      - reference/bibliography.md
   - Evidence:
       - evidence/accuracy.md
       - evidence/benchmarks.md
       - evidence/coverage.md
-      - evidence/checks.md
-      - evidence/classical.md
-      - evidence/outcomes.md
-      - evidence/scaling.md
-      - evidence/deep.md
-      - evidence/classifier.md
-      - evidence/gp.md
-      - evidence/hcrm.md
-      - evidence/racing_tables.md
-      - evidence/hcrm_tables.md
+      - evidence/against_r.md
+      - evidence/papers.md

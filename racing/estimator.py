@@ -94,8 +94,8 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
         With ``inference="map"``, differentiate the closed form, or use the score-function estimator.
     proposal : {"conditional", "prior"}
         Where the score-function estimator draws the rates from. ``prior`` is the papers', and biased.
-    particles : int
-        Its draws for each row.
+    particles : int, optional
+        Its draws for each row: 1, or 10 from the prior.
     optimiser : str or optax.GradientTransformation
         The name of an optimiser in optax, or any transformation. That brings its own learning rate, which is
         cut as `learning_rate` would be.

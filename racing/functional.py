@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from racing.gibbs.start import Start
 from racing.gibbs.state import prepare
 from racing.gibbs.sweep import Draw
+from racing.map.fitting import gradient_of
 from racing.map.problem import RacingProblem
 from racing.method import LENGTHS, Adapting, Chain, Gibbs
 from racing.mode.causes import FIRST_SIZE, Form
@@ -212,7 +213,7 @@ def map_objective(
     priors: Priors | None = None,
     gradient: str = "exact",
     proposal: str = "conditional",
-    particles: int = 10,
+    particles: int | None = None,
     total: int | None = None,
     **settings: Any,
 ) -> Objective:
@@ -224,7 +225,7 @@ def map_objective(
     """
     check_choice("gradient", gradient, ("exact", "score"))
     check_choice("proposal", proposal, ("conditional", "prior"))
-    check_integer("particles", particles, 1, 10_000)
+    check_integer("particles", 1 if particles is None else particles, 1, 10_000)
     method = _method(priors, settings)
     form, cohort = (
         method.form,
@@ -237,8 +238,7 @@ def map_objective(
         form.max_subrisks,
         form.shape,
         jnp,
-        proposal=proposal if gradient == "score" else None,
-        particles=particles,
+        **gradient_of(gradient, proposal, particles),
         proportional=form.proportional,
         bent=tuple(range(cohort.design.shape[1] * form.smooth)),
         sizes=FIRST_SIZE,

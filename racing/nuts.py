@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler of blackjax on the closed-form likelihood.
+"""blackjax's No-U-Turn sampler (Hoffman and Gelman, 2014) on the closed-form likelihood.
 
 It moves in the coordinates of `racing.mode.density`, whitened at the mode, and starts near there. The
 precisions of the slopes and the rate of the weights are integrated out.

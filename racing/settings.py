@@ -32,7 +32,7 @@ class RacingSettings(Estimator):
     polya_gamma: str = "inverse_gaussian"
     gradient: str = "exact"
     proposal: str = "conditional"
-    particles: int = 10
+    particles: int | None = None
     optimiser: Any = "adam"
     batch_size: int | None = None
     learning_rate: float | None = None

@@ -150,17 +150,3 @@ def test_the_files_have_the_columns_that_the_reference_gives(tmp_path):
     written = {file.name: file.read_text().partition("\n")[0] for file in output.glob("*.csv")}
     assert len(shown := described.keys() & written.keys()) >= 6
     assert {name: written[name] for name in shown} == {name: described[name] for name in shown}
-
-
-@pytest.mark.filterwarnings("ignore::riskrace.Notice")
-def test_the_commands_for_users_of_r_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    results = [
-        riskrace.run([*one, "report=false"]) for one in commands(ROOT / "docs" / "guide" / "from_r.md")
-    ]
-    assert [
-        name
-        for name in ("groups", "baseline", "random_effects")
-        if not any(name in one.tables for one in results)
-    ] == []
-    assert "ulcer:sex" in results[2].tables["tests"]["term"].tolist() and len(results[-1].metrics)

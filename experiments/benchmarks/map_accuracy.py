@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from experiments.common import parser, print_table
 from racing import DelegateRacing
-from racing.map.fitting import batches_of
+from racing.map.fitting import batches_of, gradient_of
 from racing.map.problem import RacingProblem
 from racing.priors import Priors
 from riskrace.cohort import Cohort
@@ -47,7 +47,7 @@ def score_bias(rows: int, quick: bool) -> pd.DataFrame:
         settings, repeats = Settings.of(model, rows), 10 if quick else 30
         problems = {"exact": exact}
         for proposal in ("prior",) if quick else ("conditional", "prior"):
-            problems[f"score, {proposal}"] = replace(exact, proposal=proposal)
+            problems[f"score, {proposal}"] = replace(exact, **gradient_of("score", proposal, None))
         optima = {name: maximise(problem, batches, settings, 0) for name, problem in problems.items()}
         mode = optima["exact"].point
         truth = np.asarray(_gradients(exact, mode, cohort, 1))[0]

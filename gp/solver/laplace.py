@@ -1,4 +1,4 @@
-"""The Laplace approximation, for any likelihood and for an exact or a sparse prior.
+"""The Laplace approximation (Rasmussen and Williams, 2006), for any likelihood and an exact or sparse prior.
 
 The latent values are ``f = K alpha``, and the mode maximises ``log p(y | f) - alpha' f / 2``.
 """

@@ -1,4 +1,4 @@
-"""The prior covariance through inducing points, at a cost that is linear in the rows."""
+"""The prior covariance through inducing points (Titsias, 2009), at a cost that is linear in the rows."""
 
 import equinox as eqx
 import jax

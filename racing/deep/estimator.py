@@ -98,7 +98,7 @@ class DeepRacing(SurvivalEstimator):
     inference: str = "map"
     gradient: str = "exact"
     proposal: str = "conditional"
-    particles: int = 10
+    particles: int | None = None
     optimiser: Any = "adam"
     warm_start: bool = False
     batch_size: int | None = None

@@ -1,4 +1,7 @@
-"""The updates that draw from a full conditional: winners, coefficients, weights and precisions."""
+"""The updates that draw from a full conditional: winners, coefficients, weights and precisions.
+
+They rest on Pólya-Gamma (Polson, Scott and Windle, 2013) and CRT variates (Zhou and Carin, 2015).
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""The Gibbs update of the event times that the data hide. An unknown cause is drawn with the winner."""
+"""Slice sampling (Neal, 2003) of the latent event times. An unknown cause is drawn with the winner."""
 
 from dataclasses import replace
 

@@ -49,8 +49,9 @@ def batches_of(model: Optimised, cohort: Cohort) -> Batches:
     return Batches.of(cohort, size, hosts.mesh(model.device), model.seed)
 
 
-def gradient_of(gradient: str, proposal: str, particles: int) -> dict[str, Any]:
+def gradient_of(gradient: str, proposal: str, particles: int | None) -> dict[str, Any]:
     """The arguments of a `RacingProblem` that say how its gradient is taken."""
+    particles = particles or (10 if proposal == "prior" else 1)
     return {"proposal": proposal, "particles": particles} if gradient == "score" else {}
 
 

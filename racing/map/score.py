@@ -20,7 +20,7 @@ from racing.model.likelihood import (
     log_weights_of,
 )
 from riskrace.cohort import CENSORED, UNKNOWN_CAUSE, Cohort
-from riskrace.sampling.philox import shifted
+from riskrace.sampling.philox import shifted, uniforms
 from riskrace.sampling.variates import categorical, log_gamma
 
 #: Lighter sub-risks count as absent, since the log of one of their rates can overflow.
@@ -32,9 +32,10 @@ def score_surrogate(key: PRNGKeyArray, racing: Racing, cohort: Cohort, proposal:
     """For each row, a value whose gradient estimates that of its log-likelihood.
 
     ``conditional`` draws the winning sub-risk and then the rates from their law given the row,
-    ``Gamma(r + n, rate 1 + exp(psi))``, and is unbiased. ``prior`` is the papers' estimator: it draws from
-    ``Gamma(r, 1)`` and weighs the draws by their likelihood, which is biased. A row whose event time is
-    hidden needs a quadrature even given the rates, so it takes the exact gradient.
+    ``Gamma(r + n, rate 1 + exp(psi))``, and is unbiased. It makes them from draws of the prior, whose score
+    has mean 0 and is subtracted as a control variate. ``prior`` is the papers' estimator: it weighs draws of
+    the prior by their likelihood, which is biased. A row whose event time is hidden needs a quadrature even
+    given the rates, so it takes the exact gradient.
     """
     if not cohort.hides_times:
         return _estimate(key, racing, cohort, cohort.time, proposal, particles)
@@ -62,18 +63,24 @@ def _estimate(
     event = (cohort.cause != CENSORED)[None]
 
     size = (particles, *scales.shape)
-    shape, shift = jnp.broadcast_to(weights[None], size), jnp.zeros(())
+    log_rates = free = log_gamma(
+        shifted(key, 2, 1), jnp.broadcast_to(jax.lax.stop_gradient(weights)[None], size)
+    )
     if proposal == "conditional":
         shift = jax.nn.softplus(log_odds)[None]
         hazards = (jnp.log(weights[None]) + log_paces[None] - shift).reshape(1, -1, cohort.n_rows)
         winner = categorical(shifted(key, 1, 1), jnp.repeat(hazards, particles, axis=0), axis=1)
         wins = (winner[:, None] == jnp.arange(hazards.shape[1])[None, :, None]) & event[:, None]
-        shape = shape + wins.reshape(size)
-    log_rates = log_gamma(shifted(key, 2, 1), jax.lax.stop_gradient(shape)) - jax.lax.stop_gradient(shift)
+        (uniform,) = uniforms(shifted(key, 3, 1), (particles, 1, 1, cohort.n_rows), 1, free.dtype)
+        raised = jnp.logaddexp(free, jnp.log(-jnp.log(uniform)))  # an exponential adds 1 to the shape
+        log_rates = jnp.where(wins.reshape(size), raised, free) - jax.lax.stop_gradient(shift)
+        log_density = weights[None] * (log_rates - free)
+    else:
+        log_density = weights[None] * log_rates - gammaln(weights)[None]
 
     exposure = jnp.where(present[None], _bounded_exp(log_rates + log_odds[None]), 0).sum(axis=(1, 2))
     fit = jnp.where(event, jax.nn.logsumexp(log_rates + log_paces[None], axis=(1, 2)), 0) - exposure
-    prior = jnp.where(present[None], weights[None] * log_rates - gammaln(weights)[None], 0).sum(axis=(1, 2))
+    prior = jnp.where(present[None], log_density, 0).sum(axis=(1, 2))
     shares = jax.nn.softmax(jax.lax.stop_gradient(fit), axis=0) if proposal == "prior" else 1 / particles
     return cohort.weight * (shares * (fit + prior)).sum(axis=0)
 

@@ -1,4 +1,4 @@
-"""The Aalen-Johansen estimator: cumulative incidence with no model and no covariates."""
+"""The estimator of Aalen and Johansen (1978): cumulative incidence with no model and no covariates."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""The two classical regressions: Cox's for the cause-specific hazards, and Fine and Gray's."""
+"""Regressions of the cause-specific hazards (Cox, 1972) and subdistribution hazards (Fine and Gray, 1999)."""
 
 from dataclasses import dataclass, field
 from itertools import chain
@@ -52,7 +52,8 @@ class ProportionalHazards(SurvivalEstimator):
     def proportional_hazards(self) -> pd.DataFrame:
         """Tests that each covariate's hazard ratio is constant in time, and then that all are.
 
-        They are score tests against an effect that moves with the Kaplan-Meier curve, as in R's ``cox.zph``.
+        They are score tests against an effect that moves with the Kaplan-Meier curve, as in R's ``cox.zph``
+        (Grambsch and Therneau, 1994).
 
         Returns
         -------

@@ -1,4 +1,4 @@
-"""The Brier score for competing risks."""
+"""The Brier score for competing risks, with IPCW (Gerds, Cai and Schumacher, 2008)."""
 
 import numpy as np
 from jaxtyping import Float

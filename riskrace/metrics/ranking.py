@@ -1,4 +1,4 @@
-"""How well risks rank subjects: AUC and concordance, in n log n time.
+"""How well risks rank subjects: AUC and concordance (Wolbers and others, 2014), in n log n time.
 
 Both are the weighted share of pairs of a case and a control in which the case has the higher risk. Equal
 risks count one half. Causes are given by position, from 0, and risks for each row of the life table.

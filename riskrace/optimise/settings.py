@@ -30,7 +30,12 @@ class Settings:
     @staticmethod
     def check(owner: Any) -> None:
         """Refuse wrong values among an estimator's attributes that are keys of ``inference=map``."""
-        for name, most in (("batch_size", 1 << 22), ("max_steps", 2**31 - 1), ("restarts", 1000)):
+        for name, most in (
+            ("batch_size", 1 << 22),
+            ("max_steps", 2**31 - 1),
+            ("restarts", 1000),
+            ("particles", 10_000),
+        ):
             if getattr(owner, name, None) is not None:
                 check_integer(f"inference.{name}", getattr(owner, name), 1, most)
         if owner.learning_rate is not None:
@@ -40,7 +45,6 @@ class Settings:
         check_flag("warm_start", getattr(owner, "warm_start", False))
         check_choice("inference.gradient", owner.gradient, ("exact", "score"))
         check_choice("inference.proposal", owner.proposal, ("conditional", "prior"))
-        check_integer("inference.particles", owner.particles, 1, 10_000)
         if owner.laplace is not None:
             check_flag("inference.laplace", owner.laplace)
         check_choice("inference.select", getattr(owner, "select", "auto"), SELECTIONS)

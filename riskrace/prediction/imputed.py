@@ -98,7 +98,7 @@ class Pool:
 
 
 def pooled_coefficients(each: Sequence[Coefficients]) -> Coefficients:
-    """Rubin's rules. Draws are pooled, with the variance between fits raised as those rules raise it."""
+    """Rubin's (1987) rules. Draws are pooled, with the variance between fits raised as they raise it."""
     if len(each) == 1:
         return each[0]
     estimates, count = np.array([one.estimate for one in each]), len(each)

@@ -17,6 +17,7 @@ from riskrace.config.resolving import resolve
 from riskrace.data import load_dataset
 from riskrace.estimator.registry import model_from_config
 from riskrace.runtime.migrations import MODEL_FORMAT
+from riskrace.runtime.packaged import group_options
 from tests.contract.cases import CASES, config_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
@@ -54,8 +55,9 @@ def test_a_stored_run_opens_with_the_same_results(folder, tmp_path):
     now = model.summary().set_index("name").loc[then.index, ["mean", "sd", "lower", "upper"]]
     assert now.to_numpy(float) == pytest.approx(then[list(now)].to_numpy(float), 1e-3, 1e-5, nan_ok=True)
 
-    again = model_from_config(resolve(folder / "config.yaml"))
-    unused = {} if getattr(model, "inference", None) == "map" else {"laplace": None}
+    again = model_from_config(config := resolve(folder / "config.yaml"))
+    keys = {name: set(option) for name, option in group_options("inference").items()}
+    unused = dict.fromkeys(set().union(*keys.values()) - keys[config["inference"]["name"]])
     assert (
         type(again) is type(model)
         and again.settings_in_force() | unused == model.settings_in_force() | unused

@@ -295,7 +295,7 @@ def test_a_wrong_setting_is_refused_by_name(setting):
 def test_the_solver_is_chosen_by_size_and_too_much_is_refused():
     assert [inducing_count("auto", rows, 2, rows) for rows in (320, 321, 50_000)] == [None, 100, 100]
     two_groups = Cohort.of(np.arange(1000)[:, None] % 2, np.ones(1000), np.ones(1000), 1)
-    assert GPSurvival()._inducing_count(two_groups) == 8
+    assert GPSurvival()._plan_for(two_groups, None).inducing == 8
     for inducing, rows in (("exact", 50_000), ("auto", 10**7)):
         with pytest.raises(InputError, match="exceeds the limit"):
             inducing_count(inducing, rows, 2, rows)

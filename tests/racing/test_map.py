@@ -70,6 +70,17 @@ def test_the_conditional_score_averages_to_the_exact_gradient(cohort):
     assert score_errors(cohort, "conditional", 2).max() < 4.5
 
 
+def test_a_censored_rows_score_in_the_weights_has_no_noise(cohort):
+    """Without the control variate, its variance in log r would be r^2 trigamma(r), which is over 1."""
+    exact = RacingProblem.of(cohort, Priors(), 3, "per_subrisk")
+    values, keys = point_of(exact, cohort, 1).values, jax.random.split(make_key(0), 20)
+    seen = replace(jax.device_get(cohort), kinds=frozenset({"delayed_entry"}))
+    row = seen.take(np.flatnonzero(seen.cause == 0)[:1])
+    drawn = gradients("surrogate", replace(exact, proposal="conditional", particles=1), values, row, keys)
+    errors = np.abs(drawn - gradients("log_likelihood", exact, values, row)[None])
+    assert errors[:, : ACTIVE.size].max() < 1e-4 < errors.max()
+
+
 def test_the_prior_proposal_is_biased(cohort):
     assert score_errors(cohort, "prior", 2).max(axis=1).min() > 8
 

@@ -101,7 +101,7 @@ class LogNormal(NamedTuple):
 
 
 class WarpedNormal(NamedTuple):
-    """log(exp(t / scale) - 1) is normal, as in Barrett and Coolen (2013)."""
+    """log(exp(t / scale) - 1) is normal, as in Barrett and Coolen (2014)."""
 
     mean: Array
     sd: Array

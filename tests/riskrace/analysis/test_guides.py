@@ -34,6 +34,9 @@ def test_coming_from_r(follow):
     )
     assert runs["csc"].tables["tests"]["term"].tolist() == 2 * ["sex", "age", "thickness", "ulcer", "GLOBAL"]
     assert runs["crr"].tables["effects"]["measure"][0] == "subdistribution_hazard_ratio"
+    assert "ulcer:sex" in runs["terms"].tables["tests"]["term"].tolist()
+    assert runs["strata"].tables["baseline"]["stratum"].nunique() == 2
+    assert runs["coxme"].tables["random_effects"]["factor"].unique().tolist() == ["year"]
     scores = runs["score"].metrics.query("cause == 1").set_index("metric")["value"]
     np.testing.assert_allclose(scores[["brier", "auc"]], [0.146516174, 0.758073100], rtol=1e-6)
     assert set(runs["cv"].metrics["model"]) == {"cox", "fine_gray"}

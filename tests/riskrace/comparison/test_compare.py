@@ -69,7 +69,7 @@ def by_hand(table, training, new):
 @pytest.mark.parametrize("name", ["bmt", "follic", "hd"])
 def test_cross_validated_aalen_johansen_and_cox_match_r(public_data, run, name):
     reference = json.loads(public_data("cv_reference.json").read_text())["datasets"][name]
-    settings = ["data.censored=0", "data.covariates=null", "predict.times=null"]
+    settings = ["data.censored=0", "data.covariates=null", f"predict.times={reference['horizons']}"]
     run(pd.read_csv(public_data(reference["file"])), *BLIND, *settings)
     written = pd.read_csv("out/metrics.csv")
     assert list(written.columns) == ["model", "cause", "time", "metric", "value", "lower", "upper"]

@@ -568,11 +568,11 @@ def test_how_the_table_was_read(load, monkeypatch):
 
 
 def test_a_zero_that_was_asked_for_survives_a_saved_config(tmp_path):
-    for settings, censored in (([], 0), (["data.censored=0", "data.missing={âge:[9,99],b:x}"], [0])):
+    for settings, censored in (([], 0), (["data.censored=0", "data.missing={âge:[09,99],b:x}"], [0])):
         config = resolve([*settings, "data.time=[days to death,b]"])
         (tmp_path / "config.yaml").write_text(to_yaml(config), encoding="utf-8")
         assert resolve(tmp_path / "config.yaml") == config and config["data"]["censored"] == censored
-    assert config["data"]["missing"] == {"âge": ["9", "99"], "b": "x"}
+    assert config["data"]["missing"] == {"âge": ["09", 99], "b": "x"}
 
 
 @pytest.mark.parametrize("streamed", [False, True])
