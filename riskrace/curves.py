@@ -48,10 +48,10 @@ def select(curves: Curves, kind: str) -> np.ndarray:
 def central(curves: Curves | None, kind: str) -> np.ndarray:
     """The estimate of one kind of curve, from its draws or its point."""
     assert curves is not None
-    estimate = select(curves, kind).mean(axis=0, dtype=np.float64)
+    estimate = _mean(select(curves, kind))
     if kind == "cause_probability":  # the predictive probability is a ratio of means, not a mean of ratios
-        return _shares(select(curves, "incidence").mean(axis=0, dtype=np.float64), estimate)
-    return np.asarray(estimate)
+        return _shares(_mean(select(curves, "incidence")), estimate)
+    return estimate
 
 
 def banded(estimate: np.ndarray, draws: np.ndarray | None, level: float) -> Band:
@@ -64,15 +64,15 @@ def banded(estimate: np.ndarray, draws: np.ndarray | None, level: float) -> Band
 
 def equal_tails(draws: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
     """Quantiles over the first axis. A vectorised sort is several times faster than `numpy.quantile`."""
-    ordered = np.moveaxis(draws, 0, -1).copy()
-    ordered.sort(axis=-1)
+    xp = draws.__array_namespace__()
+    ordered = xp.sort(xp.moveaxis(draws, 0, -1).copy(), axis=-1)
 
     def quantile(share: float) -> np.ndarray:
         below, fraction = divmod(share * (len(draws) - 1), 1)
-        low, high = ordered[..., int(below)], ordered[..., min(int(below) + 1, len(draws) - 1)]
-        if not fraction:  # an infinite neighbour would give NaN
-            return low.astype(np.float64)
-        return low.astype(np.float64) * (1 - fraction) + high.astype(np.float64) * fraction
+        low, high = (
+            np.asarray(ordered[..., min(int(below) + more, len(draws) - 1)], np.float64) for more in (0, 1)
+        )
+        return low * (1 - fraction) + high * fraction if fraction else low  # a neighbour may be infinite
 
     return quantile((1 - level) / 2), quantile((1 + level) / 2)
 
@@ -109,6 +109,13 @@ def check_times(times: Any, key: str = "times") -> np.ndarray:
     return values
 
 
+def _mean(draws: np.ndarray) -> np.ndarray:
+    """A device sums in a tree. NumPy sums along this axis in turn, and so needs more digits."""
+    return np.asarray(
+        draws.mean(axis=0, dtype=np.float64 if isinstance(draws, np.ndarray) else None), np.float64
+    )
+
+
 def _shares(values: np.ndarray, fallback: Any) -> np.ndarray:
-    total = values.sum(axis=-2, keepdims=True)
-    return np.where(total > 0, values / np.where(total > 0, total, 1), fallback)
+    xp, total = values.__array_namespace__(), values.sum(axis=-2, keepdims=True)
+    return xp.where(total > 0, values / xp.where(total > 0, total, 1), fallback)

@@ -28,7 +28,7 @@ from riskrace.notices import collect_notices
 from riskrace.runtime.devices import in_parallel, one_core_jit
 from riskrace.sampling.convergence import judge_chains
 
-_CHAINS, _WARMUP, _LOOK = 4, 300, 50
+CHAINS, WARMUP, _LOOK = 4, 300, 50
 
 
 def identifiable(racing: Racing, cohort: Cohort) -> jax.Array:
@@ -39,28 +39,26 @@ def identifiable(racing: Racing, cohort: Cohort) -> jax.Array:
     return jnp.concatenate([log_likelihood(racing, cohort).sum(keepdims=True), *curves])
 
 
+def joint(cohort: Cohort, counts: int | tuple[int, ...], bent: tuple[int, ...]) -> None:
+    """The default model, with so many sub-risks and these features bent."""
+    sizes = cohort.n_causes, cohort.design.shape[1]
+    racing = racing_prior(*sizes, max_subrisks=counts, plateau=True, proportional=True, bent=bent)
+    numpyro.deterministic("watched", identifiable(racing, cohort))
+    numpyro.factor("cohort", log_likelihood(racing, cohort).sum())
+
+
 def nuts_seconds(model: DelegateRacing, limit: float) -> tuple[float, bool]:
     """How long NUTS runs on the posterior of a fitted model, and whether it converged."""
     cohort: Any = jax.device_put(training_cohort(model.predictor_))
-    form: dict[str, Any] = {
-        "plateau": True,
-        "proportional": True,
-        "bent": stored_racing(model.predictor_).bent,
-    }
-
-    def joint() -> None:
-        counts = tuple(model.fit_.info["subrisks"])
-        racing = racing_prior(cohort.n_causes, cohort.design.shape[1], max_subrisks=counts, **form)
-        numpyro.deterministic("watched", identifiable(racing, cohort))
-        numpyro.factor("cohort", log_likelihood(racing, cohort).sum())
+    counts, bent = tuple(model.fit_.info["subrisks"]), stored_racing(model.predictor_).bent
 
     def step(state: Any) -> tuple[Any, jax.Array]:
         state = kernel.sample(state, (), {})
         return state, kernel.postprocess_fn((), {})(state.z)["watched"]
 
-    kernel = NUTS(joint, init_strategy=init_to_median)
+    kernel = NUTS(partial(joint, cohort, counts, bent), init_strategy=init_to_median)
     states = list(
-        map(jax.jit(lambda key: kernel.init(key, _WARMUP)), jax.random.split(jax.random.key(0), _CHAINS))
+        map(jax.jit(lambda key: kernel.init(key, WARMUP)), jax.random.split(jax.random.key(0), CHAINS))
     )
     advance, started = one_core_jit(step).lower(states[0]).compile(), time.perf_counter()
     traces: list[list[np.ndarray]] = [[] for _ in states]
@@ -71,10 +69,10 @@ def nuts_seconds(model: DelegateRacing, limit: float) -> tuple[float, bool]:
             traces[chain].append(np.asarray(watched))
 
     while True:
-        in_parallel(partial(extend, max(len(traces[0]), _WARMUP + _LOOK) + _LOOK), range(_CHAINS))
+        in_parallel(partial(extend, max(len(traces[0]), WARMUP + _LOOK) + _LOOK), range(CHAINS))
         if (seconds := time.perf_counter() - started) > limit:
             return seconds, False
-        watched = np.moveaxis(np.array(traces, float)[:, _WARMUP:], -1, 0)
+        watched = np.moveaxis(np.array(traces, float)[:, WARMUP:], -1, 0)
         if judge_chains({str(number): one for number, one in enumerate(watched)}, "")["converged"]:
             return seconds, True
 

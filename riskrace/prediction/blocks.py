@@ -10,6 +10,7 @@ from riskrace.curves import Band, Curves, select
 from riskrace.data.design.matrix import Design
 from riskrace.intervals import Intervals
 from riskrace.numerics import padded_range
+from riskrace.runtime.devices import on_cpu
 from riskrace.runtime.progress import progress_bar
 
 _BLOCK_VALUES = 1 << 23
@@ -47,11 +48,12 @@ class CurveSource:
         return self.n_draws * bool(self.sample), int(bool(self.point))
 
     def blocks(
-        self, times: np.ndarray, *, whole: bool = False
+        self, times: np.ndarray, *, whole: bool = False, fetch: bool = True
     ) -> Iterator[tuple[slice, np.ndarray, Curves | None, Curves | None]]:
         """Yield rows, positions in `times`, draws and point curves, in bounded memory.
 
-        With `whole`, each block holds all the times, in sorted order.
+        With `whole`, each block holds all the times, in sorted order. Without `fetch`, curves stay where
+        the model made them.
         """
         order = np.argsort(times, kind="stable")
         width = len(times) if whole else min(len(times), _TIME_BLOCKS[-1])
@@ -66,7 +68,9 @@ class CurveSource:
             if function is None:
                 return None
             if self.compiled:
-                return in_fixed_shapes(function, rows, some, height, self.width or _padded_width(width))
+                return in_fixed_shapes(
+                    function, rows, some, height, self.width or _padded_width(width), fetch
+                )
             return Curves(*map(np.asarray, function(rows, some)))
 
         with progress_bar(self.n_rows, "row", "predicting") as bar:
@@ -89,10 +93,10 @@ class CurveSource:
         return result
 
     def band(self, times: np.ndarray, kind: str, intervals: Intervals) -> Band:
-        """One kind of curve for every row, with its band."""
+        """One kind of curve for every row, with its band. An accelerator reduces its own draws."""
         shape = (self.n_rows, 1 if kind == "survival" else self.n_causes, len(times))
         band = Band(np.empty(shape), np.empty(shape), np.empty(shape))
-        for rows, columns, draws, point in self.blocks(times):
+        for rows, columns, draws, point in self.blocks(times, fetch=on_cpu()):
             for whole, part in zip(band, intervals.of_curves(draws, point, kind), strict=True):
                 whole[rows, :, columns] = part
         return band
@@ -122,6 +126,7 @@ def in_fixed_shapes(
     times: np.ndarray,
     height: int,
     width: int | None = None,
+    fetch: bool = True,
 ) -> Curves:
     """Call a jitted model with `height` rows and one of a few numbers of times, to spare compiling."""
     width, parts = width or _padded_width(len(times)), []
@@ -129,7 +134,9 @@ def in_fixed_shapes(
     for left in range(0, len(times), width):
         some = times[left : left + width]
         curves = function(padded, np.pad(some, (0, width - len(some)), mode="edge"))
-        parts.append([np.asarray(part)[:, : len(rows), ..., : len(some)] for part in curves])
+        parts.append(
+            [(np.asarray(part) if fetch else part)[:, : len(rows), ..., : len(some)] for part in curves]
+        )
     return Curves(*(np.concatenate(x, axis=-1) if len(x) > 1 else x[0] for x in zip(*parts, strict=True)))
 
 

@@ -192,7 +192,7 @@ class Predictor(Fitted, Coding):
 
         def evaluate(chosen: np.ndarray | None, rows: np.ndarray, times: np.ndarray) -> Curves:
             curves = pool.curves(paths.take(rows), np.maximum(times, earliest), chosen)
-            return curves._replace(hazard=np.asarray(curves.hazard) / self.time_scale) if rates else curves
+            return curves._replace(hazard=curves.hazard / self.time_scale) if rates else curves
 
         draws = np.append(
             draws, np.zeros(VARIANTS * bool(nudges and self.terms.vague(paths.design).any()), int)

@@ -1,5 +1,7 @@
 """No interval is surer than the evidence: closed forms, R's figures and short studies of coverage."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +14,10 @@ from racing import DelegateRacingClassifier
 from riskrace import metrics
 from riskrace.analysis import gray_test, incidence_by_group
 from riskrace.baselines import AalenJohansen, CauseSpecificCox, FineGray
+from riskrace.curves import KINDS, Curves, equal_tails
 from riskrace.data import load_dataset
 from riskrace.intervals import Intervals, critical, effective
+from riskrace.prediction.blocks import CurveSource
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
 BOUNDS = ["lower", "upper"]
@@ -219,3 +223,25 @@ def test_no_draws_of_a_posterior_give_its_mean_without_bands():
     with_bands, without = (model.predict_curves(X[:3], [5], max_draws=draws) for draws in (None, 0))
     assert without["cif"].to_numpy() == pytest.approx(with_bands["cif"].to_numpy())
     assert without["lower"].isna().all() and with_bands["lower"].notna().all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_accelerator_reduces_its_own_draws_to_the_same_band(monkeypatch, kind):
+    rates = np.random.default_rng(0).gamma(2, size=(50, 70, 2, 1)).astype(np.float32)
+    seen, intervals, times = [], Intervals(0.9, np.full(3, np.inf)), np.array([0.1, 0.5, 0.3])
+
+    def sample(rows, times):
+        hazard = jnp.asarray(rates[:, rows] + 0 * times)
+        survival = jnp.exp(-hazard.sum(axis=2) * times[None, None])
+        return Curves(
+            survival, (1 - survival[:, :, None]) * hazard / hazard.sum(axis=2, keepdims=True), hazard
+        )
+
+    source = CurveSource(70, 2, 50, sample, None)
+    expected = source.band(times, kind, intervals)
+    monkeypatch.setattr("riskrace.prediction.blocks.on_cpu", lambda: False)
+    monkeypatch.setattr(
+        "riskrace.curves.equal_tails", lambda *given: seen.append(given[0]) or equal_tails(*given)
+    )
+    np.testing.assert_allclose(source.band(times, kind, intervals), expected, rtol=1e-5)
+    assert len(seen) == 2 and all(isinstance(draws, jax.Array) for draws in seen)
