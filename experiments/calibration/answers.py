@@ -21,10 +21,10 @@ from riskrace.runtime.checkpoint import NO_CHECKPOINTS
 def trial(rng: np.random.Generator, rows: int, wrong: str) -> tuple[pd.DataFrame, dict[str, Any], float]:
     """A cohort whose outcome or treatment follows a square that no model has; and the true effect."""
     a, b = rng.uniform(-1.7, 1.7, rows + 100_000), rng.integers(2, size=rows + 100_000)
-    rates = np.exp(-1 + 0.5 * a + 0.4 * b + 0.7 * (a**2 - 1) * (wrong == "outcome"))[:, None] * [1, 0.5]
+    rates = np.exp(-1 + 0.5 * a + 0.4 * b + (a**2 - 1) * (wrong == "outcome"))[:, None] * [1, 0.5]
     truth = np.diff((rates / (rates + 0.2) * -np.expm1(-2 * (rates + 0.2)))[rows:].mean(axis=0)).item()
     a, b = a[:rows], b[:rows]
-    arm = 1 * (rng.random(rows) < expit(0.7 * a - 0.5 * b + 0.7 * (a**2 - 1) * (wrong == "treatment")))
+    arm = 1 * (rng.random(rows) < expit(0.9 * a - 0.5 * b - 0.6 + 0.7 * (a**2 - 1) * (wrong == "treatment")))
     times = rng.exponential(
         1 / np.c_[0.15 * np.exp(0.5 * a), rates[np.arange(rows), arm], np.full(rows, 0.2)]
     )

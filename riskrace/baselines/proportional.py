@@ -33,6 +33,8 @@ _HEAVY_TIE, _MANY_TIED = 0.05, 5
 #: With more strata than this, some share a cell.
 _MOST_STRATA = 64
 GLOBAL = "GLOBAL"
+#: The level at which the global tests of all causes together fail.
+FAILING = 0.05
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -268,10 +270,11 @@ def _notify_undetermined(coding: Coding, cause: int, loose: np.ndarray) -> None:
 
 
 def _notify_not_proportional(coding: Coding, tests: np.ndarray, subdistribution: bool) -> None:
-    """Name the term that most clearly fails the test, at 1% over all tests, and a formula that mends it."""
-    terms, (statistic, df) = coding.terms, tests[:, :-1].transpose(2, 0, 1)
+    """If a cause fails the whole test, or a term its own at 1%, name the worst term and its remedy."""
+    terms, (statistic, df) = coding.terms, tests.transpose(2, 0, 1)
     p = np.where(df > 0, chdtrc(df, statistic), 1)
-    if not p.size or p.min() * (df > 0).sum() > 0.01:
+    p, whole = p[:, :-1], p[:, -1]
+    if not p.size or (p.min() * (df[:, :-1] > 0).sum() > 0.01 and whole.min() * len(whole) >= FAILING):
         return
     cause, place = np.unravel_index(p.argmin(), p.shape)
     name = list(terms.named_terms)[place]

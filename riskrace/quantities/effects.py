@@ -29,6 +29,8 @@ MOST_DRAWS = 200
 _BUDGET, _FEWEST_ROWS, _MOST_ROWS = 4096, 32, 256
 #: An estimate that needs no draws is cheap, and takes this many times the rows.
 _POINT_FACTOR = 16
+#: A sample is balanced on rough risks: of so many rows times draws, with so many draws.
+_SCREENED, _SCREENING_DRAWS = 1 << 18, 32
 #: The cells of the changed designs that are held at once. A category makes them grow as its levels squared.
 _MOST_CELLS = 2**23
 
@@ -77,22 +79,28 @@ class Population:
     def sample(self, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The positions of at most this many rows, and shares with which they stand for the population.
 
-        Equal rows are taken together. Of more, a systematic sample is weighted so that each feature has the
-        population's mean, which removes most of the sampling error of a mean risk.
+        Equal rows are taken together. Of more, a systematic sample is weighted to have the population's mean
+        predicted risks and, as its size allows, the mean and variance of each feature. That removes most of
+        the sampling error of a mean risk.
         """
         places, shares = self._distinct
         if len(places) <= most:
             return places, shares
-        design = self.design.matrix[places]
-        picked, times = np.unique(
-            np.searchsorted(shares.cumsum(), (np.arange(most) + 0.5) / most), return_counts=True
-        )
-        rows, own = design[picked], times / most
-        centred = rows - own @ rows
-        if 4 * design.shape[1] <= most:
-            tilt = np.linalg.lstsq((centred.T * own) @ centred, shares @ design - own @ rows, rcond=1e-10)[0]
-            own = np.maximum(own * (1 + centred @ tilt), 0)
-        return places[picked], own / own.sum()
+        places, shares, known = self._screened
+        picked, own = _balanced(shares, known, most)
+        return places[picked], own
+
+    @cached_property
+    def _screened(self) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """A far larger sample, its shares, and what `sample` balances, the most useful first."""
+        model, (places, shares) = self.model, self._distinct
+        most = _SCREENED // (4 if model.has_point else _SCREENING_DRAWS)
+        picked, shares = _balanced(shares, [self.design.matrix[places]], most)
+        design = self.design[places[picked]]
+        source = model.source(Paths.entering(design, self.origin), "cif", _SCREENING_DRAWS, bands=False)
+        risks = source.expected(np.maximum(model.default_times, self.origin))[:, 1:]
+        known = [np.nan_to_num(risks).reshape(len(design), -1), design.matrix, np.square(design.matrix)]
+        return places[picked], shares, known
 
     @property
     def distinct(self) -> int:
@@ -166,6 +174,25 @@ class Population:
     def hazard_ratios(self, level: float) -> pd.DataFrame:
         """The table of ``hazard_ratios.csv``."""
         return hazard_ratio_table(self.model, self.all_contrasts, level, self.origin)
+
+
+def _balanced(shares: np.ndarray, known: list[np.ndarray], most: int) -> tuple[np.ndarray, np.ndarray]:
+    """A systematic sample, with shares that give it the means of as many `known` columns as it can bear."""
+    if len(shares) <= most:
+        return np.arange(len(shares)), shares
+    picked, times = np.unique(
+        np.searchsorted(shares.cumsum(), (np.arange(most) + 0.5) / most), return_counts=True
+    )
+    own, widths = times / most, np.cumsum([part.shape[1] for part in known])
+    if known := known[: (4 * widths <= most).sum()]:
+        rows, means = (
+            np.hstack([part[picked] for part in known]),
+            np.hstack([shares @ part for part in known]),
+        )
+        centred = rows - own @ rows
+        tilt = np.linalg.lstsq((centred.T * own) @ centred, means - own @ rows, rcond=1e-8)[0]
+        own = np.maximum(own * (1 + centred @ tilt), 0)
+    return picked, own / own.sum()
 
 
 def effects(
@@ -250,7 +277,7 @@ def _risk_contrasts(
         notify(
             "effects_sampled",
             f"Risk differences and ratios are averaged over {most:,} subjects, weighted to have the "
-            "covariate means of all. In Python, predict_contrast averages over everybody.",
+            "mean risks and covariates of all. In Python, predict_contrast averages over everybody.",
         )
     centre = draws if point is None else point
     assert centre is not None

@@ -110,13 +110,14 @@ def plot_effects(
     words = Words(labels, unit, names)
     ratio, lines = measure != "risk_difference", _with_references(lines, subjects or {})
     terms = [
-        plots.text(words.term(term), 34 - len(count)) + count
+        "\n| ".join(plots.text(part, 34 - len(count)) for part in words.term(term).split(" | ", 1)) + count
         for term, count in zip(lines["term"], lines["count"], strict=True)
     ]
     what = MEASURES[measure] + (f" by {words.when(time)}" if timed and time is not None else "")
-    left = 0.3 + 0.064 * max(map(len, terms))
+    left = 0.3 + 0.064 * max(map(len, "\n".join(terms).split("\n")))
+    pitch = 0.38 if any("\n" in term for term in terms) else 0.24
     ax = ax or plots.new_panel(
-        f"{what} for {words.cause(cause)}, by covariate", left=left, height=0.24 * len(terms) + 0.15
+        f"{what} for {words.cause(cause)}, by covariate", left=left, height=pitch * len(terms) + 0.15
     )
     low, high = _reach(table[["estimate", "lower", "upper"]].to_numpy(), ratio)
     colour, places = plots.cause_colour(list(table["cause"].unique()).index(cause)), np.arange(len(lines))

@@ -171,6 +171,9 @@ def _history_figure(history: pd.DataFrame) -> Figure:
             ax.plot(
                 own["step"], own[name], ".-", color=plots.cause_colour(number), label=None if place else label
             )
+    low, high = ax.get_ylim()
+    ax.set_ylim(min(low, high - 0.01), max(high, low + 0.01))  # less is noise
+    ax.ticklabel_format(axis="y", useOffset=False)
     plots.label_panel(ax, "Loss", "Step")
     plots.number_axis(ax, 6)
     plots.legend(ax)

@@ -84,15 +84,14 @@ def render_report(
             incidence_section(scope, risks),
             groups_section(scope),
             effects_section(scope),
+            profiles_section(scope),
             levels_section(scope),
             checks_section(scope),
             cohort_section(scope, table),
             methods_section(scope),
-            profiles_section(scope),
             importance_section(scope),
             *(replace(one, folded=True) for one in registered(model_sections, model, frame, outcomes, words)),
         ]
-        sections = framed(
-            model, summary(scope, risks, forecast), list(filter(None, findings)), notices, level
-        )
+        shown = sorted(filter(None, findings), key=lambda section: section.folded)
+        sections = framed(model, summary(scope, risks, forecast), shown, notices, level)
     return render_page(f"Risk report: {source}", sections, subtitle=model.title)

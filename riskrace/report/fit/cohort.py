@@ -104,6 +104,7 @@ def _description(scope: Scope) -> str:
 def _characteristics(scope: Scope) -> Captioned:
     whole = scope.analysis.characteristics
     whole = whole[whole["variable"].isin(whole["variable"].unique()[: 3 + _MOST_COVARIATES])]
+    whole = whole[whole["variable"] != getattr(scope.analysis.groups, "name", None)]
     everybody = whole[whole["group"] == names.EVERYBODY]
     rank = everybody.groupby("variable")["subjects"].rank(method="first", ascending=False)
     shown = everybody[

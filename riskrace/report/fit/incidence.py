@@ -225,7 +225,7 @@ def _notes(scope: Scope, risks: MeanRisks) -> list[str]:
             + (
                 ". That can shift it by a percentage point or so, which its interval does not include."
                 if scope.changing
-                else ", weighted to have the covariate means of all."
+                else ", weighted to have the mean risks and covariates of all."
             )
         )
     if model.fit_.draws > MOST_DRAWS:

@@ -47,8 +47,8 @@ def strongest(scope: Scope) -> list[str]:
 
 
 def profiles_section(scope: Scope) -> Section | None:
-    """The shape of each effect. That of a classical regression is fixed, and its forest plot says it all."""
-    if scope.classical or not scope.varying:
+    """The shape of each effect. A classical regression has one only where its formula gives it."""
+    if not scope.varying or (scope.classical and scope.analysis.hazard_ratios.empty):
         return None
     encoder, notes, count, columns = scope.model.terms_, [], len(scope.varying), strongest(scope)
     if len(columns) < count:
@@ -82,7 +82,9 @@ def profiles_section(scope: Scope) -> Section | None:
         "unit, and a bend shows where that changes. hazard_ratios.csv has the figures.",
     ]
     figures = [_risk_figure(scope, columns), *_ratio_figures(scope, columns)]
-    return Section("Risk and hazard by covariate", text, figures=figures, notes=notes, folded=True)
+    return Section(
+        "Risk and hazard by covariate", text, figures=figures, notes=notes, folded=not scope.classical
+    )
 
 
 def _risk_figure(scope: Scope, columns: list[str]) -> Figure:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from riskrace.baselines.proportional import GLOBAL
+from riskrace.baselines.proportional import FAILING, GLOBAL
 from riskrace.cohort import CENSORED
 from riskrace.data.columns import counted
 from riskrace.metrics.life_table import row_counts
@@ -110,7 +110,7 @@ def _effects(scope: Scope) -> list[str]:
                     else f"each unit of {term}"
                 )
             term = scope.words.term(
-                term.replace(": ", " ").replace(" vs ", " against ") + f" where {within}" * bool(bar)
+                term.replace(": ", " at ").replace(" vs ", " against ") + f" where {within}" * bool(bar)
             )
             found.append(f"{effect(line)} for {term}")
         sentences += [f"{scope.name(j, capital=True)}, {what}: {'; '.join(found)}."] * bool(found)
@@ -136,9 +136,8 @@ def _few_events(scope: Scope) -> list[str]:
 
 def _not_proportional(scope: Scope) -> list[str]:
     tests = scope.analysis.tests
-    failed = tests[
-        (tests["test"] == "proportional_hazards") & (tests["term"] == GLOBAL) & (tests["p"] < 0.05)
-    ]
+    tests = tests[(tests["test"] == "proportional_hazards") & (tests["term"] == GLOBAL)]
+    failed = tests[tests["p"] * len(tests) < FAILING]
     found = [f"{scope.words.cause(line.cause)} ({p_value(line.p)})" for line in failed.itertuples()]
     words = (
         f"Caution: hazards are not proportional for {listed(found)}, so a ratio is an average over follow-up."

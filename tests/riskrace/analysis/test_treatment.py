@@ -70,6 +70,15 @@ def test_the_doubly_robust_estimate_outlives_a_wrong_model():
     assert found.loc["doubly_robust", "coverage"] > 80
 
 
+@pytest.mark.parametrize(("wrong", "misled"), [("outcome", "standardised"), ("treatment", "weighted")])
+def test_a_wrong_model_misleads_only_the_method_that_rests_on_it(wrong, misled):
+    X, y, truth = trial(np.random.default_rng(0), 40_000, wrong)
+    table = treatment_effects(CauseSpecificCox().fit(X, y), X, y, "arm", [2])
+    table = table.query("measure == 'risk_difference' and cause == 1").set_index("method")
+    errors = (table["estimate"] - truth).abs() / (table["upper"] - table["lower"]) * 3.92
+    assert errors["doubly_robust"] < 3 < errors[misled]
+
+
 @pytest.mark.parametrize("model", [DelegateRacing(), AalenJohansen()], ids=str)
 def test_any_model_compares_arms(model):
     X, y, truth = trial(np.random.default_rng(0), 600, "neither")

@@ -36,10 +36,10 @@ def printed(text, method):
 def test_quick_tables_come_near_the_score_of_the_truth(capsys, monkeypatch, tmp_path, experiment, part):
     monkeypatch.setenv("RISKRACE_DATA", str(tmp_path))
     experiment.main(["--quick", "--part", part])
-    text = capsys.readouterr().out
-    ours, truth = printed(text, "ours, paper's settings"), printed(text, "true probabilities")
-    assert ours.size >= 2
-    assert abs(ours.mean() - truth.mean()) < 0.02
+    for text in capsys.readouterr().out.split("C-index"):
+        ours, truth = printed(text, "ours, paper's settings"), printed(text, "true probabilities")
+        assert ours.size >= 2
+        assert abs(ours.mean() - truth.mean()) < 0.02
 
 
 def test_the_lymphoma_tables_run_and_repeat_from_their_cache(public_data, capsys, tmp_path):
@@ -48,7 +48,7 @@ def test_the_lymphoma_tables_run_and_repeat_from_their_cache(public_data, capsys
     command = ["--quick", "--part", "dlbcl", "--methods", "fine_gray", "--cache", str(tmp_path)]
     wdr_tables.main(command)
     text = capsys.readouterr().out
-    scores = printed(text, "Fine-Gray")
+    scores = printed(text.split("C-index")[0], "Fine-Gray")
     assert scores.shape == (6, 7) and (scores > 0).all() and (scores < 0.4).all()
     wdr_tables.main(command)
     assert capsys.readouterr().out == text

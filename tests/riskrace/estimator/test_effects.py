@@ -107,6 +107,18 @@ def test_a_balanced_sample_stands_for_a_large_cohort():
     assert risk == pytest.approx(model.predict(rows, [0.5])[:, 1].mean(), abs=0.005)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sample_stands_for_the_cohort_where_effects_are_not_linear(seed):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame(rng.uniform(-1, 1, (4000, 4)), columns=list("abcd"))
+    y = pd.DataFrame({"time": rng.exponential(np.exp(-4 * rows["a"] * rows["b"] * rows["c"])), "event": 1})
+    model = CauseSpecificCox(draws=0, formula="a:b:c + ns(d, 3)").fit(rows, y)
+    population, times = Population.of(model.predictor_, rows), model.default_times_
+    places, shares = population.sample(256)
+    risks = population.mean_risks([population.design[places]], shares, times, None)[1].ravel()
+    np.testing.assert_allclose(risks, model.predict(rows, times)[:, 1].mean(axis=0), atol=1e-4)
+
+
 def test_counts_give_what_the_repeated_rows_do():
     count = np.arange(len(Y)) % 3
     rows, model = np.repeat(np.arange(len(Y)), count), CauseSpecificCox(draws=20).fit(X, Y)
