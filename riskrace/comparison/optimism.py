@@ -1,25 +1,38 @@
 """The bootstrap correction of a model's scores on its own cohort (Efron, 1983; Harrell and others, 1996)."""
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from riskrace.cohort import Cohort
 from riskrace.comparison.held_out import risks_from
 from riskrace.data.design.terms import Terms
+from riskrace.data.outcomes.validation import Outcomes
 from riskrace.data.table import Table
 from riskrace.errors import FitError, InputError
 from riskrace.estimator import SurvivalEstimator
-from riskrace.estimator.fitting import fit_table
+from riskrace.estimator.fitting import encoded, fit_table
 from riskrace.metrics import calibration_curve, validate
 from riskrace.metrics.life_table import first_rows, row_counts
 from riskrace.notices import collect_notices, notify
+from riskrace.posterior import Replicate
 from riskrace.runtime.checkpoint import Checkpoints
+from riskrace.runtime.devices import compute, make_key, on_cpu
 from riskrace.runtime.progress import progress_bar, show_progress
 
 #: A refit needs a posterior mean and no bands, so its chains are short unless the user set their length.
 _SHORT_CHAINS, _DRAWS = {"chains": 2, "warmup": 100, "draws": 50, "thin": 1}, 50
+#: An accelerator refits so many rows at a time. On a CPU a batch would not repay its compiling.
+_BATCH_ROWS = 1 << 15
 _RANGES = {"auc": (0, 1), "c_index": (0, 1), "brier": (0, 1), "ipa": (-np.inf, 1), "oe_ratio": (0, np.inf)}
 
 
@@ -46,13 +59,16 @@ def corrected(
     estimates.
     """
     scores, curve, gaps = found["validation"], found["calibration"], []
+    size = 1 if on_cpu() else int(np.clip(_BATCH_ROWS // len(table.X), 1, resamples))
     with progress_bar(resamples, "fit", "resampling") as bar:
-        for number in range(resamples):
-            saved = checkpoints.next("a resample")
+        for first in range(0, resamples, size):
+            saved, numbers = checkpoints.next(f"{size} resamples"), range(resamples)[first : first + size]
             if (own := saved.load(like=(0,))) is None:
-                saved.save(own := (_optimism(model, table, times, curve, number),))
-            gaps.append(own[0] if len(own[0]) else np.full(len(scores) + len(curve), np.nan))
-            bar.update(1)
+                with collect_notices(), show_progress(False):
+                    refits = _refits(model, table, times, numbers, size)
+                    saved.save(own := (np.array([_gaps(both, times, found) for both in refits]),))
+            gaps += list(own[0])
+            bar.update(len(numbers))
     known = np.isfinite(gaps)
     if failed := (~known.any(axis=1)).sum():
         notify(
@@ -75,37 +91,84 @@ def corrected(
     return {"validation": scores, "calibration": curve.assign(apparent=curve["observed"], **moved)}
 
 
-def _optimism(
-    model: SurvivalEstimator, table: Table, times: np.ndarray, curve: pd.DataFrame, number: int
-) -> np.ndarray:
-    """How much better a refit does on its own resample: in each score, and at each point of a curve."""
-    model = clone(model).set_params(random_state=(model.seed + 1 + number) % 2**31)
+def _refits(
+    model: SurvivalEstimator, table: Table, times: np.ndarray, numbers: range, size: int
+) -> Iterator[list[tuple[Outcomes, np.ndarray]]]:
+    """For each resample, its outcomes and the cohort's with the risks of its refit, unless that fails."""
+    model = clone(model).set_params(random_state=model.seed)
     if getattr(model, "inference", None) in ("gibbs", "nuts") and vars(model).get("warmup", 0) is None:
         model.set_params(**_SHORT_CHAINS)
-    resample, values = _resampled(table, np.random.default_rng([model.seed, number])), []
-    with collect_notices(), show_progress(False):
-        try:
-            fit_table(model, resample, check=False)
-        except (FitError, InputError):
-            return np.empty(0)
-        for one in (resample, table):
-            risks = cohort_risks(model, one, times, _DRAWS)
-            own = calibration_curve(one.outcomes, risks, times).dropna().groupby(["cause", "time"])
-            misses = np.full(len(curve), np.nan)
-            for key, rows in curve.groupby(["cause", "time"]).indices.items():
-                if key in own.groups:
-                    lines = own.get_group(key)
-                    misses[rows] = np.interp(
-                        curve["predicted"].iloc[rows],
-                        lines["predicted"],
-                        lines["observed"] - lines["predicted"],
-                    )
-            values.append(np.r_[validate(one.outcomes, risks, times)["value"], misses])
-    return np.asarray(values[0] - values[1])
+    seeds = [(model.seed + 1 + number) % 2**31 for number in numbers]
+    drawn = [_resampled(table, np.random.default_rng(pair)) for pair in zip(seeds, numbers, strict=True)]
+    ready = _in_one_batch(model, [one for one, _ in drawn], seeds, table, times) if size > 1 else {}
+    for seed, (resample, rows) in zip(seeds, drawn, strict=True):
+        if (risks := ready.get(seed)) is None:
+            try:
+                fit_table(model.set_params(random_state=seed), resample, check=False)
+            except (FitError, InputError):
+                yield []
+                continue
+            risks = cohort_risks(model, table, times, _DRAWS)
+        yield [(resample.outcomes, risks[rows]), (table.outcomes, risks)]
 
 
-def _resampled(table: Table, rng: np.random.Generator) -> Table:
-    """Subjects, or whole clusters, drawn with replacement. A category that is not drawn stays declared."""
+def _in_one_batch(
+    model: SurvivalEstimator, resamples: list[Table], seeds: list[int], table: Table, times: np.ndarray
+) -> dict[int, np.ndarray]:
+    """By seed, the cohort's risks under those refits that one vmap of a pure fit can make."""
+    alike: dict[Any, dict[int, Any]] = {}
+    with compute(model.device, model.precision):
+        if (fit := model.pure_fit()) is None or table.outcomes.kinds or table.outcomes.weightings:
+            return {}
+        for seed, resample in zip(seeds, resamples, strict=True):
+            with suppress(FitError, InputError):
+                coding, (cohort, *_) = encoded(model, resample)
+                if coding.terms.formula is None and (design := coding.terms.design(table.X)).gaps is None:
+                    own = cohort, seed, design.matrix, times / coding.time_scale
+                    shapes = jax.tree.structure(own), *map(np.shape, jax.tree.leaves(own))
+                    alike.setdefault(shapes, {})[seed] = own
+        if not (most := max(alike.values(), key=len, default=None)):
+            return {}
+        risks, ok = jax.device_get(_pure_risks(fit, *jax.tree.map(lambda *x: jnp.array(x), *most.values())))
+    return {seed: own.astype(float) for seed, own, fine in zip(most, risks, ok, strict=True) if fine}
+
+
+@eqx.filter_jit
+@partial(eqx.filter_vmap, in_axes=(None, 0, 0, 0, 0))
+def _pure_risks(
+    fit: Callable[..., Replicate], cohort: Cohort, seed: jax.Array, design: jax.Array, times: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    draws, point, ok, _ = fit(cohort, make_key(seed), design, times)
+    curves = point or draws
+    assert curves is not None
+    risks = jnp.concatenate([curves.survival[:, :, None], curves.cif], axis=2).mean(axis=0)
+    return risks, jnp.isfinite(risks).all() & ok
+
+
+def _gaps(
+    both: list[tuple[Outcomes, np.ndarray]], times: np.ndarray, found: dict[str, pd.DataFrame]
+) -> np.ndarray:
+    """How much better a refit does on its own resample: in each score, and at each point of a curve."""
+    curve, values = found["calibration"], []
+    for outcomes, risks in both:
+        own = calibration_curve(outcomes, risks, times).dropna().groupby(["cause", "time"])
+        misses = np.full(len(curve), np.nan)
+        for key, rows in curve.groupby(["cause", "time"]).indices.items():
+            if key in own.groups:
+                lines = own.get_group(key)
+                misses[rows] = np.interp(
+                    curve["predicted"].iloc[rows], lines["predicted"], lines["observed"] - lines["predicted"]
+                )
+        values.append(np.r_[validate(outcomes, risks, times)["value"], misses])
+    return (
+        np.asarray(values[0] - values[1])
+        if values
+        else np.full(len(found["validation"]) + len(curve), np.nan)
+    )
+
+
+def _resampled(table: Table, rng: np.random.Generator) -> tuple[Table, np.ndarray]:
+    """Subjects or clusters drawn with replacement, and their rows. A category not drawn stays declared."""
     outcomes = table.outcomes
     if outcomes.count is not None and outcomes.cluster is None:
         sizes = row_counts(outcomes)[np.unique(outcomes.subject, return_index=True)[1]]
@@ -129,4 +192,4 @@ def _resampled(table: Table, rng: np.random.Generator) -> Table:
     )
     return replace(
         table, X=X.iloc[rows].reset_index(drop=True), y=y.reset_index(drop=True), outcomes=drawn, fold=None
-    )
+    ), rows

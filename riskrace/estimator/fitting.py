@@ -75,36 +75,42 @@ def fit_table(
     `infer` takes the place of the model's own.
     """
     with fitting(model):
-        frame, outcomes = table.X[[]] if model.nonparametric else table.X, table.outcomes
-        model.check_outcomes(
-            outcomes.kinds - {"time_varying"} if model.joins_periods else outcomes.kinds, outcomes.weightings
-        )
-        model.check_terms(list(frame.columns))
-        terms = Terms.learn(frame, counts=outcomes.count, **model.term_options)
-        outcomes = outcomes.well_observed() if model.stepped else outcomes
-        terms = replace(terms, inputs=table.inputs or terms.inputs)
-        coding = Coding.learn(terms, outcomes, model.standardise).named_as(table)
-        checkpoints = checkpoints.within(outcomes.time, outcomes.cause, terms.columns)
-        if not model.stepped and "interval" in model.outcome_kinds:
-            outcomes = as_intervals(outcomes, model.resolution)
-        elif not model.stepped:
-            refuse_steps(outcomes, model.resolution, model.title)
-        design = coding.terms.design(frame)
-        if "count" in outcomes.weightings - model.weightings:
-            outcomes, rows = outcomes.repeated()
-            design = design[rows]
-        if design.gaps is not None:
-            rows, outcomes = apart(design, outcomes)
-            design = design[rows]
-            share, count = missing_share(design, outcomes), model.imputations
-            if count == "auto" or model.pools == 1:
-                count = imputations_for(share, design.matrix.size, model.pools or FEWEST)
-            coding = replace(coding, imputations=count, missing=share)
-        laws, designs = imputed(coding.terms, design, outcomes, coding.imputations, model.seed)
-        coding = replace(coding, terms=laws.terms)
-        cohorts = [cohort_for(model, coding, one, outcomes) for one in designs]
-        model.check_outcomes(cohorts[0].kinds & table.outcomes.kinds)
+        coding, cohorts = encoded(model, table)
+        checkpoints = checkpoints.within(table.outcomes.time, table.outcomes.cause, coding.terms.columns)
         fit_cohort(model, table, coding, cohorts, checkpoints, check=check, infer=infer)
+
+
+def encoded(model: "SurvivalEstimator", table: Table) -> tuple[Coding, list[Cohort]]:
+    """All that is learnt from a table before the model is, and the cohort under each imputation."""
+    frame, outcomes = table.X[[]] if model.nonparametric else table.X, table.outcomes
+    model.check_outcomes(
+        outcomes.kinds - {"time_varying"} if model.joins_periods else outcomes.kinds, outcomes.weightings
+    )
+    model.check_terms(list(frame.columns))
+    terms = Terms.learn(frame, counts=outcomes.count, **model.term_options)
+    outcomes = outcomes.well_observed() if model.stepped else outcomes
+    terms = replace(terms, inputs=table.inputs or terms.inputs)
+    coding = Coding.learn(terms, outcomes, model.standardise).named_as(table)
+    if not model.stepped and "interval" in model.outcome_kinds:
+        outcomes = as_intervals(outcomes, model.resolution)
+    elif not model.stepped:
+        refuse_steps(outcomes, model.resolution, model.title)
+    design = coding.terms.design(frame)
+    if "count" in outcomes.weightings - model.weightings:
+        outcomes, rows = outcomes.repeated()
+        design = design[rows]
+    if design.gaps is not None:
+        rows, outcomes = apart(design, outcomes)
+        design = design[rows]
+        share, count = missing_share(design, outcomes), model.imputations
+        if count == "auto" or model.pools == 1:
+            count = imputations_for(share, design.matrix.size, model.pools or FEWEST)
+        coding = replace(coding, imputations=count, missing=share)
+    laws, designs = imputed(coding.terms, design, outcomes, coding.imputations, model.seed)
+    coding = replace(coding, terms=laws.terms)
+    cohorts = [cohort_for(model, coding, one, outcomes) for one in designs]
+    model.check_outcomes(cohorts[0].kinds & table.outcomes.kinds)
+    return coding, cohorts
 
 
 def cohort_for(model: "SurvivalEstimator", coding: Coding, design: Design, outcomes: Outcomes) -> Cohort:

@@ -11,8 +11,11 @@ from scipy import integrate, stats
 import riskrace
 from experiments.calibration.answers import fleets, optimism
 from gp import WeibullHazards
+from racing import DelegateRacing
 from riskrace.baselines import CauseSpecificCox
+from riskrace.comparison import optimism as resampling
 from riskrace.data import load_dataset
+from riskrace.data.pairs import read_pair
 from riskrace.report import plot_along, plot_effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
@@ -95,6 +98,17 @@ def test_a_notebook_can_show_a_plot():
 def test_the_correction_removes_the_optimism_of_the_auc():
     found = optimism(6, 12).loc["mean"]
     assert found["apparent"] - found["corrected"] > 0.04 > abs(found["corrected"])
+
+
+@pytest.mark.slow
+def test_an_accelerator_refits_in_one_batch_to_the_same_risks(monkeypatch):
+    table, times = read_pair(*load_dataset("melanoma")), np.array([2.0, 5.0])
+    model = DelegateRacing(chains=2, warmup=100, draws=200, thin=1)
+    alone = list(resampling._refits(model, table, times, range(3), 1))
+    monkeypatch.setattr(resampling, "fit_table", None)
+    together = list(resampling._refits(model, table, times, range(3), 3))
+    alone, together = (np.array([both[1][1] for both in refits]) for refits in (alone, together))
+    assert abs(together - alone).mean() < 0.01 < 0.02 < abs(together - alone[[1, 2, 0]]).mean()
 
 
 def test_a_model_on_its_own_cohort_is_corrected_or_called_apparent(tmp_path):
