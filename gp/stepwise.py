@@ -13,6 +13,7 @@ from tqdm import tqdm
 from gp.model.hyperparameters import Vector
 from gp.solver.search import Loops, Search
 from riskrace.runtime.checkpoint import NO_CHECKPOINTS, Checkpoints
+from riskrace.runtime.devices import compiler_flags
 from riskrace.runtime.progress import progress_bar
 
 _NAME = "the search for hyperparameters"
@@ -23,7 +24,7 @@ class _Stepwise(Loops):
         self.bar, self.checkpoints = bar, checkpoints
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return eqx.filter_jit(function)(*arguments)
+        return eqx.filter_jit(function, compiler_options=compiler_flags(long=True))(*arguments)
 
     def until_done(self, step: Callable[[Search], Search], search: Search) -> Search:
         saved = self.checkpoints.next(_NAME)

@@ -16,7 +16,7 @@ from riskrace.data.columns import counted
 from riskrace.data.design.matrix import Design
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.estimator.survival import SurvivalEstimator
-from riskrace.metrics.life_table import first_rows
+from riskrace.metrics.life_table import subject_rows
 from riskrace.numerics import largest
 from riskrace.prediction.paths import Paths
 from riskrace.privacy import FEWEST_SUBJECTS, neighbour_means
@@ -141,7 +141,7 @@ class Subjects:
         plots.label_panel(ax, "Subjects with an event, and representatives")
 
     def _draw_probabilities(self, ax: Axes) -> None:
-        rows = np.unique(first_rows(self.outcomes)[self.outcomes.used])
+        rows = subject_rows(self.outcomes)
         rows = rows[self._sample(len(rows))]
         paths = Paths.entering(self.design[rows], self.outcomes.entry[rows])
         upper = np.maximum(self.model.last_time_, paths.start * (1 + 1e-3))

@@ -11,7 +11,7 @@ from riskrace.cohort import CENSORED, UNKNOWN_CAUSE
 from riskrace.data.design.terms import Terms, paired_frame
 from riskrace.data.outcomes.weights import repeated_quantiles
 from riskrace.metrics.inputs import as_outcomes
-from riskrace.metrics.life_table import exit_times, first_rows, row_counts
+from riskrace.metrics.life_table import exit_times, first_rows, row_counts, subject_rows
 from riskrace.privacy import FEWEST_SUBJECTS
 
 EVERYBODY, SUBJECTS, OUTCOME, FOLLOW_UP = "(all)", "(subjects)", "(outcome)", "(follow-up)"
@@ -43,7 +43,7 @@ def describe_cohort(
     """
     outcomes = as_outcomes(y, censored, causes)
     frame, used, first = paired_frame(X, len(outcomes)), outcomes.used, first_rows(outcomes)
-    rows = np.unique(first[used])
+    rows = subject_rows(outcomes)
     last = np.full(len(outcomes), CENSORED)
     ended = used & (outcomes.cause != CENSORED)
     last[first[ended]] = outcomes.cause[ended]
@@ -95,12 +95,10 @@ def _describe(values: pd.Series, own: np.ndarray, count: np.ndarray) -> Iterator
     elif 0 < count[known].sum() < FEWEST_SUBJECTS:
         yield None, count[known].sum()
     elif known.any():
-        order = np.argsort(numbers := values.to_numpy()[known])
-        yield (
-            None,
-            count[known].sum(),
-            *repeated_quantiles(numbers[order], count[known][order], [0.25, 0.5, 0.75]),
-        )
+        numbers, sizes = values.to_numpy()[known], count[known]
+        if np.ptp(sizes):
+            sizes = sizes[np.argsort(numbers)]
+        yield None, sizes.sum(), *repeated_quantiles(np.sort(numbers), sizes, [0.25, 0.5, 0.75])
     if missing.any():
         yield MISSING, count[own & missing].sum()
 

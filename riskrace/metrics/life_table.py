@@ -216,5 +216,12 @@ def row_weights(outcomes: Outcomes) -> Float[np.ndarray, " rows"]:
 
 def first_rows(outcomes: Outcomes) -> Int[np.ndarray, " rows"]:
     """For each row, the position of its subject's earliest row, preferring rows that are used."""
+    if (np.diff(outcomes.subject) > 0).all():
+        return np.arange(len(outcomes))
     order = np.lexsort((outcomes.entry, ~outcomes.used, outcomes.subject))
     return order[np.searchsorted(outcomes.subject[order], outcomes.subject)]
+
+
+def subject_rows(outcomes: Outcomes) -> Int[np.ndarray, " subjects"]:
+    """The position of the first row of each subject that informs a fit."""
+    return np.flatnonzero((first_rows(outcomes) == np.arange(len(outcomes))) & outcomes.used)

@@ -1,6 +1,7 @@
 """The normal approximation of a posterior at its mode."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,11 @@ from jaxtyping import Array, Bool, Float
 from riskrace.data.limits import Limit
 from riskrace.errors import FitError
 from riskrace.notices import notify
+from riskrace.numerics import padded_range
 from riskrace.optimise.ascent import Ascent
 from riskrace.optimise.problem import Point, Problem, Prunable
 from riskrace.optimise.steps import fold_batches, on_each_device
+from riskrace.runtime.devices import in_parallel
 from riskrace.runtime.progress import progress_bar
 from riskrace.streaming.batches import Batches, Block, Packing
 from riskrace.streaming.hosts import AXIS
@@ -20,6 +23,7 @@ from riskrace.streaming.hosts import AXIS
 PARAMETERS = Limit(5_000, "parameters", "Use inference.laplace=false, or fewer covariates or sub-risks.")
 #: The curvature of a larger table is that of this many rows, scaled up.
 _MOST_ROWS = 1 << 17
+_DIRECTIONS = 32
 #: No direction gets a standard deviation above 2, which is a very long way for any `Problem`.
 LEAST_CURVATURE = 0.25
 #: At this many pairs of draws, the log density may fall by this many times what a normal law's does.
@@ -110,29 +114,36 @@ def precision(problem: Prunable, point: Point, batches: Batches) -> Float[np.nda
     """Minus the Hessian of the log posterior, over the values that are drawn."""
     free, (used, scale) = np.flatnonzero(problem.drawn(point)), _sampled(batches)
     prior_weight = 1 / (len(used) * batches.mesh.size)
-    hessian = np.zeros((len(free), len(free)))
-    with progress_bar(len(used) * len(free), "product", "curvature") as bar:
+    hessian, parts = np.zeros((len(free), len(free))), range(0, len(free), _DIRECTIONS)
+
+    def add(block: Block, start: int, stop: int, first: int) -> None:
+        own, some = hessian[first : first + _DIRECTIONS], free[padded_range(first, _DIRECTIONS, len(free))]
+        arguments = block, problem, point, start, stop, some, len(own), scale, prior_weight
+        own += np.asarray(_hessian_rows(batches.mesh, batches.packing, *arguments))[: len(own), free]
+
+    with progress_bar(len(used), "batch", "curvature") as bar:
         for block, start, stop in batches.blocks(used):
-            for row, index in zip(hessian, free.tolist(), strict=True):
-                arguments = block, problem, point, start, stop, index, scale, prior_weight
-                row += np.asarray(_hessian_row(batches.mesh, batches.packing, *arguments))[free]
-                bar.update(stop - start)
+            # Two programs that span several devices could wait for each other.
+            in_parallel(partial(add, block, start, stop), parts, 1 if batches.mesh.size > 1 else None)
+            bar.update(stop - start)
     return -(hessian + hessian.T) / 2
 
 
 @on_each_device
-def _hessian_row(
+def _hessian_rows(
     packing: Packing,
     block: Block,
     problem: Problem,
     point: Point,
     start: int,
     stop: int,
-    index: int,
+    indices: Array,
+    count: int,
     likelihood_weight: float,
     prior_weight: float,
 ) -> Array:
-    direction = (jnp.arange(len(point.values)) == index).astype(point.values.dtype)
+    """The rows at the first `count` of some `indices`. They share the work at the point itself."""
+    directions = jax.nn.one_hot(indices, len(point.values), dtype=point.values.dtype)
 
     def add(number: Array, total: Array, batch: Array) -> Array:
         rows, weights = packing.unpack(batch)
@@ -142,6 +153,7 @@ def _hessian_row(
             fit = problem.log_likelihood(moved, rows) @ weights
             return likelihood_weight * fit + prior_weight * problem.log_prior(moved)
 
-        return total + jax.jvp(jax.grad(log_posterior), (point.values,), (direction,))[1]
+        slope = jax.linearize(jax.grad(log_posterior), point.values)[1]
+        return jax.lax.fori_loop(0, count, lambda k, sums: sums.at[k].add(slope(directions[k])), total)
 
-    return jax.lax.psum(fold_batches(add, jnp.zeros_like(direction), block, start, stop), AXIS)
+    return jax.lax.psum(fold_batches(add, jnp.zeros_like(directions), block, start, stop), AXIS)

@@ -13,7 +13,7 @@ from riskrace.data.design.matrix import Design
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.errors import InputError
 from riskrace.intervals import critical, p_value
-from riskrace.metrics.life_table import first_rows, row_weights
+from riskrace.metrics.life_table import row_weights, subject_rows
 from riskrace.notices import collect_notices, notify
 from riskrace.prediction.chained import apart, imputed
 from riskrace.prediction.paths import Paths
@@ -64,7 +64,7 @@ class Population:
             return cls(model, frame, model.terms.completed(design), np.ones(len(frame)), origin or 0.0)
         sources, outcomes = apart(design, outcomes)
         (design,) = imputed(model.terms, design[sources], outcomes, 1, 0, learn=False)[1]
-        rows = np.unique(first_rows(outcomes)[outcomes.used])
+        rows = subject_rows(outcomes)
         origin = float(outcomes.entry[outcomes.used].min()) if origin is None else origin
         return cls(
             model,

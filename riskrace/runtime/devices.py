@@ -123,16 +123,22 @@ def in_parallel(function: Callable[[T], R], items: Iterable[T], most: int | None
         pool.shutdown(cancel_futures=True)
 
 
-def one_core_jit(function: Callable[..., Any], *, long: bool = False, **options: Any) -> Any:
-    """`jax.jit` for the programs of `in_parallel`, whose kernels XLA should not split among the cores again.
+def compiler_flags(*, long: bool, one_core: bool = False) -> dict[str, Any]:
+    """Options for XLA on a CPU.
 
-    A `long` program, of hundreds of small kernels, compiles in half the time with XLA's older CPU emitters.
+    A `long` program, of hundreds of small kernels, compiles in half the time with the older emitters.
     """
-    flags: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    flags: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if one_core else {}
     if jaxlib.__version__.startswith("0.10."):  # later versions lack these flags
-        flags |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
         flags["xla_cpu_use_fusion_emitters"] = not long
-    return jax.jit(function, compiler_options=flags, **options)
+        if one_core:
+            flags |= {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_multi_thread_eigen": False}
+    return flags
+
+
+def one_core_jit(function: Callable[..., Any], *, long: bool = False, **options: Any) -> Any:
+    """`jax.jit` for the programs of `in_parallel`, whose kernels XLA should not split among the cores."""
+    return jax.jit(function, compiler_options=compiler_flags(long=long, one_core=True), **options)
 
 
 def precise(function: F) -> F:

@@ -9,9 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 from scipy.interpolate import PchipInterpolator
 
-from riskrace.baselines import aalen_johansen, aalen_johansen_se
 from riskrace.curves import Band
-from riskrace.metrics.jackknife import log_log_bounds
+from riskrace.metrics.jackknife import log_log_bounds, standard_errors
 from riskrace.metrics.life_table import approximations, exit_times
 from riskrace.quantities.effects import MOST_DRAWS
 from riskrace.report import plots
@@ -119,12 +118,12 @@ def _figures(scope: Scope, risks: MeanRisks) -> list[Figure]:
     steps = np.unique([scope.origin, *events[events < end], end])
     if len(steps) > _MOST_STEPS:
         steps = np.linspace(scope.origin, end, _MOST_STEPS)
-    observed = aalen_johansen(scope.outcomes, steps)
+    observed = scope.life_table.incidence[:, scope.life_table.steps_by(steps)]
     fine = np.linspace(scope.origin, end, 300)
     smooth = {
         j: [_smooth(risks.times - fine[0], part[0, j], fine - fine[0]) for part in risks.band] for j in causes
     }
-    top, figures = np.nanmax(np.append(list(smooth.values()), observed[1:])), list[Figure]()
+    top, figures = np.nanmax(np.append(list(smooth.values()), observed)), list[Figure]()
     for cause, (estimate, lower, upper) in smooth.items():
         reached = (
             f"By {scope.words.when(horizon)} the model's average is {percent(risks.at(cause, horizon)[0])}."
@@ -133,7 +132,7 @@ def _figures(scope: Scope, risks: MeanRisks) -> list[Figure]:
         plots.draw_band(ax, fine, estimate, lower, upper, plots.cause_colour(cause), "Model")
         if _observable(scope):
             label = "Observed (approximate)" if approximations(scope.outcomes) else "Observed"
-            ax.step(steps, observed[1 + cause], where="post", color=plots.INK, linewidth=1, label=label)
+            ax.step(steps, observed[cause], where="post", color=plots.INK, linewidth=1, label=label)
         ax.set_xlim(scope.origin, end)
         plots.percent_axis(ax, top)
         plots.label_panel(
@@ -165,8 +164,8 @@ def _count_under_ticks(ax: Axes, scope: Scope) -> None:
 
 def _table(scope: Scope, risks: MeanRisks) -> Captioned:
     horizons = _table_horizons(scope)
-    observed = aalen_johansen(scope.outcomes, horizons)[1:]
-    errors = aalen_johansen_se(scope.outcomes, horizons)[1:]
+    observed = scope.life_table.incidence[:, scope.life_table.steps_by(horizons)]
+    errors = standard_errors(scope.life_table, horizons)[1:]
     lower, upper = log_log_bounds(observed, errors, scope.level, scope.life_table.cause_units[:, None])
     followed, lines = scope.life_table.followed(horizons), []
     for cause, column in np.ndindex(observed.shape):

@@ -11,7 +11,7 @@ from riskrace.curves import Band
 from riskrace.data.design.matrix import Design
 from riskrace.data.outcomes.validation import Outcomes
 from riskrace.estimator import SurvivalEstimator
-from riskrace.metrics.life_table import LifeTable, first_rows, row_counts
+from riskrace.metrics.life_table import LifeTable, row_counts, subject_rows
 from riskrace.numerics import largest
 from riskrace.prediction.blocks import CurveSource
 from riskrace.prediction.paths import Paths
@@ -67,7 +67,7 @@ class Scope:
     @cached_property
     def subjects(self) -> np.ndarray:
         """The position of the first row of each subject that informs the fit."""
-        return np.unique(first_rows(self.outcomes)[self.outcomes.used])
+        return subject_rows(self.outcomes)
 
     @cached_property
     def n_subjects(self) -> int:
