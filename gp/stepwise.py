@@ -24,7 +24,8 @@ class _Stepwise(Loops):
         self.bar, self.checkpoints = bar, checkpoints
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return eqx.filter_jit(function, compiler_options=compiler_flags(long=True))(*arguments)
+        options: Any = {"compiler_options": compiler_flags(long=True)}
+        return eqx.filter_jit(function, **options)(*arguments)
 
     def until_done(self, step: Callable[[Search], Search], search: Search) -> Search:
         saved = self.checkpoints.next(_NAME)

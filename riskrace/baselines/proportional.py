@@ -33,8 +33,6 @@ _HEAVY_TIE, _MANY_TIED = 0.05, 5
 #: With more strata than this, some share a cell.
 _MOST_STRATA = 64
 GLOBAL = "GLOBAL"
-#: The level at which the global tests of all causes together fail.
-FAILING = 0.05
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -270,11 +268,11 @@ def _notify_undetermined(coding: Coding, cause: int, loose: np.ndarray) -> None:
 
 
 def _notify_not_proportional(coding: Coding, tests: np.ndarray, subdistribution: bool) -> None:
-    """If a cause fails the whole test, or a term its own at 1%, name the worst term and its remedy."""
+    """If a cause or a term fails its test, at 1% over all such tests, name the worst term and a remedy."""
     terms, (statistic, df) = coding.terms, tests.transpose(2, 0, 1)
     p = np.where(df > 0, chdtrc(df, statistic), 1)
     p, whole = p[:, :-1], p[:, -1]
-    if not p.size or (p.min() * (df[:, :-1] > 0).sum() > 0.01 and whole.min() * len(whole) >= FAILING):
+    if not p.size or min(p.min() * (df[:, :-1] > 0).sum(), whole.min() * len(whole)) > 0.01:
         return
     cause, place = np.unravel_index(p.argmin(), p.shape)
     name = list(terms.named_terms)[place]

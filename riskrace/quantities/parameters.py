@@ -56,5 +56,6 @@ def _describe(parameter: Parameter, level: float) -> tuple[float, float, float, 
     reach = critical(level, parameter.units) * sd
     sd += 0 * reach
     if parameter.log_scale:
-        return estimate, estimate * sd, estimate * np.exp(-reach), estimate * np.exp(reach)
+        with np.errstate(over="ignore"):
+            return estimate, estimate * sd, estimate * np.exp(-reach), estimate * np.exp(reach)
     return estimate, sd, estimate - reach, estimate + reach

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from riskrace.baselines.proportional import FAILING, GLOBAL
+from riskrace.baselines.proportional import GLOBAL
 from riskrace.cohort import CENSORED
 from riskrace.data.columns import counted
 from riskrace.metrics.life_table import row_counts
@@ -137,7 +137,7 @@ def _few_events(scope: Scope) -> list[str]:
 def _not_proportional(scope: Scope) -> list[str]:
     tests = scope.analysis.tests
     tests = tests[(tests["test"] == "proportional_hazards") & (tests["term"] == GLOBAL)]
-    failed = tests[tests["p"] * len(tests) < FAILING]
+    failed = tests[tests["p"] < 0.05]
     found = [f"{scope.words.cause(line.cause)} ({p_value(line.p)})" for line in failed.itertuples()]
     words = (
         f"Caution: hazards are not proportional for {listed(found)}, so a ratio is an average over follow-up."
