@@ -16,10 +16,11 @@ from matplotlib.figure import Figure
 import riskrace
 from experiments.common import parser
 from racing import DelegateRacing
-from riskrace.baselines import aalen_johansen
+from riskrace.baselines import CauseSpecificCox, aalen_johansen
 from riskrace.data import load_dataset
 from riskrace.notices import collect_notices
 from riskrace.report import plot_effects, plot_incidence
+from riskrace.report.plots import draw_band
 
 IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
 
@@ -51,6 +52,40 @@ def tutorial(folder: Path, chains: dict[str, Any]) -> None:
             plot_incidence(curves, cause, unit="years", ax=ax)
 
 
+def beyond_cox(folder: Path, chains: dict[str, Any]) -> None:
+    X, y = load_dataset("mgus2")
+    y = y.assign(time=y["time"] / 12)
+    ratios = DelegateRacing(**chains).fit(X, y).hazard_ratios(X).query("cause == 2")
+    cox = CauseSpecificCox().fit(X, y).effects(X).query("cause == 2 and measure == 'hazard_ratio'")
+    age, blood = cox.set_index("term").loc[["age", "hgb"], "estimate"]
+    ages = ratios.query("term == 'age: 79 vs 63' and along == 'time'")
+    levels = ratios.query("covariate == 'hgb' and along == 'value'")
+    when, median = levels["time"].iloc[0], X["hgb"].median()
+    panels = [
+        (ages, "time", age ** np.full(len(ages), 79 - 63), "Aged 79 against 63", "Years since diagnosis"),
+        (
+            levels,
+            "value",
+            blood ** (levels["value"] - median),
+            f"Against the median, at {when:.0f} years",
+            "Haemoglobin, g/dL",
+        ),
+    ]
+    with picture(folder / "beyond_cox.png") as axes:
+        for ax, (lines, along, linear, title, label) in zip(axes, panels, strict=True):
+            draw_band(
+                ax,
+                lines[along],
+                *lines[["estimate", "lower", "upper"]].to_numpy().T,
+                "#0072b2",
+                "riskrace, 95% band",
+            )
+            ax.plot(lines[along], linear, "k--", linewidth=1.2, label="Cox")
+            ax.set(title=title, xlabel=label, ylabel="Hazard ratio of death")
+            ax.spines[["top", "right"]].set_visible(False)
+        axes[1].legend(frameon=False)
+
+
 def analysis(folder: Path, scratch: Path) -> None:
     settings = {"model": "cox", "data": "melanoma", "data.group": "ulcer", "predict.times": [5, 10]}
     result = riskrace.run({**settings, "output": scratch / "cox"})
@@ -77,6 +112,7 @@ def main(argv: list[str] | None = None) -> None:
     with tempfile.TemporaryDirectory() as name, collect_notices():
         folder, chains = (Path(name), {"warmup": 40, "draws": 20, "thin": 1}) if quick else (IMAGES, {})
         tutorial(folder, chains)
+        beyond_cox(folder, chains)
         analysis(folder, Path(name))
         report(folder, Path(name), chains)
 

@@ -82,7 +82,7 @@ def hidden_times(rows: int) -> pd.DataFrame:
     X, y = X[y["event"] > 0], y[y["event"] > 0]
     with collect_notices():
         model = DelegateRacing(inference="map", select="none", restarts=1, laplace=False).fit(X, y)
-    racing = jax.tree.map(lambda leaf: leaf[0], stored_racing(model))
+    racing = jax.tree.map(lambda leaf: leaf[0], stored_racing(model.predictor_))
     design, times, cause = (
         model.terms_.design(X).matrix,
         y["time"].to_numpy() / model.predictor_.time_scale,
