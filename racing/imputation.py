@@ -45,7 +45,7 @@ def unknown_outcomes(
     """For rows that end in an event: the probability of each cause, and quantiles of the time given it."""
     host = jax.device_get(cohort)
     probabilities = np.empty((host.n_rows, host.n_causes))
-    times = np.tile(np.float64(host.time)[:, None, None], (1, host.n_causes, len(levels)))  # type: ignore[index]
+    times = np.tile(np.asarray(host.time, np.float64)[:, None, None], (1, host.n_causes, len(levels)))
     seen = replace(host, kinds=host.kinds - {"interval", "unknown_time"})
     with progress_bar(host.n_rows, "row", "imputing") as bar:
         for hidden in (False, True):

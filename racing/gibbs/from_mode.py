@@ -127,7 +127,8 @@ def sample_from_mode(
             [states.spreads, states.spreads if states.ratio_spreads is None else states.ratio_spreads], -1
         )
         by_cause = [
-            [Point._make(np.float64(part[j]) for part in one) for one in points] for j in range(len(causes))
+            [Point._make(np.asarray(part[j], np.float64) for part in one) for one in points]
+            for j in range(len(causes))
         ]
         return tuned(by_cause, spreads.mean(axis=0))
 

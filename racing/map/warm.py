@@ -60,7 +60,7 @@ class Warm(NamedTuple):
     def racing(self, draw: int, form: Form, bent: tuple[int, ...] = (), learned: int = 0) -> Racing:
         """A stored draw on the new scales, as far as `form` has room. Its last `learned` features stay."""
         old = jax.tree.map(
-            lambda leaf: np.float64(leaf[:, : form.max_subrisks]), stored_racing(self.model, draw)
+            lambda leaf: np.asarray(leaf[:, : form.max_subrisks], np.float64), stored_racing(self.model, draw)
         )
         change, size = block_diag(self.change, np.eye(learned)), old.shapes.shape
         coefficients = old.coefficients @ change.T
