@@ -53,7 +53,12 @@ def mixing(quick: bool) -> pd.DataFrame:
     """The effective sample sizes of the two halves of one chain, each as long as the authors' run."""
     table, sweeps = pd.read_csv(data_file("ebmt.csv")), 400 if quick else 20_000
     model = MixtureHazards(
-        coefficients="shared", priors="paper", standardise=False, capacity=32, sampler="marginal"
+        strict=False,
+        coefficients="shared",
+        priors="paper",
+        standardise=False,
+        capacity=32,
+        sampler="marginal",
     )
     model.set_params(chains=1, warmup=sweeps // 20, draws=2 * sweeps // _THIN, thin=_THIN)
     with collect_notices():
@@ -164,7 +169,7 @@ def samplers(quick: bool, names: Sequence[str]) -> pd.DataFrame:
         for sampler in ("marginal", "blocked"):
             large = name == "simulated"
             model = MixtureHazards(
-                sampler=sampler, chains=2, resolution=False, capacity=128 if large else None
+                strict=False, sampler=sampler, chains=2, resolution=False, capacity=128 if large else None
             )
             model.set_params(warmup=200, draws=8 if quick else 400, thin=1 if large else 5)
             seconds = _sampling_seconds(model, X, y)
@@ -205,7 +210,12 @@ def _compared(found: dict[str, Any], judged: np.ndarray) -> dict[str, float]:
 def racing(quick: bool) -> pd.DataFrame:
     """Compiling is included. Racing takes several minutes."""
     data, lines = _simulated(100 if quick else 100_000), []
-    for model in (MixtureHazards(), DelegateRacing()):
+    for model in (
+        MixtureHazards(
+            strict=False,
+        ),
+        DelegateRacing(),
+    ):
         lines.append((model.title, _timed(model, *data), model.diagnostics_["converged"]))
         print(*lines[-1], flush=True)
     table = pd.DataFrame(lines, columns=["model", "seconds", "converged"])
