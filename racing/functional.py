@@ -18,8 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from racing.gibbs.start import Start
 from racing.gibbs.state import prepare
 from racing.gibbs.sweep import Draw
-from racing.map.fitting import gradient_of
-from racing.map.problem import RacingProblem
+from racing.map.problem import RacingProblem, gradient_of
 from racing.method import LENGTHS, Adapting, Chain, Gibbs
 from racing.mode.causes import FIRST_SIZE, Form
 from racing.model import likelihood

@@ -14,8 +14,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from experiments.common import parser, print_table
 from racing import DelegateRacing
-from racing.map.fitting import batches_of, gradient_of
-from racing.map.problem import RacingProblem
+from racing.map.fitting import batches_of
+from racing.map.problem import RacingProblem, gradient_of
 from racing.priors import Priors
 from riskrace.cohort import Cohort
 from riskrace.data.simulated import load_scenario

@@ -13,9 +13,9 @@ from racing.deep.bands import ensemble_steps
 from racing.deep.network import Network, weight_scales
 from racing.deep.problem import EnsembleProblem, with_blanks
 from racing.draws import RacePredictor, race_curves, racing_arrays, stored_racing
-from racing.map.fitting import batches_of, gradient_of
+from racing.map.fitting import batches_of
 from racing.map.levels import Spreads
-from racing.map.problem import RacingProblem
+from racing.map.problem import RacingProblem, gradient_of
 from racing.map.warm import Warm
 from racing.mode.causes import Form
 from racing.priors import priors_of

@@ -9,7 +9,7 @@ import numpy as np
 
 from racing.map.information import Information, is_weighted
 from racing.map.levels import Spreads
-from racing.map.problem import RacingProblem, weight_unit
+from racing.map.problem import RacingProblem, gradient_of, weight_unit
 from racing.map.warm import Warm
 from racing.mode.causes import MOST_ROWS, Form, Modes, find_modes, racing_at
 from racing.model.likelihood import Racing
@@ -47,12 +47,6 @@ def batches_of(model: Optimised, cohort: Cohort) -> Batches:
     """A cohort in memory, dealt into batches."""
     size = model.batch_rows(cohort.n_rows, sample_of(cohort))
     return Batches.of(cohort, size, hosts.mesh(model.device), model.seed)
-
-
-def gradient_of(gradient: str, proposal: str, particles: int | None) -> dict[str, Any]:
-    """The arguments of a `RacingProblem` that say how its gradient is taken."""
-    particles = particles or (10 if proposal == "prior" else 1)
-    return {"proposal": proposal, "particles": particles} if gradient == "score" else {}
 
 
 def find_mode(

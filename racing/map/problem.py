@@ -326,3 +326,9 @@ def _typical_times(cohort: Cohort, xp: Any = np) -> Any:
     return xp.where(
         known, time, entry + xp.nanmedian(xp.where(known, time - entry, xp.where(known.any(), np.nan, 1)))
     )
+
+
+def gradient_of(gradient: str, proposal: str, particles: int | None) -> dict[str, Any]:
+    """The arguments of a `RacingProblem` that say how its gradient is taken."""
+    particles = particles or (10 if proposal == "prior" else 1)
+    return {"proposal": proposal, "particles": particles} if gradient == "score" else {}
