@@ -73,13 +73,8 @@ def beyond_cox(folder: Path, chains: dict[str, Any]) -> None:
     ]
     with picture(folder / "beyond_cox.png") as axes:
         for ax, (lines, along, linear, title, label) in zip(axes, panels, strict=True):
-            draw_band(
-                ax,
-                lines[along],
-                *lines[["estimate", "lower", "upper"]].to_numpy().T,
-                "#0072b2",
-                "riskrace, 95% band",
-            )
+            estimate, lower, upper = lines[["estimate", "lower", "upper"]].to_numpy().T
+            draw_band(ax, lines[along], estimate, lower, upper, "#0072b2", "riskrace, 95% band")
             ax.plot(lines[along], linear, "k--", linewidth=1.2, label="Cox")
             ax.set(title=title, xlabel=label, ylabel="Hazard ratio of death")
             ax.spines[["top", "right"]].set_visible(False)
