@@ -210,12 +210,7 @@ def _compared(found: dict[str, Any], judged: np.ndarray) -> dict[str, float]:
 def racing(quick: bool) -> pd.DataFrame:
     """Compiling is included. Racing takes several minutes."""
     data, lines = _simulated(100 if quick else 100_000), []
-    for model in (
-        MixtureHazards(
-            strict=False,
-        ),
-        DelegateRacing(),
-    ):
+    for model in (MixtureHazards(strict=False), DelegateRacing()):
         lines.append((model.title, _timed(model, *data), model.diagnostics_["converged"]))
         print(*lines[-1], flush=True)
     table = pd.DataFrame(lines, columns=["model", "seconds", "converged"])

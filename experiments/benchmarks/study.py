@@ -1,4 +1,4 @@
-"""Converged replicates a second of a study, against a loop of ordinary fits and against NUTS under vmap.
+"""Replicates a second and the share that converge: in a study, a loop of ordinary fits, and NUTS under vmap.
 
 Every model has its defaults, and no side is charged for compiling. NUTS fits racing with two sub-risks a
 cause, on a batch of cohorts for each core. It has four chains of 300 steps of warm-up and 250 draws.

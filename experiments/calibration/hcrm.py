@@ -204,9 +204,7 @@ def fit_case(name: str, **settings: Any) -> MixtureHazards:
     columns = settings.pop("covariates", ["z"])
     table = INTERVAL if settings["sampler"] == "blocked" else COHORT
     with collect_notices():
-        return MixtureHazards(standardise=False, strict=False, **settings).fit(
-            table[columns], table.drop(columns="z")
-        )
+        return MixtureHazards(standardise=False, **settings).fit(table[columns], table.drop(columns="z"))
 
 
 def z_scores(model: MixtureHazards, points: int) -> pd.Series:

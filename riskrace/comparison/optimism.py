@@ -65,7 +65,7 @@ def corrected(
             saved, numbers = checkpoints.next(f"{size} resamples"), range(resamples)[first : first + size]
             if (own := saved.load(like=(0,))) is None:
                 with collect_notices(), show_progress(False):
-                    refits = _refits(model, table, times, numbers, size)
+                    refits = _refits(model, table, times, numbers)
                     saved.save(own := (np.array([_gaps(both, times, found) for both in refits]),))
             gaps += list(own[0])
             bar.update(len(numbers))
@@ -92,7 +92,7 @@ def corrected(
 
 
 def _refits(
-    model: SurvivalEstimator, table: Table, times: np.ndarray, numbers: range, size: int
+    model: SurvivalEstimator, table: Table, times: np.ndarray, numbers: range
 ) -> Iterator[list[tuple[Outcomes, np.ndarray]]]:
     """For each resample, its outcomes and the cohort's with the risks of its refit, unless that fails."""
     model = clone(model).set_params(random_state=model.seed)
@@ -100,7 +100,7 @@ def _refits(
         model.set_params(**_SHORT_CHAINS)
     seeds = [(model.seed + 1 + number) % 2**31 for number in numbers]
     drawn = [_resampled(table, np.random.default_rng(pair)) for pair in zip(seeds, numbers, strict=True)]
-    ready = _in_one_batch(model, [one for one, _ in drawn], seeds, table, times) if size > 1 else {}
+    ready = _in_one_batch(model, [one for one, _ in drawn], seeds, table, times) if len(seeds) > 1 else {}
     for seed, (resample, rows) in zip(seeds, drawn, strict=True):
         if (risks := ready.get(seed)) is None:
             try:

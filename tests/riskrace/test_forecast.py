@@ -104,9 +104,9 @@ def test_the_correction_removes_the_optimism_of_the_auc():
 def test_an_accelerator_refits_in_one_batch_to_the_same_risks(monkeypatch):
     table, times = read_pair(*load_dataset("melanoma")), np.array([2.0, 5.0])
     model = DelegateRacing(chains=2, warmup=100, draws=200, thin=1)
-    alone = list(resampling._refits(model, table, times, range(3), 1))
+    alone = [next(resampling._refits(model, table, times, range(n, n + 1))) for n in range(3)]
     monkeypatch.setattr(resampling, "fit_table", None)
-    together = list(resampling._refits(model, table, times, range(3), 3))
+    together = list(resampling._refits(model, table, times, range(3)))
     alone, together = (np.array([both[1][1] for both in refits]) for refits in (alone, together))
     assert abs(together - alone).mean() < 0.01 < 0.02 < abs(together - alone[[1, 2, 0]]).mean()
 

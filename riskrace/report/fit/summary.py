@@ -136,8 +136,9 @@ def _few_events(scope: Scope) -> list[str]:
 
 def _not_proportional(scope: Scope) -> list[str]:
     tests = scope.analysis.tests
-    tests = tests[(tests["test"] == "proportional_hazards") & (tests["term"] == GLOBAL)]
-    failed = tests[tests["p"] < 0.05]
+    failed = tests[
+        (tests["test"] == "proportional_hazards") & (tests["term"] == GLOBAL) & (tests["p"] < 0.05)
+    ]
     found = [f"{scope.words.cause(line.cause)} ({p_value(line.p)})" for line in failed.itertuples()]
     words = (
         f"Caution: hazards are not proportional for {listed(found)}, so a ratio is an average over follow-up."
