@@ -28,10 +28,7 @@ def draw_levels(key: PRNGKeyArray, state: State, data: Data, allocation: Allocat
     """
     assert state.levels is not None and data.lifts is not None
     cohort, priors, (effects, spreads) = data.cohort, data.priors, state.levels
-    race, log_weights = data.race(state.racing), state.racing.log_weights
-    used = jnp.exp(race.log_weights.clip(max=30)) * softplus(
-        race.log_scales + data.log_exposure(race.shapes[..., 0])
-    )
+    used, log_weights = data.cumulative_hazards(state.racing), state.racing.log_weights
     both = jnp.stack([allocation.wins.sum(1), used.sum(1) * cohort.weight[None]])
     power = (state.masses / data.truncation[:, 0] * state.active.sum(1))[:, None]
     for factor, (first, last) in enumerate(pairwise(np.cumsum([0, *cohort.levels]).tolist())):

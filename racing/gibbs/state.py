@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from racing.model.exposure import SHARPNESS, Period
 from racing.model.intervals import Race
 from racing.model.likelihood import (
+    LEAST_DEPLETION,
     BySubrisk,
     BySubriskAndRow,
     Racing,
@@ -23,6 +24,7 @@ from racing.model.likelihood import (
 )
 from racing.priors import Priors
 from riskrace.cohort import Cohort, bucket
+from riskrace.numerics import softplus
 from riskrace.sampling.philox import uniforms
 from riskrace.sampling.variates import to_normal
 
@@ -111,6 +113,12 @@ class Data(eqx.Module):
         if racing.log_ceilings is None:
             return self
         return replace(self, period=self.at_risk.on_clock(ceilings_of(racing), racing.sharpness)[0])
+
+    def cumulative_hazards(self, racing: Racing) -> BySubriskAndRow:
+        """Each sub-risk's in each row, for data that have the times of the clocks."""
+        race = self.race(racing)
+        depletion = softplus(race.log_scales + self.log_exposure(racing.shapes))
+        return jnp.exp(race.log_weights) * (depletion + LEAST_DEPLETION)
 
     def predict(self, coefficients: Coefficients) -> BySubriskAndRow:
         """x'beta for every sub-risk and row."""

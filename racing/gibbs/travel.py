@@ -18,7 +18,7 @@ from racing.gibbs.state import Allocation, Data, State
 from racing.mode.causes import points_of, racing_of
 from racing.mode.density import Cause, Point
 from racing.model.likelihood import BySubrisk, Racing
-from riskrace.numerics import softplus, varying
+from riskrace.numerics import varying
 from riskrace.sampling import variates
 from riskrace.sampling.philox import shifted, uniforms
 
@@ -32,9 +32,8 @@ _START, _TRAJECTORY, _INTERCEPT, _CEILING, _SHARED_SHAPE = range(5)
 
 def exposures(racing: Racing, data: Data) -> BySubrisk:
     """Q, the events that each sub-risk expects for a unit of weight. `data` has the times of the clocks."""
-    race = data.race(replace(racing, log_weights=jnp.zeros_like(racing.log_weights)))
-    used = softplus(race.log_scales + data.log_exposure(racing.shapes))
-    return jnp.maximum(data.total(jnp.exp(race.log_weights.clip(-30, 30)) * used), 1e-30)
+    unit = replace(racing, log_weights=jnp.zeros_like(racing.log_weights))
+    return jnp.maximum(data.total(data.cumulative_hazards(unit)), 1e-30)
 
 
 def travel(

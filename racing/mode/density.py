@@ -14,6 +14,7 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float
 
 from racing.model.exposure import SHARPNESS, Period
+from racing.model.likelihood import LEAST_DEPLETION
 from racing.priors import LARGEST_SHAPE, Priors
 from riskrace.numerics import computed_once, softplus
 
@@ -154,11 +155,10 @@ class Cause(NamedTuple):
             lift = lift + self.lifts
         if point.log_ratios.shape[1]:
             lift = lift + linear[len(shapes) :]
-        lift, decay = xp.exp(lift.clip(-30, 30)), xp.exp(-abs(log_odds))
+        lift, decay = xp.exp(lift), xp.exp(-abs(log_odds))
         chance, at_risk = xp.maximum(decay, log_odds > 0) / (1 + decay), lift * self.weight[None]
-        exposure = xp.maximum(
-            _total(used := at_risk * (depletion := computed_once(softplus(log_odds)))), 1e-30
-        )
+        depletion = computed_once(softplus(log_odds))
+        exposure = xp.maximum(_total(used := at_risk * (depletion + LEAST_DEPLETION)), 1e-30)
         log_weights = point.log_events - xp.log(exposure)
         rates, of_odds, timed = shapes * chance / kept, 1 - chance, 1.0
         if self.early is not None:  # the cumulative hazard takes the place of the hazard

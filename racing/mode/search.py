@@ -147,7 +147,7 @@ def _quasi_newton(cause: Cause, point: Point, covariance: Matrix) -> tuple[Point
 
 
 def _bend_sizes(cause: Cause, bends: Array, variances: Array) -> tuple[Array, Array]:
-    """The posterior mean of each bend's size, and what averaging over sizes changes in the log evidence.
+    """The root mean square of each bend's size, and what averaging over sizes changes in the log evidence.
 
     Both take the likelihood of a coefficient as normal, with the prior divided out of its posterior.
     """
@@ -164,7 +164,7 @@ def _bend_sizes(cause: Cause, bends: Array, variances: Array) -> tuple[Array, Ar
     total = (chances := xp.exp(logs - top) * prior / prior.sum()).sum(axis=0)
     bent = old[0, :, 0] > 2 * NO_BEND
     doubt = xp.where(bent, xp.log(total) + top[0] - evidence(old)[0], 0).sum()
-    return xp.repeat(xp.where(bent, (chances * sizes).sum(axis=0) / total, NO_BEND), SIZE), doubt
+    return xp.repeat(xp.where(bent, xp.sqrt((chances * sizes**2).sum(axis=0) / total), NO_BEND), SIZE), doubt
 
 
 def _divided(cause: Cause, mode: Mode, shape: str, way: Any) -> Mode:

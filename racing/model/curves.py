@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from racing.model.exposure import Period
-from racing.model.likelihood import Racing, log_weights_of
+from racing.model.likelihood import LARGEST_LOG_WEIGHT, Racing, log_weights_of
 from riskrace.curves import Curves
 from riskrace.numerics import padded_range, select_tree, softplus, varying
 
@@ -147,10 +147,13 @@ def _race_of(draws: Racing, design: Array, entry: Array | None, landmark: Array 
         return values[None, None, None, :, None]
 
     slopes = jnp.einsum("djkv,nv->kjnd", draws.coefficients[..., 1:], design)[None]
+    log_weights = log_weights_of(draws, design).transpose(2, 1, 3, 0)[None]
+    # Under so large a weight the odds are tiny while anyone survives, and only their product with it counts.
+    excess = jnp.maximum(log_weights - LARGEST_LOG_WEIGHT, 0)
     race = _Race(
-        jnp.exp(log_weights_of(draws, design).clip(max=60)).transpose(2, 1, 3, 0)[None],
+        jnp.exp(log_weights.clip(max=LARGEST_LOG_WEIGHT)),
         by_draw(draws.shapes),
-        by_draw(draws.coefficients[..., 0]) + slopes,
+        by_draw(draws.coefficients[..., 0]) + slopes + excess,
         None if draws.log_ceilings is None else by_draw(draws.log_ceilings[..., :1]),
         None if entry is None else by_row(entry),
         draws.sharpness,

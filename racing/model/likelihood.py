@@ -24,6 +24,10 @@ from riskrace.numerics import softplus
 SHAPES = ("shared", "per_cause", "per_subrisk")
 #: The log weight of a sub-risk that a cause lacks, while gradients are taken, which -inf would spoil.
 ABSENT = -1e4
+#: Data can ask for ever larger weights with ever smaller odds. A floor under softplus(psi) makes a weight
+#: cost more than it can gain from about here on, where float32 still holds it.
+LARGEST_LOG_WEIGHT = 60.0
+LEAST_DEPLETION = math.exp(-LARGEST_LOG_WEIGHT)
 
 Rows = Float[Array, " rows"]
 Design = Float[Array, "rows features"]
@@ -232,7 +236,7 @@ def _cumulative_hazard(race: Race, depletion: BySubriskAndRow) -> Rows:
     weights = jnp.exp(race.log_weights)
     if weights.shape[-1] == 1:
         return jnp.einsum("jk,jkn->n", weights[..., 0], depletion)
-    return (weights * depletion).sum((0, 1))
+    return (weights * (depletion + LEAST_DEPLETION)).sum((0, 1))
 
 
 def _log_own_hazard(hazards: BySubriskAndRow, cohort: Cohort) -> Rows:

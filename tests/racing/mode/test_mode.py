@@ -29,12 +29,16 @@ def cohort(rows, awkward):
     return Cohort.of(x, np.where(early, 0, time), 1 * seen, 1, entry=entry, upper=upper, kinds=kinds)
 
 
-@pytest.mark.parametrize("awkward", [False, True])
-def test_the_density_is_the_likelihood_and_the_prior_and_has_its_gradient(awkward):
+@pytest.mark.parametrize(("awkward", "lift"), [(False, 0), (True, 0), (False, 45), (False, 65)])
+def test_the_density_is_the_likelihood_and_the_prior_and_has_its_gradient(awkward, lift):
     with jax.enable_x64():
         rows = cohort(60, awkward)
         modes = find_modes(rows, Priors(ceiling_median=1.0), FORM._replace(grow=False))
         [(cause, mode)] = causes_at(jax.device_get(rows), Priors(), modes, FORM.shape)
+        steep = np.array([0, lift / rows.design[:, 1].max()])  # huge weights with tiny odds, at one end
+        tilted = {"log_ratios": mode.point.log_ratios + steep}
+        tilted["coefficients"] = mode.point.coefficients - np.r_[0, steep]
+        mode = mode._replace(point=mode.point._replace(**tilted))
         noise, gaps = np.random.default_rng(0).normal(0, 0.2, (2, len(mode.point.flat))), []
         for point in (mode.point.like(mode.point.flat + step) for step in noise):
             value, gradient = cause(point)

@@ -197,3 +197,14 @@ def test_prediction_lowers_for_accelerators(draws, platform):
     module = jax.export.export(function, platforms=[platform])(*leaves).mlir_module()
     assert "stablehlo.while" in module
     assert "callback" not in module
+
+
+def test_a_weight_beyond_float32_with_tiny_odds_is_a_weibull_law():
+    one = np.ones((1, 2, 1))
+    draws = Racing(
+        0 * one, np.array([[[[0.0, -40]], [[np.log(3), -40]]]]), 2 * one, log_ratios=40 * one[..., None]
+    )
+    times = np.array([0.1, 0.5, 1])
+    found = curves(draws, np.array([[1.0], [1.7], [3.0]]), times).cif[0]
+    expected = np.outer([0.25, 0.75], -np.expm1(-4 * times**2))
+    np.testing.assert_allclose(found, np.broadcast_to(expected, found.shape), atol=1e-4)
