@@ -223,30 +223,39 @@ class Cause(NamedTuple):
         return density, Point(0 * shapes, shapes, coefficients, pulls[1], bends, ceiling), precisions
 
     def information(self, point: Point) -> Matrix:
-        """The sum over the events of the outer products of their log hazards' gradients.
+        """The covariance of the gradients of the events' log hazards, times their number.
 
-        It estimates the curvature of the log-likelihood, and is never negative.
+        It estimates the curvature of the log-likelihood, and is never negative. The part between rows is the
+        expected one, since a few events cannot span many parameters. The events give the part within rows.
         """
         xp, rows = point.bends.__array_namespace__(), self.rows(point)[0]
+        totals = [_total(part) for part in rows.exposure[1:]]
+        means = rows.exposure[0] @ self.terms.T, rows.share @ self.terms.T, self.splines @ rows.share.T
+
+        def scores(seen: Any, winner: Array, odds: Array, shapes: Array, ceiling: Array) -> Array:
+            """From the derivatives of each sub-risk's log hazard, times its chance of being the `winner`."""
+            terms, chance = self.terms[None, :, seen], winner[:, None]
+            own = [
+                chance,
+                (shapes - winner * totals[0])[:, None],
+                odds[:, None] * terms - chance * means[0][..., None],
+                chance * (terms - means[1][..., None])[:, 1 : 1 + point.log_ratios.shape[1]],
+            ]
+            shared = [
+                self.splines[:, seen] * winner.sum(axis=0, keepdims=True) - means[2] @ winner,
+                (ceiling - winner * totals[1]).sum(axis=0, keepdims=True)[: len(point.log_ceiling)],
+            ]
+            return xp.concatenate([*xp.concatenate(own, axis=1), *shared])
+
+        wins = xp.where(self.active, xp.exp(point.log_events), 0)
+        expected = xp.maximum((wins * rows.share).sum(axis=0, keepdims=True), 1e-20)
+        usual = [wins * part / expected for part in (rows.share, *rows.exposure)]
+        found = [rows.winner * part for part in (1, *rows.hazard[:2], rows.hazard[2] + rows.of_pace[None])]
         seen = np.flatnonzero(self.events) if xp is np else slice(None)
-        terms, basis, winner = self.terms[:, seen], self.splines[:, seen], rows.winner[:, seen]
-        odds, shapes, ceiling = (part[:, seen] for part in rows.hazard)
-        own = [
-            xp.ones_like(odds)[:, None],
-            (shapes - _total(rows.exposure[1]))[:, None],
-            odds[:, None] * terms[None] - (rows.exposure[0] @ self.terms.T)[..., None],
-            (terms[None] - (rows.share @ self.terms.T)[..., None])[:, 1 : 1 + point.log_ratios.shape[1]],
-        ]
-        ceiling = (winner * (ceiling - _total(rows.exposure[2]))).sum(axis=0) + rows.of_pace[seen]
-        scores = [
-            (winner[:, None] * xp.concatenate(own, axis=1)).reshape(
-                len(winner) * sum(x.shape[1] for x in own), -1
-            ),
-            basis - (self.splines @ rows.share.T) @ winner,
-            ceiling[None][: len(point.log_ceiling)],
-        ]
-        roots = xp.concatenate(scores) * xp.sqrt(self.events[seen])[None]
-        return roots @ roots.T
+        between = scores(slice(None), *(part * xp.sqrt(expected) for part in usual))
+        roots = xp.sqrt(self.events)[None]
+        within = scores(seen, *(((a - b) * roots)[:, seen] for a, b in zip(found, usual, strict=True)))
+        return between @ between.T + within @ within.T
 
     def curvature(self, point: Point) -> Matrix:
         """That of the prior, given the expected precisions. A sub-risk that is not active has a unit one."""

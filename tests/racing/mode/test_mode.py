@@ -53,6 +53,30 @@ def test_the_density_is_the_likelihood_and_the_prior_and_has_its_gradient(awkwar
     assert abs(gaps[0] - gaps[1]) < 1e-6
 
 
+def idle_cohort(seed):
+    """About 30 events, and 30 covariates without effect."""
+    rng = np.random.default_rng(seed)
+    time = rng.exponential(size=100)
+    return Cohort.of(rng.normal(size=(100, 30)), np.minimum(time, 0.4), 1 * (time < 0.4), 1)
+
+
+def test_the_information_of_the_bends_is_their_curvature_though_events_are_fewer():
+    rows = jax.tree.map(lambda x: np.asarray(x, float if x.dtype.kind == "f" else None), idle_cohort(0))
+    [(cause, mode)] = causes_at(rows, Priors(), find_modes(rows, Priors(), FORM), FORM.shape)
+    cause, point = cause._replace(share=0.0, priors=Priors(rate_shape=0.0)), mode.point
+    point, bends = point._replace(log_events=np.log([[cause.events.sum()]])), slice(-91, -1)
+    steps = 1e-5 * np.eye(len(point.flat))[bends]
+    down, up = ([cause(point.like(x))[1].bends for x in point.flat + s] for s in (-steps, steps))
+    found = (cause.information(point) + cause.curvature(point))[bends, bends]
+    np.testing.assert_allclose(found, np.subtract(down, up) / 2e-5, atol=1e-4)
+
+
+def test_few_events_among_many_idle_covariates_leave_the_bends_as_small_as_their_prior():
+    priors = Priors()
+    sizes = np.array([find_modes(idle_cohort(seed), priors, FORM).each.sizes for seed in range(8)])
+    assert np.sqrt(np.mean(sizes**2)) < 1.2 * priors.bend_median * np.exp(priors.bend_log_sd**2)
+
+
 def test_the_traced_search_finds_what_the_host_does():
     rows = cohort(500, False)
     host = find_modes(rows, Priors(), FORM).each
