@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from racing import DelegateRacing
+from riskrace.baselines import CauseSpecificCox
 from riskrace.data.simulated import load_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
@@ -56,6 +57,20 @@ def test_a_covariate_makes_early_events_more_and_not_only_sooner(way, hump):
     model = DelegateRacing(**WAYS[way]).fit(*HUMP) if WAYS[way] else hump
     line = model.effects(HUMP[0], [1]).query("term == 'arm=b' and measure == 'risk_difference'").iloc[0]
     assert line["lower"] < 2501**-0.06 - 2501**-0.12 < line["upper"] < line["lower"] + 0.14
+
+
+@pytest.mark.parametrize(
+    ("name", "time", "formula"),
+    [("ebmt_registry", 36, None), ("colon_trial", 1826, ". - nodes + log(nodes + 1)")],
+)
+def test_risk_differences_in_real_cohorts_are_within_an_error_of_coxs(name, time, formula, public_data):
+    table = pd.read_csv(public_data(f"{name}.csv"))
+    X, y = table.drop(columns=["time", "event"]), table[["time", "event"]]
+    found, cox = (
+        model.fit(X, y).effects(X, [time]).query("measure == 'risk_difference'").set_index(["term", "cause"])
+        for model in (DelegateRacing(), CauseSpecificCox(formula=formula))
+    )
+    assert len(cox) >= 12 and (abs(found["estimate"] - cox["estimate"]).loc[cox.index] < cox["se"]).all()
 
 
 def test_nuts_and_gibbs_sample_one_posterior(hump):

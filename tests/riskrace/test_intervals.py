@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import riskrace
+from experiments.calibration.coverage import coverage
 from experiments.calibration.intervals import CASES, Case, misses, simulate
 from gp import WeibullHazards
 from racing import DelegateRacingClassifier
@@ -164,6 +165,11 @@ def test_intervals_cover(model, case, replicates):
     for kind in found[0]:
         every = np.concatenate([one[kind] for one in found])
         assert np.nanmean(every != 0) < stats.binom.ppf(0.999, replicates, 0.05) / replicates, kind
+
+
+def test_the_bands_of_a_gaussian_process_cover_in_a_large_cohort():
+    found = coverage("gp", "weibull", delayed=False, rows=4000, replicates=24)
+    assert abs(found["coverage, %"] - 95) < 2.5 * found["its error"] < 5
 
 
 def test_weibull_bands_cover_with_fifteen_failures_of_three_modes():
