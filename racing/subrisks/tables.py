@@ -94,7 +94,7 @@ def _parameter(model: Predictor, name: str, values: np.ndarray, monitored: bool 
     """A parameter from a value for each stored draw. Aligned labels say nothing of convergence."""
     draws = values[stored_rows(model, np.arange(model.fit.draws))]
     estimate = float(values[0]) if model.has_point else None
-    known = estimate is None or not np.isnan(draws).all()
+    known = estimate is None or len(np.unique(draws)) > 1  # draws about a mode hold a far ceiling fixed
     return Parameter(name, draws if known else None, estimate, monitored=monitored)
 
 

@@ -109,6 +109,12 @@ def test_the_papers_form_is_told_that_it_misses_the_peak():
     assert all("model=" not in DelegateRacing().alternative(overall, 500) for overall in (False, True))
 
 
+def test_a_ceiling_that_the_draws_of_a_mode_hold_fixed_has_no_interval():
+    table = DelegateRacing(inference="map").fit(*PEAK).summary().set_index("name")
+    assert table.loc["log_ceiling[1]", ["sd", "lower", "upper"]].isna().all()
+    assert table.loc["log_hazard_ratio[1, x]", "sd"] > 0.01
+
+
 def test_beyond_follow_up_the_band_holds_a_plain_weibulls_course():
     time = 117 * np.random.default_rng(0).weibull(3.3, 4000)
     model = DelegateRacing().fit(None, {"time": np.minimum(time, 36), "event": 1 * (time < 36)})
