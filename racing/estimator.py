@@ -351,7 +351,7 @@ class DelegateRacing(RacingSettings, SurvivalEstimator):
 
         def converged(samples: Samples) -> bool:
             # Longer chains do not mend divergences, so those are left to the last verdict.
-            fit = replace(self._sampled_fit(samples, training), info={})
+            fit = replace(self._sampled_fit(samples, training), info={"starts": samples.info.get("starts")})
             if training.converged(fit) and (not drawn_times or training.converged(fit := integrated(fit))):
                 passed.append(fit)
             return bool(passed)

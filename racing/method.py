@@ -83,7 +83,7 @@ class Gibbs(Method):
             each = jax.vmap(lambda key: sample_chain(key, cohort, self.priors, self.sweep, schedule))
             draws, ok = each(jax.random.split(key, lengths.chains)), True
         else:
-            lengths = Lengths.of(settings, *LENGTHS, cohort.n_rows)
+            lengths = Lengths.of(settings, *LENGTHS)
             start = Start.of(cohort, self.priors, self.form, self.room)
             draws, ok, starts = self._from(start, key, lengths), start.fits, nests(lengths.chains)
         racing, totals = merge_chains(draws[:2])

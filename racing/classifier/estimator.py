@@ -230,7 +230,7 @@ class DelegateRacingClassifier(ClassifierMixin, RacingSettings, Classifier):
         self, X: pd.DataFrame, y: Any, checkpoints: Checkpoints = NO_CHECKPOINTS, inputs: tuple[str, ...] = ()
     ) -> None:
         """`fit` for covariates that have been chosen, from among the `inputs`."""
-        with fitting(self):
+        with fitting(self, len(X)):
             known, terms = learn_classes(y := as_labels(y)), Terms.learn(X, standardise=self.standardise)
             design, classes = _labelled_rows(terms, known, X, y)
             checkpoints, sizes = checkpoints.within(classes, terms.columns), _count(known, classes).tolist()

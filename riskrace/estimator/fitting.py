@@ -74,7 +74,7 @@ def fit_table(
 
     `infer` takes the place of the model's own.
     """
-    with fitting(model):
+    with fitting(model, len(table.outcomes)):
         coding, cohorts = encoded(model, table)
         checkpoints = checkpoints.within(table.outcomes.time, table.outcomes.cause, coding.terms.columns)
         fit_cohort(model, table, coding, cohorts, checkpoints, check=check, infer=infer)

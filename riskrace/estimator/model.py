@@ -20,7 +20,7 @@ from riskrace.posterior import Fit
 from riskrace.prediction.predictor import Fitted
 from riskrace.quantities.arviz import to_arviz
 from riskrace.quantities.parameters import parameter_table, pooled_table
-from riskrace.runtime.devices import compute, short_of_memory
+from riskrace.runtime.devices import compute, device_after, short_of_memory
 from riskrace.sampling.convergence import judge_chains
 from riskrace.sampling.stopping import advice
 
@@ -178,7 +178,7 @@ def validate_settings(model: Estimator) -> None:
 
 
 @contextmanager
-def fitting(model: Estimator) -> Iterator[None]:
+def fitting(model: Estimator, rows: float = np.inf) -> Iterator[None]:
     """Check the settings and gather notices. A fit that fails leaves the estimator as it was."""
     validate_settings(model)
     before = dict(vars(model))
@@ -186,7 +186,7 @@ def fitting(model: Estimator) -> Iterator[None]:
     try:
         with (
             collect_notices(forward=True) as notices,
-            compute(model.device, model.precision),
+            compute(model.device, model.precision, rows),
             short_of_memory(_smaller_fit(model)),
         ):
             yield
@@ -211,7 +211,8 @@ def computing(model: Estimator, level: float = 0.95) -> Iterator[None]:
     check_is_fitted(model)
     check_number("level", level, below=1)
     advice = "Lower predict.max_draws, or give fewer predict.times or fewer rows in predict.path."
-    with compute(model.device, model.precision), short_of_memory(advice):
+    device = device_after(model.device, vars(model).get("notices_", ()))
+    with compute(device, model.precision), short_of_memory(advice):
         yield
 
 

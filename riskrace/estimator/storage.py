@@ -70,8 +70,8 @@ def described(model: Estimator) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def load(path: str | os.PathLike[str]) -> Any:
     """Read a fitted model from a ``model.zip``, or from the output folder that holds one.
 
-    Loading runs no code from the file and builds only riskrace's own model classes. The model predicts on
-    this machine's default device, wherever it was fitted.
+    Loading runs no code from the file and builds only riskrace's own model classes. The model has
+    ``device="auto"``, wherever it was fitted.
 
     Raises
     ------

@@ -16,6 +16,8 @@ from riskrace.runtime.progress import progress_bar
 _BLOCK_VALUES = 1 << 23
 
 _SMALL_BLOCK_ROWS = 64
+#: So few rows repay no compiling for the sake of speed.
+_FEW_ROWS = 8192
 
 _TIME_BLOCKS = (4, 16, 64, 128)
 
@@ -61,7 +63,8 @@ class CurveSource:
         room = max(_BLOCK_VALUES // values, 1)
         small = _SMALL_BLOCK_ROWS // (8 if (self.width or width) > 16 else 1)  # padding rows cost time too
         height = min(
-            1 << (room.bit_length() - 1), small if self.compiled and self.n_rows <= 8192 else self.most_rows
+            1 << (room.bit_length() - 1),
+            small if self.compiled and self.n_rows <= _FEW_ROWS else self.most_rows,
         )
 
         def evaluate(function: CurveFunction | None, rows: np.ndarray, some: np.ndarray) -> Curves | None:
@@ -93,10 +96,10 @@ class CurveSource:
         return result
 
     def band(self, times: np.ndarray, kind: str, intervals: Intervals) -> Band:
-        """One kind of curve for every row, with its band. An accelerator reduces its own draws."""
+        """One kind of curve for every row, with its band. An accelerator reduces the draws of many rows."""
         shape = (self.n_rows, 1 if kind == "survival" else self.n_causes, len(times))
         band = Band(np.empty(shape), np.empty(shape), np.empty(shape))
-        for rows, columns, draws, point in self.blocks(times, fetch=on_cpu()):
+        for rows, columns, draws, point in self.blocks(times, fetch=on_cpu() or self.n_rows <= _FEW_ROWS):
             for whole, part in zip(band, intervals.of_curves(draws, point, kind), strict=True):
                 whole[rows, :, columns] = part
         return band

@@ -1,6 +1,7 @@
 """Where and in which precision a model computes."""
 
 import functools
+import math
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -14,10 +15,12 @@ import jaxlib
 from jaxtyping import PRNGKeyArray
 
 from riskrace.errors import FitError, InputError, check_choice
-from riskrace.notices import notify
+from riskrace.notices import Notice, notify
 
 DEVICES = ("auto", "cpu", "gpu", "tpu")
 PRECISIONS = ("float32", "float64")
+#: On fewer rows, an accelerator saves less time than it takes to compile for.
+LEAST_ROWS = 50_000
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -63,8 +66,11 @@ def short_of_memory(advice: str) -> Iterator[None]:
 
 
 @contextmanager
-def compute(device: str, precision: str) -> Iterator[jax.Device]:
-    """Run a block on a device, in a precision, with full-precision matrix products."""
+def compute(device: str, precision: str, rows: float = math.inf) -> Iterator[jax.Device]:
+    """Run a block on a device, in a precision, with full-precision matrix products.
+
+    ``auto`` takes the CPU for what an accelerator cannot do, and for work on few `rows`.
+    """
     check_choice("precision", precision, PRECISIONS)
     chosen = local_devices(device)[0]
     if precision == "float64" and chosen.platform == "tpu":
@@ -72,12 +78,21 @@ def compute(device: str, precision: str) -> Iterator[jax.Device]:
             raise InputError("A TPU computes in float32 only. Use precision=float32, or device=auto.")
         notify("on_cpu", "A TPU computes in float32 only, so what needs float64 ran on the CPU.")
         chosen = local_devices("cpu")[0]
+    elif device == "auto" and chosen.platform != "cpu" and rows < LEAST_ROWS:
+        message = f"This ran on the CPU, which is the sooner done below {LEAST_ROWS:,} rows."
+        notify("on_cpu", f"{message} device={chosen.platform} overrides that.")
+        chosen = local_devices("cpu")[0]
     with (
         jax.enable_x64(precision == "float64"),
         jax.default_device(chosen),
         jax.default_matmul_precision("highest"),
     ):
         yield chosen
+
+
+def device_after(device: str, notices: Iterable[Notice]) -> str:
+    """The device on which to go on with some work, given its notices."""
+    return "cpu" if device == "auto" and any(one.code == "on_cpu" for one in notices) else device
 
 
 def on_cpu() -> bool:

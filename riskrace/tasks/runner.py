@@ -87,7 +87,7 @@ def run_resolved(config: Config) -> Result:
         result.config = plain({**config, "output": folder.path, "overwrite": False})
         with atomic_write(folder.staged(_CONFIG)) as file:
             file.write(to_yaml(result.config).encode())
-        result.summary = plain({"task": config["task"], **result.summary, **_record(job, identity)})
+        result.summary = plain({"task": config["task"], **result.summary, **_record(job, result, identity)})
         with atomic_write(folder.staged(SUMMARY)) as file:
             file.write(to_json(result.summary))
         folder.publish()
@@ -124,14 +124,15 @@ def _default_name(config: Mapping[str, Any]) -> str:
     return re.sub(r"[^\w-]+", "_", f"{Path(source).name.partition('.')[0]}-{what}")
 
 
-def _record(job: Job, identity: str) -> dict[str, Any]:
+def _record(job: Job, result: Result, identity: str) -> dict[str, Any]:
     """The part of the summary that every task shares."""
-    from riskrace.runtime.devices import local_devices
+    from riskrace.runtime.devices import device_after, local_devices
 
+    device = device_after(job.config["device"], [*job.notices, *getattr(result.model, "notices_", ())])
     return {
         "notices": [notice.to_json() for notice in job.notices],
         "timings": job.timings,
-        "device": local_devices(job.config["device"])[0].platform,
+        "device": local_devices(device)[0].platform,
         "precision": job.config["precision"],
         "seed": job.config["seed"],
         "identity": identity,

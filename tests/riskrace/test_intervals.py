@@ -243,9 +243,10 @@ def test_an_accelerator_reduces_its_own_draws_to_the_same_band(monkeypatch, kind
             survival, (1 - survival[:, :, None]) * hazard / hazard.sum(axis=2, keepdims=True), hazard
         )
 
-    source = CurveSource(70, 2, 50, sample, None)
+    source = CurveSource(70, 2, 50, sample, None, most_rows=64)
     expected = source.band(times, kind, intervals)
     monkeypatch.setattr("riskrace.prediction.blocks.on_cpu", lambda: False)
+    monkeypatch.setattr("riskrace.prediction.blocks._FEW_ROWS", 69)
     monkeypatch.setattr(
         "riskrace.curves.equal_tails", lambda *given: seen.append(given[0]) or equal_tails(*given)
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from racing import DelegateRacing
-from riskrace import InputError
+from riskrace import InputError, load, run
 from riskrace.data import load_dataset
 from riskrace.notices import collect_notices
 from riskrace.runtime import devices
@@ -26,6 +26,30 @@ def test_float64_leaves_a_tpu_for_the_cpu_unless_it_was_asked_for(monkeypatch):
     assert [one.code for one in notices] == ["on_cpu"]
     with pytest.raises(InputError, match="float32 only"), devices.compute("tpu", "float64"):
         pass
+
+
+@pytest.mark.filterwarnings("ignore::riskrace.Notice")
+def test_a_small_table_is_fitted_and_predicted_on_the_cpu_unless_a_gpu_was_asked_for(monkeypatch, tmp_path):
+    cpu, gpu, used = jax.local_devices(backend="cpu")[0], SimpleNamespace(platform="gpu"), []
+    real = jax.default_device
+
+    class Default:
+        value = None
+
+        def __call__(self, device):
+            used.append(getattr(device, "platform", "cpu"))
+            return real(cpu)
+
+    monkeypatch.setattr(devices, "local_devices", lambda kind: [cpu if kind == "cpu" else gpu])
+    monkeypatch.setattr(jax, "default_device", Default())
+    for rows, device, expected in [(205, "auto", "gpu"), (206, "gpu", "gpu"), (206, "auto", "cpu")]:
+        monkeypatch.setattr(devices, "LEAST_ROWS", rows)
+        used.clear()
+        result = run(
+            {"model": "cox", "device": device, "report": False, "output": tmp_path, "overwrite": True}
+        )
+        load(tmp_path).predict(load_dataset("melanoma")[0])
+        assert set(used) == {expected} == {result.summary["device"]}
 
 
 @pytest.mark.parametrize(
@@ -68,3 +92,4 @@ def test_a_small_cohort_gets_many_short_chains_and_the_same_answer(monkeypatch):
         wide.diagnostics_["converged"]
         and abs(wide.predict(X[:20]) - usual.predict(X[:20])).max() < 4 * errors
     )
+    assert wide.fit_.info["sweeps"] < usual.fit_.info["sweeps"]
