@@ -22,7 +22,8 @@ RACING_ARRAYS = ("log_weights", "coefficients", "shapes", "log_ceilings", "log_r
 
 _STORED_FIELDS = ("design", "entry", "time", "upper", "cause", "subject")
 _FEW_DRAWS, _BLOCK_DRAWS, _BLOCK_TIMES = 8, 64, 8
-_ACCELERATOR_LANES = 1 << 17
+#: The draws and rows of an accelerator's block, and its rows for few draws: about as many as callers ask.
+_WIDE_BLOCK, _WIDE_ROWS = (512, 256), 4096
 _block_curves = one_core_jit(block_curves)
 
 
@@ -83,8 +84,10 @@ def race_curves(
     The draws are last in memory, where a band wants them. `lifts` has axes (draws, causes, rows).
     """
     dtype, n_draws, n_times = jax.dtypes.canonicalize_dtype(float), len(racing.shapes), times.shape[-1]
-    depth = _BLOCK_DRAWS if n_draws > _FEW_DRAWS else 1
-    height = (CPU_LANES if on_cpu() else _ACCELERATOR_LANES) // depth
+    if n_draws > _FEW_DRAWS:
+        depth, height = (_BLOCK_DRAWS, CPU_LANES // _BLOCK_DRAWS) if on_cpu() else _WIDE_BLOCK
+    else:
+        depth, height = 1, CPU_LANES if on_cpu() else _WIDE_ROWS
     racing, design, times, late = jax.tree.map(lambda x: np.asarray(x, dtype), (racing, design, times, late))
     firsts = range(0, n_draws, depth)
     batches = jax.device_put([take(racing, padded_range(first, depth, n_draws)) for first in firsts])

@@ -36,8 +36,8 @@ from riskrace.sampling.stopping import affordable, draw_until
 
 #: From so many pairs of a row and a sub-risk, sampling takes far longer than compiling.
 _HEAVY = 40_000
-#: The curvature is averaged over about so many positions of the chains.
-_PROBES = 12
+#: The curvature is averaged over so many positions of the chains. Beyond so many rows, fewer do as well.
+_PROBES, _PROBE_ROWS = 12, 20_000
 #: The sweeps in which a chain gets used to another imputation, and the fewest draws that it keeps of one.
 _MOVING, _FEWEST_EACH = 8, 4
 
@@ -121,7 +121,8 @@ def sample_from_mode(
 
     def retuned(records: Draw) -> Tuning:
         late = merge_chains(jax.tree.map(lambda leaf: leaf[:, leaf.shape[1] // 2 :], records))
-        chosen = np.linspace(0, len(late.events) - 1, _PROBES).astype(int)
+        probes = np.clip(_PROBES * _PROBE_ROWS // cohort.n_rows, 2, _PROBES)
+        chosen = np.linspace(0, len(late.events) - 1, probes).astype(int)
         points = [points_of(take(late.racing, draw), np.log(late.events[draw] + 0.5)) for draw in chosen]
         spreads = np.stack(
             [states.spreads, states.spreads if states.ratio_spreads is None else states.ratio_spreads], -1

@@ -76,14 +76,24 @@ def _scale_reduction(draws: Any) -> Any:
 def _effective_size(draws: Any) -> Any:
     """By Geyer's initial monotone sequence. This spares a fit the import of NumPyro or blackjax."""
     xp, (chains, length), (within, pooled) = draws.__array_namespace__(), draws.shape[:2], _variances(draws)
-    spectrum = xp.fft.rfft(draws - draws.mean(axis=1, keepdims=True), 2 * length, axis=1)
-    covariances = xp.fft.irfft((abs(spectrum) ** 2).mean(axis=0), axis=0)[1 : length - length % 2] / length
+    covariances = _autocovariances(draws - draws.mean(axis=1, keepdims=True))[1 : length - length % 2]
     correlations = xp.concatenate(
         [xp.ones_like(within)[None], 1 - (within[None] - covariances) / pooled[None]]
     )
     pairs = xp.maximum(correlations[::2] + correlations[1::2], 0)
     pairs = np.minimum.accumulate(pairs) if xp is np else jax.lax.cummin(pairs)
     return chains * length / xp.maximum(2 * pairs.sum(axis=0) - 1, 1 / np.log10(chains * length).item())
+
+
+def _autocovariances(centred: Any) -> Any:
+    """The mean over chains, at each lag."""
+    length = centred.shape[1]
+    if isinstance(centred, np.ndarray):
+        power = abs(np.fft.rfft(centred, 2 * length, axis=1)) ** 2
+        return np.fft.irfft(power.mean(axis=0), axis=0)[:length] / length
+    # On a CPU, XLA's FFT waits for the pool that runs it, so programs side by side can wait for ever.
+    later = partial(jax.lax.dynamic_slice_in_dim, jnp.concatenate([centred, 0 * centred], axis=1), axis=1)
+    return jax.lax.map(lambda lag: (centred * later(lag, length)).mean(axis=(0, 1)), jnp.arange(length))
 
 
 def _on_split_chains(measure: Callable[[Any], Any], draws: Any) -> Any:

@@ -47,7 +47,7 @@ def _fitted(model: SurvivalEstimator, X: pd.DataFrame, y: pd.DataFrame) -> Survi
 
 
 def _sweep(X: pd.DataFrame, y: pd.DataFrame, **where: Any) -> Work:
-    model = build_model("wdr", warmup=200, draws=200, thin=1, **where)
+    model = build_model("wdr", warmup=200, draws=200, thin=1, chains=4, **where)
 
     def work() -> Outcome:
         with computing(_fitted(model, X, y)):

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import racing.draws
 from racing import DelegateRacing
 from riskrace import InputError, load, run
 from riskrace.data import load_dataset
@@ -93,3 +94,25 @@ def test_a_small_cohort_gets_many_short_chains_and_the_same_answer(monkeypatch):
         and abs(wide.predict(X[:20]) - usual.predict(X[:20])).max() < 4 * errors
     )
     assert wide.fit_.info["sweeps"] < usual.fit_.info["sweeps"]
+
+
+@pytest.mark.filterwarnings("ignore::riskrace.Notice")
+@pytest.mark.parametrize("max_draws", [None, 1])
+def test_an_accelerators_blocks_of_racing_curves_are_mostly_full(monkeypatch, max_draws):
+    X, y = load_dataset("melanoma")
+    model, rows = (
+        DelegateRacing().fit(X, y),
+        X.sample(4000 if max_draws else 700, replace=True, random_state=0),
+    )
+    expected, real, lanes = model.predict_curves(rows, max_draws=max_draws), racing.draws._block_curves, []
+
+    def counted(some, design, *rest, **options):
+        lanes.append(len(some.shapes) * len(design))
+        return real(some, design, *rest, **options)
+
+    monkeypatch.setattr(racing.draws, "on_cpu", lambda: False)
+    monkeypatch.setattr(racing.draws, "_block_curves", counted)
+    np.testing.assert_allclose(
+        model.predict_curves(rows, max_draws=max_draws)["cif"], expected["cif"], atol=1e-4
+    )
+    assert sum(lanes) < 1.2 * len(rows) * (max_draws or model.fit_.draws)

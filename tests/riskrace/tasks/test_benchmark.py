@@ -21,8 +21,9 @@ def test_two_cpu_devices_agree_with_one(tmp_path):
     assert line.speedup == pytest.approx(line.cpu_ms / line.device_ms, rel=1e-3)
 
 
-def test_the_evidence_of_a_gp_is_timed(tmp_path):
-    settings = ["task=benchmark", "benchmark.rows=200", "benchmark.parts=gp", f"output={tmp_path}"]
+@pytest.mark.parametrize("part", [part for part in benchmark.PARTS if part != "map"])
+def test_each_other_part_is_timed(part, tmp_path):
+    settings = ["task=benchmark", "benchmark.rows=200", f"benchmark.parts={part}", f"output={tmp_path}"]
     [line] = riskrace.run(settings).tables["benchmark"].itertuples()
     assert line.agree and line.cpu_ms > 0
 
