@@ -24,7 +24,8 @@ gpu: $(VENV)/.installed-dev
 	@if $(VENV)/bin/python -c "import jax, sys; sys.exit(jax.default_backend() != 'cpu')"; then \
 		echo "Skipped: JAX finds no GPU or TPU. Install one's extra, as in $(VENV)/bin/pip install -e '.[cuda13]'."; \
 	else \
-		$(VENV)/bin/pytest tests/contract $(ARGS) && $(VENV)/bin/riskrace task=benchmark overwrite=true; \
+		XLA_FLAGS=--xla_gpu_exclude_nondeterministic_ops=true $(VENV)/bin/pytest tests/contract $(ARGS) \
+			&& $(VENV)/bin/riskrace task=benchmark overwrite=true; \
 	fi
 
 # The main paths with every dependency at its lower bound, and with the newest of each on NEWEST_PYTHON.
