@@ -41,7 +41,7 @@ def test_a_small_table_is_fitted_and_predicted_on_the_cpu_unless_a_gpu_was_asked
             used.append(getattr(device, "platform", "cpu"))
             return real(cpu)
 
-    monkeypatch.setattr(devices, "local_devices", lambda kind: [cpu if kind == "cpu" else gpu])
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [cpu if backend == "cpu" else gpu])
     monkeypatch.setattr(jax, "default_device", Default())
     for rows, device, expected in [(205, "auto", "gpu"), (206, "gpu", "gpu"), (206, "auto", "cpu")]:
         monkeypatch.setattr(devices, "LEAST_ROWS", rows)
