@@ -22,8 +22,11 @@ PATIENCE = 400
 
 @pytest.fixture(scope="module")
 def short(settings):
-    """Few steps, since on a busy machine two processes wait for each other at every one."""
-    return {**settings, "inference.max_steps": 240}
+    """Few steps, since on a busy machine two processes wait for each other at every one.
+
+    In float32, the order of the curvature's sums moves a draw along a flat ridge by a few thousandths.
+    """
+    return {**settings, "inference.max_steps": 240, "precision": "float64"}
 
 
 @pytest.fixture(scope="module")
