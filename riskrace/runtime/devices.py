@@ -79,7 +79,7 @@ def compute(device: str, precision: str, rows: float = math.inf) -> Iterator[jax
         notify("on_cpu", "A TPU computes in float32 only, so what needs float64 ran on the CPU.")
         chosen = local_devices("cpu")[0]
     elif device == "auto" and chosen.platform != "cpu" and rows < LEAST_ROWS:
-        message = f"This ran on the CPU, which is the sooner done below {LEAST_ROWS:,} rows."
+        message = f"This ran on the CPU, which finishes sooner below {LEAST_ROWS:,} rows."
         notify("on_cpu", f"{message} device={chosen.platform} overrides that.")
         chosen = local_devices("cpu")[0]
     with (
