@@ -18,7 +18,9 @@ from gp.solver.linear import LinearPosterior, fit_linear
 from gp.solver.search import Loops
 from gp.storage import from_arrays
 from riskrace.cohort import Cohort, bucket
+from riskrace.errors import check_flag
 from riskrace.estimator.fitting import Training
+from riskrace.intervals import overfitted
 from riskrace.notices import notify
 from riskrace.posterior import Coefficients, Fit, Parameter
 from riskrace.prediction.coding import Coding
@@ -33,7 +35,8 @@ class WeibullHazards(LatentTimeEstimator):
 
     Estimates are plug-in values, and bands come from an approximate posterior about them, with the sandwich
     covariance if there are sampling weights or clusters. `standardise` is off,
-    so that covariates enter as they stand. `max_steps` and `draws` are as in `GPSurvival`.
+    so that covariates enter as they stand. `max_steps` and `draws` are as in `GPSurvival`, and `firth` as
+    in `CauseSpecificCox`.
 
     Examples
     --------
@@ -50,6 +53,11 @@ class WeibullHazards(LatentTimeEstimator):
 
     max_steps: int = 1000
     standardise: bool = False
+    firth: bool = True
+
+    def check_settings(self) -> None:
+        super().check_settings()
+        check_flag("model.firth", self.firth)
 
     def solve(
         self, cohort: Cohort, key: PRNGKeyArray, loops: Loops, time_scale: float | None
@@ -62,8 +70,10 @@ class WeibullHazards(LatentTimeEstimator):
                 np.any(np.asarray(cohort.weight) != (1 if cohort.count is None else np.asarray(cohort.count)))
             )
         )
+        few = overfitted(cohort)
+        firth = few if self.firth and (isinstance(few, jax.core.Tracer) or few.any()) else None
         return fit_linear(
-            key, cohort.padded(bucket(cohort.n_rows)), self.max_steps, self.draws, loops, robust
+            key, cohort.padded(bucket(cohort.n_rows)), self.max_steps, self.draws, loops, robust, firth
         )
 
     def facts(self, training: Training, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -78,7 +88,7 @@ class WeibullHazards(LatentTimeEstimator):
                 "covariates repeat each other. Merge rare categories, drop a column, or use model=gp_hazard.",
                 level="warning",
             )
-        return {}
+        return {"firth": (np.asarray(overfitted(training.cohort)) & self.firth).tolist()}
 
     def predictor(self, coding: Coding, fit: Fit) -> LatentPredictor:
         return _Regression(**vars(coding), fit=fit, law=self.law)

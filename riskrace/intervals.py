@@ -14,7 +14,18 @@ from riskrace.curves import Band, Curves, banded, central, select
 FEWEST_UNITS = 5
 #: A linear model's first draw is unmoved. Each other moves it by this share of a deviation, along one axis.
 NUDGE = 1e-5
+#: From so many coefficients, with fewer events than this for each, a likelihood's maximum is badly biased.
+_MANY_COEFFICIENTS, _EVENTS_EACH = 10, 2
 _MANY = 1e6
+
+
+def overfitted(cohort: Cohort) -> Any:
+    """Which causes' regressions need Firth's (1993) correction for their intervals to hold."""
+    if (coefficients := cohort.design.shape[1]) < _MANY_COEFFICIENTS or cohort.levels:
+        return np.zeros(cohort.n_causes, bool)
+    own = cohort.cause[None] == np.arange(1, cohort.n_causes + 1)[:, None]
+    events = (own * (cohort.weight > 0 if cohort.count is None else cohort.count)[None]).sum(axis=1)
+    return (events > 0) & (events < _EVENTS_EACH * coefficients)
 
 
 def effective(weight: np.ndarray, count: np.ndarray, unit: np.ndarray | None = None) -> float:

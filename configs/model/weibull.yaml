@@ -5,3 +5,4 @@ defaults:
 name: weibull
 _target_: gp.WeibullHazards
 standardise: false  # true logs skewed covariates and caps outliers
+firth: true  # Firth's correction, where a cause has under two events for each of ten or more coefficients

@@ -19,6 +19,7 @@ import yaml
 from experiments.benchmarks.convergence_survey import load
 from experiments.common import data_file, parser, print_table
 from riskrace.baselines import aalen_johansen
+from riskrace.errors import FitError
 from riskrace.estimator.registry import build_model
 from riskrace.metrics import brier_score
 from riskrace.notices import collect_notices
@@ -112,8 +113,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     model, rows = chosen_model(options), {}
     for name in options.data or (["bmt"] if options.quick else [*REFERENCE_SETS, "mgus2"]):
         benchmark = Benchmark.load(name)
-        with collect_notices() as notices:
-            scores = {options.model: benchmark.brier(partial(with_model, model)), **benchmark.published}
+        try:
+            with collect_notices() as notices:
+                scores = {options.model: benchmark.brier(partial(with_model, model)), **benchmark.published}
+        except FitError as refusal:
+            print(f"{name}: {refusal}")
+            continue
         scores.pop("aalen_johansen", None)
         if options.refit_cox or not benchmark.published:
             with collect_notices():

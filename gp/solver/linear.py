@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from gp.model.frame import Frame
 from gp.model.hyperparameters import LEAST_NOISE, Vector, noise_level
@@ -20,6 +20,8 @@ from riskrace.cohort import Cohort
 RIDGE = 1e-6
 #: The draws keep the events expected of about so many rows to their law, unless its variance exceeds this.
 _PROBE_ROWS, _VAGUE = 4096, 4.0
+#: Keeps Firth's penalty finite where covariates repeat each other.
+_LEAST_SPREAD = 1e-4
 
 
 class LinearPosterior(eqx.Module):
@@ -51,15 +53,34 @@ class _Deviance(eqx.Module):
     cohort: Cohort
     frame: Frame
     warp: Warp
+    firth: Bool[Array, " causes"] | None
 
     def __call__(self, point: Vector, warm: None) -> Evaluation:
         def loss(point: Vector) -> Array:
-            return (
-                0.5 * RIDGE * jnp.vdot(point, point)
-                - self._terms(point.reshape(self.cohort.n_causes, -1)).sum()
-            )
+            return self.penalty(point) - self._terms(point.reshape(self.cohort.n_causes, -1)).sum()
 
         return Evaluation(point, *jax.value_and_grad(loss)(point), jnp.zeros((), point.dtype), None)
+
+    def penalty(self, point: Vector) -> Array:
+        """The ridge and, where `firth` says so, Jeffreys' prior on the ratios, given the events expected."""
+        ridge, design = 0.5 * RIDGE * jnp.vdot(point, point), self.cohort.design
+        if self.firth is None:
+            return ridge
+        table, (warped, weight) = point.reshape(self.cohort.n_causes, -1), self.exits(self.cohort)
+        logs = (warped - table[:, 2:] @ design.T) / noise_level(table[:, :1])
+        shares = jax.nn.softmax(logs + jnp.log(weight)[None])
+
+        def log_determinant(share: Array) -> Array:
+            centred = design - (share @ design)[None]
+            spread = (centred.T * share[None]) @ centred + _LEAST_SPREAD * jnp.eye(design.shape[1])
+            return jnp.linalg.slogdet(spread)[1]
+
+        return ridge - jnp.where(self.firth, jax.lax.map(log_determinant, shares), 0).sum() / 2
+
+    def exits(self, rows: Cohort) -> tuple[Float[Array, "causes rows"], Float[Array, " rows"]]:
+        """The warped times up to which some rows gather hazard, and their weights."""
+        ends = jnp.where(jnp.isfinite(rows.upper), rows.upper, rows.time)
+        return self.warp(jnp.log(jnp.where(ends > 0, ends, 1))), rows.weight * (ends > 0)
 
     def score_covariance(self, point: Vector) -> Float[Array, "parameters parameters"]:
         """The middle of the sandwich: the scatter of the scores of the clusters, or else of the subjects."""
@@ -87,26 +108,27 @@ def fit_linear(
     draws: int,
     loops: Loops | None = None,
     robust: bool = False,
+    firth: Bool[Array, " causes"] | None = None,
 ) -> tuple[LinearPosterior, FitInfo]:
     """Fit the regression. With the default `loops` this can be jitted and vmapped over cohorts.
 
     With `robust`, the covariance is the sandwich, which sampling weights and clusters need.
     """
     loops = loops or Loops()
-    deviance, start, units = loops.call(_prepare, cohort)
+    deviance, start, units = loops.call(_prepare, cohort, firth)
     search = minimise(deviance, start, None, units, 1e-9, max_steps, loops)
     step = 1e-5 if start.dtype == jnp.float64 else 3e-2
     hessian, _ = curvature(deviance, search.at, units, step, loops)
     return loops.call(_conclude, key, deviance, search, hessian, draws, robust)
 
 
-def _prepare(cohort: Cohort) -> tuple[_Deviance, Array, Vector]:
+def _prepare(cohort: Cohort, firth: Array | None) -> tuple[_Deviance, Array, Vector]:
     frame = Frame.of(cohort, rescale=True)
     design = frame(cohort.design) * (cohort.weight > 0)[:, None]
     warp = Warp.through(landmarks(cohort), cohort.n_causes)
     units = jnp.repeat(1 / jnp.sqrt(1 + event_counts(cohort)), 2 + design.shape[1])
     cohort = eqx.tree_at(lambda cohort: cohort.design, cohort, design)
-    return _Deviance(cohort, frame, warp), jnp.zeros_like(units)[None], units
+    return _Deviance(cohort, frame, warp, firth), jnp.zeros_like(units)[None], units
 
 
 def _conclude(
@@ -126,7 +148,7 @@ def _conclude(
     posterior = LinearPosterior(
         deviance.frame, deviance.warp, estimate, blocks, _bent(deviance, estimate, moves)
     )
-    log_likelihood = 0.5 * RIDGE * jnp.vdot(point, point) - search.at.value
+    log_likelihood = deviance.penalty(point) - search.at.value
     return posterior, FitInfo(log_likelihood, search.converged, search.evaluations, search.strayed, point)
 
 
@@ -139,8 +161,7 @@ def _bent(
     hazard ratios stay normal.
     """
     rows = deviance.cohort.take(slice(None, None, -(-deviance.cohort.n_rows // _PROBE_ROWS)))
-    ends = jnp.where(jnp.isfinite(rows.upper), rows.upper, rows.time)
-    warped, weight = deviance.warp(jnp.log(jnp.where(ends > 0, ends, 1))), rows.weight * (ends > 0)
+    warped, weight = deviance.exits(rows)
 
     def log_expected(log_shape: Array, ratios: Array) -> Array:
         return logsumexp(jnp.exp(log_shape)[:, None] * warped + ratios @ rows.design.T, 1, weight[None])

@@ -60,7 +60,13 @@ class Estimate:
 
     @classmethod
     def of(
-        cls, sample: Sample, grid: Grid, terms: Sequence[np.ndarray], coding: Coding, subdistribution: bool
+        cls,
+        sample: Sample,
+        grid: Grid,
+        terms: Sequence[np.ndarray],
+        coding: Coding,
+        subdistribution: bool,
+        firth: Bool[np.ndarray, " causes"],
     ) -> "Estimate":
         """Fit each cause. `terms` lists the features of each test of proportionality."""
         causes, p, cells = len(coding.causes), len(sample.scale), len(grid.knots) - 1
@@ -75,7 +81,7 @@ class Estimate:
         influence = np.zeros((len(sample.units) * sample.robust, causes, p + cells))
         heights, frailties = np.full(causes, np.nan), list[Frailty | None]([None] * causes)
         for j in np.unique(sample.cause[sample.cause != CENSORED]) - 1:
-            fit = Regression.of(sample, j + 1, subdistribution=subdistribution)
+            fit = Regression.of(sample, j + 1, subdistribution=subdistribution, firth=firth[j])
             sets, converged = fit.at.sets, converged and fit.converged
             heights[j], frailties[j] = fit.at.log_likelihood, fit.frailty
             cell = np.searchsorted(grid.knots, (own := np.searchsorted(grid.times, sets.times)) + 1) - 1

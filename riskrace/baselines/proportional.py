@@ -17,10 +17,10 @@ from riskrace.baselines.step_predictor import StepPredictor
 from riskrace.cohort import CENSORED
 from riskrace.data.columns import listing, quote
 from riskrace.data.questions import setting
-from riskrace.errors import InputError, check_choice, check_integer
+from riskrace.errors import InputError, check_choice, check_flag, check_integer
 from riskrace.estimator import SurvivalEstimator
 from riskrace.estimator.fitting import Training
-from riskrace.intervals import FEWEST_UNITS
+from riskrace.intervals import FEWEST_UNITS, overfitted
 from riskrace.metrics.life_table import accumulate
 from riskrace.notices import notify
 from riskrace.posterior import Fit
@@ -46,6 +46,7 @@ class ProportionalHazards(SurvivalEstimator):
 
     standardise: bool = False
     draws: int = 500
+    firth: bool = True
 
     predictor_: StepPredictor = field(init=False)
 
@@ -87,6 +88,7 @@ class ProportionalHazards(SurvivalEstimator):
 
     def check_settings(self) -> None:
         check_integer("model.draws", self.draws, 0, 100_000)
+        check_flag("model.firth", self.firth)
 
     def infer(self, training: Training) -> Fit:
         cohort, key, coding = training.cohort, training.key, training.coding
@@ -107,8 +109,9 @@ class ProportionalHazards(SurvivalEstimator):
         terms = [own[~coding.evidence.thin[own]] for own in terms]
 
         samples, grid = chain([sample], map(sample.with_design, training.others)), Grid(times, coarse)
+        firth = np.asarray(overfitted(cohort)) & self.firth
         found = Estimate.pooled(
-            [Estimate.of(one, grid, terms, coding, self._subdistribution) for one in samples]
+            [Estimate.of(one, grid, terms, coding, self._subdistribution, firth) for one in samples]
         )
         adjusted = bool(columns or cohort.levels or cohort.offset is not None)
         heavy = (hazard > _HEAVY_TIE) & (events > 1)
@@ -158,7 +161,7 @@ class ProportionalHazards(SurvivalEstimator):
             arrays |= {name: knots, f"{name}_parts": np.maximum(rise**2 / np.maximum(square, 1e-300), 1)}
         remedy = None if converged else "Leave what tells the outcome out of data.covariates."
         sandwich = self._subdistribution or sample.robust
-        info = {"converged": converged, "remedy": remedy, "sandwich": sandwich}
+        info = {"converged": converged, "remedy": remedy, "sandwich": sandwich, "firth": firth.tolist()}
         heights = [None if np.isnan(one) else one for one in found.log_likelihood.tolist()]
         return Fit(arrays, self.draws, info=info | {"log_partial_likelihood": heights})
 
@@ -178,6 +181,8 @@ class CauseSpecificCox(ProportionalHazards):
     draws : int
         The number of random draws, for `sample_events` and for a stack; 0 for none, and no bands. The bands
         themselves come from the delta method.
+    firth : bool
+        Whether a cause with under two events for each of ten or more coefficients gets Firth's correction.
     ties : {"efron", "breslow"}
         The rule for tied events. SAS and Stata use Breslow's by default.
 
@@ -210,7 +215,7 @@ class FineGray(ProportionalHazards):
 
     Parameters
     ----------
-    draws : int
+    draws, firth
         As for `CauseSpecificCox`.
 
     Examples

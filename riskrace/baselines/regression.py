@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from riskrace.baselines.frailty import Frailty
 from riskrace.cohort import CENSORED, Cohort
-from riskrace.metrics.newton import JITTER, newton, undetermined
+from riskrace.metrics.newton import JITTER, firths, newton, undetermined
 from riskrace.metrics.partial_likelihood import Evaluation, Lingering, RiskSets, binned, running_sums
 from riskrace.metrics.units import Units
 
@@ -179,9 +179,10 @@ class Regression:
     penalty: Float[np.ndarray, " features"]
     converged: bool
     frailty: Frailty | None = None
+    firth: bool = False
 
     @classmethod
-    def of(cls, sample: Sample, cause: int, *, subdistribution: bool) -> "Regression":
+    def of(cls, sample: Sample, cause: int, *, subdistribution: bool, firth: bool) -> "Regression":
         """Fit the hazard, or the subdistribution hazard, of a cause that has events."""
         failed, count = sample.cause == cause, sample.count if sample.efron else None
         sets = RiskSets.of(sample.design, sample.entry, sample.time, failed, sample.weight, count)
@@ -203,7 +204,10 @@ class Regression:
                 break
             penalty = np.where(loose, PRIOR_SD**-2, penalty)
         if sample.places is None:
-            return cls(sample, at, information, penalty, converged)
+            if firth:
+                with np.errstate(all="ignore"):
+                    at, information, converged = firths(sets, penalty)
+            return cls(sample, at, information, penalty, converged, firth=firth)
         frailty = Frailty.of(at, penalty, sample.places, sample.levels)
         return cls(sample, frailty.at, frailty.information, penalty, converged and frailty.converged, frailty)
 
@@ -231,6 +235,8 @@ class Regression:
         score, cross = self.at.derivatives(trend)
         held = self.at.derivatives()[1] + np.diag(self.penalty + JITTER) if self.frailty else self.information
         shared = np.linalg.solve(held, cross)
+        if self.firth:  # whose estimate leaves a score
+            score -= self.at.derivatives()[0] @ shared
         if self.sandwiched:
             scores = self.sample.units.gather(self.at.residuals(trend) - self._residuals @ shared)
             variance = scores.T @ scores

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -182,6 +183,13 @@ def _notify_scant(model: Predictor, clustered: bool) -> None:
             "thin_group",
             f"{few} subjects differ from the others in {listing(thin)}, so that effect is left empty. "
             "Merge rare categories, or leave the column out of data.covariates.",
+        )
+    if corrected := [f"cause {one}" for one in compress(model.causes, model.fit.info.get("firth", ()))]:
+        notify(
+            "few_events",
+            f"There are too few events of {', '.join(corrected)} for {len(features)} coefficients, so plain "
+            "maximum likelihood would overstate the effects. Firth's correction is used, unless "
+            "model.firth=false.",
         )
     units = {f"cause {model.causes[j]}": count for j, count in enumerate(model.evidence.events[1:])} | units
     if scant := [name for name, count in units.items() if 0 < count < FEWEST_UNITS]:

@@ -213,6 +213,18 @@ class Evaluation:
         pulls -= self.expected(trend)[:, None] * sets.design
         return pulls
 
+    def information_slope(self, inverse: np.ndarray) -> Float[np.ndarray, " features"]:
+        """The gradient of the log determinant of the information, given its `inverse`."""
+        sets, ties, pulls = self.sets, self.sets.ties, self.pulls(np.ones(len(self.jumps)))
+        tied = binned(sets.event_step, self.mass[sets.events], sets.event_design, len(sets.times))
+        means = (self._totals[ties.step] - ties.share[:, None] * tied[ties.step]) / self._denominators[
+            :, None
+        ]
+        scaled, about = sets.design @ inverse, pulls + self.expected()[:, None] * sets.design
+        of_means = (ties.size * (means @ inverse * means).sum(axis=1)) @ means
+        of_rows = (scaled * about).sum(axis=1) @ sets.design
+        return np.asarray(2 * (of_means - of_rows) - (scaled * sets.design).sum(axis=1) @ pulls)
+
     def residuals(self, trend: np.ndarray | None = None) -> Float[np.ndarray, "rows features"]:
         """Each row's share of the score."""
         sets, trend = self.sets, np.ones(len(self.jumps)) if trend is None else trend

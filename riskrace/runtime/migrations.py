@@ -17,6 +17,9 @@ _IMPLIED: dict[str, Document] = {
     "gp.GPSurvival": {"noise": "normal"},
     "hcrm.MixtureHazards": {"sampler": "marginal", "strict": False},
     "gp.GPHazard": {"strict": False},
+    "gp.WeibullHazards": {"firth": False},
+    "riskrace.baselines.CauseSpecificCox": {"firth": False},
+    "riskrace.baselines.FineGray": {"firth": False},
 }
 
 

@@ -128,6 +128,8 @@ def _inference(scope: Scope) -> list[str]:
         sentences.append("Intervals of risks come from the delta method.")
     if any(notice.code == "undetermined_effect" for notice in scope.model.notices_):
         sentences.append("Coefficients that the data did not determine were given a weak normal prior.")
+    if any(fit.info.get("firth", ())):
+        sentences.append("Causes with under two events for each coefficient had Firth's correction.")
     if fit.chains:
         sentences.append(
             f"The posterior was sampled by Markov chain Monte Carlo, in {counted(fit.chains, 'chain')} of "
