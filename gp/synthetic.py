@@ -10,8 +10,9 @@ from scipy.linalg import solve_triangular
 
 from gp.model.kernels import KERNELS, Kernel
 from gp.model.posterior import Posterior
+from riskrace.numerics import padded_range
 
-_CANDIDATES, _FEWEST_POINTS = 4096, 32
+_CANDIDATES, _FEWEST_POINTS, _TILE = 4096, 32, 128
 #: The most latent values (points times causes). A file holds two square matrices of that size.
 _MOST_VALUES = 1536
 #: How far a candidate lies from the values that its columns were drawn from, in their deviations.
@@ -39,7 +40,14 @@ def moved(posterior: Posterior, rng: np.random.Generator) -> Moved:
     n_causes = len(old.mean)
 
     def between(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return np.asarray(_covariance(old.kernel, left, right)).reshape(n_causes * len(left), -1)
+        """In tiles of one size, which compiles once."""
+        downs, acrosses = (
+            [x[padded_range(top, _TILE, len(x))] for top in range(0, len(x), _TILE)] for x in (left, right)
+        )
+        strips = [np.concatenate([_covariance(old.kernel, a, b) for b in acrosses], axis=3) for a in downs]
+        return np.concatenate(strips, axis=1)[:, : len(left), :, : len(right)].reshape(
+            n_causes * len(left), -1
+        )
 
     own = between(old.points, old.points)
     mean, features = own @ old.weights, own @ old.whitener

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from racing.model.curves import CPU_LANES, block_curves
+from racing.model.curves import CPU_LANES, Lanes, block_curves
 from racing.model.likelihood import Racing, take
 from riskrace.cohort import Cohort
 from riskrace.curves import Curves
@@ -24,7 +24,7 @@ _STORED_FIELDS = ("design", "entry", "time", "upper", "cause", "subject")
 _FEW_DRAWS, _BLOCK_DRAWS, _BLOCK_TIMES = 8, 64, 8
 #: The draws and rows of an accelerator's block, and its rows for few draws: about as many as callers ask.
 _WIDE_BLOCK, _WIDE_ROWS = (512, 256), 4096
-_block_curves = one_core_jit(block_curves)
+_lanes_of, _block_curves = one_core_jit(Lanes.of, long=True), one_core_jit(block_curves)
 
 
 def stored_rows(model: Predictor, draws: np.ndarray | None) -> np.ndarray:
@@ -101,11 +101,12 @@ def race_curves(
         if lifts is not None:
             own = lifts[..., rows][padded_range(firsts[number], depth, n_draws), :, None]
             draws = replace(draws, lifts=own.astype(dtype))
+        race = _lanes_of(draws, design[rows])
         for left in range(0, max(n_times - 1, 1), _BLOCK_TIMES - 1):
             columns, shared = padded_range(left, _BLOCK_TIMES, n_times), int(left > 0)
             own = times[columns] if times.ndim == 1 else times[rows][:, columns]
             places = [part[left : left + _BLOCK_TIMES, ..., top : top + height, lanes] for part in result]
-            block = _block_curves(draws, design[rows], own, *fixed, n_times=len(places[0]))
+            block = _block_curves(race, own, *fixed, n_times=len(places[0]))
             found = [
                 np.asarray(x)[tuple(map(slice, place.shape))] for x, place in zip(block, places, strict=True)
             ]

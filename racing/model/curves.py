@@ -8,9 +8,10 @@ and in survival, which sets the width. The gains are never negative and are scal
 survival, so incidences rise with time and add up to the risk.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,15 +44,49 @@ Cells = Float[Array, "#nodes #subrisks #causes #rows #draws"]
 _NODE, _SUBRISK, _CAUSE = range(3)
 
 
-class _Race(NamedTuple):
-    """The sub-risks of each lane, and when its rows start: all at 0 if `start` is None."""
+class Lanes(eqx.Module):
+    """The sub-risks of each pair of a draw and a row, and when the rows start: all at 0 if `start` is None.
+
+    No shape here tells of the features, so one program gives the curves of any table.
+    """
 
     weights: Cells
     shapes: Cells
     predictors: Cells
     log_ceilings: Cells | None
-    start: Cells | None
-    sharpness: int
+    sharpness: int = eqx.field(static=True)
+    start: Cells | None = None
+
+    @classmethod
+    def of(cls, draws: Racing, design: Float[Array, "rows features"]) -> "Lanes":
+        def by_draw(values: Array) -> Cells:
+            return values.T[None, :, :, None]
+
+        slopes = jnp.einsum("djkv,nv->kjnd", draws.coefficients[..., 1:], design)[None]
+        log_weights = log_weights_of(draws, design).transpose(2, 1, 3, 0)[None]
+        # Under so large a weight the odds are tiny while anyone survives, so only the product counts.
+        excess = jnp.maximum(log_weights - LARGEST_LOG_WEIGHT, 0)
+        return cls(
+            jnp.exp(log_weights.clip(max=LARGEST_LOG_WEIGHT)),
+            by_draw(draws.shapes),
+            by_draw(draws.coefficients[..., 0]) + slopes + excess,
+            None if draws.log_ceilings is None else by_draw(draws.log_ceilings[..., :1]),
+            draws.sharpness,
+        )
+
+    def entering(self, entry: Array | None, landmark: Array | None) -> "Lanes":
+        """See `curves`."""
+        if entry is None:
+            return self
+        race = replace(self, start=entry[None, None, None, :, None])
+        if landmark is None:
+            return race
+        # Survival leaves each gamma rate with its shape and a smaller scale, as if its row entered then.
+        survived = (landmark - entry)[None, None, None, :, None]
+        depletion = softplus(race.predictors + race.exposure(jnp.log(_positive(survived)))[0])
+        return replace(self, predictors=race.predictors - jnp.where(survived > 0, depletion, 0)).entering(
+            landmark, None
+        )
 
     def exposure(self, log_wait: Cells) -> tuple[Cells, Cells]:
         """log u, and its derivative in the log wait since the start."""
@@ -86,8 +121,8 @@ def curves(
     n_batches = 1 if lanes is None else -(-n_draws // max(lanes // max(len(design), 1), 1))
     chosen = padded_range(0, n_batches * -(-n_draws // n_batches), n_draws).reshape(n_batches, -1)
     rising = jnp.take_along_axis(times, order, axis=-1)
-    batch = partial(block_curves, design=design, times=rising, entry=entry, landmark=landmark)
-    parts = jax.lax.map(batch, jax.tree.map(lambda leaf: leaf[chosen], draws))
+    batches = jax.tree.map(lambda leaf: leaf[chosen], draws)
+    parts = jax.lax.map(lambda some: block_curves(Lanes.of(some, design), rising, entry, landmark), batches)
     places = jnp.array(jnp.argsort(order, axis=-1), ndmin=2)[None]
 
     def arranged(part: Array) -> Array:
@@ -99,15 +134,14 @@ def curves(
 
 
 def block_curves(
-    draws: Racing,
-    design: Float[Array, "rows features"],
+    lanes: Lanes,
     times: Float[Array, "*rows times"],
     entry: Float[Array, " rows"] | None = None,
     landmark: Float[Array, " rows"] | None = None,
     n_times: Any = None,
 ) -> Curves:
     """`curves` at the first `n_times` of some sorted times, with the axes reversed."""
-    race = _race_of(draws, design, entry, landmark)
+    race = lanes.entering(entry, landmark)
     times = jnp.array(times, ndmin=2).T[:, None, None, None, :, None]
     waits = times if race.start is None else times - race.start[None]
     # A rate may be infinite at the start, so there it is taken just after.
@@ -139,35 +173,7 @@ def block_curves(
     return Curves(jnp.exp(-_total(cumulative, 1))[:, 0], cif, hazard)
 
 
-def _race_of(draws: Racing, design: Array, entry: Array | None, landmark: Array | None) -> _Race:
-    def by_draw(values: Array) -> Cells:
-        return values.T[None, :, :, None]
-
-    def by_row(values: Array) -> Cells:
-        return values[None, None, None, :, None]
-
-    slopes = jnp.einsum("djkv,nv->kjnd", draws.coefficients[..., 1:], design)[None]
-    log_weights = log_weights_of(draws, design).transpose(2, 1, 3, 0)[None]
-    # Under so large a weight the odds are tiny while anyone survives, and only their product with it counts.
-    excess = jnp.maximum(log_weights - LARGEST_LOG_WEIGHT, 0)
-    race = _Race(
-        jnp.exp(log_weights.clip(max=LARGEST_LOG_WEIGHT)),
-        by_draw(draws.shapes),
-        by_draw(draws.coefficients[..., 0]) + slopes + excess,
-        None if draws.log_ceilings is None else by_draw(draws.log_ceilings[..., :1]),
-        None if entry is None else by_row(entry),
-        draws.sharpness,
-    )
-    if landmark is None or entry is None:
-        return race
-    # Survival leaves each gamma rate with its shape and a smaller scale, as if its row entered then.
-    survived = by_row(landmark - entry)
-    depletion = softplus(race.predictors + race.exposure(jnp.log(_positive(survived)))[0])
-    predictors = race.predictors - jnp.where(survived > 0, depletion, 0)
-    return race._replace(predictors=predictors, start=by_row(landmark))
-
-
-def _gains(race: _Race, low: Cells, high: Cells, floor: Cells, top: Cells) -> Cells:
+def _gains(race: Lanes, low: Cells, high: Cells, floor: Cells, top: Cells) -> Cells:
     """What the incidences gain between two log waits, where the cumulative hazards are `floor` and `top`."""
     steepest = jnp.nanmax(jnp.where(race.weights > 1e-8, race.shapes, 1))
     steepest = jnp.maximum(steepest, 0 if race.log_ceilings is None else race.sharpness / 4)
@@ -199,7 +205,7 @@ def _gains(race: _Race, low: Cells, high: Cells, floor: Cells, top: Cells) -> Ce
     return jnp.where(count < _MOST_PANELS, gains, jnp.nan)
 
 
-def _panel(race: _Race, end: Cells, width: Cells, floor: Cells, right: Cells) -> tuple[Cells, Cells, Array]:
+def _panel(race: Lanes, end: Cells, width: Cells, floor: Cells, right: Cells) -> tuple[Cells, Cells, Array]:
     """The cumulative hazards at a panel's start, the incidences' gains across it, and the largest error."""
 
     def by_node(values: np.ndarray) -> np.ndarray:

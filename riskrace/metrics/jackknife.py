@@ -13,7 +13,7 @@ from riskrace.metrics.life_table import LifeTable, accumulate, inverse
 def standard_errors(table: LifeTable, times: np.ndarray) -> Float[np.ndarray, "1+causes times"]:
     """The infinitesimal jackknife over subjects or clusters, for survival and then each cause's incidence."""
     errors = [
-        table.units.error(np.column_stack([rows.sum(axis=0), *rows])) for rows in influences(table, times)
+        [table.units.error(one) for one in (rows.sum(axis=0), *rows)] for rows in influences(table, times)
     ]
     return np.reshape(errors, (len(times), 1 + len(table.shares))).T
 

@@ -3,7 +3,9 @@
 import os
 import re
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -15,6 +17,8 @@ from riskrace.notices import notify
 from riskrace.runtime.files import atomic_write
 
 FORMATS = ("csv", "parquet")
+#: Arrow spells numbers on one core, so several slices of a table are spelt at once.
+_THREADS, _SLICE_ROWS = 4, 1 << 16
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.]*$)")
 
 
@@ -38,12 +42,20 @@ def write_parquet(path: str | os.PathLike[str], parts: pd.DataFrame | Iterable[p
 
 def write_csv(path: str | os.PathLike[str], parts: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
     """Write a table, or its parts one after another, as UTF-8 CSV. NaN becomes an empty cell."""
-    with atomic_write(path) as file:
+    with atomic_write(path) as file, ThreadPoolExecutor(_THREADS) as pool:
         for number, part in enumerate([parts] if isinstance(parts, pd.DataFrame) else parts):
             if number == 0:
                 file.write(part.head(0).to_csv(index=False, lineterminator="\n").encode())
             table = pa.table({str(name): _cells(part[name], _as_text) for name in part})
-            pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False))
+            slices = (table.slice(top, _SLICE_ROWS) for top in range(0, len(table), _SLICE_ROWS))
+            while some := list(islice(slices, 2 * _THREADS)):
+                file.writelines(pool.map(_lines, some))
+
+
+def _lines(table: pa.Table) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
+    pyarrow.csv.write_csv(table, sink, pyarrow.csv.WriteOptions(include_header=False))
+    return sink.getvalue()
 
 
 def _cells(column: pd.Series, spell: Callable[[str], str]) -> pa.Array:

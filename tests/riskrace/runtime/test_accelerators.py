@@ -106,9 +106,9 @@ def test_an_accelerators_blocks_of_racing_curves_are_mostly_full(monkeypatch, ma
     )
     expected, real, lanes = model.predict_curves(rows, max_draws=max_draws), racing.draws._block_curves, []
 
-    def counted(some, design, *rest, **options):
-        lanes.append(len(some.shapes) * len(design))
-        return real(some, design, *rest, **options)
+    def counted(some, *rest, **options):
+        lanes.append(np.prod(some.predictors.shape[-2:]))
+        return real(some, *rest, **options)
 
     monkeypatch.setattr(racing.draws, "on_cpu", lambda: False)
     monkeypatch.setattr(racing.draws, "_block_curves", counted)
