@@ -144,11 +144,13 @@ def racing_prior(
     proportional: bool = False,
     bent: tuple[int, ...] = (),
     bend_sizes: ArrayLike | None = None,
+    sharpness: ArrayLike = SHARPNESS,
 ) -> Racing:
     """Sample the parameters inside a NumPyro model, at sites whose names start with ``racing_``.
 
     Slopes and weights are non-centred, which removes the funnels of their hierarchies. With `plateau` each
-    cause has a ceiling, which `racing.functional.log_likelihood` honours. `RacingOutcome` has none.
+    cause has a ceiling, of some `sharpness`, which `racing.functional.log_likelihood` honours and
+    `RacingOutcome` does not.
     With `proportional` the features scale the weights. Those at the positions `bent` also bend them, by
     coefficients whose prior deviations are sampled, unless `bend_sizes` gives them. `max_subrisks` may give
     each cause a number of its own.
@@ -200,13 +202,14 @@ def racing_prior(
             jnp.log(priors.shape_median), priors.shape_log_sd, low=-bound, high=bound
         )
         shapes *= jnp.exp(draw("log_shape", law, *axes))
-    log_ceilings = None
+    log_ceilings = powers = None
     if plateau:
         deviations = jnp.broadcast_to(draw("ceiling", normal, n_causes, 1), size)
         log_ceilings = jnp.log(priors.ceiling_median) + priors.ceiling_log_sd * deviations
+        powers = jnp.broadcast_to(jnp.asarray(sharpness, shapes.dtype).reshape(-1, 1), size)
     log_weights = jnp.where(np.arange(size[1])[None] < counts, log_weights, ABSENT)
     coefficients = jnp.concatenate([intercepts, slopes], axis=-1)
-    return Racing(log_weights, coefficients, shapes, log_ceilings, ratios, bends, tuple(bent), SHARPNESS)
+    return Racing(log_weights, coefficients, shapes, log_ceilings, ratios, bends, tuple(bent), powers)
 
 
 def _kinds(value: Any, n_causes: int) -> frozenset[str]:

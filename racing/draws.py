@@ -35,7 +35,8 @@ def stored_rows(model: Predictor, draws: np.ndarray | None) -> np.ndarray:
 def racing_arrays(racing: Racing) -> dict[str, np.ndarray]:
     """What a `Fit` must hold for `stored_racing`."""
     arrays = {name: np.asarray(leaf) for name in RACING_ARRAYS if (leaf := vars(racing)[name]) is not None}
-    arrays |= {"sharpness": np.array(racing.sharpness)} if "log_ceilings" in arrays else {}
+    if racing.sharpness is not None:  # which all draws share
+        arrays["sharpness"] = np.reshape(racing.sharpness, (-1, *racing.shapes.shape[-2:]))[0, :, :1]
     return arrays | ({"bent": np.array(racing.bent)} if racing.bent else {})
 
 
@@ -46,11 +47,10 @@ def stored_racing(model: Predictor, rows: Any = slice(None)) -> Racing:
 
 def racing_from(arrays: dict[str, np.ndarray], rows: Any = slice(None)) -> Racing:
     """Undo `racing_arrays`."""
-    return Racing(
-        **{name: arrays[name][rows] for name in RACING_ARRAYS if name in arrays},
-        bent=tuple(arrays.get("bent", np.zeros(0, int)).tolist()),
-        sharpness=int(arrays.get("sharpness", Racing.sharpness)),
-    )
+    own: dict[str, Any] = {name: arrays[name][rows] for name in RACING_ARRAYS if name in arrays}
+    if "sharpness" in arrays and "log_ceilings" in own:
+        own["sharpness"] = np.full_like(own["log_ceilings"], arrays["sharpness"])
+    return Racing(**own, bent=tuple(arrays.get("bent", np.zeros(0, int)).tolist()))
 
 
 class RacePredictor(Predictor):

@@ -135,7 +135,7 @@ class Nuts(eqx.Module):
 
         steps = jnp.tensordot(position.deviations, target.axes, 1)
         points, log_weights, prior = jax.vmap(of_cause)(target.modes, steps, position.scales, target.walls)
-        racing = racing_of(points, log_weights, target.modes.active, self.bent)
+        racing = racing_of(points, log_weights, target.modes.active, target.modes.sharpness, self.bent)
         return replace(racing, log_weights=jnp.maximum(racing.log_weights, ABSENT)), prior.sum()
 
     def log_density(self, target: Target, position: Position) -> Array:

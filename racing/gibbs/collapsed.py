@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from racing.gibbs.conjugate import DAMPING
 from racing.gibbs.state import Allocation, Coefficients, Data, Normal, State
-from racing.model.likelihood import BySubrisk, BySubriskAndRow, ceilings_of
+from racing.model.likelihood import BySubrisk, BySubriskAndRow, clocks_of
 from racing.priors import LARGEST_SHAPE
 from riskrace.numerics import diagonal, select_tree, softplus, varying, whitener
 from riskrace.sampling.hamiltonian import leapfrog
@@ -151,13 +151,12 @@ def walk_ceilings(
     intercepts hold the mean log-odds of each sub-risk's events still.
     """
     racing, priors, events = state.racing, data.priors, allocation.events
-    old = ceilings_of(racing)
-    assert old is not None
+    old, power = clocks_of(racing)
     size, place, height = uniforms(key, old.shape, 3, old.dtype)
     least = 2 * jax.lax.rsqrt(events.sum(1) + 1)[:, None, None]
     new = old + least ** (1 - size) * (3 * priors.ceiling_log_sd) ** size * to_normal(place)
     (before, old_speed), (after, new_speed) = (
-        data.at_risk.on_clock(ceilings, racing.sharpness) for ceilings in (old, new)
+        data.at_risk.on_clock(ceilings, power) for ceilings in (old, new)
     )
     drift = allocation.total(after.log_time - before.log_time)
     coefficients = racing.coefficients.at[..., 0].add(-racing.shapes * drift / jnp.maximum(events, 1))

@@ -95,7 +95,7 @@ def _first_time(race: Race, depletion: Array) -> ByRow:
     reading = reduce(
         jnp.minimum, jnp.unstack((inverse_softplus(depletion) - race.log_scales) / race.shapes, axis=1)
     )
-    if race.log_ceilings is None:
+    if race.log_ceilings is None or race.sharpness is None:
         return reading
-    left = int(race.sharpness) * (race.log_ceilings[:, 0] - reading)
-    return jnp.where(left > 0, reading - log1mexp(left) / int(race.sharpness), jnp.inf)
+    left = race.sharpness[:, 0] * (race.log_ceilings[:, 0] - reading)
+    return jnp.where(left > 0, reading - log1mexp(left) / race.sharpness[:, 0], jnp.inf)

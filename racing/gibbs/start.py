@@ -103,7 +103,10 @@ def scattered(cause: Cause, mode: Mode, whiten: Array, noise: Any) -> tuple[Poin
 
 def state_at(starts: tuple[Point, Array], modes: Mode, data: Data) -> State:
     points, log_weights = starts
-    xp, racing = log_weights.__array_namespace__(), racing_of(points, log_weights, modes.active)
+    xp, racing = (
+        log_weights.__array_namespace__(),
+        racing_of(points, log_weights, modes.active, modes.sharpness),
+    )
     ones, priors = xp.ones_like(log_weights[:, 0, 0]), jax.tree.map(xp.asarray, data.priors)
     sizes = data.cohort.levels
     masses, slopes = priors.mass_shape / priors.mass_rate * ones, points.coefficients[:, :1, 1:]

@@ -16,7 +16,7 @@ from racing.model.likelihood import (
     BySubrisk,
     BySubriskAndRow,
     Racing,
-    ceilings_of,
+    clocks_of,
     delayed_entry,
     left_censored,
     race_of,
@@ -112,7 +112,7 @@ class Data(eqx.Module):
         """The data with each cause's times read from its clock, for the updates given the winners."""
         if racing.log_ceilings is None:
             return self
-        return replace(self, period=self.at_risk.on_clock(ceilings_of(racing), racing.sharpness)[0])
+        return replace(self, period=self.at_risk.on_clock(*clocks_of(racing))[0])
 
     def cumulative_hazards(self, racing: Racing) -> BySubriskAndRow:
         """Each sub-risk's in each row, for data that have the times of the clocks."""
@@ -286,7 +286,7 @@ def initial_state(key: PRNGKeyArray, data: Data, max_subrisks: int, plateau: boo
             noise.at[..., 0].add(intercepts),
             ones,
             log_ceilings,
-            sharpness=SHARPNESS,
+            sharpness=SHARPNESS * ones if plateau else None,
         ),
         masses=ones[:, 0],
         log_rates=0 * ones[:, 0],

@@ -17,7 +17,7 @@ from racing.gibbs.early import with_early_times, without_early_times
 from racing.gibbs.state import Allocation, Data, State
 from racing.mode.causes import points_of, racing_of
 from racing.mode.density import Cause, Point
-from racing.model.likelihood import BySubrisk, Racing
+from racing.model.likelihood import BySubrisk, Racing, clocks_of
 from riskrace.numerics import varying
 from riskrace.sampling import variates
 from riskrace.sampling.philox import shifted, uniforms
@@ -58,13 +58,14 @@ def travel(
     spreads = state.spreads, state.spreads if state.ratio_spreads is None else state.ratio_spreads
     basis = data.terms[:0] if data.splines is None else data.splines
     columns = jnp.concatenate([data.columns, basis.T], axis=1)
-    own = seen, active[..., None], share, spreads, tuning.sizes, sharers, data.lifts
+    powers = 0 * share if (powers := clocks_of(state.racing)[1]) is None else powers[:, 0, 0]
+    own = seen, active[..., None], share, spreads, tuning.sizes, sharers, data.lifts, powers
 
     @jax.vmap
     def evaluate(flat: Array, own: tuple) -> tuple[Array, Array, Array, Array]:
-        (period, events, early), active, share, spreads, sizes, sharers, lifts = own
+        (period, events, early), active, share, spreads, sizes, sharers, lifts, power = own
         rows = data.terms, basis, period, data.cohort.weight, events
-        cause = Cause(*rows, priors, active, share, spreads, sizes, sharers, columns, early, lifts)
+        cause = Cause(*rows, priors, active, share, spreads, sizes, sharers, columns, early, lifts, power)
         value, gradient = cause(like.like(flat))
         return flat, value.density[None], gradient.flat, value.log_weights[..., 0]
 
@@ -104,7 +105,7 @@ def travel(
     first = varying((start, 0 * usual, 0 * start, state.racing.log_weights))
     (flat, _, _, log_weights), chances = jax.lax.scan(move, first, (jnp.array(kinds), noise))
     chance = chances[np.equal(kinds, _TRAJECTORY)].mean(0)
-    racing = racing_of(jax.vmap(like.like)(flat), log_weights[..., None], active[..., None])
+    racing = racing_of(jax.vmap(like.like)(flat), log_weights[..., None], active[..., None], powers)
     log_rates = variates.log_gamma(keys[1], priors.rate_shape + share * count)
     return replace(
         with_early_times(shifted(keys[1], 32, 1), replace(state, racing=racing), data, seen),

@@ -62,8 +62,8 @@ def find_mode(
 ) -> Mode:
     """Find the mode. A `kind` of problem may have its own likelihood of a row.
 
-    Given a `form`, the search of `racing.mode` sizes the bends. With ``select=auto`` it also finds the
-    sub-risks, if it can see all rows and there is no `warm` start.
+    Given a `form`, the search of `racing.mode` sets the bends' sizes and the clocks. With ``select=auto`` it
+    also finds the sub-risks, if it can see all rows and there is no `warm` start.
     """
     sample, start, room = batches.sample, None, model.max_subrisks
     more: dict[str, Any] = {}
@@ -75,13 +75,14 @@ def find_mode(
         rows = jax.device_get(sample)
         rows = replace(rows, weight=rows.weight / weight_unit(rows))
         modes, bent = find_modes(rows, priors, form._replace(max_subrisks=room if searched else 1))
-        more = {"bent": bent, "sizes": hosts.from_lead(modes.sizes)}
+        more = {"bent": bent, **hosts.from_lead({"sizes": modes.sizes, "sharpness": modes.sharpness})}
         if searched:
             start = racing_at(rows, priors, Modes(modes, bent), shape)
             room = modes.active.shape[1]
     if warm and form:
         start = warm.racing(warm.best, form, more.get("bent", ()))
         room, form = start.shapes.shape[1], form._replace(plateau=start.log_ceilings is not None)
+        more |= {} if start.sharpness is None else {"sharpness": start.sharpness[:, 0]}
     if spreads := hosts.from_lead(Spreads.of(sample, factors)):
         more["level_spreads"] = spreads.of_levels
     gradient = gradient_of(model.gradient, model.proposal, model.particles)
@@ -121,9 +122,8 @@ def find_mode(
     racing = problem.moved(Point(values, active), steps)
     kept = np.argsort(~active, axis=1, kind="stable")[:, : active.sum(axis=1).max()]
     log_weights: Any = np.where(active, racing.log_weights, -np.inf)
-    racing = replace(
-        racing, log_weights=log_weights, log_ceilings=racing.log_ceilings if problem.levels_off else None
-    )
+    racing = replace(racing, log_weights=log_weights)
+    racing = racing if problem.levels_off else replace(racing, log_ceilings=None, sharpness=None)
     racing = jax.tree.map(lambda leaf: leaf[:, np.arange(len(kept))[:, None], kept], racing)
     info = {**optimum.info, "subrisks": active.sum(axis=1).tolist(), "parameters": parameters}
     return Mode(

@@ -64,6 +64,8 @@ class RacingProblem(Prunable):
     particles: int = eqx.field(static=True, default=10)
     levels_off: Any = None
     log_horizon: Any = 0.0
+    #: The power of each cause's clock.
+    sharpness: Any = float(SHARPNESS)
     weight_unit: Any = 1.0
     mean_weight: Any = 1.0
     proportional: bool = eqx.field(static=True, default=False)
@@ -139,11 +141,11 @@ class RacingProblem(Prunable):
             log_ratios=ratios if ratios.size else None,
             bends=xp.repeat(bends[:, None], self.size[1], axis=1) if self.bent else None,
             bent=self.bent,
-            sharpness=SHARPNESS,
         )
         if self.levels_off is not None:
             logs = xp.where(self.levels_off, self.log_time_centre + ceilings, _NO_CEILING)
-            racing = replace(racing, log_ceilings=xp.broadcast_to(logs[:, None], self.size))
+            powers = xp.broadcast_to(xp.reshape(self.sharpness, (-1, 1)), self.size)
+            racing = replace(racing, log_ceilings=xp.broadcast_to(logs[:, None], self.size), sharpness=powers)
         return jax.tree.map(lambda leaf: leaf.astype(point.values.dtype), racing)
 
     def effects(self, values: Any) -> Float[Array, "causes levels"]:

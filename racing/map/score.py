@@ -13,7 +13,7 @@ from racing.model.exposure import Period
 from racing.model.likelihood import (
     Racing,
     Rows,
-    ceilings_of,
+    clocks_of,
     delayed_entry,
     log_likelihood,
     log_scales,
@@ -50,9 +50,7 @@ def _estimate(
     log_weights = log_weights_of(racing, cohort.design)
     present, weights = log_weights > _LEAST_LOG_WEIGHT, jnp.exp(jnp.maximum(log_weights, _LEAST_LOG_WEIGHT))
     scales = log_scales(racing, cohort.design)
-    period, log_speed = Period.between(delayed_entry(cohort), time).on_clock(
-        ceilings_of(racing), racing.sharpness
-    )
+    period, log_speed = Period.between(delayed_entry(cohort), time).on_clock(*clocks_of(racing))
     shapes = racing.shapes[..., None]
     log_odds = scales + period.log_exposure(shapes)
     log_paces = scales + jnp.log(shapes) + (shapes - 1) * jnp.array(period.log_time, ndmin=3) + log_speed

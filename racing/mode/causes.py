@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from racing.mode.density import Cause, Point
 from racing.mode.search import NO_BEND, Mode, climbed, first_mode, grown, with_room
 from racing.model.bends import SIZE, bendable, splines
-from racing.model.exposure import SHARPNESS, Period
+from racing.model.exposure import Period
 from racing.model.likelihood import SHAPES, Racing, delayed_entry, left_censored
 from racing.priors import Priors
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
@@ -123,7 +123,9 @@ def _tied(modes: Mode, form: Form) -> Mode:
     return modes._replace(point=point._replace(log_shapes=shapes))
 
 
-def racing_of(points: Point, log_weights: Any, active: Any, bent: tuple[int, ...] = ()) -> Racing:
+def racing_of(
+    points: Point, log_weights: Any, active: Any, sharpness: Any, bent: tuple[int, ...] = ()
+) -> Racing:
     """The parameters of all causes, from their points and log r."""
     xp, size = log_weights.__array_namespace__(), log_weights.shape[:2]
     return Racing(
@@ -134,7 +136,7 @@ def racing_of(points: Point, log_weights: Any, active: Any, bent: tuple[int, ...
         points.log_ratios if points.log_ratios.size else None,
         xp.broadcast_to(points.bends[:, None], (*size, points.bends.shape[1])) if points.bends.size else None,
         bent,
-        SHARPNESS,
+        xp.broadcast_to(sharpness[:, None], size) if points.log_ceiling.size else None,
     )
 
 
@@ -151,7 +153,9 @@ def causes_at(cohort: Cohort, priors: Priors, modes: Modes, shape: str) -> list[
 def racing_at(cohort: Cohort, priors: Priors, modes: Modes, shape: str) -> Racing:
     """The parameters at the modes, on the host."""
     log_weights = [cause.rows(mode.point)[2] for cause, mode in causes_at(cohort, priors, modes, shape)]
-    return racing_of(modes.each.point, np.stack(log_weights), modes.each.active, modes.bent)
+    return racing_of(
+        modes.each.point, np.stack(log_weights), modes.each.active, modes.each.sharpness, modes.bent
+    )
 
 
 def points_of(racing: Racing, log_events: Any) -> Point:

@@ -99,6 +99,7 @@ class Cause(NamedTuple):
     early: Bool[Array, " rows"] | None = None
     #: What random effects add to the log weights.
     lifts: Float[Array, "1 rows"] | None = None
+    sharpness: Any = float(SHARPNESS)
 
     def __call__(self, point: Point) -> tuple[Value, Point]:
         """The value and the gradient. XLA drops the work for whichever is not used."""
@@ -136,14 +137,14 @@ class Cause(NamedTuple):
     def rows(self, point: Point) -> tuple[Rows, Array, Array]:
         """Also the sum of the events' log hazards, less a constant, and log r."""
         xp = point.bends.__array_namespace__()
-        shapes = xp.exp(point.log_shapes)
+        shapes, power = xp.exp(point.log_shapes), self.sharpness
         log_time, span = (None if part is None else part[None] for part in self.period)
         assert log_time is not None
         lag = slowed = 0 * log_time
         if len(point.log_ceiling):
-            (log_time, span), log_speed = self.period.on_clock(point.log_ceiling[None], SHARPNESS)
-            lag = -log_speed / (1 + 1 / SHARPNESS)
-            slowed = xp.exp(SHARPNESS * (log_time - point.log_ceiling[None]))  # d log_time / d log tau
+            (log_time, span), log_speed = self.period.on_clock(point.log_ceiling[None], power)
+            lag = -log_speed / (1 + 1 / power)
+            slowed = xp.exp(power * (log_time - point.log_ceiling[None]))  # d log_time / d log tau
         slopes = [point.coefficients, xp.concatenate([0 * shapes, point.log_ratios], axis=1)]
         linear = xp.concatenate(slopes[: 1 + bool(point.log_ratios.size)]) @ self.terms
         log_odds, kept = linear[: len(shapes)] + shapes * log_time, 1.0
@@ -176,7 +177,7 @@ class Cause(NamedTuple):
         of_hazard, of_exposure = [hazard * log_time, hazard * slowed], [slope * log_time, slope * slowed]
         if span is not None:
             tilt = (1 - kept) / kept
-            for place, change in enumerate((span, -slowed * xp.expm1(-SHARPNESS * span))):
+            for place, change in enumerate((span, -slowed * xp.expm1(-power * span))):
                 of_hazard[place] = of_hazard[place] - chance * shapes * tilt * change
                 of_exposure[place] = of_exposure[place] + slope * tilt * change
         found = Rows(
@@ -184,7 +185,7 @@ class Cause(NamedTuple):
             used / exposure,
             (of_odds, timed + of_hazard[0], of_hazard[1]),
             (slope / shapes, *of_exposure),
-            SHARPNESS * (timed * slowed)[0],
+            power * (timed * slowed)[0],
         )
         return found, fit @ self.events, log_weights
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from racing.mode.density import Cause, Matrix, Point, Vector, freedom, in_turn, whitened
 from racing.model.bends import SIZE
+from racing.model.exposure import GENTLER, SHARPNESS
 from riskrace.numerics import select_tree, varying
 
 T = TypeVar("T")
@@ -33,11 +34,12 @@ _GRID, NO_BEND = np.linspace(-2.5, 4, 27), 1e-4
 
 
 class Mode(NamedTuple):
-    """A cause's mode, the sub-risks that it has, the sizes of its bends, and its log evidence."""
+    """A cause's mode, the sub-risks that it has, the sizes of its bends, its clock and its log evidence."""
 
     point: Point
     active: Array
     sizes: Float[Array, " splines"]
+    sharpness: Any
     evidence: Any
 
     def cause(self, like: Cause, shape: str) -> Cause:
@@ -45,7 +47,9 @@ class Mode(NamedTuple):
         count = self.active.sum(dtype=self.sizes.dtype)
         share, sharers = like.priors.mass_shape / like.priors.mass_rate / count, 1 + 0 * count
         sharers = sharers if shape == "per_subrisk" else count
-        return like._replace(active=self.active, share=share, sizes=self.sizes, sharers=sharers)
+        return like._replace(
+            active=self.active, share=share, sizes=self.sizes, sharers=sharers, sharpness=self.sharpness
+        )
 
 
 def first_mode(cause: Cause, shape: str, proportional: bool, plateau: bool, room: int = 1) -> Mode:
@@ -62,29 +66,48 @@ def first_mode(cause: Cause, shape: str, proportional: bool, plateau: bool, room
         0 * cause.sizes,
         xp.minimum(last + 0.2, xp.log(priors.ceiling_median))[None][: int(plateau)],
     )
-    return climbed(cause, Mode(point, xp.arange(room)[:, None] == 0, cause.sizes, -np.inf), shape)
+    return climbed(
+        cause, Mode(point, xp.arange(room)[:, None] == 0, cause.sizes, SHARPNESS * ones[0, 0], -np.inf), shape
+    )
 
 
 def grown(cause: Cause, first: Mode, shape: str, most: int, *, always: bool = False) -> Mode:
-    """Try each way of dividing a sub-risk, and keep the best if it pays its price, or `always`."""
-    price = (_LEAST_PRICE + _ROUGH_EVENTS / (cause.events.sum() + 1)).clip(0, _MOST_PRICE)
-    each = sum(part.shape[1] for part in first.point[:4])
-    most = most if always else min(most, _MOST_VALUES // each)
+    """Try each way of dividing a sub-risk, and keep the best if it pays its price, or `always`.
+
+    When that ends, gentler clocks are tried for as long as they gain. One loop serves both, to compile once.
+    """
+    xp, price = (
+        first.sizes.__array_namespace__(),
+        (_LEAST_PRICE + _ROUGH_EVENTS / (cause.events.sum() + 1)).clip(0, _MOST_PRICE),
+    )
+    each, clocked = sum(part.shape[1] for part in first.point[:4]), len(first.point.log_ceiling)
+    most, end = most if always else min(most, _MOST_VALUES // each), len(_WAYS) + len(GENTLER) * clocked
+
+    def first_way(base: Mode) -> Any:
+        enough = always | (cause.events.sum() >= 10 * base.active.sum())
+        return xp.where((base.active.sum() < most) & enough, 0, len(_WAYS))
 
     def turn(state: tuple[Any, Mode, Mode]) -> tuple[Any, Mode, Mode]:
         way, base, best = state
-        tried = climbed(cause, _divided(cause, base, shape, way), shape, -np.inf if always else base.evidence)
-        best = _choose((tried.evidence > best.evidence) | (always & (way == 0)), tried, best)
-        pays = best.active.sum() > base.active.sum()
-        pays &= always | (best.evidence > base.evidence + price)
-        again = pays & (way == _WAYS[-1])
-        return _choose(again, (0 * way, best, best), (way + 1, base, best))
+        dividing, start = way < len(_WAYS), _divided(cause, base, shape, way)
+        start = _choose(dividing, start, _gentler(cause, best, way - len(_WAYS)))
+        tried = climbed(cause, start, shape, xp.where(always & dividing, -np.inf, base.evidence))
+        better = (tried.evidence > best.evidence) | (always & (way == 0))
+        best, last = _choose(better, tried, best), way == _WAYS[-1]
+        pays = (always & dividing) | (best.evidence > base.evidence + price)
+        following = xp.where(dividing | better, way + 1, end)
+        base = _choose(pays & (last | (following == end)), best, base)
+        return xp.where(last & pays, first_way(base), following), base, _choose(last, base, best)
 
-    def going(state: tuple[Any, Mode, Mode]) -> Any:
-        enough = always | (cause.events.sum() >= 10 * state[1].active.sum())
-        return (state[0] <= _WAYS[-1]) & (state[1].active.sum() < most) & enough
+    return _while(lambda state: state[0] < end, turn, (first_way(first), first, first))[1]
 
-    return _while(going, turn, (first.active.sum() * 0, first, first))[1]
+
+def _gentler(cause: Cause, mode: Mode, number: Any) -> Mode:
+    """A start with one of the `GENTLER` clocks, whose ceiling is where the events can move it."""
+    xp = mode.sizes.__array_namespace__()
+    near = xp.minimum(mode.point.log_ceiling, _times(cause, cause.events + 1e-30)[2] + 0.2)
+    power = xp.asarray(GENTLER, dtype=mode.sizes.dtype)[xp.maximum(number, 0)]
+    return mode._replace(point=mode.point._replace(log_ceiling=near), sharpness=power)
 
 
 def climbed(cause: Cause, start: Mode, shape: str, rival: Any = -np.inf) -> Mode:
@@ -104,7 +127,11 @@ def climbed(cause: Cause, start: Mode, shape: str, rival: Any = -np.inf) -> Mode
         own = own._replace(sizes=xp.where(number > 0, sizes, mode.sizes))
         point, gain = _quasi_newton(own, point, whiten.T @ whiten)
         hopeless = (number > 0) & (evidence + 3 * gain + _MOST_PRICE < rival)
-        return number + 1, Mode(point, mode.active, own.sizes, evidence), (gain > _STALLED) & ~hopeless
+        return (
+            number + 1,
+            mode._replace(point=point, sizes=own.sizes, evidence=evidence),
+            (gain > _STALLED) & ~hopeless,
+        )
 
     start = start._replace(evidence=0 * start.sizes.sum() - np.inf)
     with np.errstate(all="ignore"):

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from racing.model.exposure import Period
-from racing.model.likelihood import LARGEST_LOG_WEIGHT, Racing, log_weights_of
+from racing.model.likelihood import LARGEST_LOG_WEIGHT, Racing, clocks_of, log_weights_of
 from riskrace.curves import Curves
 from riskrace.numerics import padded_range, select_tree, softplus, varying
 
@@ -54,7 +54,7 @@ class Lanes(eqx.Module):
     shapes: Cells
     predictors: Cells
     log_ceilings: Cells | None
-    sharpness: int = eqx.field(static=True)
+    sharpness: Cells | None
     start: Cells | None = None
 
     @classmethod
@@ -70,8 +70,7 @@ class Lanes(eqx.Module):
             jnp.exp(log_weights.clip(max=LARGEST_LOG_WEIGHT)),
             by_draw(draws.shapes),
             by_draw(draws.coefficients[..., 0]) + slopes + excess,
-            None if draws.log_ceilings is None else by_draw(draws.log_ceilings[..., :1]),
-            draws.sharpness,
+            *jax.tree.map(lambda part: by_draw(part[..., 0]), clocks_of(draws)),
         )
 
     def entering(self, entry: Array | None, landmark: Array | None) -> "Lanes":
@@ -176,7 +175,7 @@ def block_curves(
 def _gains(race: Lanes, low: Cells, high: Cells, floor: Cells, top: Cells) -> Cells:
     """What the incidences gain between two log waits, where the cumulative hazards are `floor` and `top`."""
     steepest = jnp.nanmax(jnp.where(race.weights > 1e-8, race.shapes, 1))
-    steepest = jnp.maximum(steepest, 0 if race.log_ceilings is None else race.sharpness / 4)
+    steepest = jnp.maximum(steepest, 0 if race.sharpness is None else race.sharpness.max() / 4)
     narrowest = 0.5 / steepest  # always accurate, so rounding cannot stall the march
     alive = jnp.exp(-_total(floor))
 

@@ -7,20 +7,15 @@ time at first and never passes tau. Its hazard then dies away, and its incidence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax.tree_util import register_static
 from jaxtyping import Array, Float
 
 from riskrace.numerics import computed_once, inverse_softplus, log1mexp, softplus
 
 #: Stands for the infinite span of a period that starts at 0, and keeps derivatives finite.
 _ENDLESS = 1e6
-#: The power s in the clocks of a fit. The higher it is, the later and the more abruptly a clock slows.
-SHARPNESS = 12
-
-
-@register_static
-class Sharpness(int):
-    """A power s that is no leaf of a pytree. JAX's functions need ``int`` of it."""
+#: The power s in the clocks of a fit, and the gentler ones that the evidence may ask for instead. The higher
+#: it is, the later and the more abruptly a clock slows.
+SHARPNESS, GENTLER = 12, (2, 1)
 
 
 class Period(NamedTuple):
@@ -46,14 +41,13 @@ class Period(NamedTuple):
         span = softplus(log_wait - log_start)
         return cls(jnp.where(late, log_start + span, log_wait), jnp.where(late, span, _ENDLESS))
 
-    def on_clock(self, log_ceilings: Any | None, sharpness: int) -> tuple["Period", Any]:
+    def on_clock(self, log_ceilings: Any | None, power: Any) -> tuple["Period", Any]:
         """The period by the clocks with these ceilings, and the log of their speed at its end.
 
-        The ceilings have more axes than the period. NumPy arrays will do.
+        The ceilings, and any array of powers, have more axes than the period. NumPy arrays will do.
         """
         if log_ceilings is None:
             return self, 0.0
-        power = int(sharpness)
         xp, lead = self.log_time.__array_namespace__(), (None,) * (log_ceilings.ndim - self.log_time.ndim)
         beyond = power * (self.log_time[lead] - log_ceilings)
         late = beyond > 0

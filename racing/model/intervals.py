@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from racing.model.exposure import SHARPNESS, Period, Sharpness
+from racing.model.exposure import Period
 from riskrace.numerics import inverse_softplus, softplus, varying
 
 _PANELS = 32
@@ -27,8 +27,8 @@ _FIRST_HAZARD, _LAST_HAZARD = 1e-4, 60.0
 _LEAST_RANGE = 10.0
 #: Beyond this log-odds softplus is a straight line, and below its negative an exponential.
 _STRAIGHT = 16.0
-#: A clock has all but stopped this far beyond its ceiling, in log time.
-_STOPPED = 4.0
+#: A clock has all but stopped this far beyond its ceiling, in log time times its power.
+_STOPPED = 16.0
 #: The quick rule's nodes, as shares of a window that starts late, and the error in a logarithm that it may
 #: have.
 _QUARTERS = np.array([[0.25], [0.5], [0.75], [1.0]])
@@ -41,13 +41,13 @@ BySubrisk = Float[Array, "causes subrisks #rows"]
 
 
 class Race(NamedTuple):
-    """The sub-risks that each row meets: log r, a, x'beta and any log tau, which is one for a cause."""
+    """The sub-risks that each row meets: log r, a, x'beta and any clocks, of which a cause has one."""
 
     log_weights: BySubrisk
     shapes: BySubrisk
     log_scales: Float[Array, "causes subrisks rows"]
     log_ceilings: Float[Array, "causes 1 #rows"] | None = None
-    sharpness: Sharpness = Sharpness(SHARPNESS)
+    sharpness: Float[Array, "causes 1 #rows"] | None = None
 
 
 class Window(NamedTuple):
@@ -182,9 +182,7 @@ def _log_sum(own: Nodes, total: Nodes) -> Rows:
 def _cumulative(race: Race, window: Window, log_waits: Nodes) -> tuple[Array, Nodes, Rows]:
     """Each own sub-risk's part of ``G`` in a unit that keeps it from underflow, ``H``, and the unit's log."""
     period = Period.after(window.start[None], log_waits)
-    period, _ = period.on_clock(
-        None if race.log_ceilings is None else race.log_ceilings[:, :, None], race.sharpness
-    )
+    period, _ = period.on_clock(*jax.tree.map(lambda x: x[:, :, None], (race.log_ceilings, race.sharpness)))
     log_odds = race.log_scales[:, :, None] + period.log_exposure(race.shapes[:, :, None])
     last = jax.lax.stop_gradient(log_odds[:, :, -1])
     lift = jnp.maximum(-_STRAIGHT - last, 0)
@@ -239,13 +237,12 @@ def _wait_until(race: Race, window: Window, log_odds: Array | float) -> BySubris
     reading = Period(log_start, None).on_clock(race.log_ceilings, race.sharpness)[0].log_time
     span = _positive(softplus(log_exposure - race.shapes * reading) / race.shapes)
     log_time = log_exposure / race.shapes
-    if race.log_ceilings is None:
+    if race.log_ceilings is None or (power := race.sharpness) is None:
         return jnp.where(late, log_start + inverse_softplus(span), log_time)
-    power = int(race.sharpness)
     log_used = power * (jnp.where(late, log_start, log_time) - race.log_ceilings)
     log_used += jnp.where(late, inverse_softplus(power * span), 0)
     delay = -jnp.log1p(-jnp.exp(jnp.minimum(log_used, -1e-6))) / power
-    never = jnp.maximum(race.log_ceilings.max(0, keepdims=True), log_start) + _STOPPED
+    never = (jnp.maximum(race.log_ceilings, log_start) + _STOPPED / power.clip(max=4)).max(0, keepdims=True)
     reached = jnp.where(late, log_start + inverse_softplus(span + delay), log_time + delay)
     return jnp.where(log_used < 0, reached, never)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from racing.model.bends import splines
-from racing.model.exposure import Period, Sharpness
+from racing.model.exposure import Period
 from racing.model.intervals import Race, Window, log_window_probability, window_winners
 from riskrace.cohort import UNKNOWN_CAUSE, Cohort
 from riskrace.numerics import softplus
@@ -55,7 +55,7 @@ class Racing(eqx.Module):
         The coefficients of a cause's splines, three for each of the features at the positions `bent`, and
         repeated for each of its sub-risks. None stands for no bends. `bent` is static.
     sharpness
-        How abruptly a hazard dies away at its ceiling. It is static.
+        s, how abruptly a cause's hazard dies away, repeated for each of its sub-risks. None stands for 4.
     lifts
         What random effects add to the log weights of the rows at hand, if there are any.
 
@@ -74,7 +74,7 @@ class Racing(eqx.Module):
     log_ratios: Float[Array, "causes subrisks features"] | None = None
     bends: Float[Array, "causes subrisks splines"] | None = None
     bent: tuple[int, ...] = eqx.field(static=True, default=())
-    sharpness: int = eqx.field(static=True, default=4)
+    sharpness: BySubrisk | None = None
     lifts: Float[Array, "causes 1 rows"] | None = None
 
 
@@ -115,14 +115,18 @@ def race_of(racing: Racing, design: Design, basis: Any = None) -> Race:
         log_weights_of(racing, design, basis),
         racing.shapes[..., None],
         scales,
-        ceilings_of(racing),
-        Sharpness(racing.sharpness),
+        *clocks_of(racing),
     )
 
 
-def ceilings_of(racing: Racing) -> Float[Array, "... causes 1 1"] | None:
-    """Each cause's log ceiling, with axes to spare for its sub-risks and for rows."""
-    return None if racing.log_ceilings is None else racing.log_ceilings[..., :1, None]
+def clocks_of(racing: Racing) -> tuple[Any, Any]:
+    """Each cause's log ceiling and power, if any, with axes to spare for its sub-risks and for rows."""
+    if racing.log_ceilings is None:
+        return None, None
+    ceilings, powers = racing.log_ceilings[..., :1, None], racing.sharpness
+    return ceilings, ceilings.__array_namespace__().full_like(ceilings, 4) if powers is None else powers[
+        ..., :1, None
+    ]
 
 
 def log_exposure(shapes: BySubrisk, entry: Rows | None, time: Rows) -> BySubriskAndRow:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy.special import softmax
 
 from racing.model.exposure import Period
-from racing.model.likelihood import Racing, ceilings_of, log_weights_of
+from racing.model.likelihood import Racing, clocks_of, log_weights_of
 from riskrace.cohort import CENSORED, Cohort
 from riskrace.data.design.terms import Feature
 from riskrace.numerics import softplus
@@ -84,7 +84,7 @@ def _baselines(draws: Racing, entry: np.ndarray, time: np.ndarray) -> tuple[np.n
     """What the covariates leave alone: log u, and the log hazard where the odds are small and x'beta is 0."""
     with np.errstate(divide="ignore"):
         span = np.minimum(np.log1p((time - entry) / entry), 1e6) if entry.any() else None
-    period, log_speed = Period(np.log(time), span).on_clock(ceilings_of(draws), draws.sharpness)  # type: ignore[arg-type]
+    period, log_speed = Period(np.log(time), span).on_clock(*clocks_of(draws))  # type: ignore[arg-type]
     shapes = draws.shapes[..., None]
     pace = np.log(shapes) + (shapes - 1) * period.log_time + log_speed
     return np.asarray(period.log_exposure(shapes)), np.asarray(pace)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from racing import DelegateRacing
-from riskrace.baselines import CauseSpecificCox
+from riskrace.baselines import CauseSpecificCox, aalen_johansen
 from riskrace.data.simulated import load_scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::riskrace.Notice")
@@ -128,6 +128,24 @@ def test_a_plateau_after_a_steep_rise_is_followed():
     model = DelegateRacing().fit(None, {"time": np.minimum(time, 6), "event": 1 * (time < 6)})
     times = np.linspace(0.2, 6, 59)
     assert np.abs(model.predict(None, times)[0, 1] - (time[:, None] <= times).mean(axis=0)).max() < 0.02
+
+
+@pytest.mark.parametrize("way", ["gibbs", "map", "nuts"])
+def test_a_hazard_that_fades_slowly_after_a_peak_is_followed(way):
+    """A third of the subjects ever fail, at log-logistic times, so the hazard falls as 1 / t^2.5."""
+    rng, times = np.random.default_rng(0), np.geomspace(0.2, 50, 25)
+    time = np.where(rng.random(3000) < 1 / 3, np.exp(rng.logistic(size=3000) / 1.5), np.inf)
+    model = DelegateRacing(inference=way).fit(None, {"time": np.minimum(time, 50), "event": 1 * (time < 50)})
+    assert np.abs(model.predict(None, times)[0, 1] - (time[:, None] <= times).mean(axis=0)).max() < 0.012
+
+
+def test_early_deaths_after_a_transplant_are_followed(public_data):
+    table = pd.read_csv(public_data("ebmt_registry.csv"))
+    X, y, times = table.drop(columns=["time", "event"]), table[["time", "event"]], [2, 4, 7, 12, 24, 60, 120]
+    assert (
+        np.abs(DelegateRacing().fit(X, y).predict(X, times).mean(axis=0) - aalen_johansen(y, times)).max()
+        < 0.015
+    )
 
 
 @pytest.mark.parametrize(("name", "rows", "count"), [("wdr1", 2000, 1), ("wdr2", 2000, 2), ("wdr4", 200, 2)])

@@ -29,11 +29,15 @@ def cohort(rows, awkward):
     return Cohort.of(x, np.where(early, 0, time), 1 * seen, 1, entry=entry, upper=upper, kinds=kinds)
 
 
-@pytest.mark.parametrize(("awkward", "lift"), [(False, 0), (True, 0), (False, 45), (False, 65)])
-def test_the_density_is_the_likelihood_and_the_prior_and_has_its_gradient(awkward, lift):
+@pytest.mark.parametrize(
+    ("awkward", "lift", "power"),
+    [(False, 0, 12), (True, 0, 12), (True, 0, 1), (False, 45, 12), (False, 65, 2)],
+)
+def test_the_density_is_the_likelihood_and_the_prior_and_has_its_gradient(awkward, lift, power):
     with jax.enable_x64():
         rows = cohort(60, awkward)
         modes = find_modes(rows, Priors(ceiling_median=1.0), FORM._replace(grow=False))
+        modes = modes._replace(each=modes.each._replace(sharpness=np.full(1, float(power))))
         [(cause, mode)] = causes_at(jax.device_get(rows), Priors(), modes, FORM.shape)
         steep = np.array([0, lift / rows.design[:, 1].max()])  # huge weights with tiny odds, at one end
         tilted = {"log_ratios": mode.point.log_ratios + steep}
@@ -46,7 +50,8 @@ def test_the_density_is_the_likelihood_and_the_prior_and_has_its_gradient(awkwar
             up, down = ([cause(point.like(x))[0].density for x in point.flat + s] for s in (steps, -steps))
             np.testing.assert_allclose(gradient.flat, np.subtract(up, down) / 2e-6, atol=1e-5)
             racing = racing_of(
-                *jax.tree.map(lambda x: x[None], (point, value.log_weights, mode.active)), modes.bent
+                *jax.tree.map(lambda x: x[None], (point, value.log_weights, mode.active, mode.sharpness)),
+                modes.bent,
             )
             fit = jax.jit(log_likelihood)(racing, rows).sum()
             gaps.append(value.density - value.of_weights - cause.prior(point)[0] - fit)

@@ -116,12 +116,14 @@ def test_survival_and_hazard_follow_the_paper(draws):
 
 
 @pytest.mark.parametrize("entry", [0.0, 0.6])
-def test_ceilings_give_the_incidences_of_the_stated_clocks(entry):
+@pytest.mark.parametrize("stated", [None, np.array([[1.0], [12.0], [2.0]])])
+def test_ceilings_give_the_incidences_of_the_stated_clocks(entry, stated):
     draws, ceilings = harsh_draws(1, seed=3), np.array([[0.7], [3.0], [50.0]])
     weights, predictors, shapes = subrisks(draws, 0, 0.0)
 
     def cumulative(time):
-        powers = [(t**4 / (1 + (t / ceilings) ** 4)) ** (shapes / 4) for t in (time, entry)]
+        s = 4 if stated is None else stated
+        powers = [(t / (1 + (t / ceilings) ** s) ** (1 / s)) ** shapes for t in (time, entry)]
         return (weights * np.log1p(np.exp(predictors) * (powers[0] - powers[1]))).sum(axis=1)
 
     def hazard(time):
@@ -134,6 +136,7 @@ def test_ceilings_give_the_incidences_of_the_stated_clocks(entry):
     times = np.array([1.0, 4.0, 1e4])
     expected = [quad_vec(density, -200, np.log(t - entry), epsabs=1e-8, points=[-20, -3])[0] for t in times]
     capped = replace(draws, log_ceilings=np.log(ceilings) + np.zeros((1, 3, 2)))
+    capped = capped if stated is None else replace(capped, sharpness=stated + np.zeros((1, 3, 2)))
     found = race_curves(capped, DESIGN[:1], times, np.array([entry]))
     np.testing.assert_allclose(found.cif[0, 0].T, expected, rtol=0, atol=1e-5)
     np.testing.assert_allclose(found.hazard[0, 0].T, list(map(hazard, times)), rtol=1e-3, atol=1e-12)

@@ -159,11 +159,12 @@ def test_merging_joins_only_adjacent_rows_of_a_subject_with_equal_covariates():
     assert cohort.take(np.array([0, 2, 3])).merged()[0].kinds == frozenset()
 
 
-def test_windows_under_ceilings_add_up_to_the_incidences():
+@pytest.mark.parametrize("sharpness", [None, np.float32([[1] * 3, [12] * 3]), np.float32([[2] * 3, [1] * 3])])
+def test_windows_under_ceilings_add_up_to_the_incidences(sharpness):
     """The curves come from another rule, which test_curves holds to scipy's."""
     racing = replace(random_model(2, steepest=5), log_ceilings=np.log(np.float32([[0.8] * 3, [4] * 3])))
-    cohort = windows()
-    ends = np.stack([cohort.time, np.minimum(cohort.upper, 1e6)], axis=1)
+    racing, cohort = replace(racing, sharpness=sharpness), windows()
+    ends = np.stack([cohort.time, np.minimum(cohort.upper, 1e9)], axis=1)
     with jax.enable_x64():
         cif = race_curves(
             jax.tree.map(lambda leaf: leaf[None], racing), cohort.design, ends, cohort.entry
