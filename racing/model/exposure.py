@@ -57,7 +57,7 @@ class Period(NamedTuple):
         log_speed = -(1 + 1 / power) * lag
         if self.span is None:
             return Period(reading, None), log_speed
-        span = softplus(inverse_softplus(power * xp.maximum(self.span, 1e-30))[lead] - lag) / power
+        span = softplus(inverse_softplus(power * xp.maximum(self.span, 1e-30)[lead]) - lag) / power
         return Period(reading, computed_once(span)), log_speed
 
     def log_exposure(self, shapes: Array) -> Array:
