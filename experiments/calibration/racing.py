@@ -26,7 +26,7 @@ from racing.gibbs.travel import exposures, travel
 from racing.mode.causes import points_of
 from racing.mode.density import freedom
 from racing.model.bends import SIZE, splines
-from racing.model.exposure import GENTLER, SHARPNESS
+from racing.model.exposure import GENTLEST, SHARPNESS
 from racing.model.likelihood import SHAPES, Racing, take
 from racing.priors import Priors
 from riskrace.cohort import CENSORED, OUTCOME_KINDS, UNKNOWN_CAUSE, Cohort
@@ -141,7 +141,7 @@ def draw_prior(
         shapes *= rng.lognormal(np.log(p.shape_median), p.shape_log_sd, groups)
     ceilings = rng.normal(np.log(p.ceiling_median), p.ceiling_log_sd, (*size[:2], 1)) if plateau else None
     arrays: Any = log_weights, coefficients, shapes, None if ceilings is None else ceilings + 0 * shapes
-    powers: Any = np.array([[SHARPNESS], [GENTLER[-1]]]) + 0 * shapes if plateau else None
+    powers: Any = np.array([[SHARPNESS], [GENTLEST]]) + 0 * shapes if plateau else None
     racing = Racing(*arrays, sharpness=powers)
     state = State(racing, masses, np.log(rates), precisions, spreads)  # type: ignore[arg-type]
     if lifted:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from racing.mode.density import Cause, Matrix, Point, Vector, freedom, in_turn, whitened
 from racing.model.bends import SIZE
-from racing.model.exposure import GENTLER, SHARPNESS
+from racing.model.exposure import GENTLEST, SHARPNESS
 from riskrace.numerics import select_tree, varying
 
 T = TypeVar("T")
@@ -29,6 +29,7 @@ _ROUNDS, _STEPS = 6, 25
 _SETTLED, _STALLED = 0.01, 0.5
 #: A sub-risk is divided by the times of its events, by their covariates, or by their spread in time.
 _BY_TIME, _BY_COVARIATES, _BY_SHAPE = _WAYS = range(3)
+_CLOCK = -1
 #: The sizes that a bend may have, in prior deviations of their logarithm, and the size of no bend.
 _GRID, NO_BEND = np.linspace(-2.5, 4, 27), 1e-4
 
@@ -72,41 +73,38 @@ def first_mode(cause: Cause, shape: str, proportional: bool, plateau: bool, room
 
 
 def grown(cause: Cause, first: Mode, shape: str, most: int, *, always: bool = False) -> Mode:
-    """Try each way of dividing a sub-risk, and keep the best if it pays its price, or `always`.
+    """At each size, take gentler clocks while they gain. Then try each way of dividing a sub-risk.
 
-    When that ends, gentler clocks are tried for as long as they gain. One loop serves both, to compile once.
+    The best is kept if it pays its price, or `always`. So must the first gentler clock. One loop serves
+    both, to compile one climb.
     """
-    xp, price = (
-        first.sizes.__array_namespace__(),
-        (_LEAST_PRICE + _ROUGH_EVENTS / (cause.events.sum() + 1)).clip(0, _MOST_PRICE),
-    )
-    each, clocked = sum(part.shape[1] for part in first.point[:4]), len(first.point.log_ceiling)
-    most, end = most if always else min(most, _MOST_VALUES // each), len(_WAYS) + len(GENTLER) * clocked
+    xp = first.sizes.__array_namespace__()
+    price = (_LEAST_PRICE + _ROUGH_EVENTS / (cause.events.sum() + 1)).clip(0, _MOST_PRICE)
+    each = sum(part.shape[1] for part in first.point[:4])
+    most = most if always else min(most, _MOST_VALUES // each)
 
-    def first_way(base: Mode) -> Any:
+    def first_way(base: Mode, clock: Any) -> Any:
         enough = always | (cause.events.sum() >= 10 * base.active.sum())
-        return xp.where((base.active.sum() < most) & enough, 0, len(_WAYS))
+        way = xp.where((base.active.sum() < most) & enough, _WAYS[0], len(_WAYS))
+        return xp.where(clock & (base.sharpness > GENTLEST) & bool(len(base.point.log_ceiling)), _CLOCK, way)
 
     def turn(state: tuple[Any, Mode, Mode]) -> tuple[Any, Mode, Mode]:
         way, base, best = state
-        dividing, start = way < len(_WAYS), _divided(cause, base, shape, way)
-        start = _choose(dividing, start, _gentler(cause, best, way - len(_WAYS)))
-        tried = climbed(cause, start, shape, xp.where(always & dividing, -np.inf, base.evidence))
-        better = (tried.evidence > best.evidence) | (always & (way == 0))
-        best, last = _choose(better, tried, best), way == _WAYS[-1]
-        pays = (always & dividing) | (best.evidence > base.evidence + price)
-        following = xp.where(dividing | better, way + 1, end)
-        base = _choose(pays & (last | (following == end)), best, base)
-        return xp.where(last & pays, first_way(base), following), base, _choose(last, base, best)
+        clock, forced = way == _CLOCK, always & (way != _CLOCK)
+        start = _choose(clock, _gentler(cause, base), _divided(cause, base, shape, way))
+        tried = climbed(cause, start, shape, xp.where(forced, -np.inf, base.evidence))
+        best = _choose((tried.evidence > best.evidence) | (forced & (way == _WAYS[0])), tried, best)
+        pays = forced | (best.evidence > base.evidence + price * ~(clock & (base.sharpness < SHARPNESS)))
+        kept, last = _choose(pays, best, base), way == _WAYS[-1]
+        return _choose(clock | (last & pays), (first_way(kept, pays), kept, kept), (way + 1, base, best))
 
-    return _while(lambda state: state[0] < end, turn, (first_way(first), first, first))[1]
+    return _while(lambda state: state[0] < len(_WAYS), turn, (first_way(first, True), first, first))[1]
 
 
-def _gentler(cause: Cause, mode: Mode, number: Any) -> Mode:
-    """A start with one of the `GENTLER` clocks, whose ceiling is where the events can move it."""
-    xp = mode.sizes.__array_namespace__()
-    near = xp.minimum(mode.point.log_ceiling, _times(cause, cause.events + 1e-30)[2] + 0.2)
-    power = xp.asarray(GENTLER, dtype=mode.sizes.dtype)[xp.maximum(number, 0)]
+def _gentler(cause: Cause, mode: Mode) -> Mode:
+    """A start with the next clock, whose ceiling is where the events can move it."""
+    near = mode.point.log_ceiling.clip(-np.inf, _times(cause, cause.events + 1e-30)[2] + 0.2)
+    power = (mode.sharpness / 2).clip(GENTLEST, 2 * GENTLEST)
     return mode._replace(point=mode.point._replace(log_ceiling=near), sharpness=power)
 
 

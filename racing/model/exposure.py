@@ -13,9 +13,9 @@ from riskrace.numerics import computed_once, inverse_softplus, log1mexp, softplu
 
 #: Stands for the infinite span of a period that starts at 0, and keeps derivatives finite.
 _ENDLESS = 1e6
-#: The power s in the clocks of a fit, and the gentler ones that the evidence may ask for instead. The higher
-#: it is, the later and the more abruptly a clock slows.
-SHARPNESS, GENTLER = 12, (2, 1)
+#: The power s in the clocks of a fit, and the lowest that the evidence may ask for instead. The higher it is,
+#: the later and the more abruptly a clock slows.
+SHARPNESS, GENTLEST = 12, 1
 
 
 class Period(NamedTuple):
