@@ -79,8 +79,10 @@ def parameters(model: Predictor, shape: str) -> list[Parameter]:
     ]
     if "log_ceilings" in arrays:
         ceilings = arrays["log_ceilings"][..., 0].T + np.log(model.time_scale)
-        for cause, draws in zip(model.causes, ceilings, strict=True):
+        powers = np.broadcast_to(arrays.get("sharpness", SHARPNESS), (len(ceilings), 1))[:, 0]
+        for cause, draws, power in zip(model.causes, ceilings, powers, strict=True):
             parameters.append(_parameter(model, f"log_ceiling[{cause}]", draws))
+            parameters += [Parameter(f"sharpness[{cause}]", estimate=float(power))] * int(power < SHARPNESS)
     lines = list(_subrisk_draws(model))
     split = {line[0] for line in lines if line[1] > 1}
     for cause, number, quantity, name, draws in lines:

@@ -137,6 +137,7 @@ def test_a_hazard_that_fades_slowly_after_a_peak_is_followed(way):
     time = np.where(rng.random(3000) < 1 / 3, np.exp(rng.logistic(size=3000) / 1.5), np.inf)
     model = DelegateRacing(inference=way).fit(None, {"time": np.minimum(time, 50), "event": 1 * (time < 50)})
     assert np.abs(model.predict(None, times)[0, 1] - (time[:, None] <= times).mean(axis=0)).max() < 0.012
+    assert model.summary().set_index("name").loc["sharpness[1]", "mean"] in (1, 2)
 
 
 def test_early_deaths_after_a_transplant_are_followed(public_data):
