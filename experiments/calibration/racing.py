@@ -142,7 +142,7 @@ def draw_prior(
     ceilings = rng.normal(np.log(p.ceiling_median), p.ceiling_log_sd, (*size[:2], 1)) if plateau else None
     arrays: Any = log_weights, coefficients, shapes, None if ceilings is None else ceilings + 0 * shapes
     powers: Any = np.array([[SHARPNESS], [GENTLEST]]) + 0 * shapes if plateau else None
-    racing = Racing(*arrays, sharpness=powers)
+    racing = replace(Racing(*arrays), sharpness=powers)
     state = State(racing, masses, np.log(rates), precisions, spreads)  # type: ignore[arg-type]
     if lifted:
         lifts: Any = (
@@ -165,7 +165,10 @@ def first_event(rng: np.random.Generator, racing: Racing, entry: np.ndarray) -> 
         np.asarray(racing.shapes, float)[..., None],
     )
     log_scales = np.float64(racing.coefficients) @ np.c_[np.ones(ROWS), _DESIGN].T
-    size, power = log_scales.shape, 1 if racing.sharpness is None else np.float64(racing.sharpness)[..., None]
+    size, power = (
+        log_scales.shape,
+        1 if racing.sharpness is None else np.asarray(racing.sharpness, float)[..., None],
+    )
     if racing.log_ratios is not None:
         lifts = np.float64(racing.log_ratios) @ _DESIGN.T + np.float64(racing.bends) @ splines(_DESIGN, _BENT)
         weights = weights * np.exp(lifts)
@@ -176,7 +179,7 @@ def first_event(rng: np.random.Generator, racing: Racing, entry: np.ndarray) -> 
         brake = (
             0.0
             if racing.log_ceilings is None
-            else np.exp(-power * np.float64(racing.log_ceilings)[..., None])
+            else np.exp(-power * np.asarray(racing.log_ceilings, float)[..., None])
         )
         log_start = -np.log(np.float64(entry) ** -power + brake) / power
         log_powers = np.logaddexp(shapes * log_start, np.log(rng.exponential(size=size)) - log_rates)

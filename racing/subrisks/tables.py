@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from racing.draws import race_curves, stored_racing, stored_rows
+from racing.model.exposure import SHARPNESS
 from racing.subrisks.hazards import winning_shares
 from racing.subrisks.pooling import Subrisk, subrisks_of
 from riskrace.cohort import CENSORED

@@ -182,7 +182,7 @@ class Regression:
     firth: bool = False
 
     @classmethod
-    def of(cls, sample: Sample, cause: int, *, subdistribution: bool, firth: bool) -> "Regression":
+    def of(cls, sample: Sample, cause: int, *, subdistribution: bool, firth: bool = False) -> "Regression":
         """Fit the hazard, or the subdistribution hazard, of a cause that has events."""
         failed, count = sample.cause == cause, sample.count if sample.efron else None
         sets = RiskSets.of(sample.design, sample.entry, sample.time, failed, sample.weight, count)

@@ -84,7 +84,7 @@ def program_of(
     but jaxlib 0.10 cannot partition a program that seeds a Philox key.
     """
     cpu = devices[0].platform == "cpu"
-    if (pure := plan.model.pure_fit()) is None or plan.model.formula is not None:
+    if (pure := plan.pure_fit()) is None:
 
         def fit(number: int, pairs: np.ndarray) -> ReplicateResult:
             return ReplicateResult(*(part[None] for part in plan.ordinary_fit(*pairs[:, 0].tolist())))

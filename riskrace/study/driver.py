@@ -99,7 +99,8 @@ def run_study(
     # A run is named by its config, which does not tell when a function or a saved model has been changed.
     name = "the study" if scenario.spelt_out else f"the study {fingerprint(truth.round(6))}"
     advice = "Lower study.memory, study.batch or data.rows."
-    with compute(model.device, model.precision, rows * replicates), short_of_memory(advice):
+    at_once = rows if plan.pure_fit() is None else rows * replicates
+    with compute(model.device, model.precision, at_once), short_of_memory(advice):
         program = program_of(plan, local_devices(model.device), replicates, memory, batch)
         outcome = program.run(data_seeds, seeds, checkpoints.next(name))
     summary = {

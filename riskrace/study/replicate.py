@@ -129,6 +129,10 @@ class Plan:
         shared = self.rows, self.design, self.start, self.times, self.kinds, self.level, self.max_draws
         return fingerprint(repr(self.scenario), shared, self.model.standardise, self.model.precision)
 
+    def pure_fit(self) -> Any:
+        """The model's fit as a function to batch, or None if the replicates must be ordinary fits."""
+        return self.model.pure_fit() if self.model.formula is None else None
+
     def truth(self) -> Float[Array, "subjects curves times"]:
         """What the replicates estimate."""
         curves = self.scenario.curves(jnp.asarray(self.design), jnp.asarray(self.times), self.start)
