@@ -70,9 +70,10 @@ def _estimate(
         winner = categorical(shifted(key, 1, 1), jnp.repeat(hazards, particles, axis=0), axis=1)
         wins = (winner[:, None] == jnp.arange(hazards.shape[1])[None, :, None]) & event[:, None]
         (uniform,) = uniforms(shifted(key, 3, 1), (particles, 1, 1, cohort.n_rows), 1, free.dtype)
-        raised = jnp.logaddexp(free, jnp.log(-jnp.log(uniform)))  # an exponential adds 1 to the shape
-        log_rates = jnp.where(wins.reshape(size), raised, free) - jax.lax.stop_gradient(shift)
-        log_density = weights[None] * (log_rates - free)
+        added, wins, shift = jnp.log(-jnp.log(uniform)), wins.reshape(size), jax.lax.stop_gradient(shift)
+        log_rates = jnp.where(wins, jnp.logaddexp(free, added), free) - shift  # an exponential adds 1 to r
+        # That is log_rates - free, which under a huge weight would lose every digit.
+        log_density = weights[None] * (jnp.where(wins, jax.nn.softplus(added - free), 0) - shift)
     else:
         log_density = weights[None] * log_rates - gammaln(weights)[None]
 
