@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +12,8 @@ from scipy import integrate, stats
 
 from racing import DelegateRacing
 from racing.map.problem import RacingProblem
+from racing.map.score import score_surrogate
+from racing.model.likelihood import Racing
 from racing.priors import Priors
 from riskrace.baselines import aalen_johansen, aalen_johansen_se
 from riskrace.cohort import Cohort
@@ -79,6 +82,19 @@ def test_a_censored_rows_score_in_the_weights_has_no_noise(cohort):
     drawn = gradients("surrogate", replace(exact, proposal="conditional", particles=1), values, row, keys)
     errors = np.abs(drawn - gradients("log_likelihood", exact, values, row)[None])
     assert errors[:, : ACTIVE.size].max() < 1e-4 < errors.max()
+
+
+@pytest.mark.parametrize("log_weight", [0.0, 15.0, 40.0])
+def test_the_score_in_a_huge_weight_keeps_its_digits(log_weight):
+    """An event at time 1 has the log-likelihood log r - r softplus(psi), and more that is free of r."""
+    rows = Cohort.of(np.zeros((20_000, 0)), np.ones(20_000), np.ones(20_000, int), 1)
+
+    def mean(log_weights):
+        racing = Racing(log_weights, jnp.full((1, 1, 1), -log_weight - 1), jnp.ones((1, 1)))
+        return score_surrogate(make_key(0), racing, rows, "conditional", 1).mean()
+
+    expected = 1 - np.exp(log_weight) * np.log1p(np.exp(-log_weight - 1))
+    assert jax.grad(mean)(jnp.full((1, 1), log_weight)).item() == pytest.approx(expected, abs=0.03)
 
 
 def test_the_prior_proposal_is_biased(cohort):
