@@ -31,7 +31,10 @@ class StepPredictor(Stepped):
     nudges: Linearised | None = None
 
     def intervals(self, level: float) -> Intervals:
-        return replace(super().intervals(level), linear="axes" in self.fit.arrays)
+        found = replace(super().intervals(level), linear="axes" in self.fit.arrays)
+        return (
+            replace(found, widening=1.0) if self.imputations > 1 else found
+        )  # Rubin's rules are in the axes
 
     def source(self, paths: Paths, kind: str, max_draws: int | None, bands: bool = True) -> CurveSource:
         source = super().source(paths, kind, max_draws, bands)

@@ -126,8 +126,8 @@ class Predictor(Fitted, Coding):
     def intervals(self, level: float) -> Intervals:
         """How its draws become intervals."""
         units = self.evidence.events or [np.inf] * (1 + len(self.causes))
-        # One imputation neither loses the information of the gaps, nor shows its own noise.
-        share = min(self.missing, 0.9) * (self.imputations == 1)
+        # Draws pooled over m imputations lack 1 / m of the variance between them, and as much of their noise.
+        share = min(self.missing, 0.9) / self.imputations if self.imputations else 0
         return Intervals(
             level, np.array(units), reach=self.reach, widening=((1 + share) / (1 - share)) ** 0.5
         )

@@ -224,7 +224,8 @@ def _hazard_ratios(population: Population, level: float) -> list[tuple[Any, ...]
     names, changes = ratio_terms(model.terms, tuple(population.contrasts))
     (estimate, error), units = coefficients.of(changes), ratio_units(model, changes)
     estimate, error = np.where(units, estimate, np.nan), error + 0 * critical(level, units)
-    error, lost = error * model.intervals(level).widening, coefficients.missing_information(changes)
+    widening = model.intervals(level).widening if model.imputations == 1 else 1  # or else Rubin's rules hold
+    error, lost = error * widening, coefficients.missing_information(changes)
     with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
         if coefficients.draws is None:
             reach, p = critical(level, units) * error, p_value(estimate / error, units)
