@@ -155,7 +155,7 @@ class Intervals:
                 reach = (reach * np.nan_to_num(self.error(draws) * slope(draws[0]))).clip(-50, 50)
                 ends = [back(centre - reach), back(centre + reach)]
             else:
-                factor = reach / ndtri((1 + self.level) / 2)
+                factor = np.where(np.isinf(units), self.widening, reach / ndtri((1 + self.level) / 2))
                 ends = [
                     np.where(
                         np.isfinite(centre), back(centre + factor * (forth(end) - centre)), end + 0 * factor
